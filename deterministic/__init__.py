@@ -1,0 +1,1 @@
+"""The mean field of a compartmental model: integration and analysis."""

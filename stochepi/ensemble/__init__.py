@@ -1,0 +1,1 @@
+"""Running many: chunks, executors, sweeps and streaming summaries."""

@@ -1,0 +1,41 @@
+"""The errors a user can meet, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable
+
+
+class StochepiError(ValueError):
+    """Something is wrong with the input. The message names the cause and the remedy."""
+
+
+class StochepiWarning(UserWarning):
+    """The input is valid, but probably not what was meant."""
+
+
+class DeclarationError(StochepiError):
+    """A fault in a model. `key` is its place in the declaration, from which a file's line is found."""
+
+    def __init__(self, message: str, key: tuple[str | int, ...] = ()) -> None:
+        super().__init__(message)
+        self.key = key
+
+
+def shorten(value: object, width: int = 80) -> str:
+    """A value quoted for a message, cut so that a huge input does not make a huge error."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    texts = [item if isinstance(item, str) else shorten(item) for item in items]
+    return ", ".join(texts[:most]) + (f" and {len(texts) - most:,} more" if len(texts) > most else "")
+
+
+def suggestion(word: object, choices: Iterable[str]) -> str:
+    """A sentence offering the nearest of `choices`, or all of them if none is near."""
+    known = list(choices)
+    by_fold = {choice.casefold(): choice for choice in known}
+    near = difflib.get_close_matches(str(word).casefold()[:200], by_fold, n=1, cutoff=0.65)
+    if near:
+        return f"Did you mean {by_fold[near[0]]!r}?"
+    return f"Choose from: {listing(known)}." if known else "There are none."

@@ -1,0 +1,1 @@
+"""The expression language: parsing, evaluating, differentiating and bounding."""

@@ -1,0 +1,89 @@
+"""Derivatives, and the few factorings that engines rely on."""
+
+from collections.abc import Iterable
+
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, leaves, state, substitute, walk
+
+
+def derivatives(roots: Iterable[Expr], leaf: Expr) -> list[Expr]:
+    """The derivative of each root by one leaf. Jumps count as flat."""
+    roots = list(roots)
+    slopes: dict[Expr, Expr] = {}
+    for node in walk(roots, lambda node: leaf.op not in node.kinds):
+        inner = [slopes.get(arg, ZERO) for arg in node.args]
+        flat = all(slope is ZERO for slope in inner)
+        slopes[node] = ONE if node is leaf else ZERO if flat else _chain_rule(node, inner)
+    return [slopes[root] for root in roots]
+
+
+def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
+    a, b, da, db = node.args[0], node.args[-1], inner[0], inner[-1]
+    match node.op:
+        case "add" | "sub" | "neg":
+            return apply(node.op, *inner)
+        case "mul":
+            return da * b + a * db
+        case "div":
+            return (da - node * db) * apply("inverse", b)
+        case "inverse":
+            return -(da * node * node)
+        case "pow":
+            by_exponent = apply("select", apply("eq", a, 0), 0, node * apply("log", a))
+            return da * b * apply("pow", a, b - 1) + db * by_exponent
+        case "exp":
+            return da * node
+        case "log":
+            return da / a
+        case "sqrt":
+            return da / (node * 2)
+        case "sin":
+            return da * apply("cos", a)
+        case "cos":
+            return -(da * apply("sin", a))
+        case "abs":
+            return apply("select", apply("lt", a, 0), -da, da)
+        case "min":
+            return apply("select", apply("le", a, b), da, db)
+        case "max":
+            return apply("select", apply("le", b, a), da, db)
+        case "select":
+            return apply("select", a, inner[1], db)
+    return ZERO
+
+
+def is_affine(expr: Expr, kind: str) -> bool:
+    """Whether `expr` is, by its form, a constant plus multiples of the leaves of one kind."""
+    for node in walk([expr], lambda node: kind not in node.kinds):
+        holds = [kind in arg.kinds for arg in node.args]
+        if any(holds) and not (
+            node.op in ("add", "sub", "neg")
+            or (node.op == "mul" and not all(holds))
+            or (node.op == "div" and not holds[1])
+            or (node.op == "select" and not holds[0])
+        ):
+            return False
+    return True
+
+
+def affine_parts(expr: Expr, kind: str) -> tuple[Expr, dict[int, Expr]]:
+    """The constant, and each leaf's multiplier, of an expression for which `is_affine` holds."""
+    variables = [Expr(kind, value=index) for index in leaves([expr], kind)]
+    offset = substitute([expr], dict.fromkeys(variables, ZERO))[0]
+    return offset, {leaf.value: derivatives([expr], leaf)[0] for leaf in variables}
+
+
+def per_capita(rate: Expr, compartment: int) -> Expr:
+    """`rate` over the size of `compartment`, cancelled wherever the compartment is a factor."""
+    count = state(compartment)
+    cancelled: dict[Expr, Expr] = {count: ONE}
+    for node in walk([rate], lambda node: "state" not in node.kinds):
+        if not node.args:
+            continue
+        a, b = node.args[0], node.args[-1]
+        if node.op in ("mul", "div") and a in cancelled:
+            cancelled[node] = apply(node.op, cancelled[a], b)
+        elif node.op == "mul" and b in cancelled:
+            cancelled[node] = a * cancelled[b]
+        elif node.op in ("add", "sub", "neg") and all(arg in cancelled for arg in node.args):
+            cancelled[node] = apply(node.op, *(cancelled[arg] for arg in node.args))
+    return cancelled.get(rate) or rate * apply("inverse", count)

@@ -1,0 +1,153 @@
+"""Text to tree. The text is only ever read as data."""
+
+import math
+import re
+import unicodedata
+from typing import NoReturn
+
+from stochepi import limits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.tree import Expr, apply, const
+
+NAME = r"[^\W\d]\w*"
+KEYWORDS = ("and", "or", "not")
+_TOKEN = re.compile(rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
+_PASTED = str.maketrans(
+    dict.fromkeys("−–—‐‑‒", "-")
+    | dict.fromkeys("×·⋅∗", "*")
+    | dict.fromkeys("→⟶⇒➔➝➞⭢", "->")
+    | dict.fromkeys("\u200b\ufeff\u2060", "")
+    | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3", "\u00b5": "\u03bc"}
+)
+_ARITY = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "floor", "step", "contact"), 1)
+_ARITY |= {"ramp": 2, "pulse": 2, "min": 2, "max": 2}
+_COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
+_NOT, _COMPARE, _SIGN = 3, 4, 7
+_BINARY = {"or": (1, "or"), "and": (2, "and"), "+": (5, "add"), "-": (5, "sub"), "*": (6, "mul")}
+_BINARY |= {"/": (6, "div"), "^": (8, "pow"), "**": (8, "pow")}
+_HINTS = {"=": " Compare with '=='.", ",": " The decimal mark is '.'.", "&": " Use 'and'.", "|": " Use 'or'."}
+
+
+def plain(text: str) -> str:
+    """Text with the signs that word processors substitute put back."""
+    return unicodedata.normalize("NFC", text).translate(_PASTED)
+
+
+def parse(text: str) -> Expr:
+    if len(text) > limits.EXPRESSION_LENGTH:
+        raise StochepiError(
+            f"The expression has {len(text):,} characters; the limit is {limits.EXPRESSION_LENGTH:,}. "
+            "Split it into parameters."
+        )
+    return _Parser(plain(text)).whole()
+
+
+def _compare(sign: str, a: Expr, b: Expr) -> Expr:
+    if sign in (">", ">="):
+        a, b = b, a
+    if sign == "!=":
+        return Expr("not", (apply("eq", a, b),))
+    return apply("eq" if sign == "==" else "le" if "=" in sign else "lt", a, b)
+
+
+class _Parser:
+    """Precedence climbing. Nodes are not simplified, so that every name typed is later checked."""
+
+    def __init__(self, text: str) -> None:
+        self.text = text
+        self.tokens = [*_TOKEN.findall(text), ""]
+        self.position = 0
+        self.depth = 0
+
+    @property
+    def token(self) -> str:
+        return self.tokens[self.position]
+
+    def take(self) -> str:
+        self.position += 1
+        return self.tokens[self.position - 1]
+
+    def fail(self, problem: str) -> NoReturn:
+        raise StochepiError(f"Cannot read {shorten(self.text)}: {problem}")
+
+    def unexpected(self, wanted: str) -> NoReturn:
+        if not self.token:
+            self.fail(f"it ends where {wanted} should follow.")
+        hint = _HINTS.get(self.token, "")
+        if self.token[0].isalnum() or self.token == "(":
+            hint = " Is a '*' missing?"
+        self.fail(f"found {shorten(self.token, 30)} where {wanted} should be.{hint}")
+
+    def expect(self, token: str) -> None:
+        if self.token != token:
+            self.unexpected(repr(token))
+        self.take()
+
+    def whole(self) -> Expr:
+        expr = self.expression(0)
+        if self.token:
+            self.unexpected("an operator")
+        return expr
+
+    def expression(self, binding: int) -> Expr:
+        self.depth += 1
+        if self.depth > limits.EXPRESSION_NESTING:
+            self.fail(f"it nests deeper than the limit of {limits.EXPRESSION_NESTING}. Name its inner parts.")
+        left = self.operand()
+        while True:
+            if self.token in _COMPARISONS and binding < _COMPARE:
+                left = self.comparisons(left)
+            elif self.token in _BINARY and binding < _BINARY[self.token][0]:
+                strength, op = _BINARY[self.take()]
+                right = self.expression(_SIGN if op == "pow" else strength)
+                if op == "pow" and right.op == "const" and not abs(right.value) <= limits.EXPONENT:
+                    self.fail(f"the exponent {right.value:g} is beyond the limit of {limits.EXPONENT:,}.")
+                numeric = left.op == right.op == "const"
+                left = apply(op, left, right) if numeric else Expr(op, (left, right))
+            else:
+                self.depth -= 1
+                return left
+
+    def comparisons(self, left: Expr) -> Expr:
+        """A chain such as `10 < t <= 20`, which means what it does in mathematics."""
+        chain = None
+        while self.token in _COMPARISONS:
+            sign, right = self.take(), self.expression(_COMPARE)
+            link, left = _compare(sign, left, right), right
+            chain = link if chain is None else Expr("and", (chain, link))
+        return chain or left
+
+    def operand(self) -> Expr:
+        token = self.token
+        if token in ("-", "+", "not"):
+            self.take()
+            inner = self.expression(_NOT if token == "not" else _SIGN)
+            return inner if token == "+" else apply("neg" if token == "-" else "not", inner)
+        if token == "(":
+            self.take()
+            inner = self.expression(0)
+            self.expect(")")
+            return inner
+        if re.match(r"\.?[0-9]", token):
+            if not math.isfinite(float(self.take())):
+                self.fail(f"the number {shorten(token, 30)} is too large.")
+            return const(float(token))
+        if token in KEYWORDS or not re.fullmatch(NAME, token):
+            self.unexpected("a number or a name")
+        self.take()
+        return self.call(token) if self.token == "(" else Expr("name", value=token)
+
+    def call(self, name: str) -> Expr:
+        if name not in _ARITY:
+            self.fail(f"{shorten(name)} is not a function; to multiply, add '*'. {suggestion(name, _ARITY)}")
+        self.take()
+        args = [self.expression(0)]
+        while self.token == ",":
+            self.take()
+            args.append(self.expression(0))
+        self.expect(")")
+        while name in ("min", "max") and len(args) > 2:
+            args[-2:] = [apply(name, *args[-2:])]
+        if len(args) != _ARITY[name]:
+            self.fail(f"{name}() takes {_ARITY[name]} argument{'s' * (_ARITY[name] > 1)}, not {len(args)}.")
+        return apply("contact_of" if name == "contact" else name, *args)

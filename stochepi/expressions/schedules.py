@@ -1,0 +1,98 @@
+"""Everything that jumps or kinks in time, reduced to one form: switches that hold between breakpoints."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi import limits
+from stochepi.errors import StochepiError
+from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME, TABLE_VALUE, Evaluator
+from stochepi.expressions.intervals import bounds
+from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, Expr, apply, rewrite, substitute
+
+_SWITCHES = COMPARISONS | {"floor", "row"}
+UNRESOLVED_SWITCH = (
+    "A condition on t switches too often, or stays too close to switching, for its jumps to be located. "
+    "Simplify it, or shorten the horizon."
+)
+
+
+def step(start: Expr) -> Expr:
+    return apply("le", start, TIME)
+
+
+def ramp(start: Expr, end: Expr) -> Expr:
+    return apply("select", step(end), 1, apply("select", step(start), (TIME - start) / (end - start), 0))
+
+
+def pulse(on: Expr, off: Expr) -> Expr:
+    begun, ended = apply("floor", TIME / (on + off)), apply("floor", (TIME - on) / (on + off))
+    return apply("lt", ended, begun)
+
+
+def lookup(table: int, interpolate: bool) -> Expr:
+    row = Expr("row", (TIME,), table)
+    time, value, slope = (Expr("cell", (row,), (table, c)) for c in (TABLE_TIME, TABLE_VALUE, TABLE_SLOPE))
+    return value + slope * (TIME - time) if interpolate else value
+
+
+def freeze(roots: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The roots with every switch reading EPOCH instead of TIME, and the switches themselves."""
+    switches: dict[Expr, None] = {}
+
+    def hold(switch: Expr) -> Expr:
+        switches[switch] = None
+        return substitute([switch], {TIME: EPOCH})[0]
+
+    def rule(node: Expr) -> Expr:
+        if "time" not in node.kinds or node.kinds & {"state", "contact"} or not node.args:
+            return node
+        a, b = node.args[0], node.args[-1]
+        if node.op in ("min", "max"):
+            return apply("select", hold(apply("lt", a, b)), *((a, b) if node.op == "min" else (b, a)))
+        if node.op == "abs":
+            return apply("select", hold(apply("lt", a, 0)), -a, a)
+        return hold(node) if node.op in _SWITCHES else node
+
+    return rewrite(roots, rule), list(switches)
+
+
+def steady(switches: Sequence[Expr]) -> Expr:
+    """1 if no switch can change from EPOCH to TIME, both included."""
+    result = ONE
+    for low, high in bounds(switches, {TIME: (EPOCH, TIME)}):
+        # "Not below" rather than "equal", so that a NaN is left to be reported as the rate it spoils.
+        result *= ONE - apply("lt", low, high)
+    return result
+
+
+def breakpoints(
+    switches: Sequence[Expr],
+    tables: Sequence[NDArray[np.float64]],
+    bindings: Mapping[Expr, Any],
+    start: float,
+    end: float,
+) -> NDArray[np.float64]:
+    """Each first time in (start, end] at which a switch has a new value, to the last bit.
+
+    Values in `bindings` are numbers or one-dimensional, such as a value for each node.
+    """
+    if not switches:
+        return np.empty(0)
+    is_steady = Evaluator([steady(switches)], tables)
+    low, high = np.array([float(start)]), np.array([float(end)])
+    found = [np.empty(0)]
+    while len(low):
+        verdict = is_steady({**bindings, EPOCH: low[:, None], TIME: high[:, None]})[0]
+        doubtful = ~np.all(verdict * np.ones((len(low), 1)), axis=1)
+        low, high = low[doubtful], high[doubtful]
+        if len(low) > limits.BREAKPOINTS:
+            raise StochepiError(UNRESOLVED_SWITCH)
+        middle = low + (high - low) / 2
+        located = (middle <= low) | (middle >= high)
+        found.append(high[located])
+        low, middle, high = low[~located], middle[~located], high[~located]
+        low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+    return np.unique(np.concatenate(found))

@@ -1,0 +1,190 @@
+"""Expression trees. Equal trees are one object, so comparing is cheap and common parts are shared.
+
+Leaves:    const, name (before it is resolved), time, epoch, state, parameter, size0, contact
+Operators: those in `FUNCTIONS`, and `row` and `cell`, which look up a table
+Only in parsed text: and, or, not, step, ramp, pulse, contact_of
+
+Every traversal is iterative, since a sum of a thousand terms is a tree a thousand deep.
+"""
+
+from __future__ import annotations
+
+import threading
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+
+def _divide(a: Any, b: Any) -> Any:
+    """Division in which 0/0 is 0, so that an empty population has no flows."""
+    return np.where(a == 0, 0.0, np.divide(a, b))
+
+
+FUNCTIONS: dict[str, Callable[..., Any]] = {
+    "add": np.add,
+    "sub": np.subtract,
+    "mul": np.multiply,
+    "div": _divide,
+    "pow": np.float_power,
+    "neg": np.negative,
+    "inverse": lambda a: np.where(a == 0, 0.0, np.divide(1.0, a)),
+    "exp": np.exp,
+    "log": np.log,
+    "sqrt": np.sqrt,
+    "sin": np.sin,
+    "cos": np.cos,
+    "abs": np.abs,
+    "floor": np.floor,
+    "min": np.minimum,
+    "max": np.maximum,
+    "lt": lambda a, b: np.less(a, b) * 1.0,
+    "le": lambda a, b: np.less_equal(a, b) * 1.0,
+    "eq": lambda a, b: np.equal(a, b) * 1.0,
+    "select": lambda condition, a, b: np.where(condition != 0, a, b),
+}
+COMPARISONS = frozenset({"lt", "le", "eq"})
+
+_interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_interning = threading.Lock()
+
+
+class Expr:
+    """An immutable node. `kinds` holds the operators of all the leaves beneath it."""
+
+    __slots__ = ("__weakref__", "args", "kinds", "op", "value")
+    op: str
+    args: tuple[Expr, ...]
+    value: Any
+    kinds: frozenset[str]
+
+    def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+        key = (op, args, value)
+        with _interning:
+            node = _interned.get(key)
+            if node is None:
+                node = _interned[key] = super().__new__(cls)
+                node.op, node.args, node.value = op, args, value
+                node.kinds = frozenset().union(*(arg.kinds for arg in args)) if args else frozenset({op})
+        return node
+
+    def __repr__(self) -> str:
+        return f"{self.op}({'...' if self.args else self.value})"
+
+    def __add__(self, other: Expr | float) -> Expr:
+        return apply("add", self, other)
+
+    def __sub__(self, other: Expr | float) -> Expr:
+        return apply("sub", self, other)
+
+    def __mul__(self, other: Expr | float) -> Expr:
+        return apply("mul", self, other)
+
+    def __truediv__(self, other: Expr | float) -> Expr:
+        return apply("div", self, other)
+
+    def __neg__(self) -> Expr:
+        return apply("neg", self)
+
+
+def const(number: float) -> Expr:
+    return Expr("const", value=float(number) + 0.0)
+
+
+def state(index: int) -> Expr:
+    return Expr("state", value=index)
+
+
+def contact(index: int) -> Expr:
+    return Expr("contact", value=index)
+
+
+def parameter(name: str) -> Expr:
+    return Expr("parameter", value=name)
+
+
+ZERO, ONE = const(0), const(1)
+TIME = Expr("time")
+# Any time in the present stretch between breakpoints. Switches read it, and so hold still over a stretch.
+EPOCH = Expr("epoch")
+SIZE0 = Expr("size0")
+
+
+def apply(op: str, *operands: Expr | float) -> Expr:
+    """Build a node, folding constants and identities."""
+    args = tuple(a if isinstance(a, Expr) else const(a) for a in operands)
+    if op in FUNCTIONS and all(arg.op == "const" for arg in args):
+        with np.errstate(all="ignore"):
+            return const(FUNCTIONS[op](*(arg.value for arg in args)))
+    a, b = args[0], args[-1]
+    if (op == "mul" and ZERO in args) or (op == "div" and a is ZERO) or (op == "sub" and a is b):
+        return ZERO
+    if (op in ("add", "sub") and b is ZERO) or (op in ("mul", "div", "pow") and b is ONE):
+        return a
+    if (op == "add" and a is ZERO) or (op == "mul" and a is ONE) or (op in ("min", "max") and a is b):
+        return b
+    if op == "sub" and a is ZERO:
+        return -b
+    if op == "select" and (a.op == "const" or args[1] is b):
+        return b if a is ZERO else args[1]
+    return Expr(op, args)
+
+
+def total(terms: Iterable[Expr]) -> Expr:
+    result = ZERO
+    for term in terms:
+        result += term
+    return result
+
+
+def is_false(expr: Expr) -> Expr:
+    return apply("eq", expr, ZERO)
+
+
+def is_true(expr: Expr) -> Expr:
+    return expr if expr.op in COMPARISONS else apply("lt", ZERO, apply("abs", expr))
+
+
+def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> Iterator[Expr]:
+    """Each distinct node once, children first. A node for which `stop` holds is treated as a leaf."""
+    seen: set[Expr] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen:
+            seen.add(node)
+            stack.append((node, True))
+            if stop is None or not stop(node):
+                stack.extend((arg, False) for arg in reversed(node.args))
+
+
+def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
+    """The values of the leaves of one kind, in order of first use."""
+    return [node.value for node in walk(roots, lambda node: op not in node.kinds) if node.op == op]
+
+
+def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
+    new = tuple(args)
+    if new == node.args:
+        return node
+    return apply(node.op, *new) if node.value is None else Expr(node.op, new, node.value)
+
+
+def rewrite(roots: Iterable[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:
+    """Apply `rule` to every node, after its children."""
+    roots = list(roots)
+    done: dict[Expr, Expr] = {}
+    for node in walk(roots):
+        done[node] = rule(rebuild(node, (done[arg] for arg in node.args)))
+    return [done[root] for root in roots]
+
+
+def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list[Expr]:
+    roots = list(roots)
+    done: dict[Expr, Expr] = {}
+    for node in walk(roots, replacements.__contains__):
+        done[node] = replacements.get(node) or rebuild(node, (done[arg] for arg in node.args))
+    return [done[root] for root in roots]

@@ -1,0 +1,18 @@
+"""Bounds on input, far above real use, so that a mistake is refused at once rather than hanging."""
+
+MODEL_FILE_BYTES = 20_000_000
+EXPRESSION_LENGTH = 50_000
+EXPRESSION_NESTING = 100
+EXPONENT = 1_000
+COMPARTMENTS = 2_000
+TRANSITIONS = 10_000
+PARAMETERS = 20_000
+OUTPUTS = 2_000
+EVENTS = 1_000
+STOICHIOMETRY = 1_000_000
+# Engines hold counts as doubles, which are whole numbers up to 9e15.
+COUNT = 1e15
+OUTPUT_TIMES = 10_000_000
+BREAKPOINTS = 1_000_000
+# Rounds of events setting one another off at a single instant.
+EVENT_CASCADE = 1_000

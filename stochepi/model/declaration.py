@@ -1,0 +1,199 @@
+"""The model as its author declared it."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import tomli_w
+
+from stochepi import limits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.model import fields
+from stochepi.model.fields import REST, ParameterValue, at
+from stochepi.model.resolution import Resolution
+from stochepi.model.sources import check_sources
+from stochepi.model.table import Table
+from stochepi.model.transitions import name_transitions
+
+FORMAT = 1
+KEYS = (
+    *("name", "description", "citation", "population", "until", "start_date", "infected", "incidence"),
+    *("parameters", "initial", "transitions", "outputs", "events"),
+)
+
+
+class Model:
+    """A compartmental model, checked when made and immutable afterwards.
+
+    The keywords are the keys of a model file; only `initial` and `transitions` are required.
+    """
+
+    name: str
+    description: str
+    citation: str
+    population: float | None
+    until: float | None
+    start_date: dt.datetime | None
+    infected: tuple[str, ...]
+    incidence: str
+    parameters: Mapping[str, ParameterValue]
+    initial: Mapping[str, float | str]
+    transitions: Mapping[str, str]
+    outputs: Mapping[str, float | str]
+    events: tuple[Mapping[str, Any], ...]
+    _resolution: Resolution
+    # What has been derived from this model, kept so that a repeated call does not derive it again.
+    _derived: dict[Any, Any]
+
+    def __init__(
+        self,
+        /,
+        *,
+        initial: Mapping[str, float | str] | None = None,
+        transitions: Mapping[str, str] | Sequence[str] | None = None,
+        parameters: Mapping[str, Any] | None = None,
+        outputs: Mapping[str, str] | None = None,
+        events: Sequence[Mapping[str, Any]] = (),
+        name: str = "model",
+        description: str = "",
+        citation: str = "",
+        population: float | None = None,
+        until: float | None = None,
+        start_date: dt.date | str | None = None,
+        infected: Sequence[str] = (),
+        incidence: str = "frequency",
+        format: int = FORMAT,
+        **unknown: Any,
+    ) -> None:
+        with at("format"):
+            if format != FORMAT:
+                raise StochepiError(
+                    f"This version reads model format {FORMAT}, not {shorten(format)}. Upgrade stochepi."
+                )
+        fields.check_keys(unknown, KEYS)
+        if isinstance(transitions, list | tuple):
+            transitions = name_transitions(transitions)  # type: ignore[assignment]
+        for title, entries, example in (
+            ("initial", initial, 'S = "rest"'),
+            ("transitions", transitions, 'recovery = "I -> R : gamma * I"'),
+        ):
+            with at(title):
+                if entries is None or (isinstance(entries, Mapping) and not entries):
+                    raise StochepiError(f"A model needs this section, with entries such as {example}.")
+        own = vars(self)
+        for key, value, read in (
+            ("name", name, fields.text),
+            ("description", description, fields.text),
+            ("citation", citation, fields.text),
+            ("incidence", incidence, lambda value: fields.choice(value, ("frequency", "density"))),
+        ):
+            with at(key):
+                own[key] = read(value)
+        for key, optional, convert in (
+            ("population", population, fields.size),
+            ("until", until, fields.number),
+            ("start_date", start_date, fields.date),
+        ):
+            with at(key):
+                own[key] = None if optional is None else convert(optional)
+        parameters, outputs = ({} if given is None else given for given in (parameters, outputs))
+        own["initial"] = fields.section("initial", initial, fields.count, limits.COMPARTMENTS)
+        own["parameters"] = fields.section(
+            "parameters", parameters, fields.parameter_value, limits.PARAMETERS
+        )
+        own["outputs"] = fields.section("outputs", outputs, fields.formula, limits.OUTPUTS)
+        own["transitions"] = fields.section(
+            "transitions", transitions, fields.text, limits.TRANSITIONS, name_of=fields.text
+        )
+        with at("events"):
+            if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
+                raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
+        own["events"] = tuple(fields.event(index, entry) for index, entry in enumerate(events))
+        with at("infected"):
+            names = [infected] if isinstance(infected, str) else fields.sequence(infected, "compartments")
+            own["infected"] = tuple(dict.fromkeys(map(fields.symbol, names)))
+        self._check_names()
+        own["_resolution"] = Resolution(self, self.parameters)
+        own["_derived"] = {}
+        check_sources(self._resolution)
+
+    def _check_names(self) -> None:
+        sections = {
+            title: getattr(self, title) for title in ("initial", "parameters", "outputs", "transitions")
+        }
+        for later, earlier in (
+            *(("parameters", "initial"), ("outputs", "initial"), ("outputs", "parameters")),
+            *(("transitions", "initial"), ("transitions", "outputs")),
+        ):
+            for name in sorted(sections[later].keys() & sections[earlier].keys()):
+                with at(later, name):
+                    raise StochepiError(f"{name!r} is already declared in {earlier}. Rename one of them.")
+        for name in [name for name, amount in self.initial.items() if amount == REST][1:]:
+            with at("initial", name):
+                raise StochepiError('Only one compartment can be "rest". Give this one a count.')
+        for name in self.infected:
+            if name not in self.initial:
+                with at("infected"):
+                    raise StochepiError(f"Unknown compartment {name!r}. {suggestion(name, self.initial)}")
+
+    @property
+    def compartments(self) -> tuple[str, ...]:
+        return tuple(self.initial)
+
+    def replace(self, **keys: Any) -> Model:
+        """A copy with some keys changed.
+
+        `parameters`, `initial`, `transitions` and `outputs` are merged entry by entry, and an entry of
+        None is removed. Any other key, `events` included, is replaced whole.
+        """
+        declaration = self.to_dict()
+        if isinstance(keys.get("transitions"), list | tuple):
+            keys["transitions"] = name_transitions(keys["transitions"])
+        for key, value in keys.items():
+            if key in ("parameters", "initial", "transitions", "outputs") and isinstance(value, Mapping):
+                merged = {**declaration.get(key, {}), **value}
+                value = {name: entry for name, entry in merged.items() if entry is not None}
+            declaration[key] = value
+        return Model(**declaration)
+
+    def to_dict(self) -> dict[str, Any]:
+        """The declaration as plain data: `Model(**model.to_dict())` equals the model."""
+        given = {key: getattr(self, key) for key in KEYS}
+        return {"format": FORMAT} | {k: _plain(v) for k, v in given.items() if v not in (None, "", (), {})}
+
+    def to_toml(self) -> str:
+        """The text of a model file. Tables are written into it, so it stands alone."""
+        return tomli_w.dumps(self.to_dict())
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError(f"A model is immutable. Use model.replace({name}=...) for a changed copy.")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Model) and self.to_toml() == other.to_toml()
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.transitions.values()))
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (self.to_dict(),)
+
+    def __repr__(self) -> str:
+        return f"<Model {self.name!r}: {', '.join(self.initial)}; {len(self.transitions)} transitions>"
+
+
+def _restore(declaration: dict[str, Any]) -> Model:
+    return Model(**declaration)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Table):
+        value = {"times": value.times, "values": value.values, "interpolate": value.interpolate}
+    if isinstance(value, Mapping):
+        return {key: _plain(entry) for key, entry in value.items()}
+    if isinstance(value, tuple):
+        return [_plain(entry) for entry in value]
+    if isinstance(value, dt.datetime) and value.time() == dt.time():
+        return value.date()
+    return int(value) if isinstance(value, float) and value.is_integer() and abs(value) < 2**53 else value

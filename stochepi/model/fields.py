@@ -1,0 +1,181 @@
+"""Reading each field of a declaration into its checked, canonical form."""
+
+import datetime as dt
+import math
+import numbers
+import re
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from types import MappingProxyType
+from typing import Any, TypeVar
+
+from stochepi import limits
+from stochepi.errors import DeclarationError, StochepiError, shorten, suggestion
+from stochepi.expressions.parser import KEYWORDS, NAME, plain
+from stochepi.model.table import Table, as_date
+
+T = TypeVar("T")
+ParameterValue = float | str | Table | dt.datetime
+RESERVED = ("t", "N", "N0")
+REST = "rest"
+EVENT_KEYS = ("name", "when", "set", "stop", "once", "scope", "nodes", "fire_at_start")
+
+
+@contextmanager
+def at(*key: str | int) -> Iterator[None]:
+    """Tag any fault inside with its place in the declaration."""
+    try:
+        yield
+    except DeclarationError:
+        raise
+    except StochepiError as error:
+        place = ".".join(str(part + 1 if isinstance(part, int) else part)[:60] for part in key)
+        raise DeclarationError(f"{place}: {error}", key) from None
+
+
+def check_keys(given: Mapping[Any, Any], known: Sequence[str], *place: str | int) -> None:
+    for key in given:
+        if key not in known:
+            with at(*place, str(key)):
+                raise StochepiError(f"Unknown key {shorten(key)}. {suggestion(key, known)}")
+
+
+def number(value: object, what: str = "The value") -> float:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real):
+        raise StochepiError(f"{what} must be a number, not {shorten(value)}.")
+    if (isinstance(value, int) and abs(value) > 1e308) or not math.isfinite(value):
+        raise StochepiError(f"{what} must be a finite number.")
+    return float(value)
+
+
+def size(value: object) -> float:
+    people = number(value, "The population")
+    if not 0 <= people <= limits.COUNT:
+        raise StochepiError(f"The population must be from 0 to {limits.COUNT:g}, not {people:g}.")
+    return people
+
+
+def text(value: object) -> str:
+    if not isinstance(value, str):
+        raise StochepiError(f"Expected text in quotes, not {shorten(value)}.")
+    return value
+
+
+def flag(value: object) -> bool:
+    if not isinstance(value, bool):
+        raise StochepiError(f"Expected true or false, not {shorten(value)}.")
+    return value
+
+
+def choice(value: object, choices: Sequence[str]) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise StochepiError(f"{shorten(value)} is not an option. {suggestion(value, choices)}")
+    return value
+
+
+def date(value: object) -> dt.datetime:
+    found = as_date(value)
+    if found is None:
+        raise StochepiError(f"Expected a date such as 2020-02-26, not {shorten(value)}.")
+    return found
+
+
+def symbol(name: object) -> str:
+    cleaned = plain(text(name)).strip()
+    if cleaned in RESERVED or cleaned in KEYWORDS:
+        raise StochepiError(f"{cleaned!r} has a fixed meaning in expressions. Choose another name.")
+    if not re.fullmatch(NAME, cleaned):
+        raise StochepiError(
+            f"{shorten(name)} cannot be a name. Use letters, digits and '_', and start with a letter."
+        )
+    return cleaned
+
+
+def formula(value: object) -> float | str:
+    return value if isinstance(value, str) else number(value)
+
+
+def count(value: object) -> float | str:
+    amount = formula(value)
+    if isinstance(amount, str):
+        return REST if amount.strip().casefold() == REST else amount
+    if not 0 <= amount <= limits.COUNT:
+        raise StochepiError(f"A count must be from 0 to {limits.COUNT:g}, not {amount:g}.")
+    return amount
+
+
+def is_series(value: object) -> bool:
+    return hasattr(value, "to_numpy") and hasattr(value, "index") and getattr(value, "ndim", 0) == 1
+
+
+def parameter_value(value: Any) -> ParameterValue:
+    if isinstance(value, Table):
+        return value
+    if is_series(value):
+        return Table.from_series(value)
+    if isinstance(value, Mapping):
+        if not {"times", "values"} <= set(value) <= {"times", "values", "interpolate"}:
+            raise StochepiError("A table takes the keys times, values and, optionally, interpolate.")
+        return Table(**value)
+    return as_date(value) or formula(value)
+
+
+def section(
+    title: str,
+    entries: object,
+    read: Callable[[Any], T],
+    most: int,
+    name_of: Callable[[object], str] = symbol,
+) -> Mapping[str, T]:
+    with at(title):
+        if not isinstance(entries, Mapping):
+            raise StochepiError(f"Expected names with their values, not {shorten(entries)}.")
+        if len(entries) > most:
+            raise StochepiError(f"There are {len(entries):,} entries; the limit is {most:,}.")
+    result: dict[str, T] = {}
+    for key, value in entries.items():
+        with at(title, str(key)):
+            name = name_of(key)
+            if name in result:
+                raise StochepiError(f"{name!r} is declared twice. Remove one.")
+            result[name] = read(value)
+    return MappingProxyType(result)
+
+
+def sequence(value: object, what: str) -> tuple[Any, ...]:
+    if not isinstance(value, list | tuple):
+        raise StochepiError(f"Expected a list of {what}, not {shorten(value)}.")
+    return tuple(value)
+
+
+def _label(node: object) -> Any:
+    """A node's label. Files have no tuples, so a list stands for one."""
+    if isinstance(node, list | tuple):
+        return tuple(map(_label, node))
+    if not isinstance(node, str | int | float):
+        raise StochepiError(f"A node is named by text, a number or a tuple of them, not {shorten(node)}.")
+    return node
+
+
+def _settings(value: object) -> Mapping[str, float | str]:
+    if not isinstance(value, Mapping):
+        raise StochepiError(f"Expected names with values, such as {{ cut = 0.6 }}, not {shorten(value)}.")
+    return MappingProxyType({symbol(name): formula(setting) for name, setting in value.items()})
+
+
+def event(index: int, entry: object) -> Mapping[str, Any]:
+    with at("events", index):
+        if not isinstance(entry, Mapping):
+            raise StochepiError(f"An event has keys such as when and set; found {shorten(entry)}.")
+        check_keys(entry, EVENT_KEYS, "events", index)
+        if "when" not in entry:
+            raise StochepiError('The event needs a condition, such as when = "I > 100".')
+    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(("stop", "once", "fire_at_start"), flag)
+    readers |= {"name": text, "when": text, "set": _settings}
+    readers["scope"] = lambda value: choice(value, ("total", "node"))
+    readers["nodes"] = lambda value: tuple(map(_label, sequence(value, "nodes")))
+    result = {}
+    for key, value in entry.items():
+        with at("events", index, key):
+            result[key] = readers[key](value)
+    return MappingProxyType(result)

@@ -1,0 +1,84 @@
+"""A parameter given as a table over time."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError, shorten
+
+
+def as_date(value: object) -> dt.datetime | None:
+    """A date in any of its usual types or as ISO text, or None if it is not one."""
+    if isinstance(value, np.datetime64):
+        value = value.astype("datetime64[us]").item()
+    if isinstance(value, str) and "-" in value:
+        try:
+            value = dt.datetime.fromisoformat(value.strip())
+        except ValueError:
+            return None
+    if isinstance(value, dt.datetime):
+        return dt.datetime.combine(value.date(), value.time()) if value == value else None
+    return dt.datetime.combine(value, dt.time()) if isinstance(value, dt.date) else None
+
+
+def days_since(origin: dt.datetime | None, date: dt.datetime) -> float:
+    if origin is None:
+        raise StochepiError(
+            f"The date {date.date()} means nothing without the date of t = 0. "
+            "Give the model a start_date, or pass a date as start."
+        )
+    return (date - origin) / dt.timedelta(days=1)
+
+
+@dataclass(frozen=True, init=False, repr=False)
+class Table:
+    """Values over time, each held until the next or, with `interpolate`, joined by straight lines.
+
+    Times are numbers or dates. The first value also holds before the table, and the last after it.
+    """
+
+    times: tuple[Any, ...]
+    values: tuple[float, ...]
+    interpolate: bool
+
+    def __init__(self, times: Iterable[Any], values: Iterable[float], interpolate: bool = False) -> None:
+        try:
+            moments = [as_date(time) or float(time) for time in times]
+            rows = sorted(zip(moments, map(float, values), strict=True))
+        except (TypeError, ValueError, OverflowError) as error:
+            raise StochepiError(
+                f"A table needs one number for each time, and times that are all numbers or all dates: {error}."
+            ) from None
+        if not rows:
+            raise StochepiError("The table is empty. Give it at least one time and value.")
+        if not isinstance(interpolate, bool):
+            raise StochepiError(f"interpolate must be true or false, not {shorten(interpolate)}.")
+        for index, (time, value) in enumerate(rows):
+            if not np.isfinite(value) or (isinstance(time, float) and not np.isfinite(time)):
+                raise StochepiError(f"The table has {value} at time {time}. Fill in or remove that row.")
+            if index and time == rows[index - 1][0]:
+                raise StochepiError(f"The table has two rows for time {time}. Remove one.")
+        object.__setattr__(self, "times", tuple(time for time, _ in rows))
+        object.__setattr__(self, "values", tuple(value for _, value in rows))
+        object.__setattr__(self, "interpolate", interpolate)
+
+    @classmethod
+    def from_series(cls, series: Any, interpolate: bool = False) -> Table:
+        """From a pandas Series indexed by time or date."""
+        return cls(series.index, series.to_numpy(), interpolate)
+
+    def __repr__(self) -> str:
+        how = "interpolated" if self.interpolate else "held"
+        return f"<Table of {len(self.times)} values from {self.times[0]} to {self.times[-1]}, {how}>"
+
+    def _rows(self, origin: dt.datetime | None) -> NDArray[np.float64]:
+        """Columns of time, value and slope, led by a row for all earlier times."""
+        times = np.array([t if isinstance(t, float) else days_since(origin, t) for t in self.times])
+        slopes = np.append(np.diff(self.values) / np.diff(times), 0.0)
+        return np.vstack([[times[0], self.values[0], 0.0], np.column_stack([times, self.values, slopes])])

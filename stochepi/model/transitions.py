@@ -1,0 +1,68 @@
+"""Reading `S -> E : rate`."""
+
+import re
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from stochepi import limits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.parser import NAME, parse, plain
+from stochepi.expressions.tree import Expr
+
+_ARROW = re.compile(r"--?>|=>")
+_TERM = re.compile(rf"(?:([0-9]{{1,20}}) ?\*? ?)?({NAME})")
+
+
+@dataclass(frozen=True)
+class Transition:
+    sources: dict[str, int]
+    targets: dict[str, int]
+    rate: Expr
+    rate_text: str
+
+
+def parse_transition(text: str, compartments: Collection[str]) -> Transition:
+    movement, colon, rate = plain(text).partition(":")
+    sides = _ARROW.split(movement)
+    if not colon or len(sides) != 2 or "<" in movement:
+        raise StochepiError(
+            f"Cannot read {shorten(text)}. Write one arrow and a rate, as in 'I -> R : gamma * I'."
+        )
+    sources, targets = (_side(side, compartments) for side in sides)
+    if not sources and not targets:
+        raise StochepiError("The transition has neither a source nor a target. Name at least one.")
+    return Transition(sources, targets, parse(rate.strip()), rate.strip())
+
+
+def _side(text: str, compartments: Collection[str]) -> dict[str, int]:
+    counts: dict[str, int] = {}
+    if text.strip() in ("", "∅"):
+        return counts
+    for term in text.split("+"):
+        match = _TERM.fullmatch(" ".join(term.split()))
+        if match is None:
+            raise StochepiError(
+                f"Cannot read {shorten(term.strip())}. Write a compartment, such as S or 2 P."
+            )
+        number, name = int(match[1] or 1), match[2]
+        if name not in compartments:
+            raise StochepiError(
+                f"Unknown compartment {shorten(name)}; compartments are declared in initial. "
+                + suggestion(name, compartments)
+            )
+        if not 1 <= number <= limits.STOICHIOMETRY:
+            raise StochepiError(
+                f"A transition moves 1 to {limits.STOICHIOMETRY:,} of {name}, not {number:,}."
+            )
+        counts[name] = counts.get(name, 0) + number
+    return counts
+
+
+def name_transitions(texts: Collection[object]) -> dict[str, object]:
+    """Names such as S_to_E for transitions that were given as a list."""
+    named: dict[str, object] = {}
+    for index, text in enumerate(texts):
+        words = re.findall(NAME, _ARROW.sub(" to ", plain(str(text)).partition(":")[0]))
+        name = "_".join(words)
+        named[f"{name}_{index + 1}" if name in named or not name else name] = text
+    return named

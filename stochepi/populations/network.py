@@ -1,0 +1,128 @@
+"""What both kinds of network share: labelled nodes and a checked sparse matrix of weights."""
+
+from collections.abc import Hashable, Iterable, Sequence
+from functools import cached_property
+from itertools import chain, repeat
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError, listing, shorten, suggestion
+
+
+class Network:
+    """`weights[i, j]` is the weight of the edge from `labels[i]` to `labels[j]`."""
+
+    labels: tuple[Hashable, ...]
+    weights: Any
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    @cached_property
+    def _places(self) -> dict[Hashable, int]:
+        return {label: place for place, label in enumerate(self.labels)}
+
+    def _locate(self, nodes: Iterable[Hashable]) -> list[int]:
+        nodes = list(nodes)
+        unknown = [node for node in nodes if not isinstance(node, Hashable) or node not in self._places]
+        if unknown:
+            alike = [label for label in self.labels if str(label) == str(unknown[0])]
+            hint = f"Did you mean {alike[0]!r}?" if alike else suggestion(unknown[0], map(str, self.labels))
+            raise StochepiError(
+                f"Unknown node{'s' * (len(unknown) > 1)} {listing(map(repr, unknown))}. {hint}"
+            )
+        return [self._places[node] for node in nodes]
+
+
+def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], Any]:
+    """The labels and weights of a networkx graph. Parallel edges add up."""
+    from scipy import sparse
+
+    if not hasattr(graph, "adjacency"):
+        raise StochepiError(f"Expected a networkx graph, not {shorten(graph)}. For a matrix use from_matrix.")
+    if not len(graph):
+        raise StochepiError("The graph has no nodes. Add at least one.")
+    labels, neighbours = zip(*graph.adjacency(), strict=True)
+    pointers = np.concatenate([[0], np.cumsum(np.fromiter(map(len, neighbours), np.int64, len(labels)))])
+    targets: Iterable[Any] = chain.from_iterable(neighbours)
+    if labels != tuple(range(len(labels))):
+        targets = map({label: place for place, label in enumerate(labels)}.__getitem__, targets)
+    columns = np.fromiter(targets, np.int32, pointers[-1])
+
+    def attributes() -> Iterable[Any]:
+        return chain.from_iterable(row.values() for row in neighbours)
+
+    edges = attributes
+    if graph.is_multigraph():
+        copies = np.fromiter(map(len, attributes()), np.int64, len(columns))
+        columns, pointers = np.repeat(columns, copies), np.concatenate([[0], np.cumsum(copies)])[pointers]
+
+        def edges() -> Iterable[Any]:
+            return chain.from_iterable(parallel.values() for parallel in attributes())
+
+    if weight not in (None, "weight") and len(columns) and not any(weight in edge for edge in edges()):
+        names = {str(name) for edge in edges() for name in edge}
+        raise StochepiError(f"No edge has the attribute {weight!r}. {suggestion(weight, sorted(names))}")
+    if weight is None or not any(edges()):
+        values = np.ones(len(columns))
+    else:
+        given = list(map(lambda edge, name: edge.get(name, 1.0), edges(), repeat(weight)))
+        values = numbers_or_nan(given)
+    matrix = sparse.csr_array((values, columns, pointers), shape=(len(labels), len(labels)))
+    return labels, checked_weights(matrix, labels)
+
+
+def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[Hashable, ...], Any]:
+    """The labels and weights of an array, a sparse matrix or a DataFrame."""
+    from scipy import sparse
+
+    if hasattr(matrix, "columns"):
+        if set(matrix.columns) == set(matrix.index):
+            matrix = matrix[list(matrix.index)]
+        labels = matrix.index if labels is None else labels
+    try:
+        numbers = matrix if sparse.issparse(matrix) else np.asarray(matrix, dtype=float)
+    except (TypeError, ValueError) as error:
+        raise StochepiError(f"The matrix must hold numbers in rows of equal length: {error}.") from None
+    if numbers.ndim != 2 or numbers.shape[0] != numbers.shape[1] or not numbers.shape[0]:
+        raise StochepiError(f"The matrix must be square, a row and a column a node, not {numbers.shape}.")
+    given = range(numbers.shape[0]) if labels is None else labels
+    names = tuple(name.item() if isinstance(name, np.generic) else name for name in given)
+    if len(names) != numbers.shape[0] or len(set(names)) != len(names):
+        raise StochepiError(
+            f"The matrix has {numbers.shape[0]} rows, but there are {len(names)} labels, "
+            f"{len(set(names))} of them different. Give each row its own label."
+        )
+    return names, checked_weights(sparse.csr_array(numbers, dtype=float, copy=True), names)
+
+
+def numbers_or_nan(values: Sequence[Any]) -> NDArray[np.float64]:
+    def convert(value: Any) -> float:
+        try:
+            return float(value)
+        except (TypeError, ValueError, OverflowError):
+            return np.nan
+
+    return np.fromiter(map(convert, values), float, len(values))
+
+
+def checked_weights(matrix: Any, labels: Sequence[Hashable]) -> Any:
+    bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
+    if len(bad):
+        source, target = np.searchsorted(matrix.indptr, bad[0], side="right") - 1, matrix.indices[bad[0]]
+        raise StochepiError(
+            f"The edge {labels[source]!r} -> {labels[target]!r} has weight {matrix.data[bad[0]]:g}. "
+            "Weights must be finite numbers, 0 or more."
+        )
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def without_diagonal(matrix: Any) -> Any:
+    from scipy import sparse
+
+    diagonal = matrix.diagonal()
+    return sparse.csr_array(matrix - sparse.diags_array(diagonal)) if diagonal.any() else matrix

@@ -1,0 +1,211 @@
+"""Joining a model, a population and a caller's values into a problem."""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Hashable, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.expressions import schedules
+from stochepi.expressions.parser import plain
+from stochepi.expressions.tree import SIZE0, Expr, parameter
+from stochepi.model import Model, fields
+from stochepi.model.fields import ParameterValue, at
+from stochepi.model.table import days_since
+from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem.initial import Start, read_initial, starting_state
+from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
+from stochepi.problem.timeline import make_timeline
+
+Draws = Mapping[str, NDArray[np.float64]]
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Everything that decides a run, apart from the method and the seed."""
+
+    structure: Structure
+    population: Population | None  # None where the size is the sum of `initial`
+    overrides: dict[str, Any]  # the caller's `parameters`, in canonical form
+    values: dict[str, Any]  # each free parameter: a number, or an array over nodes
+    initial: dict[str, Any]  # the model's `initial` with the caller's changes
+    start: float
+    times: NDArray[np.float64]
+    origin: dt.datetime | None  # the date of t = 0
+
+    @property
+    def model(self) -> Model:
+        return self.structure.model
+
+    @property
+    def labels(self) -> tuple[Hashable, ...] | None:
+        """The labels of the result's node dimension, if it has one."""
+        return self.population.labels if isinstance(self.population, Metapopulation) else None
+
+    @property
+    def nodes(self) -> int:
+        return len(self.labels or "1")
+
+    @cached_property
+    def tables(self) -> list[NDArray[np.float64]]:
+        return [table._rows(self.origin) for table in self.structure.tables]
+
+    @cached_property
+    def amounts(self) -> Start:
+        """The start of the ODE."""
+        return starting_state(self, {}, whole=False)
+
+    @cached_property
+    def counts(self) -> Start:
+        """The start of a stochastic run."""
+        return starting_state(self, {}, whole=True)
+
+    def parameter_bindings(self, draws: Draws | None = None) -> dict[Expr, Any]:
+        """A value for each parameter leaf, broadcasting to (run, node). `draws` gives each run its own."""
+        bindings = {parameter(name): value for name, value in self.values.items()}
+        return bindings | {parameter(name): values[:, None] for name, values in (draws or {}).items()}
+
+    def bindings(self) -> dict[Expr, Any]:
+        """The parameters and N0, each a number or an array over nodes."""
+        return self.parameter_bindings() | {SIZE0: self.amounts.sizes[0]}
+
+    def breakpoints(self, start: float, end: float, bindings: Mapping[Expr, Any]) -> NDArray[np.float64]:
+        """The times in (start, end] at which a rate, output or condition jumps or kinks."""
+        return schedules.breakpoints(self.structure.switches, self.tables, bindings, start, end)
+
+    def locate(self, nodes: Iterable[Hashable]) -> list[int]:
+        if not isinstance(self.population, Metapopulation | ContactNetwork):
+            raise StochepiError("Nodes are named, but the population has none. Pass a Metapopulation.")
+        return self.population._locate(nodes)
+
+    def event_places(self) -> NDArray[np.bool_]:
+        """Over (event, node): whether the event acts there."""
+        places = np.ones((len(self.structure.events), self.nodes), bool)
+        for index, event in enumerate(self.structure.events):
+            if event.nodes is not None:
+                with at("events", index, "nodes"):
+                    places[index] = np.isin(np.arange(self.nodes), self.locate(event.nodes))
+        return places
+
+    def where(self, node: int) -> str:
+        return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
+
+    def check_requirements(self, bindings: Mapping[Expr, Any]) -> None:
+        messages = self.structure.resolution.requirements.values()
+        for message, met in zip(messages, self.structure.requirements(bindings), strict=True):
+            if not np.all(met):
+                raise StochepiError(f"{message} Check the parameters that it uses.")
+
+
+def make_problem(
+    model: Model,
+    *,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    until: Any = None,
+    start: Any = 0,
+    every: Any = 1,
+    times: Any = None,
+    record: Sequence[str] | None = None,
+) -> Problem:
+    """Check a request in full. The keywords mean what they do in `simulate`."""
+    if not isinstance(model, Model):
+        raise StochepiError(f"Expected a Model, not {shorten(model)}. Make one with load() or Model().")
+    people = _read_population(model, population)
+    timeline = make_timeline(model, start, until, every, times)
+    overrides = _read_parameters(model, people, {} if parameters is None else parameters)
+    structure = Structure.of(model, _shape(model, people, overrides, record))
+
+    values = dict(structure.free)
+    supplied = {SCALE: people.scale, OUTFLOW: people._outflow} if isinstance(people, Metapopulation) else {}
+    for name, value in (overrides | supplied).items():
+        if isinstance(value, dict) and isinstance(people, Metapopulation):
+            values[name] = np.full(len(people), _days(values[name], timeline.origin))
+            values[name][people._locate(value)] = [_days(entry, timeline.origin) for entry in value.values()]
+        elif isinstance(value, float | dt.datetime | np.ndarray):
+            values[name] = value
+    values = {name: _days(value, timeline.origin) for name, value in values.items()}
+
+    changes = read_initial(model, people, {} if initial is None else initial)
+    problem = Problem(structure, people, overrides, values, changes, *timeline)
+    if structure.resolution.requirements:
+        problem.check_requirements(problem.bindings())
+    return problem
+
+
+def _days(value: Any, origin: dt.datetime | None) -> Any:
+    return days_since(origin, value) if isinstance(value, dt.datetime) else value
+
+
+def _read_population(model: Model, population: Any) -> Population | None:
+    if population is None:
+        return model.population
+    if isinstance(population, Metapopulation | ContactNetwork):
+        return population
+    if hasattr(population, "adjacency"):
+        raise StochepiError(
+            "Say what the nodes are: Metapopulation(graph) for places, ContactNetwork(graph) for people."
+        )
+    return fields.size(population)
+
+
+def _read_parameters(model: Model, population: Population | None, given: Any) -> dict[str, Any]:
+    if not isinstance(given, Mapping):
+        raise StochepiError(f'parameters must be a dict such as {{"beta": 0.4}}, not {shorten(given)}.')
+    overrides: dict[str, Any] = {}
+    for key, value in given.items():
+        name = plain(key) if isinstance(key, str) else key
+        with at("parameters", str(name)):
+            if name not in model.parameters:
+                hint = (
+                    "Set it with initial=." if name in model.initial else suggestion(name, model.parameters)
+                )
+                raise StochepiError(f"Unknown parameter {shorten(name)}. {hint}")
+            if isinstance(value, Mapping) and not {"times", "values"} <= value.keys():
+                overrides[name] = _by_node(model, population, name, value)
+            else:
+                overrides[name] = fields.parameter_value(value)
+    return overrides
+
+
+def _by_node(model: Model, population: Population | None, name: str, given: Mapping[Any, Any]) -> Any:
+    if not isinstance(population, Metapopulation):
+        raise StochepiError("Values by node need a Metapopulation. Give one value.")
+    population._locate(given)
+    if len(given) < len(population) and name not in model._resolution.free:
+        missing = [repr(label) for label in population.labels if label not in given]
+        raise StochepiError(
+            f"Its default is not a number, so every node needs a value: add {listing(missing)}."
+        )
+    return {
+        node: fields.date(value) if isinstance(value, dt.date) else fields.number(value, f"Node {node!r}")
+        for node, value in given.items()
+    }
+
+
+def _shape(model: Model, population: Population | None, overrides: dict[str, Any], record: Any) -> Shape:
+    definitions: dict[str, ParameterValue] = {}
+    for name, value in overrides.items():
+        if not isinstance(value, float | dt.datetime | dict):
+            definitions[name] = value
+        elif name not in model._resolution.free:
+            definitions[name] = 0.0
+    kind = "individuals" if isinstance(population, ContactNetwork) else "mixed"
+    immobile: tuple[str, ...] = ()
+    if isinstance(population, Metapopulation):
+        kind, immobile = population.coupling, population.immobile
+        definitions[SCALE] = 1.0 if isinstance(population.scale, float) else population.scale
+    if record is not None:
+        names = [record] if isinstance(record, str) else record
+        if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+            raise StochepiError(f"record must be a list of names, not {shorten(record)}.")
+        record = tuple(dict.fromkeys(names))
+    by_node = frozenset(name for name, value in overrides.items() if isinstance(value, dict))
+    return Shape(kind, tuple(definitions.items()), by_node, immobile, record)

@@ -1,0 +1,170 @@
+"""The state at the start, from the model's `initial` and the caller's changes to it."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi import limits
+from stochepi.errors import StochepiError, StochepiWarning, shorten, suggestion
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.parser import plain
+from stochepi.expressions.tree import SIZE0, TIME, Expr
+from stochepi.model import Model, fields
+from stochepi.model.fields import REST, at
+from stochepi.populations import ContactNetwork, Metapopulation, Population
+
+if TYPE_CHECKING:
+    from stochepi.problem.assembly import Problem
+
+
+class Start(NamedTuple):
+    """The leading axis has length 1 unless the start depends on parameters drawn for each run."""
+
+    amounts: NDArray[np.float64]  # (run, node, compartment); one node of totals on a contact network
+    sizes: NDArray[np.float64]  # N0, over (run, node)
+
+
+def read_initial(model: Model, population: Population | None, changes: Any) -> dict[str, Any]:
+    """For each compartment: a number, an expression, "rest", a dict by node or a tuple of people."""
+    if not isinstance(changes, Mapping):
+        raise StochepiError(f'initial must be a dict such as {{"I": 20}}, not {shorten(changes)}.')
+    given: dict[str, Any] = {}
+    for key, value in changes.items():
+        name = plain(key) if isinstance(key, str) else key
+        with at("initial", str(name)):
+            if name not in model.initial:
+                raise StochepiError(f"Unknown compartment {shorten(name)}. {suggestion(name, model.initial)}")
+            if isinstance(value, Mapping) or fields.is_series(value):
+                if not isinstance(population, Metapopulation):
+                    raise StochepiError(
+                        "Counts by node need a Metapopulation. Give a number or, on a contact network, "
+                        "a list of people."
+                    )
+                population._locate(value.keys())
+                given[name] = {node: fields.count(amount) for node, amount in value.items()}
+                if REST in given[name].values():
+                    raise StochepiError('"rest" applies to every node. Give the named nodes counts.')
+            elif isinstance(value, Iterable) and not isinstance(value, str):
+                if not isinstance(population, ContactNetwork):
+                    raise StochepiError(
+                        "A list names people, which needs a ContactNetwork. Give a number or, on a "
+                        "metapopulation, a dict of counts by node."
+                    )
+                given[name] = tuple(value)
+                population._locate(given[name])
+            else:
+                given[name] = fields.count(value)
+    resting = [name for name, value in given.items() if value == REST]
+    if len(resting) > 1:
+        raise StochepiError(f'Only one compartment can be "rest", not {" and ".join(resting)}.')
+    people = [person for value in given.values() if isinstance(value, tuple) for person in value]
+    if len(set(people)) < len(people):
+        twice = next(person for k, person in enumerate(people) if person in people[:k])
+        raise StochepiError(f"initial names the person {twice!r} twice. Name each person once.")
+    return {
+        name: 0.0 if resting and value == REST else value for name, value in model.initial.items()
+    } | given
+
+
+def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], whole: bool) -> Start:
+    """With `whole`, shares of N0 are rounded and any other fraction is refused."""
+    population, initial = problem.population, problem.initial
+    sizes = None if population is None else np.atleast_1d(_sizes(population))
+    bindings = problem.parameter_bindings(draws) | {TIME: problem.start}
+    if sizes is not None:
+        bindings[SIZE0] = sizes
+        if whole and (sizes != np.rint(sizes)).any():
+            node = int(np.argmax(sizes != np.rint(sizes)))
+            raise StochepiError(
+                f"The population{problem.where(node)} is {sizes[node]:g}, but stochastic runs need whole "
+                "people. Round it."
+            )
+    columns = {}
+    for name, value in initial.items():
+        if value != REST:
+            with at("initial", name):
+                columns[name] = _column(problem, name, value, bindings, whole)
+    runs = max((len(column) for column in columns.values() if np.ndim(column) == 2), default=1)
+    amounts = np.zeros((runs, problem.nodes, len(initial)))
+    for index, name in enumerate(initial):
+        amounts[..., index] = columns.get(name, 0.0)
+    if isinstance(population, Metapopulation):
+        everywhere = [not isinstance(value, dict) for value in initial.values()]
+        amounts *= ~np.outer(population.sizes == 0, everywhere)
+    placed = amounts.sum(axis=-1)
+    if sizes is None:
+        if len(columns) < len(initial):
+            raise StochepiError('A compartment is "rest", but there is no size to fill. Give a population.')
+        return Start(amounts, placed)
+
+    spare = sizes - placed
+    rounding = 1e-9 * sizes + whole * 0.5 * sum(isinstance(value, str) for value in initial.values())
+    if len(columns) < len(initial):
+        wrong, remedy = spare < -1e-9 * sizes, "Lower them, or raise the population."
+        amounts[..., list(initial.values()).index(REST)] = np.maximum(spare, 0)
+    else:
+        wrong, remedy = np.abs(spare) > rounding, 'Make one compartment "rest", or make them match.'
+        # Rounded shares can miss the size by a person or two; the largest compartment absorbs that.
+        largest = amounts.argmax(axis=-1)[..., None]
+        np.put_along_axis(amounts, largest, amounts.max(axis=-1, keepdims=True) + spare[..., None], axis=-1)
+    if wrong.any():
+        run, node = np.argwhere(wrong)[0]
+        raise StochepiError(
+            f"The initial counts{problem.where(node)} add up to {placed[run, node]:.15g}, "
+            f"but the population is {sizes[node]:.15g}. {remedy}"
+        )
+    return Start(amounts, sizes[None] + np.zeros((runs, 1)))
+
+
+def _sizes(population: Population) -> Any:
+    if isinstance(population, Metapopulation):
+        return population.sizes
+    return float(len(population)) if isinstance(population, ContactNetwork) else population
+
+
+def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], whole: bool) -> Any:
+    if isinstance(value, tuple):
+        return float(len(value))
+    if isinstance(value, dict):
+        column = np.zeros((1, problem.nodes))
+        by_amount: dict[float | str, list[int]] = {}
+        for place, amount in zip(problem.locate(value), value.values(), strict=True):
+            by_amount.setdefault(amount, []).append(place)
+        for amount, places in by_amount.items():
+            found = _column(problem, name, amount, bindings, whole)
+            if np.ndim(found):
+                column = column + np.isin(np.arange(problem.nodes), places) * found
+            else:
+                column[:, places] = found
+        return column
+    if isinstance(value, float) and (not whole or value.is_integer()):
+        return value
+    expr = problem.structure.resolution.initial_amount(value)
+    is_share = "size0" in expr.kinds
+    if is_share and SIZE0 not in bindings:
+        raise StochepiError("The count is a share of N0, but there is no size. Give a population.")
+    amount = np.asarray(Evaluator([expr], problem.tables)(bindings)[0])
+    valid = (amount >= 0) & (amount <= limits.COUNT)
+    if not valid.all():
+        raise StochepiError(f"A count must be from 0 to {limits.COUNT:g}, not {amount[~valid][0]:g}.")
+    if not whole:
+        return amount
+    rounded = np.floor(amount + 0.5)
+    fractional = np.abs(amount - rounded) > 1e-9 + 1e-13 * rounded
+    if fractional.any() and not is_share:
+        raise StochepiError(
+            f"Stochastic runs need whole people, not {amount[fractional][0]:g}. Round it, or write a share "
+            'such as "0.01 * N0". Only the ODE takes fractions.'
+        )
+    if amount.any() and not rounded.any():
+        warnings.warn(
+            f"initial {name} = {value} rounds to 0 people at this size. Give a count to seed it.",
+            StochepiWarning,
+            stacklevel=2,
+        )
+    return rounded

@@ -1,0 +1,247 @@
+"""The shape of a problem: everything but its numbers. One compiled kernel serves one structure."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.expressions import schedules
+from stochepi.expressions.algebra import per_capita
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import (
+    ONE,
+    SIZE0,
+    Expr,
+    apply,
+    contact,
+    leaves,
+    parameter,
+    state,
+    substitute,
+)
+from stochepi.model import Model
+from stochepi.model.fields import ParameterValue, at
+from stochepi.model.resolution import Event, Resolution
+from stochepi.model.sources import provably_vanishes
+
+# Parameters that a population supplies. The spaces keep them apart from any name a user can declare.
+SCALE = "coupling scale"
+OUTFLOW = "migration outflow"
+_STRUCTURES_KEPT = 64
+
+
+class Shape(NamedTuple):
+    """What, beside the model, decides a structure."""
+
+    kind: str  # "mixed", "individuals", or a metapopulation's coupling
+    definitions: tuple[tuple[str, ParameterValue], ...]  # parameters that become, or cease to be, free
+    by_node: frozenset[str]
+    immobile: tuple[str, ...]
+    record: tuple[str, ...] | None
+
+
+class Structure:
+    """A model's expressions for one kind of population, over these leaves:
+
+    - `state(i)` and SIZE0: a node's own count and starting size (totals, on a contact network);
+    - `contact(i)`: only where `coupled`; elsewhere it is already written out in terms of the state;
+    - `parameter(name)` for each name in `free`;
+    - TIME, and EPOCH for whatever holds still between breakpoints. Bind both to t for a value at t.
+
+    `rates`, `change` and `needs` have a row for each transition. Under migration these are followed by a
+    row for each compartment in `migrants`: the rate at which it leaves a node, wherever it goes.
+    """
+
+    def __init__(self, model: Model, shape: Shape) -> None:
+        self.model, self.shape, self.kind = model, shape, shape.kind
+        redefined = {**model.parameters, **dict(shape.definitions)}
+        self.resolution = source = Resolution(model, redefined) if shape.definitions else model._resolution
+        self.compartments = model.compartments
+        self.infected = [source.index[name] for name in model.infected]
+        self.free, self.tables = source.free, source.tables
+        self.coupled = self.kind in ("contact", "commuting", "individuals")
+        self.migrants = self._migrants()
+        self.transitions = (
+            *model.transitions,
+            *(f"migration of {self.compartments[i]}" for i in self.migrants),
+        )
+        self._index_transitions()
+        self.recorded = self._recorded()
+        # Recorded transitions. An engine keeps the count of the k-th as state(len(compartments) + k).
+        self.counted = [self.transitions.index(name) for name in self.recorded if name in model.transitions]
+        self.size_is_fixed = not self.change.sum(axis=1).any() and not any(
+            event.compartments for event in source.events
+        )
+        self._lower()
+        self.settable = list(dict.fromkeys(name for event in self.events for name in event.parameters))
+        self._check_population()
+
+    @classmethod
+    def of(cls, model: Model, shape: Shape) -> Structure:
+        known = model._derived
+        found: Structure | None = known.get(shape)
+        if found is None:
+            if len(known) >= _STRUCTURES_KEPT:
+                known.clear()
+            found = known[shape] = cls(model, shape)
+        return found
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Structure.of, (self.model, self.shape)
+
+    def _migrants(self) -> list[int]:
+        for name in self.shape.immobile:
+            if name not in self.compartments:
+                raise StochepiError(
+                    f"immobile names an unknown compartment {shorten(name)}. "
+                    + suggestion(name, self.compartments)
+                )
+        moving = [i for i, name in enumerate(self.compartments) if name not in self.shape.immobile]
+        return moving if self.kind == "migration" else []
+
+    def _index_transitions(self) -> None:
+        index = self.resolution.index
+        self.needs = np.zeros((len(self.transitions), len(index)), np.int32)
+        self.change = np.zeros_like(self.needs)
+        for row, transition in enumerate(self.resolution.transitions.values()):
+            for name, count in transition.sources.items():
+                self.needs[row, index[name]] = count
+            for name, count in transition.targets.items():
+                self.change[row, index[name]] = count
+        for row, compartment in enumerate(self.migrants, len(self.model.transitions)):
+            self.needs[row, compartment] = 1
+        self.change -= self.needs
+
+    def _recorded(self) -> tuple[str, ...]:
+        model = self.model
+        if self.shape.record is None:
+            return (*model.initial, *model.outputs)
+        known = [*model.initial, *model.outputs, *model.transitions]
+        for name in self.shape.record:
+            if name not in known:
+                raise StochepiError(
+                    f"Cannot record {shorten(name)}: it is not a compartment, output or transition. "
+                    + suggestion(name, known)
+                )
+        return self.shape.record
+
+    def _lower(self) -> None:
+        source = self.resolution
+        counters = {self.transitions[row]: len(self.compartments) + k for k, row in enumerate(self.counted)}
+        scale = source.meanings.get(SCALE, ONE)
+        rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
+        observed = [state(counters[n]) if n in counters else source.meanings[n] for n in self.recorded]
+        in_events = [
+            e for v in source.events for e in (v.when, *v.parameters.values(), *v.compartments.values())
+        ]
+        roots = [scale, *rates, *observed, *in_events]
+
+        # With one compartment, N and that compartment are the same tree and must not be confused.
+        fixed = self.size_is_fixed and len(self.compartments) > 1
+        replacements = {source.size: SIZE0} if fixed else {}
+        if not self.coupled:
+            divisor = SIZE0 if fixed or self.model.incidence == "density" else source.size
+            replacements |= {
+                contact(i): state(i) * apply("inverse", divisor) for i in leaves(roots, "contact")
+            }
+        frozen, self.switches = schedules.freeze(substitute(roots, replacements))
+        lowered = dict(zip(roots, frozen, strict=True))
+
+        self.scale = lowered[scale]
+        self.rates = [lowered[rate] for rate in rates]
+        self.observed = [lowered[expr] for expr in observed]
+        self.contacts: list[int] = sorted(leaves([*self.rates, *self.observed], "contact"))
+        self.events: list[Event] = [
+            replace(
+                event,
+                when=lowered[event.when],
+                parameters={name: lowered[expr] for name, expr in event.parameters.items()},
+                compartments={index: lowered[expr] for index, expr in event.compartments.items()},
+            )
+            for event in source.events
+        ]
+
+    def _check_population(self) -> None:
+        if self.coupled and not leaves(self.rates, "contact"):
+            raise StochepiError(
+                f"The model {self.model.name!r} has no contact() in any rate, so the links would do "
+                "nothing. Write infection as 'beta * S * contact(I)'"
+                + ("." if self.kind == "individuals" else ', or use coupling="migration".')
+            )
+        if self.kind == "individuals":
+            self._check_individuals()
+        elif self.kind != "mixed":
+            self._check_nodes()
+
+    def _check_individuals(self) -> None:
+        for name, needs, change in zip(self.transitions, self.needs, self.change, strict=True):
+            if needs.sum() != 1 or (needs + change).sum() > 1:
+                raise StochepiError(
+                    f"On a contact network a transition moves one person, but {name!r} "
+                    f"({self.model.transitions[name].partition(':')[0].strip()}) does not. "
+                    "Write it as 'X -> Y' or 'X ->', or use a Metapopulation."
+                )
+        for name, expr in zip(self.recorded, self.observed, strict=True):
+            if "contact" in expr.kinds:
+                raise StochepiError(
+                    f"The output {name!r} uses contact(), which differs from person to person, while results "
+                    "on a contact network are totals. Leave it out with record=."
+                )
+        for index, event in enumerate(self.events):
+            if event.by_node or event.nodes is not None:
+                with at("events", index):
+                    raise StochepiError(
+                        "On a contact network events act on the total. Remove scope and nodes."
+                    )
+
+    def _check_nodes(self) -> None:
+        """Refuse a value that differs by node wherever a single value is needed."""
+        local = set(self.shape.by_node)
+        for event in self.events * len(self.events):
+            for name, expr in event.parameters.items():
+                shared = not expr.kinds & {"state", "size0"} and local.isdisjoint(leaves([expr], "parameter"))
+                if event.by_node or event.nodes is not None or not shared:
+                    local.add(name)
+        totals = [event.when for event in self.events if not event.by_node]
+        for exprs, place, remedy in (
+            (
+                self.resolution.contact_weights * self.coupled,
+                "inside contact()",
+                "Move it outside contact().",
+            ),
+            ([self.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
+            (totals, "in an event on the total", 'Give the event scope = "node".'),
+        ):
+            names = sorted(local.intersection(leaves(exprs, "parameter")))
+            if exprs is not totals and any("size0" in expr.kinds for expr in exprs):
+                names.append("N0")
+            if names:
+                raise StochepiError(
+                    f"{listing(names)} can differ by node, so it cannot stand {place}. {remedy}"
+                )
+
+    @cached_property
+    def guarded_rates(self) -> list[Expr]:
+        """The rates for whole individuals: 0 whenever a transition lacks its sources."""
+        guarded = []
+        for rate, needs in zip(self.rates, self.needs, strict=True):
+            for index in np.flatnonzero(needs).tolist():
+                if not provably_vanishes(rate, index, needs[index]):
+                    rate = apply("select", apply("le", needs[index], state(index)), rate, 0)
+            guarded.append(rate)
+        return guarded
+
+    @cached_property
+    def hazards(self) -> list[Expr]:
+        """Each rate for one person in its source. Meaningful for transitions that have one source."""
+        return [
+            per_capita(rate, int(needs.argmax())) for rate, needs in zip(self.rates, self.needs, strict=True)
+        ]
+
+    @cached_property
+    def requirements(self) -> Evaluator:
+        return Evaluator(self.resolution.requirements)

@@ -1,0 +1,1 @@
+"""The labelled result, its file format and its plots."""

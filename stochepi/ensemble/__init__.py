@@ -1,1 +1,5 @@
-"""Running many: chunks, executors, sweeps and streaming summaries."""
+"""Running many: threads, executors, sweeps, streaming summaries and stores."""
+
+from stochepi.ensemble.simulation import simulate
+
+__all__ = ["simulate"]

@@ -1,1 +1,5 @@
-"""The labelled result, its file format and its plots."""
+"""The labelled result of a simulation: its tables, plots and files."""
+
+from stochepi.results.result import Result
+
+__all__ = ["Result"]

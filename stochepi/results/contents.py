@@ -1,0 +1,186 @@
+"""What a result holds, as plain arrays, and how they are named and laid out."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.problem import Problem
+
+# From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
+PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
+Log = NDArray[np.void]
+_OWN_NAMES = ("run", "time", "node", "date", "statistic")
+# Coordinates pass into peaks, summaries and logs, so they must also keep clear of those tables' columns.
+_COLUMNS = (
+    *("height", "variable", "measure", "mean", "error", "sd", "low", "high", "runs"),
+    *("event", "person", "state", "transition", "source"),
+)
+
+
+class Field(NamedTuple):
+    """One array of the result. `name` is the user's; `key` is unique, and legal in NetCDF."""
+
+    role: str  # "axis", "date", "sweep", "draw", "value" or "measure"
+    name: str
+    key: str
+    dims: tuple[str, ...]
+    array: Any
+
+
+@dataclass(eq=False)
+class Contents:
+    problem: Problem
+    values: Mapping[str, Any]
+    method: str
+    runs: int | None  # None where there is no run axis and never was one
+    seed: int | None = None
+    options: Mapping[str, Any] = field(default_factory=dict)
+    events: Sequence[Log] = ()  # one log for each point of the sweep
+    history: Sequence[Log] = ()
+    draws: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    sweep: Mapping[str, Any] = field(default_factory=dict)
+    measures: Mapping[str, Any] = field(default_factory=dict)
+    statistics: Sequence[str | float] = ()
+    locate_peak: PeakLocator | None = None
+
+    @cached_property
+    def sweep_shape(self) -> tuple[int, ...]:
+        columns = [next(iter(v.values())) if isinstance(v, Mapping) else v for v in self.sweep.values()]
+        return tuple(map(len, columns))
+
+    @cached_property
+    def sweep_dims(self) -> tuple[str, ...]:
+        taken = {*_OWN_NAMES, *_COLUMNS}
+        return tuple(claim(name, taken) for name in self.sweep)
+
+    @cached_property
+    def fields(self) -> list[Field]:
+        problem, taken = self.problem, {*_OWN_NAMES, *self.sweep_dims}
+        run = () if self.runs is None else ("run",)
+        node = () if problem.labels is None else ("node",)
+        dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time", *node)
+        fields = [Field("value", name, claim(name, taken), dims, a) for name, a in self.values.items()]
+        for name, array in self.measures.items():
+            measure_dims = (*self.sweep_dims, *run, *node)[: len(array.shape)]
+            fields.append(Field("measure", name, claim(name, taken), measure_dims, array))
+        taken.update(_COLUMNS)
+        for dim, (title, given) in zip(self.sweep_dims, self.sweep.items(), strict=True):
+            columns = given if isinstance(given, Mapping) else {title: given}
+            for name, column in ({title: range(len(next(iter(columns.values()))))} | dict(columns)).items():
+                key = dim if name == title else claim(name, taken)
+                fields.append(Field("sweep", name, key, (dim,), label_array(column)))
+        axes = {"time": problem.times}
+        if self.statistics:
+            axes["statistic"] = label_array(map(statistic_name, self.statistics))
+        if self.runs is not None and (self.draws or self.measures or not self.statistics):
+            axes["run"] = np.arange(self.runs)
+        if problem.labels is not None:
+            axes["node"] = label_array(problem.labels)
+        fields += [Field("axis", name, name, (name,), array) for name, array in axes.items()]
+        if problem.origin is not None:
+            fields.append(Field("date", "date", "date", ("time",), self.dates(problem.times)))
+        return fields + [Field("draw", n, claim(n, taken), run, a) for n, a in self.draws.items()]
+
+    @cached_property
+    def dataset(self) -> Any:
+        import xarray as xr
+
+        variables: dict[str, Any] = {}
+        coordinates: dict[str, Any] = {}
+        for role, name, key, dims, array in self.fields:
+            target = variables if role in ("value", "measure") else coordinates
+            target[key] = xr.Variable(dims, array, {} if key == name else {"long_name": name})
+        attrs = {"model": self.problem.model.name, "method": self.method}
+        return xr.Dataset(
+            variables, coordinates, attrs | ({} if self.seed is None else {"seed": str(self.seed)})
+        )
+
+    def request(self) -> dict[str, Any]:
+        """The keywords from which `make_problem` makes this problem again."""
+        problem = self.problem
+        dated_by_start = problem.origin is not None and problem.model.start_date is None
+        return {
+            "population": problem.population,
+            "parameters": dict(problem.overrides),
+            "initial": dict(problem.initial),
+            "start": problem.origin if dated_by_start else problem.start,
+            "times": problem.times,
+            "record": problem.structure.shape.record,
+        }
+
+    def array(self, name: str) -> Any:
+        """The variable, measure or coordinate of that name, as a DataArray."""
+        for attribute in ("name", "key"):
+            for entry in self.fields:
+                if getattr(entry, attribute) == name:
+                    return self.dataset[entry.key]
+        raise self._absent(name)
+
+    def curve(self, name: str) -> Any:
+        """A variable over time."""
+        if not isinstance(name, str) or name not in self.values:
+            raise self._absent(name)
+        return self.array(name)
+
+    def _absent(self, name: object) -> StochepiError:
+        model = self.problem.model
+        if name in [*model.initial, *model.outputs, *model.transitions]:
+            return StochepiError(f"{name!r} was not recorded. Run again with record=[{name!r}].")
+        if name in list(self.measures):
+            return StochepiError(f"{name!r} is a measure, with no course over time. Use result[{name!r}].")
+        hint = suggestion(name, [*self.values, *self.measures])
+        return StochepiError(f"The result has no variable {shorten(name)}. {hint}")
+
+    def chosen(self, names: str | Iterable[str] | None) -> list[str]:
+        return list(self.values) if names is None else [names] if isinstance(names, str) else list(names)
+
+    def dates(self, times: Any) -> NDArray[np.datetime64]:
+        milliseconds = np.rint(np.asarray(times, float) * 86_400_000).astype("timedelta64[ms]")
+        dates: NDArray[np.datetime64] = np.datetime64(self.problem.origin, "ms") + milliseconds
+        return dates
+
+    def need_paths(self, what: str) -> None:
+        if self.statistics:
+            raise StochepiError(
+                f'{what} needs the path of each run, which keep="summary" does not keep. '
+                "Keep the runs, or ask for it as a measure."
+            )
+
+    def need_one_scenario(self, what: str) -> None:
+        if self.sweep:
+            raise StochepiError(f"{what} shows one scenario, but this is a sweep. Simulate that scenario.")
+
+
+def claim(name: str, taken: set[str]) -> str:
+    """A name like `name` that NetCDF allows and that is not yet taken; it is taken afterwards."""
+    key = re.sub(r"^(?!\w)|[/\x00-\x1f\x7f]|\s$", "_", name[:60] if len(name.encode()) > 240 else name)
+    key = unused(key, taken)
+    taken.add(key)
+    return key
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    while name in taken:
+        name += "_"
+    return name
+
+
+def label_array(labels: Iterable[Any]) -> NDArray[Any]:
+    """Labels unchanged, in one dimension: numpy alone would unpack tuples and turn a mix into text."""
+    items = [label.item() if isinstance(label, np.number) else label for label in labels]
+    kinds = set(map(type, items))
+    if kinds <= {int, float} and all(type(item) is float or abs(item) < 2**53 for item in items):
+        return np.array(items)
+    return np.fromiter(items, object, len(items))
+
+
+def statistic_name(statistic: str | float) -> str:
+    return statistic if isinstance(statistic, str) else f"{100 * statistic:.10g}%"

@@ -1,0 +1,153 @@
+"""The result of a simulation or of solving the ODE."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+from stochepi.model import Model
+from stochepi.problem import Problem
+from stochepi.results import statistics as reductions
+from stochepi.results import tables, totals
+from stochepi.results.contents import Contents, Log, PeakLocator
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+Names = str | Iterable[str] | None
+
+
+class Result:
+    """Labelled runs, or an ODE solution, with all that is needed to repeat them.
+
+    `result["I"]` is an `xarray.DataArray` over (run, time[, node]); the ODE has no run. Results come from
+    `simulate`, `solve`, `sweep` and `open`; the constructor is not part of the public interface.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        values: Mapping[str, Any],
+        *,
+        method: str,
+        seed: int | None = None,
+        options: Mapping[str, Any] | None = None,
+        events: Log | Sequence[Log] | None = None,
+        history: Log | Sequence[Log] | None = None,
+        draws: Mapping[str, Any] | None = None,
+        sweep: Mapping[str, Any] | None = None,
+        measures: Mapping[str, Any] | None = None,
+        statistics: Sequence[str | float] = (),
+        runs: int | None = None,
+        locate_peak: PeakLocator | None = None,
+    ) -> None:
+        if runs is None and (method != "ode" or draws):
+            runs = next(iter((values or measures or {}).values())).shape[len(sweep or ())]
+        self._contents = Contents(
+            *(problem, values, method, runs, seed, options or {}, _logs(events), _logs(history)),
+            *(draws or {}, sweep or {}, measures or {}, tuple(statistics), locate_peak),
+        )
+
+    @property
+    def model(self) -> Model:
+        return self._contents.problem.model
+
+    @property
+    def method(self) -> str:
+        return self._contents.method
+
+    @property
+    def seed(self) -> int | None:
+        """The seed that was given or drawn; None for the ODE."""
+        return self._contents.seed
+
+    @property
+    def runs(self) -> int | None:
+        """The number of runs (of each scenario, in a sweep); None for the ODE."""
+        return self._contents.runs
+
+    @property
+    def inputs(self) -> dict[str, Any]:
+        """The keywords that repeat this result: `simulate(**runs.inputs)` or `solve(**ode.inputs)`."""
+        contents = self._contents
+        keywords = contents.request()
+        keywords["parameters"] |= contents.draws
+        if contents.runs is not None:
+            keywords |= {"runs": contents.runs, "seed": contents.seed}
+        if contents.method != "ode" or contents.sweep:
+            keywords["method"] = contents.method
+        return {"model": self.model, **keywords, **contents.options}
+
+    @property
+    def data(self) -> xr.Dataset:
+        """Every variable. One whose name is taken (time, run, node) or holds '/' has '_' in its key."""
+        dataset: xr.Dataset = self._contents.dataset
+        return dataset
+
+    def __getitem__(self, name: str) -> xr.DataArray:
+        array: xr.DataArray = self._contents.array(name)
+        return array
+
+    def __iter__(self) -> Iterator[str]:
+        return iter([*self._contents.values, *self._contents.measures])
+
+    def total(self, name: str) -> xr.DataArray:
+        """A variable for all nodes together. Counts are added; shares such as I / N are weighted by size."""
+        array: xr.DataArray = totals.total(self._contents, name)
+        return array
+
+    def peak(self, name: str, *, by_node: bool = False) -> xr.Dataset:
+        """The `height` and `time` of each run's maximum, for the total over nodes unless `by_node`.
+
+        Runs are read on the output grid. The ODE's peak is located by the solver.
+        """
+        peaks: xr.Dataset = reductions.peak(self._contents, name, by_node)
+        return peaks
+
+    def summary(
+        self, names: Names = None, *, quantiles: Iterable[float] | None = None, total: bool = False
+    ) -> pd.DataFrame:
+        """For each variable, time and node: the mean over runs, its standard error, the sd and quantiles."""
+        return reductions.summary(self._contents, self._contents.chosen(names), quantiles, total)
+
+    def estimates(self, names: Names = None, *, confidence: float = 0.95) -> pd.DataFrame:
+        """Means over runs, with Monte Carlo error and interval, of the measures that were asked for.
+
+        With no measures, or for a variable that is named: its peak, peak time and final value.
+        """
+        contents = self._contents
+        chosen = list(contents.measures) if names is None and contents.measures else contents.chosen(names)
+        return reductions.estimates(contents, chosen, confidence)
+
+    def to_dataframe(self) -> pd.DataFrame:
+        """A row for each run, time and node, and a column for each variable."""
+        return tables.tidy(self.data)
+
+    @property
+    def events(self) -> pd.DataFrame:
+        """A row for each time an event fired. `node` is None for an event on the total."""
+        return tables.events(self._contents)
+
+    @property
+    def stops(self) -> pd.DataFrame:
+        """A row for each run that an event stopped: when, and which event. The others ran to the end."""
+        return tables.events(self._contents, stops_only=True)
+
+    @property
+    def history(self) -> pd.DataFrame:
+        """Each move of each person on a contact network. Needs `history=True`."""
+        return tables.history(self._contents)
+
+    @property
+    def transmissions(self) -> pd.DataFrame:
+        """The rows of `history` in which `source` infected `person`."""
+        return tables.history(self._contents, transmissions_only=True)
+
+    def states(self, time: Any, *, run: int = 0) -> pd.Series:
+        """Each person's compartment at a time or date; missing for those who have left the population."""
+        return tables.states(self._contents, time, run)
+
+
+def _logs(given: Log | Sequence[Log] | None) -> Sequence[Log]:
+    return () if given is None else given if isinstance(given, Sequence) else [given]

@@ -1,0 +1,135 @@
+"""Quantiles, peaks and estimates with their Monte Carlo error."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+import numpy as np
+
+from stochepi.errors import StochepiError, listing, shorten
+from stochepi.results import totals
+from stochepi.results.contents import Contents, statistic_name
+from stochepi.results.tables import tidy
+
+QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
+
+
+def share(value: object, what: str) -> float:
+    if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
+        raise StochepiError(f"{what} must be from 0 to 1, such as 0.95, not {shorten(value)}.")
+    return float(value)
+
+
+def over_runs(contents: Contents, name: str, quantiles: Sequence[float], total: bool) -> Any:
+    """A Dataset of the mean, its standard error, the sd and the quantiles at each time."""
+    array = contents.curve(name)
+
+    def work(selection: dict[str, slice]) -> Any:
+        block = totals.total_of(contents, name, selection) if total else array.isel(selection).compute()
+        return _kept(contents, block, quantiles) if contents.statistics else _described(block, quantiles)
+
+    return totals.blockwise(array, "time", work)
+
+
+def _described(array: Any, quantiles: Sequence[float]) -> Any:
+    import xarray as xr
+
+    names = list(map(statistic_name, quantiles))
+    if "run" not in array.dims:
+        none = xr.zeros_like(array, float)
+        return xr.Dataset({"mean": array, "error": none, "sd": none} | dict.fromkeys(names, array))
+    runs, mean = array.sizes["run"], array.mean("run", skipna=False)
+    sd = array.std("run", ddof=1, skipna=False) if runs > 1 else mean * np.nan
+    levels = np.quantile(array.values, quantiles, axis=array.get_axis_num("run"))
+    columns = {name: mean.copy(data=level) for name, level in zip(names, levels, strict=True)}
+    return xr.Dataset({"mean": mean, "error": sd / np.sqrt(runs), "sd": sd} | columns)
+
+
+def _kept(contents: Contents, array: Any, quantiles: Sequence[float]) -> Any:
+    kept, names = array.to_dataset("statistic"), list(map(statistic_name, quantiles))
+    for name in names:
+        if name not in kept:
+            raise StochepiError(
+                f"The {name} quantile was not kept; this summary holds {listing(kept)}. "
+                "Choose from those, or run again asking for it."
+            )
+    return kept.assign(error=kept["sd"] / np.sqrt(contents.runs or 1))[["mean", "error", "sd", *names]]
+
+
+def summary(contents: Contents, names: Sequence[str], quantiles: Any, total: bool) -> Any:
+    import pandas as pd
+
+    if quantiles is None:
+        kept = [statistic for statistic in contents.statistics if not isinstance(statistic, str)]
+        quantiles = kept if contents.statistics else QUANTILES
+    given = quantiles if isinstance(quantiles, Iterable) else [quantiles]
+    levels = [share(level, "A quantile") for level in given]
+    if not names:
+        raise StochepiError("There is no variable over time to summarise. For measures, use estimates().")
+    frames = [tidy(over_runs(contents, name, levels, total), {"variable": name}) for name in names]
+    return pd.concat(frames, ignore_index=True)
+
+
+def peak(contents: Contents, name: str, by_node: bool) -> Any:
+    import xarray as xr
+
+    array = contents.curve(name)
+    contents.need_paths("A peak")
+    if by_node and "node" not in array.dims:
+        raise StochepiError("by_node needs a Metapopulation; this result has no nodes. Leave it out.")
+
+    def work(selection: dict[str, slice]) -> Any:
+        block = array.isel(selection).compute() if by_node else totals.total_of(contents, name, selection)
+        height = block.max("time")
+        first = block.fillna(-np.inf).values.argmax(axis=block.get_axis_num("time"))
+        when = height.copy(data=contents.problem.times[first]).where(height.notnull())
+        return xr.Dataset({"height": height.drop_attrs(), "time": when.drop_attrs()})
+
+    peaks = totals.blockwise(array, "run", work)
+    located = located_peak(contents, name, by_node)
+    if located is not None:
+        height, time = (np.reshape(part, peaks["height"].shape) for part in located)
+        peaks = peaks.copy(data={"height": height, "time": time})
+    if contents.problem.origin is not None:
+        peaks["date"] = (peaks["time"].dims, contents.dates(peaks["time"].values))
+    return peaks
+
+
+def located_peak(contents: Contents, name: str, by_node: bool) -> tuple[Any, Any] | None:
+    problem = contents.problem
+    if contents.locate_peak is None:
+        return None
+    if problem.labels is not None and not by_node and totals.is_share(problem, name):
+        return None
+    return contents.locate_peak(name, by_node)
+
+
+def estimates(contents: Contents, names: Sequence[str], confidence: float) -> Any:
+    import pandas as pd
+    import xarray as xr
+    from scipy.special import stdtrit
+
+    tail = (1 + share(confidence, "confidence")) / 2
+    samples = {}
+    for name in names:
+        if name in contents.measures:
+            samples[name] = contents.array(name)
+            continue
+        top = peak(contents, name, by_node=False)
+        last = totals.total_of(contents, name, {"time": slice(-1, None)}).isel(time=0, drop=True)
+        samples |= {f"peak {name}": top["height"], f"peak time {name}": top["time"], f"final {name}": last}
+    frames = []
+    for title, sample in samples.items():
+        values = sample.astype(float) if "run" in sample.dims else sample.astype(float).expand_dims("run")
+        values = values.where(np.isfinite(values))
+        runs, mean = values.count("run"), values.mean("run")
+        sd = np.sqrt(((values - mean) ** 2).sum("run") / (runs - 1).where(runs > 1))
+        if "run" not in sample.dims:
+            sd = mean * 0
+        error = sd / np.sqrt(runs)
+        margin = error * stdtrit(np.maximum(runs.values - 1, 1), tail)
+        columns = {"mean": mean, "error": error, "low": mean - margin, "high": mean + margin}
+        frames.append(tidy(xr.Dataset(columns | {"sd": sd, "runs": runs}), {"measure": title}))
+    return pd.concat(frames, ignore_index=True)

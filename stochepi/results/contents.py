@@ -21,7 +21,7 @@ _OWN_NAMES = ("run", "time", "node", "date", "statistic")
 # Coordinates pass into peaks, summaries and logs, so they must also keep clear of those tables' columns.
 _COLUMNS = (
     *("height", "variable", "measure", "mean", "error", "sd", "low", "high", "runs"),
-    *("event", "person", "state", "transition", "source"),
+    *("exact", "event", "person", "state", "transition", "source"),
 )
 
 
@@ -33,6 +33,16 @@ class Field(NamedTuple):
     key: str
     dims: tuple[str, ...]
     array: Any
+
+
+@dataclass
+class KnownPeaks:
+    """A PeakLocator's answers, which outlast the solver."""
+
+    peaks: dict[tuple[str, bool], tuple[Any, Any]]
+
+    def __call__(self, name: str, by_node: bool) -> tuple[Any, Any] | None:
+        return self.peaks.get((name, by_node))
 
 
 @dataclass(eq=False)
@@ -50,6 +60,7 @@ class Contents:
     measures: Mapping[str, Any] = field(default_factory=dict)
     statistics: Sequence[str | float] = ()
     locate_peak: PeakLocator | None = None
+    measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact
 
     @cached_property
     def sweep_shape(self) -> tuple[int, ...]:
@@ -97,11 +108,23 @@ class Contents:
         coordinates: dict[str, Any] = {}
         for role, name, key, dims, array in self.fields:
             target = variables if role in ("value", "measure") else coordinates
-            target[key] = xr.Variable(dims, array, {} if key == name else {"long_name": name})
+            notes = dict(self.measure_notes.get(name, {})) if role == "measure" else {}
+            target[key] = xr.Variable(dims, array, notes | ({} if key == name else {"long_name": name}))
         attrs = {"model": self.problem.model.name, "method": self.method}
         return xr.Dataset(
             variables, coordinates, attrs | ({} if self.seed is None else {"seed": str(self.seed)})
         )
+
+    def located_peaks(self) -> dict[tuple[str, bool], tuple[Any, Any]]:
+        if self.locate_peak is None:
+            return {}
+        scopes = (False,) if self.problem.labels is None else (False, True)
+        found = {(name, scope): self.locate_peak(name, scope) for name in self.values for scope in scopes}
+        return {which: peak for which, peak in found.items() if peak is not None}
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in self.__dataclass_fields__}
+        return state | {"locate_peak": self.locate_peak and KnownPeaks(self.located_peaks())}
 
     def request(self) -> dict[str, Any]:
         """The keywords from which `make_problem` makes this problem again."""

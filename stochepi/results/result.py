@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
+from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.problem import Problem
+from stochepi.results import netcdf, tables, totals
 from stochepi.results import statistics as reductions
-from stochepi.results import tables, totals
 from stochepi.results.contents import Contents, Log, PeakLocator
+from stochepi.tabular.writing import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -41,13 +44,20 @@ class Result:
         statistics: Sequence[str | float] = (),
         runs: int | None = None,
         locate_peak: PeakLocator | None = None,
+        measure_notes: Mapping[str, Mapping[str, Any]] | None = None,
     ) -> None:
         if runs is None and (method != "ode" or draws):
             runs = next(iter((values or measures or {}).values())).shape[len(sweep or ())]
         self._contents = Contents(
             *(problem, values, method, runs, seed, options or {}, _logs(events), _logs(history)),
-            *(draws or {}, sweep or {}, measures or {}, tuple(statistics), locate_peak),
+            *(draws or {}, sweep or {}, measures or {}, tuple(statistics), locate_peak, measure_notes or {}),
         )
+
+    @classmethod
+    def _of(cls, contents: Contents) -> Result:
+        result = cls.__new__(cls)
+        result._contents = contents
+        return result
 
     @property
     def model(self) -> Model:
@@ -123,6 +133,16 @@ class Result:
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each run, time and node, and a column for each variable."""
         return tables.tidy(self.data)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write NetCDF (.nc), which `open` reads back whole, or the table of `to_dataframe` (.csv, .csv.gz)."""
+        name = os.fspath(path).lower()
+        if name.endswith((".nc", ".nc4")):
+            netcdf.save(self._contents, path)
+        elif name.endswith((".csv", ".csv.gz")):
+            write_csv(self.to_dataframe(), path)
+        else:
+            raise StochepiError(f"Cannot tell the format of {path}. End its name with .nc, .csv or .csv.gz.")
 
     @property
     def events(self) -> pd.DataFrame:

@@ -112,16 +112,18 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> An
     from scipy.special import stdtrit
 
     tail = (1 + share(confidence, "confidence")) / 2
-    samples = {}
+    samples = []
     for name in names:
         if name in contents.measures:
-            samples[name] = contents.array(name)
+            samples.append((name, contents.array(name), contents.measure_notes.get(name, {}).get("exact")))
             continue
         top = peak(contents, name, by_node=False)
         last = totals.total_of(contents, name, {"time": slice(-1, None)}).isel(time=0, drop=True)
-        samples |= {f"peak {name}": top["height"], f"peak time {name}": top["time"], f"final {name}": last}
+        located = located_peak(contents, name, by_node=False) is not None
+        samples += [(f"peak {name}", top["height"], located), (f"peak time {name}", top["time"], located)]
+        samples.append((f"final {name}", last, True))
     frames = []
-    for title, sample in samples.items():
+    for title, sample, exact in samples:
         values = sample.astype(float) if "run" in sample.dims else sample.astype(float).expand_dims("run")
         values = values.where(np.isfinite(values))
         runs, mean = values.count("run"), values.mean("run")
@@ -131,5 +133,7 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> An
         error = sd / np.sqrt(runs)
         margin = error * stdtrit(np.maximum(runs.values - 1, 1), tail)
         columns = {"mean": mean, "error": error, "low": mean - margin, "high": mean + margin}
-        frames.append(tidy(xr.Dataset(columns | {"sd": sd, "runs": runs}), {"measure": title}))
+        frames.append(
+            tidy(xr.Dataset(columns | {"sd": sd, "runs": runs}), {"measure": title}).assign(exact=exact)
+        )
     return pd.concat(frames, ignore_index=True)

@@ -1,0 +1,19 @@
+"""Opening a saved result."""
+
+import os
+from pathlib import Path
+
+from stochepi.errors import StochepiError, shorten
+from stochepi.results import reading
+from stochepi.results.result import Result
+
+
+def open(path: str | os.PathLike[str]) -> Result:
+    """A result from a file written by `Result.save`, or from a store's folder, which is read lazily."""
+    if not isinstance(path, str | os.PathLike):
+        raise StochepiError(f"Expected the path of a result, not {shorten(path)}.")
+    if Path(path).expanduser().is_dir():
+        from stochepi.results.store import open_store
+
+        return open_store(path)
+    return Result._of(reading.read(path))

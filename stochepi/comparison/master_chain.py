@@ -1,0 +1,212 @@
+"""A problem as a Markov chain: its states, as rows of numbers, and the rates between them.
+
+The coupling formulas are written out afresh from the weights, so that they can check the engines'.
+"""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.intervals import bounds
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, contact, leaves, parameter, state
+from stochepi.populations import ContactNetwork, Metapopulation
+from stochepi.problem import Problem, faults
+
+Array = NDArray[np.float64]
+_MOST_COUNTS = 400
+
+
+def too_large(cause: str) -> StochepiError:
+    return StochepiError(
+        f"The model is too large for the master equation: {cause}. Use fewer people or nodes, a shorter "
+        "horizon or no recorded transitions; raise max_states; or estimate the distribution with simulate()."
+    )
+
+
+class Chain:
+    """A row holds blocks over (entry, node), and ends with a status.
+
+    The blocks are `counts`, `tallies` of recorded transitions, `settings` of the parameters that events set,
+    and each event's `armed` flag. A site is a node of a metapopulation or a person on a contact network.
+    A channel is one transition at one site, or one compartment's migration along one edge.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.structure = problem, problem.structure
+        structure, population = self.structure, problem.population
+        self.people = population if isinstance(population, ContactNetwork) else None
+        self.places = population if isinstance(population, Metapopulation) else None
+        self.sites = len(self.people) if self.people else problem.nodes
+        if self.sites * len(structure.compartments) > _MOST_COUNTS:
+            raise too_large(f"a state has {self.sites * len(structure.compartments):,} counts")
+        self._blocks: dict[str, tuple[slice, tuple[int, int]]] = {}
+        self.width = 0
+        for name, shape in {
+            "counts": (len(structure.compartments), self.sites),
+            "tallies": (len(structure.counted), problem.nodes),
+            "settings": (len(structure.settable), problem.nodes),
+            "armed": (len(structure.events), problem.nodes),
+        }.items():
+            self._blocks[name] = slice(self.width, self.width + math.prod(shape)), shape
+            self.width += math.prod(shape)
+        self.width += 1
+        self.sizes = problem.counts.sizes[0]
+        network = self.people or self.places
+        self._weights = network.weights.toarray() if network else np.zeros((1, 1))
+        self._links = self._weights - np.diag(self._weights.diagonal())
+        self._declared = len(problem.model.transitions)
+        rates = structure.rates[: self._declared]
+        self.continuous = any("time" in expr.kinds for expr in (*rates, structure.scale))
+        self._rates = Evaluator(rates, problem.tables)
+        self._ceilings = Evaluator([top for _, top in bounds(rates, {TIME: (EPOCH, TIME)})], problem.tables)
+        self._scale = Evaluator([structure.scale], problem.tables)
+        self._observed = Evaluator(structure.observed, problem.tables)
+        self._timing = [
+            name for name in structure.settable if name in leaves(structure.switches, "parameter")
+        ]
+        self._breakpoints: dict[bytes, Array] = {}
+        self._list_channels()
+
+    def block(self, rows: Array, name: str) -> Array:
+        """A view over (row, entry, node)."""
+        columns, shape = self._blocks[name]
+        return rows[:, columns].reshape(len(rows), *shape)
+
+    def counts(self, rows: Array) -> Array:
+        """The counts that expressions see: totals, on a contact network."""
+        counts = self.block(rows, "counts")
+        return counts.sum(axis=2, keepdims=True) if self.people else counts
+
+    def _list_channels(self) -> None:
+        structure = self.structure
+        self.channels = [(row, site, -1) for row in range(self._declared) for site in range(self.sites)]
+        self._edges = np.nonzero(self._links)
+        for row in range(self._declared, len(structure.transitions)):
+            self.channels += [(row, origin, goal) for origin, goal in zip(*self._edges, strict=True)]
+        self.jumps = np.zeros((len(self.channels), self.width))
+        counts, tallies = self.block(self.jumps, "counts"), self.block(self.jumps, "tallies")
+        for channel, (row, site, goal) in enumerate(self.channels):
+            counts[channel, :, site] = structure.change[row]
+            if goal >= 0:
+                counts[channel, :, goal] = structure.needs[row]
+            elif row in structure.counted:
+                tallies[channel, structure.counted.index(row), 0 if self.people else site] = 1
+
+    def starts(self, most: int) -> Array:
+        """The states at the start, which are equally likely, before any event."""
+        amounts = self.problem.counts.amounts[0]
+        counts = list(self._placements(amounts[0], most)) if self.people else [amounts.T]
+        rows = np.zeros((len(counts), self.width))
+        self.block(rows, "counts")[:] = counts
+        for index, name in enumerate(self.structure.settable):
+            self.block(rows, "settings")[:, index] = self.problem.values[name]
+        return rows
+
+    def _placements(self, amounts: Array, most: int) -> Iterator[Array]:
+        named = np.zeros((len(amounts), self.sites))
+        for index, value in enumerate(self.problem.initial.values()):
+            if isinstance(value, tuple):
+                named[index, self.problem.locate(value)] = 1
+        drawn = [(i, int(count)) for i, count in enumerate(amounts - named.sum(axis=1)) if count]
+        ways = math.factorial(sum(n for _, n in drawn)) // math.prod(math.factorial(n) for _, n in drawn)
+        if ways > most:
+            raise too_large(f"the people can be placed at the start in more than {most:,} ways")
+
+        def place(placed: Array, waiting: list[tuple[int, int]]) -> Iterator[Array]:
+            if not waiting:
+                yield placed
+                return
+            for chosen in itertools.combinations(np.flatnonzero(~placed.any(axis=0)), waiting[0][1]):
+                extended = placed.copy()
+                extended[waiting[0][0], list(chosen)] = 1
+                yield from place(extended, waiting[1:])
+
+        return place(named, drawn)
+
+    def bindings(self, rows: Array, epoch: float, time: float) -> dict[Expr, Any]:
+        """Every leaf but contact(), broadcasting to (row, node)."""
+        found = self.problem.parameter_bindings() | {SIZE0: self.sizes, EPOCH: epoch, TIME: time}
+        columns = [*self.counts(rows).swapaxes(0, 1), *self.block(rows, "tallies").swapaxes(0, 1)]
+        found |= {state(index): column for index, column in enumerate(columns)}
+        settings = self.block(rows, "settings").swapaxes(0, 1)
+        return found | dict(zip(map(parameter, self.structure.settable), settings, strict=True))
+
+    def _couple(self, rows: Array, bindings: dict[Expr, Any]) -> Any:
+        """Add contact() to the bindings, and return the coupling's scale."""
+        scale = np.atleast_2d(self._scale(bindings)[0])[:, :1]
+        largest = self.places._largest_scale if self.places else np.inf
+        for wrong in np.extract(~((scale >= 0) & (scale <= largest)), scale)[:1]:
+            raise faults.invalid_scale(wrong, bindings[TIME])
+        counts = self.block(rows, "counts")
+        for index in self.structure.contacts:
+            sizes = self.sizes if self.problem.model.incidence == "density" else counts.sum(axis=1)
+            bindings[contact(index)] = self._contact(counts[:, index], sizes, scale)
+        return scale
+
+    def _contact(self, members: Array, sizes: Array, scale: Any) -> Any:
+        if self.people:
+            mean_degree = self._links.sum() / self.sites if self.people.normalize else 1.0
+            return members @ self._links.T / (mean_degree or 1.0)
+        if self.places and self.places.coupling == "commuting":
+            away = self.places.away * _share(self._links, self.sizes[:, None])
+            visits = away - np.diag(away.sum(axis=1))
+            met = _share(members + scale * (members @ visits), sizes + scale * (sizes @ visits))
+            return met + scale * (met @ visits.T)
+        met = _share(members, sizes)
+        return met * self._weights.diagonal() + scale * (met @ self._links.T)
+
+    def rates(self, rows: Array, epoch: float, time: float, ceiling: bool = False) -> Array:
+        """Over (row, channel). With `ceiling`, about the highest that each reaches from `epoch` to `time`."""
+        bindings = self.bindings(rows, epoch, time)
+        scale = self._couple(rows, bindings)
+        counts = self.block(rows, "counts")
+        columns = []
+        for rate, needs in zip(
+            (self._ceilings if ceiling else self._rates)(bindings), self.structure.needs, strict=False
+        ):
+            if self.people:
+                rate = _share(rate, bindings[state(int(needs.argmax()))])
+            columns.append(np.where((counts >= needs[:, None]).all(axis=1), rate, 0.0))
+        for index in self.structure.migrants:
+            columns.append(scale * counts[:, index, self._edges[0]] * self._links[self._edges])
+        return np.where(rows[:, -1:] == 0, np.concatenate(columns, axis=1), 0.0)
+
+    def possible(self, rows: Array) -> NDArray[np.bool_]:
+        """Over (row, channel): whether the people whom it moves are there."""
+        transitions, sites, _ = np.transpose(self.channels)
+        found = np.repeat(rows[:, -1:] == 0, len(self.channels), axis=1)
+        for index, needs in enumerate(self.structure.needs[transitions].T):
+            found &= self.block(rows, "counts")[:, index, sites] >= needs
+        return found
+
+    def observe(self, rows: Array, epoch: float, time: float) -> list[Array]:
+        """Each recorded name over (row, node)."""
+        bindings = self.bindings(rows, epoch, time)
+        self._couple(rows, bindings)
+        return [np.broadcast_to(value, (len(rows), self.problem.nodes)) for value in self._observed(bindings)]
+
+    def next_breakpoint(self, rows: Array, after: float) -> float:
+        """The first time at which anything switches for any of the rows, whose settings may differ."""
+        problem, settable = self.problem, self.structure.settable
+        timing = self.block(rows, "settings")[:, [settable.index(name) for name in self._timing]]
+        first = np.inf
+        for values in np.unique(timing, axis=0) if self._timing else timing[:1]:
+            if values.tobytes() not in self._breakpoints:
+                bindings = problem.parameter_bindings() | {SIZE0: self.sizes}
+                bindings |= dict(zip(map(parameter, self._timing), values, strict=True))
+                found = problem.breakpoints(problem.start, problem.times[-1], bindings)
+                self._breakpoints[values.tobytes()] = np.append(found, np.inf)
+            times = self._breakpoints[values.tobytes()]
+            first = min(first, times[np.searchsorted(times, after, side="right")])
+        return float(first)
+
+
+def _share(part: Any, whole: Any) -> Array:
+    with np.errstate(all="ignore"):
+        return np.where(whole > 0, part / whole, 0.0)

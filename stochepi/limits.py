@@ -1,6 +1,9 @@
 """Bounds on input, far above real use, so that a mistake is refused at once rather than hanging."""
 
 MODEL_FILE_BYTES = 20_000_000
+# Tables and graphs, once unpacked.
+DATA_FILE_BYTES = 2_000_000_000
+TABLE_CELLS = 200_000_000
 EXPRESSION_LENGTH = 50_000
 EXPRESSION_NESTING = 100
 EXPONENT = 1_000

@@ -1,14 +1,47 @@
 """Finding a model by catalog name or path."""
 
 import os
-import tomllib
+import re
 from pathlib import Path
 
-from stochepi import catalog
+from stochepi import catalog, limits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.formats.model_files import read_model
 from stochepi.model import Model
+from stochepi.tabular.text import read_bytes
 
 
-def load(source: str | os.PathLike[str]) -> Model:
-    """A model from the catalog or a TOML file."""
-    path = catalog.files().get(str(source), Path(source))
-    return Model(**tomllib.loads(path.read_text(encoding="utf-8")))
+def load(source: str | os.PathLike[str], *, population: float | None = None) -> Model:
+    """A model from the catalog, a TOML file or an SBML file.
+
+    `population` becomes the model's default size. For an SBML model in fractions, it turns them into people.
+    """
+    path = locate(source)
+    data = read_bytes(path, limits.MODEL_FILE_BYTES)
+    if is_xml(data):
+        from stochepi.formats.sbml import read_sbml
+
+        return read_sbml(path, population=population)
+    model = read_model(data, path)
+    return model if population is None else model.replace(population=population)
+
+
+def locate(source: str | os.PathLike[str]) -> Path:
+    """The file of a model. Text is first tried as a catalog name."""
+    if not isinstance(source, str | os.PathLike):
+        raise StochepiError(f"Expected a catalog name or the path of a model file, not {shorten(source)}.")
+    if isinstance(source, str):
+        known = catalog.files()
+        if source in known:
+            return known[source]
+        if "\n" in source:
+            raise StochepiError("Expected a catalog name or a path, not a model's text. Save it to a file.")
+        if not os.path.isfile(source) and not re.search(r"[./\\]", source):
+            nearby = [file.name for file in Path().glob("*.toml") if file.stem == source]
+            hint = suggestion(source, nearby or known)
+            raise StochepiError(f"{shorten(source)} is neither a catalog model nor a file. {hint}")
+    return Path(source).expanduser()
+
+
+def is_xml(data: bytes) -> bool:
+    return data[:400].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")

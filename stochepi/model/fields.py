@@ -10,9 +10,10 @@ from types import MappingProxyType
 from typing import Any, TypeVar
 
 from stochepi import limits
-from stochepi.errors import DeclarationError, StochepiError, shorten, suggestion
+from stochepi.errors import DeclarationError, StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import KEYWORDS, NAME, plain
 from stochepi.model.table import Table, as_date
+from stochepi.model.table_files import named_table, names_table
 
 T = TypeVar("T")
 ParameterValue = float | str | Table | dt.datetime
@@ -108,14 +109,20 @@ def is_series(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "index") and getattr(value, "ndim", 0) == 1
 
 
-def parameter_value(value: Any) -> ParameterValue:
+def parameter_value(value: Any, name: str | None = None) -> ParameterValue:
+    """`name` picks the parameter's column from a file that has several."""
     if isinstance(value, Table):
         return value
+    if names_table(value):
+        return named_table(value, name)
     if is_series(value):
         return Table.from_series(value)
     if isinstance(value, Mapping):
         if not {"times", "values"} <= set(value) <= {"times", "values", "interpolate"}:
-            raise StochepiError("A table takes the keys times, values and, optionally, interpolate.")
+            raise StochepiError(
+                'A table is { table = "FILE.csv" } or { times = [...], values = [...] }, optionally with '
+                f"interpolate; found the keys {listing(value)}."
+            )
         return Table(**value)
     return as_date(value) or formula(value)
 

@@ -1,0 +1,91 @@
+"""Reading a model from TOML, with the line of any fault."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from stochepi.errors import DeclarationError, StochepiError, shorten
+from stochepi.expressions.parser import plain
+from stochepi.formats.typed_toml import Key, mend
+from stochepi.model import Model
+from stochepi.model.declaration import KEYS
+from stochepi.model.fields import at
+from stochepi.model.table_files import named_table, names_table
+from stochepi.tabular.text import decode
+
+_SYNTAX_HINTS = {
+    "Cannot overwrite": "The key is given twice. Remove or rename one.",
+    "Cannot declare": "The section is given twice. Merge the two or, for events, write [[events]].",
+    "Expected '='": "Write each entry as name = value.",
+    "Illegal character '\\n'": "Close the quotes.",
+}
+# Deeper brackets than any model has, and shallower than would exhaust the parser's stack.
+_NESTING = re.compile(r"(?:[\[{]\s*){50}|(?:\.\"[^\"]*\"){50}")
+
+
+def read_model(data: bytes, path: Path) -> Model:
+    text = decode(_without_legacy_comments(data), str(path))
+    source, lines = mend(text)
+    try:
+        if _NESTING.search(source):
+            raise RecursionError
+        declaration = tomllib.loads(source)
+    except RecursionError:
+        raise StochepiError(f"{path} nests far deeper than a model does. Is it the right file?") from None
+    except ValueError as error:
+        raise StochepiError(_syntax_message(str(error), text, path)) from None
+    try:
+        return Model(**_with_values_read(declaration, path.parent))
+    except DeclarationError as error:
+        line = _line_of(error.key, lines)
+        place = f"{path}, line {line}" if line else str(path)
+        raise DeclarationError(f"{place}: {error}{_misplacement(error.key)}", error.key) from None
+
+
+def _without_legacy_comments(data: bytes) -> bytes:
+    """Where only comments are in a legacy code page, there is no need to know which."""
+    try:
+        data.decode("utf-8")
+    except UnicodeDecodeError:
+        if b"\0" not in data:
+            return re.sub(rb"(?m)^([^\"'#\r\n]*(?:\"[^\"\r\n]*\"[^\"'#\r\n]*)*)#[^\r\n]*", rb"\1", data)
+    return data
+
+
+def _syntax_message(error: str, text: str, path: Path) -> str:
+    lines = text.rstrip().split("\n")
+    found = re.search(r"\(at line (\d+)", error)
+    line = min(int(found[1]), len(lines)) if found else len(lines)
+    general = f"{error.partition(' (at ')[0][:200]}. Check the quotes and brackets."
+    hint = next((hint for start, hint in _SYNTAX_HINTS.items() if error.startswith(start)), general)
+    return f"{path}, line {line}: cannot read {shorten(lines[line - 1].strip())}. {hint}"
+
+
+def _with_values_read(declaration: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Tables in place of their files, and numbers in place of their text."""
+    for key in ("format", "population", "until"):
+        value = declaration.get(key)
+        if isinstance(value, str) and re.fullmatch(r"[0-9]+\.?[0-9]*([eE]\+?[0-9]+)?", plain(value).strip()):
+            declaration[key] = float(plain(value))
+    parameters = declaration.get("parameters")
+    if isinstance(parameters, dict):
+        for name, value in parameters.items():
+            if names_table(value):
+                with at("parameters", name):
+                    parameters[name] = named_table(value, name, folder)
+    return declaration
+
+
+def _line_of(key: Key, lines: dict[Key, int]) -> int | None:
+    """The line of a key, or of the nearest thing that holds it."""
+    lines = {
+        tuple(plain(p).strip() if isinstance(p, str) else p for p in k): n for k, n in lines.items()
+    } | lines
+    return next((lines[key[:length]] for length in range(len(key), 0, -1) if key[:length] in lines), None)
+
+
+def _misplacement(key: Key) -> str:
+    if len(key) > 1 and key[-1] in KEYS and key[-1] != "name":
+        return f" If this is the model's own {key[-1]}, move it above the first [section]."
+    return ""

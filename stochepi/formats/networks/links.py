@@ -1,0 +1,41 @@
+"""What every kind of network file is read into."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
+from stochepi.tabular.layout import fold
+from stochepi.tabular.style import option
+
+WEIGHT = (
+    *("weight", "weights", "w", "flow", "flows", "flux", "count", "commuters", "trips", "travellers"),
+    *("travelers", "passengers", "migrants", "contacts", "people", "persons", "volume", "value", "rate"),
+    *("strength", "n", "number", "gewicht", "anzahl", "pendler", "peso", "poids", "fluxo", "flujo"),
+)
+
+
+@dataclass(frozen=True)
+class Links:
+    """A sparse matrix that has an entry, 0 included, for each link in the file."""
+
+    name: str
+    matrix: Any
+    labels: list[str] | None  # None for a matrix with no labels
+    directed: bool | None  # None where the file does not say
+    is_matrix: bool = False
+    attributes: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # of a graph file's nodes
+
+
+def without_weights(name: str, numeric: Sequence[str], needed: bool) -> None:
+    """Speak up when edges have numbers but none is taken as their weight."""
+    if not numeric:
+        return
+    message = (
+        f"{name} has no weights, but its edges have numbers under {listing(map(repr, numeric))}. "
+        f"Use one with {option('weight', numeric[0])}, or count each edge as 1 with weight=False (--unweighted)."
+    )
+    if needed or any(suggestion(fold(title), WEIGHT[:1]).startswith("Did") for title in numeric):
+        raise StochepiError(message)
+    warnings.warn(f"{message} For now each counts as 1.", StochepiWarning, stacklevel=2)

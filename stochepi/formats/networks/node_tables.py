@@ -1,0 +1,139 @@
+"""A table with a row for each node, giving its label and its size."""
+
+import os
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochepi.errors import StochepiError
+from stochepi.tabular import layout
+from stochepi.tabular.grid import Grid, make_grid, read_content
+from stochepi.tabular.layout import Column
+from stochepi.tabular.style import Style, option
+
+LABEL = (
+    "node",
+    "nodeid",
+    "id",
+    "label",
+    "name",
+    "code",
+    "fips",
+    "geoid",
+    "group",
+    "agegroup",
+    "age",
+    "region",
+)
+SIZE = (
+    *("population", "pop", "size", "n", "n0", "people", "persons", "inhabitants", "residents", "total"),
+    *(
+        "totalpopulation",
+        "populationtotal",
+        "poptotal",
+        "populationsize",
+        "popsize",
+        "popest",
+        "count",
+        "value",
+    ),
+    *(
+        "einwohner",
+        "bevolkerung",
+        "insgesamt",
+        "populacao",
+        "poblacion",
+        "popolazione",
+        "habitantes",
+        "habitants",
+    ),
+)
+
+
+class Nodes(NamedTuple):
+    name: str
+    labels: list[str] | None  # None for a bare column of sizes
+    sizes: Any  # an array, or None where they are not wanted
+
+
+def read_nodes(
+    path: str | os.PathLike[str],
+    style: Style,
+    label: Column | None,
+    size: str | None,
+    sized: bool,
+    known: Collection[str],
+) -> Nodes:
+    """`known` holds the labels in the network file, which pick the column of labels from among several."""
+    grid = make_grid(read_content(path), path, style, ("nodes", "population", "populations", "sizes"))
+    table = layout.find_header(grid, layout.roles_of({LABEL: label, SIZE: size})) or _with_other_header(
+        grid, known
+    )
+    amounts = layout.find_column(table, size, SIZE, "size") if sized else None
+    key = _label_column(table, label, amounts, set(known), sized)
+    if sized and amounts is None:
+        amounts = _only_numbers(table, key)
+    if key is not None:
+        table = layout.without_total(table, key, amounts)
+    sizes = None if amounts is None else table.numbers([amounts], counts=True)[:, 0]
+    if sizes is not None:
+        for row in np.flatnonzero(sizes < 0)[:1]:
+            table.fail(row, amounts or 0, f"the size is {sizes[row]:g}. A size must be 0 or more.")
+    if key is None:
+        return Nodes(table.name, None, sizes)
+    labels, places = table.labels([key])
+    for row in np.flatnonzero(places[:, 0] != np.arange(len(table)))[:1]:
+        first = f"{table.unit} {table.lines[places[row, 0]]}"
+        table.fail(row, key, f"{labels[places[row, 0]]!r} is also in {first}. Give each node one row.")
+    return Nodes(table.name, labels, sizes)
+
+
+def _with_other_header(grid: Grid, known: Collection[str]) -> Grid:
+    table = layout.with_own_header(grid)
+    if table.header is None and len(table) > 2:
+        # A header such as "Kreis,2020" has a number in it, but is the only row that names no node.
+        named = [not set(table.row(row)).isdisjoint(known) for row in range(3)]
+        if named == [False, True, True] and layout.is_year(table.row(0)[-1]):
+            return layout.under_header(table, 0)
+    return table
+
+
+def _label_column(
+    table: Grid, label: Column | None, size: int | None, known: set[str], sized: bool
+) -> int | None:
+    if label is not None:
+        return layout.find_column(table, label, LABEL, "label")
+    if table.width == 1 and sized and table.is_numeric(0):
+        return None
+
+    def merit(column: int) -> tuple[int, bool, int, bool]:
+        title = layout.fold(table.header[column]) if table.header else "?"
+        labels = table.distinct_labels(column)
+        usual = len(LABEL) - LABEL.index(title) if title in LABEL else 0
+        return (
+            len(labels & known),
+            len(labels) == len(table),
+            usual,
+            title != "" or not table.is_numeric(column),
+        )
+
+    return max((column for column in range(table.width) if column != size), key=merit, default=None)
+
+
+def _only_numbers(table: Grid, key: int | None) -> int:
+    """The sizes, in a table that has no header to say where they are or has only a year over them."""
+    numeric = [column for column in range(table.width) if column != key and table.is_numeric(column)]
+    titles = [layout.fold(table.header[column]) if table.header else "pop" for column in numeric]
+    likely = [
+        c
+        for c, title in zip(numeric, titles, strict=True)
+        if title.startswith(SIZE[1]) or layout.is_year(title)
+    ]
+    if len(likely) == 1:
+        return likely[0]
+    example = layout.choice(table, "size", numeric[0]) if numeric and table.header else option("size", 1000)
+    raise StochepiError(
+        f"{table.name} has the columns {layout.titles(table)}, and none is headed population. Head the sizes so, "
+        f"or give {example}. If the nodes are people, give {option('coupling', 'individuals')}."
+    )

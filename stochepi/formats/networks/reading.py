@@ -1,0 +1,182 @@
+"""From a network file and a node table to a population."""
+
+import os
+import warnings
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
+from stochepi.formats.loading import is_xml
+from stochepi.formats.networks.edge_lists import headed_edges, read_edges
+from stochepi.formats.networks.graph_files import read_graph_file
+from stochepi.formats.networks.joining import join, namings
+from stochepi.formats.networks.links import Links
+from stochepi.formats.networks.matrices import read_matrix
+from stochepi.formats.networks.node_tables import SIZE, read_nodes
+from stochepi.model import fields
+from stochepi.populations import ContactNetwork, Metapopulation
+from stochepi.populations.metapopulation import COUPLINGS
+from stochepi.populations.network import without_diagonal
+from stochepi.tabular.grid import Grid, make_grid, read_content
+from stochepi.tabular.layout import Column, fold, with_own_header
+from stochepi.tabular.style import Style, option
+
+_PEOPLE = "individuals"
+# More contacts a day than anyone has, so the weights are likelier to be numbers of travellers.
+_IMPLAUSIBLE_CONTACTS = 100
+
+
+def read_network(
+    path: str | os.PathLike[str],
+    nodes: str | os.PathLike[str] | None = None,
+    coupling: str | None = None,
+    *,
+    directed: bool | None = None,
+    layout: str | None = None,
+    source: str | int | None = None,
+    target: str | int | None = None,
+    weight: str | int | bool | None = None,
+    label: str | int | None = None,
+    size: str | float | None = None,
+    bands: int | Sequence[int] | None = None,
+    away: float = 1 / 3,
+    immobile: Iterable[str] = (),
+    scale: Any = 1.0,
+    normalize: bool = True,
+    encoding: str | None = None,
+    separator: str | None = None,
+    decimal: str | None = None,
+) -> Metapopulation | ContactNetwork:
+    """A population from an edge list, a matrix, GraphML or GEXF, and a table of `nodes`. Labels are text.
+
+    `coupling` is "contact", "commuting" or "migration" for a Metapopulation, or "individuals" for a
+    ContactNetwork. It defaults to "contact" if there are sizes or a node table, and else to "individuals".
+    The rows of an edge list act one way between places and both ways between people, unless `directed` says.
+
+    `source`, `target`, `weight` and `label` choose columns, by header or position from 1; `weight=False` counts
+    each edge as 1. `size` names the column of sizes, or is one number for all. `bands` sums a table of ages
+    into bands of that width, or that start at those ages. `layout` ("edges" or "matrix"), `encoding`,
+    `separator` and `decimal` settle what a file leaves open. The rest are the populations' own keywords.
+    """
+    if coupling is not None:
+        fields.choice(coupling, (*COUPLINGS, _PEOPLE))
+    if directed is not None:
+        fields.flag(directed)
+    style, flows = Style(encoding, separator, decimal), coupling in ("commuting", "migration")
+    weight = None if weight is True else weight
+    data = read_content(path)
+    if is_xml(data):
+        links = read_graph_file(data, os.fspath(path), encoding, weight, flows)
+    else:
+        grid = make_grid(data, path, style, ("edges", "links", "flows", "network", "matrix"))
+        links = _read_table(grid, layout, source, target, weight, flows)
+
+    sizes = (
+        None if coupling == _PEOPLE or not isinstance(size, str | None) else _own_sizes(links, size, nodes)
+    )
+    if nodes is not None:
+        sized = coupling != _PEOPLE and isinstance(size, str | None)
+        known = {name for names in namings(links) for name in names}
+        table = read_nodes(nodes, style, label, size if isinstance(size, str) else None, sized, known)
+        links, table = join(links, table, bands)
+        sizes = table.sizes
+    elif bands is not None or label is not None:
+        raise StochepiError(f"bands and label apply to a node table. Give {option('nodes', 'FILE')}.")
+    sizes = sizes if isinstance(size, str | None) else fields.size(size)
+    labels = links.labels or [str(place) for place in range(links.matrix.shape[0])]
+
+    if coupling == _PEOPLE or (coupling is None and sizes is None):
+        if size is not None or immobile or not (scale == 1 and away == 1 / 3):
+            raise StochepiError("size, away, immobile and scale apply to places, not to people. Remove them.")
+        matrix = _oriented(links, directed, default=False)
+        return ContactNetwork.from_matrix(matrix, labels, normalize=normalize)
+    if sizes is None:
+        raise StochepiError(
+            f"{links.name} gives no sizes. Give a table of them with {option('nodes', 'FILE')}, or one for all "
+            f"with {option('size', 1000)}. If the nodes are people, give {option('coupling', _PEOPLE)}."
+        )
+    if not normalize:
+        raise StochepiError(f"normalize applies to people. Remove it, or give {option('coupling', _PEOPLE)}.")
+    _warn_of_likely_slips(links, coupling, directed)
+    matrix = _oriented(_with_own_contact(links), directed, default=True)
+    return Metapopulation.from_matrix(
+        matrix, sizes, labels, coupling or "contact", away=away, immobile=immobile, scale=scale
+    )
+
+
+def _read_table(
+    grid: Grid, layout: str | None, source: Column | None, target: Column | None, weight: Any, flows: bool
+) -> Links:
+    if layout is not None:
+        fields.choice(layout, ("edges", "matrix"))
+    chosen = layout == "edges" or source is not None or target is not None
+    table = None if layout == "matrix" else headed_edges(grid, source, target)
+    links = read_matrix(grid, layout == "matrix") if table is None and not chosen else None
+    if links is None:
+        return read_edges(table or with_own_header(grid), source, target, weight, flows)
+    if weight is not None and weight is not False:
+        raise StochepiError(
+            f"{grid.name} is a matrix, which has no column of weights to choose. Remove weight."
+        )
+    return links if weight is None else replace(links, matrix=(links.matrix > 0).astype(float).tocoo())
+
+
+def _own_sizes(links: Links, size: str | None, nodes: object) -> list[Any] | None:
+    """The sizes in a graph file. Its "size" is for drawing, so only the plainest names are taken unasked."""
+    if nodes is not None:
+        return None
+    for key, values in links.attributes.items():
+        if fold(key) in (SIZE[:2] if size is None else (fold(size),)):
+            missing = [
+                repr(node) for node, value in zip(links.labels or (), values, strict=True) if value is None
+            ]
+            if missing:
+                raise StochepiError(f"These nodes of {links.name} have no {key}: {listing(missing)}. Add it.")
+            return list(values)
+    if size is not None:
+        hint = suggestion(size, links.attributes) if links.attributes else f"Give {option('nodes', 'FILE')}."
+        raise StochepiError(f"The nodes of {links.name} have no attribute {size!r}. {hint}")
+    return None
+
+
+def _with_own_contact(links: Links) -> Links:
+    """As in a graph, a node with no self-loop has a weight of 1 with itself."""
+    from scipy import sparse
+
+    if links.is_matrix:
+        return links
+    own = np.ones(links.matrix.shape[0])
+    own[links.matrix.row[links.matrix.row == links.matrix.col]] = 0
+    return replace(links, matrix=links.matrix + sparse.diags_array(own))
+
+
+def _oriented(links: Links, directed: bool | None, default: bool) -> Any:
+    matrix = links.matrix.tocsr()
+    if directed and links.directed is False:
+        raise StochepiError(f"{links.name} says that its edges are undirected. Leave directed out.")
+    if next(choice for choice in (directed, links.directed, default) if choice is not None):
+        return matrix
+    # A file that lists every edge from both ends already has both directions.
+    return matrix if not (matrix != matrix.T).nnz else matrix + without_diagonal(matrix).T
+
+
+def _warn_of_likely_slips(links: Links, coupling: str | None, directed: bool | None) -> None:
+    between = without_diagonal(links.matrix.tocsr())
+    one_way = between.nnz and not between.multiply(between.T).count_nonzero()
+    if one_way and directed is links.directed is None and coupling != "commuting":
+        warnings.warn(
+            f"{links.name} lists no edge in both directions, and each was taken to act one way. Confirm with "
+            f"{option('directed', True)}, or make them act both ways with {option('directed', False)}.",
+            StochepiWarning,
+            stacklevel=3,
+        )
+    if coupling is None and between.nnz and between.max() > _IMPLAUSIBLE_CONTACTS:
+        warnings.warn(
+            f"{links.name} has weights up to {between.max():g}, which were taken as rates of contact. Confirm "
+            f"with {option('coupling', 'contact')}; for numbers of people give {option('coupling', 'commuting')}.",
+            StochepiWarning,
+            stacklevel=3,
+        )

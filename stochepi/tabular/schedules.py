@@ -1,0 +1,77 @@
+"""A column of values over a column of times or dates."""
+
+import datetime as dt
+import os
+
+from stochepi.errors import StochepiError
+from stochepi.tabular import dates, layout
+from stochepi.tabular.grid import Grid, make_grid, read_content
+from stochepi.tabular.layout import Column
+from stochepi.tabular.style import Style
+
+_DATE = ("date", "datum", "data", "fecha", "datetime", "startdate")
+_TIME = ("time", "t", "day", "days", "start", "from", "tag", "dia", "jour", "zeit", "tempo", *_DATE)
+
+
+def read_series(
+    path: str | os.PathLike[str], style: Style, time: Column | None, column: Column | None, name: str | None
+) -> tuple[list[float] | list[dt.datetime], list[float]]:
+    """Times and values. `name` is that of the parameter, and picks its column from among several."""
+    grid = make_grid(read_content(path), path, style, ("schedule", (name or "").casefold()))
+    usual = (layout.fold(name or "value"), "value")
+    table = layout.find_header(grid, layout.roles_of({_TIME: time, usual: column}))
+    table = table or layout.with_own_header(grid)
+    when = _time_column(table, time)
+    table = layout.without_total(table, when, None)
+    what = _value_column(table, when, column, usual)
+    times = _times(table, when)
+    seen: dict[object, int] = {}
+    for row, moment in enumerate(times):
+        if seen.setdefault(moment, row) != row:
+            table.fail(
+                row, when, f"the time repeats that of {table.unit} {table.lines[seen[moment]]}. Remove one."
+            )
+    return times, table.numbers([what])[:, 0].tolist()
+
+
+def _time_column(table: Grid, chosen: Column | None) -> int:
+    dated = [column for column in range(table.width) if table.is_dated(column)]
+    named = [column for column, title in enumerate(table.header or ()) if layout.fold(title) in _TIME]
+    if chosen is None and len(dated) == 1 and (dated[0] in named or not named):
+        return dated[0]
+    found = layout.find_column(table, chosen, _TIME, "time")
+    if found is None and table.width > 2:
+        raise StochepiError(
+            f"{table.name} has the columns {layout.titles(table)}, and none is headed time or date. "
+            "Head it so, or name it with time=."
+        )
+    return found or 0
+
+
+def _value_column(table: Grid, when: int, chosen: Column | None, usual: tuple[str, ...]) -> int:
+    found = layout.find_column(table, chosen, usual, "column")
+    if found is not None and found != when:
+        return found
+    # A column with no header in a table that has one is an index, as pandas and R write it.
+    others = [c for c in range(table.width) if c != when and (not table.header or table.header[c])]
+    numeric = [column for column in others if table.is_numeric(column)] or others
+    if not numeric:
+        raise StochepiError(f"{table.name} needs two columns, one of times or dates and one of values.")
+    if len(numeric) > 1:
+        raise StochepiError(
+            f"{table.name} has several columns of values: {layout.titles(table, numeric)}. Head one with the "
+            'parameter\'s name, or choose with read_schedule(path, column="NAME") or, in a model file, '
+            '{ table = "FILE", column = "NAME" }.'
+        )
+    return numeric[0]
+
+
+def _times(table: Grid, column: int) -> list[float] | list[dt.datetime]:
+    if table.is_dated(column):
+        return table.dates(column)
+    times: list[float] = table.numbers([column])[:, 0].tolist()
+    if table.header and layout.fold(table.header[column]) in _DATE:
+        converted = [date for date in map(dates.from_number, times) if date]
+        if len(converted) == len(times):
+            return converted
+    return times

@@ -1,0 +1,36 @@
+"""The options that settle what a file leaves open."""
+
+from dataclasses import dataclass
+
+from stochepi.errors import StochepiError, shorten
+
+
+@dataclass(frozen=True)
+class Style:
+    encoding: str | None = None
+    separator: str | None = None
+    decimal: str | None = None
+    dayfirst: bool | None = None
+
+    def __post_init__(self) -> None:
+        if self.decimal not in (None, ".", ","):
+            raise StochepiError(f'decimal must be "." or ",", not {shorten(self.decimal)}.')
+        if self.separator not in (None, ",", ";", "\t", "|", " ", ":"):
+            raise StochepiError(
+                f"separator must be one of , ; | : a tab or a space, not {shorten(self.separator)}."
+            )
+        if not isinstance(self.dayfirst, bool | None):
+            raise StochepiError(f"dayfirst must be true or false, not {shorten(self.dayfirst)}.")
+        if not isinstance(self.encoding, str | None):
+            raise StochepiError(f'encoding must be a name such as "cp1252", not {shorten(self.encoding)}.')
+
+
+def option(name: str, value: object) -> str:
+    """An option for a message, as it is spelt both in Python and on the command line."""
+    if isinstance(value, bool):
+        return f"{name}={value} (--{'' if value else 'no-'}{name})"
+    return (
+        f'{name}="{value}" (--{name} {value})'
+        if isinstance(value, str)
+        else f"{name}={value} (--{name} {value})"
+    )

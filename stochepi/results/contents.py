@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -12,11 +12,13 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.model import Model
 from stochepi.problem import Problem
 
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
 Log = NDArray[np.void]
+VARIABLES = ("value", "total", "measure")
 _OWN_NAMES = ("run", "time", "node", "date", "statistic")
 # Coordinates pass into peaks, summaries and logs, so they must also keep clear of those tables' columns.
 _COLUMNS = (
@@ -28,7 +30,7 @@ _COLUMNS = (
 class Field(NamedTuple):
     """One array of the result. `name` is the user's; `key` is unique, and legal in NetCDF."""
 
-    role: str  # "axis", "date", "sweep", "draw", "value" or "measure"
+    role: str  # "axis", "date", "sweep", "draw", "value", "total" or "measure"
     name: str
     key: str
     dims: tuple[str, ...]
@@ -61,6 +63,7 @@ class Contents:
     statistics: Sequence[str | float] = ()
     locate_peak: PeakLocator | None = None
     measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact
+    totals: Mapping[str, Any] = field(default_factory=dict)  # statistics of the totals over nodes
 
     @cached_property
     def sweep_shape(self) -> tuple[int, ...]:
@@ -79,6 +82,8 @@ class Contents:
         node = () if problem.labels is None else ("node",)
         dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time", *node)
         fields = [Field("value", name, claim(name, taken), dims, a) for name, a in self.values.items()]
+        for name, array in self.totals.items():
+            fields.append(Field("total", name, claim(f"total_{name}", taken), dims[:-1], array))
         for name, array in self.measures.items():
             measure_dims = (*self.sweep_dims, *run, *node)[: len(array.shape)]
             fields.append(Field("measure", name, claim(name, taken), measure_dims, array))
@@ -107,7 +112,7 @@ class Contents:
         variables: dict[str, Any] = {}
         coordinates: dict[str, Any] = {}
         for role, name, key, dims, array in self.fields:
-            target = variables if role in ("value", "measure") else coordinates
+            target = variables if role in VARIABLES else coordinates
             notes = dict(self.measure_notes.get(name, {})) if role == "measure" else {}
             target[key] = xr.Variable(dims, array, notes | ({} if key == name else {"long_name": name}))
         attrs = {"model": self.problem.model.name, "method": self.method}
@@ -165,6 +170,17 @@ class Contents:
     def chosen(self, names: str | Iterable[str] | None) -> list[str]:
         return list(self.values) if names is None else [names] if isinstance(names, str) else list(names)
 
+    def focus(self) -> str:
+        """The variable to show when none is named."""
+        if not self.values:
+            raise StochepiError("The result holds measures alone, with no course over time. Use estimates().")
+        return focus(self.problem.model, list(self.values))
+
+    def plotted(self, names: str | Iterable[str] | None) -> list[str]:
+        """By default the compartments, since outputs and running counts have scales of their own."""
+        compartments = [name for name in self.values if name in self.problem.model.initial]
+        return compartments if names is None and compartments else self.chosen(names)
+
     def dates(self, times: Any) -> NDArray[np.datetime64]:
         milliseconds = np.rint(np.asarray(times, float) * 86_400_000).astype("timedelta64[ms]")
         dates: NDArray[np.datetime64] = np.datetime64(self.problem.origin, "ms") + milliseconds
@@ -177,9 +193,22 @@ class Contents:
                 "Keep the runs, or ask for it as a measure."
             )
 
+    def need_nodes(self, what: str) -> tuple[Hashable, ...]:
+        if self.problem.labels is None:
+            raise StochepiError(f"{what} needs a result on a Metapopulation; this one holds only totals.")
+        return self.problem.labels
+
     def need_one_scenario(self, what: str) -> None:
         if self.sweep:
             raise StochepiError(f"{what} shows one scenario, but this is a sweep. Simulate that scenario.")
+
+
+def focus(model: Model, names: Sequence[str]) -> str:
+    """The likeliest of `names` to be of interest: I, or else the last stage of infection."""
+    infected = [name for name in model.infected if name in names]
+    if "I" in (infected or names):
+        return "I"
+    return infected[-1] if infected else names[0]
 
 
 def claim(name: str, taken: set[str]) -> str:

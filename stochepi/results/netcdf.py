@@ -12,7 +12,7 @@ import numpy as np
 from stochepi.populations import Metapopulation
 from stochepi.populations.network import Network
 from stochepi.results import encoding
-from stochepi.results.contents import Contents, Field, Log
+from stochepi.results.contents import VARIABLES, Contents, Field, Log
 from stochepi.results.totals import slices
 from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
@@ -78,7 +78,7 @@ def description(contents: Contents) -> dict[str, Any]:
 
 def keys(contents: Contents) -> dict[str, dict[str, str]]:
     """Where each of the user's names is in the file."""
-    roles = ("value", "measure", "draw")
+    roles = (*VARIABLES, "draw")
     return {role: {f.name: f.key for f in contents.fields if f.role == role} for role in roles}
 
 
@@ -106,7 +106,7 @@ def write_fields(file: Any, contents: Contents, fields: Sequence[Field]) -> None
         if key != name:
             variable.attrs["long_name"] = encoding.printable(name)
         coordinates = [entry.key for entry in beside if entry.dims[0] in dims and " " not in entry.key]
-        if role in ("value", "measure") and coordinates:
+        if role in VARIABLES and coordinates:
             variable.attrs["coordinates"] = " ".join(coordinates)
 
 

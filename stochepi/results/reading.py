@@ -85,6 +85,7 @@ def read(path: str | os.PathLike[str]) -> Contents:
             history=read_logs(file, "history"),
             draws=_arrays(file, keys["draw"]),
             measures=_arrays(file, keys["measure"]),
+            totals=_arrays(file, keys["total"]),
             locate_peak=_peaks(file["peaks"]) if "peaks" in file else None,
             **{name: inputs[name] for name in ("runs", "options", "sweep", "statistics", "measure_notes")},
         )

@@ -77,8 +77,8 @@ def peak(contents: Contents, name: str, by_node: bool) -> Any:
 
     array = contents.curve(name)
     contents.need_paths("A peak")
-    if by_node and "node" not in array.dims:
-        raise StochepiError("by_node needs a Metapopulation; this result has no nodes. Leave it out.")
+    if by_node:
+        contents.need_nodes("by_node")
 
     def work(selection: dict[str, slice]) -> Any:
         block = array.isel(selection).compute() if by_node else totals.total_of(contents, name, selection)

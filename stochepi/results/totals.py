@@ -76,6 +76,9 @@ def total_of(contents: Contents, name: str, selection: dict[str, slice]) -> Any:
     array = contents.curve(name).isel(selection)
     if "node" not in array.dims:
         return array.compute()
+    for entry in contents.fields:
+        if entry.role == "total" and entry.name == name:
+            return contents.dataset[entry.key].isel(selection).compute()
     contents.need_paths("A total over nodes")
     if not is_share(contents.problem, name):
         return array.sum("node", skipna=False)

@@ -1,0 +1,89 @@
+"""How a result shows itself, in a terminal and in a notebook."""
+
+from __future__ import annotations
+
+import base64
+import io
+from html import escape
+from typing import Any
+
+import numpy as np
+
+from stochepi.errors import StochepiError, listing
+from stochepi.populations.network import Network
+from stochepi.results import curves, drawing, statistics
+from stochepi.results.contents import Contents
+
+# A display must be instant, so it draws nothing larger than this.
+_PREVIEW_VALUES = 5_000_000
+_PREVIEW_VARIABLES = 10
+
+
+def headline(contents: Contents) -> str:
+    runs, name = contents.runs, contents.problem.model.name
+    what = "ODE solution" if runs is None else f"{runs:,} {contents.method} run{'s' * (runs != 1)}"
+    return f"{'Summary of ' * bool(contents.statistics)}{what} of {name!r}"
+
+
+def facts(contents: Contents) -> dict[str, str]:
+    problem = contents.problem
+    times, population = problem.times, problem.population
+    ends = times[[0, -1]]
+    first, last = map("{:g}".format, ends) if problem.origin is None else contents.dates(ends).astype("M8[D]")
+    if isinstance(population, Network):
+        people = repr(population).strip("<>")
+    else:
+        people = f"{problem.amounts.sizes[0].sum() if population is None else population:,.0f}"
+    sweep = zip(contents.sweep, contents.sweep_shape, strict=True)
+    found = {
+        "population": people,
+        "times": f"{len(times):,}, from {first} to {last}",
+        "variables": listing(contents.values),
+        "measures": listing(contents.measures),
+        "sweep": listing(f"{name} ({size:,})" for name, size in sweep),
+        "drawn": listing(contents.draws),
+        "seed": "" if contents.seed is None else str(contents.seed),
+    }
+    return {title: fact for title, fact in found.items() if fact}
+
+
+def as_text(contents: Contents) -> str:
+    return "\n".join([headline(contents), *(f"  {key:<11}{fact}" for key, fact in facts(contents).items())])
+
+
+def picture(figure: Any, description: str, dpi: int) -> str:
+    """An img element that holds the figure itself."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    width = round(figure.get_figwidth() * 96)
+    return f'<img alt="{escape(description)}" width="{width}" style="max-width:100%" src="{source}">'
+
+
+def as_html(contents: Contents) -> str:
+    left = 'style="text-align:left"'
+    rows = [
+        f"<tr><th {left}>{key}</th><td {left}>{escape(fact)}</td></tr>"
+        for key, fact in facts(contents).items()
+    ]
+    parts = [f"<p><strong>{escape(headline(contents))}</strong></p>", f"<table>{''.join(rows)}</table>"]
+    names = contents.plotted(None)[:_PREVIEW_VARIABLES]
+    size = sum(np.prod(contents.values[name].shape, dtype=float) for name in names)
+    if names and not contents.sweep and size <= _PREVIEW_VALUES:
+        try:
+            parts += _preview(contents, names)
+        except StochepiError as error:
+            parts.append(f"<p>{escape(str(error))}</p>")
+    return f"<div>{''.join(parts)}</div>"
+
+
+def _preview(contents: Contents, names: list[str]) -> list[str]:
+    figure = drawing.new_figure((6.0, 2.8), on_screen=False)
+    curves.plot(drawing.plain_axes(figure.add_subplot()), contents, names, None, 0.95, 0, None, False)
+    parts = [picture(figure, f"{listing(names)} over time", dpi=120)]
+    if contents.measures or not contents.statistics:
+        table = statistics.estimates(contents, list(contents.measures) or [contents.focus()], 0.95)
+        shown = ["measure", "mean", "error", "sd"] if (contents.runs or 1) > 1 else ["measure", "mean"]
+        table = table[shown + ["node"] * ("node" in table)]
+        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format="{:,.6g}".format))
+    return parts

@@ -42,12 +42,12 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         write_logs(file, "events", contents.events)
         write_logs(file, "history", contents.history)
         if isinstance(contents.problem.population, Network):
-            _write_columns(file.create_group("network"), network_arrays(contents.problem.population))
+            write_columns(file.create_group("network"), network_arrays(contents.problem.population))
         peaks = contents.located_peaks()
         if peaks:
             group = file.create_group("peaks")
             group.attrs["of"] = encoding.dumps(list(peaks))
-            _write_columns(group, {f"peak{k}": np.ravel(peak) for k, peak in enumerate(peaks.values())})
+            write_columns(group, {f"peak{k}": np.ravel(peak) for k, peak in enumerate(peaks.values())})
 
 
 def description(contents: Contents) -> dict[str, Any]:
@@ -118,10 +118,10 @@ def write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
         group.dimensions["entry"] = len(log)
         for column in log.dtype.names or ():
             _write(group, column, ("entry",), log[column])
-        _write_columns(group, {"lengths": np.array(list(map(len, parts)))})
+        write_columns(group, {"lengths": np.array(list(map(len, parts)))})
 
 
-def _write_columns(group: Any, columns: Mapping[str, Any]) -> None:
+def write_columns(group: Any, columns: Mapping[str, Any]) -> None:
     for name, array in columns.items():
         group.dimensions[f"{name}_index"] = len(array)
         _write(group, name, (f"{name}_index",), array)

@@ -13,7 +13,7 @@ def open(path: str | os.PathLike[str]) -> Result:
     if not isinstance(path, str | os.PathLike):
         raise StochepiError(f"Expected the path of a result, not {shorten(path)}.")
     if Path(path).expanduser().is_dir():
-        from stochepi.results.store import open_store
+        from stochepi.results.store import read_store
 
-        return open_store(path)
+        return Result._of(read_store(path))
     return Result._of(reading.read(path))

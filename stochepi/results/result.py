@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.problem import Problem
-from stochepi.results import curves, display, graphs, netcdf, spread, tables
+from stochepi.results import curves, display, graphs, netcdf, scenarios, spread, tables
 from stochepi.results import statistics as reductions
 from stochepi.results.contents import Contents, Log, PeakLocator
 from stochepi.results.drawing import Destination, drawing
@@ -85,7 +85,7 @@ class Result:
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """The keywords that repeat this result: `simulate(**runs.inputs)` or `solve(**ode.inputs)`."""
+        """The keywords that repeat this result: `simulate(**runs.inputs)`, and so for `solve` and `sweep`."""
         contents = self._contents
         keywords = contents.request()
         keywords["parameters"] |= contents.draws
@@ -93,6 +93,8 @@ class Result:
             keywords |= {"runs": contents.runs, "seed": contents.seed}
         if contents.method != "ode" or contents.sweep:
             keywords["method"] = contents.method
+        if contents.sweep:
+            keywords["scenarios"] = scenarios.as_given(contents)
         return {"model": self.model, **keywords, **contents.options}
 
     @property
@@ -135,6 +137,28 @@ class Result:
         contents = self._contents
         chosen = list(contents.measures) if names is None and contents.measures else contents.chosen(names)
         return reductions.estimates(contents, chosen, confidence)
+
+    def difference(
+        self, quantity: Any = None, baseline: Any = None, *, confidence: float = 0.95
+    ) -> pd.DataFrame:
+        """Each scenario of a sweep minus the baseline, paired run by run: the mean, its error and interval.
+
+        `quantity` is a measure (by default the first), a variable, or an array made from them. `baseline` is
+        a scenario's name or a dict such as {"cut": 0}; by default, the first scenario.
+        """
+        return scenarios.difference(self._contents, quantity, baseline, confidence)
+
+    def plot_sweep(
+        self,
+        quantity: Any = None,
+        *,
+        x: str | None = None,
+        kind: str | None = None,
+        ax: Axes | None = None,
+        path: Destination = None,
+    ) -> Axes:
+        """A measure against the swept parameter, or against two as a "map" (the default) or as "lines"."""
+        return scenarios.plot(self._contents, quantity, x, kind, ax, path)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each run, time and node, and a column for each variable."""

@@ -108,10 +108,7 @@ def located_peak(contents: Contents, name: str, by_node: bool) -> tuple[Any, Any
 
 def estimates(contents: Contents, names: Sequence[str], confidence: float) -> Any:
     import pandas as pd
-    import xarray as xr
-    from scipy.special import stdtrit
 
-    tail = (1 + share(confidence, "confidence")) / 2
     samples = []
     for name in names:
         if name in contents.measures:
@@ -122,18 +119,26 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> An
         located = located_peak(contents, name, by_node=False) is not None
         samples += [(f"peak {name}", top["height"], located), (f"peak time {name}", top["time"], located)]
         samples.append((f"final {name}", last, True))
-    frames = []
-    for title, sample, exact in samples:
-        values = sample.astype(float) if "run" in sample.dims else sample.astype(float).expand_dims("run")
-        values = values.where(np.isfinite(values))
-        runs, mean = values.count("run"), values.mean("run")
-        sd = np.sqrt(((values - mean) ** 2).sum("run") / (runs - 1).where(runs > 1))
-        if "run" not in sample.dims:
-            sd = mean * 0
-        error = sd / np.sqrt(runs)
-        margin = error * stdtrit(np.maximum(runs.values - 1, 1), tail)
-        columns = {"mean": mean, "error": error, "low": mean - margin, "high": mean + margin}
-        frames.append(
-            tidy(xr.Dataset(columns | {"sd": sd, "runs": runs}), {"measure": title}).assign(exact=exact)
-        )
+    frames = [
+        tidy(estimate(sample, confidence), {"measure": title}).assign(exact=exact)
+        for title, sample, exact in samples
+    ]
     return pd.concat(frames, ignore_index=True)
+
+
+def estimate(sample: Any, confidence: float) -> Any:
+    """A Dataset of the mean over the runs that have a value, with its error and interval."""
+    import xarray as xr
+    from scipy.special import stdtrit
+
+    tail = (1 + share(confidence, "confidence")) / 2
+    values = sample.astype(float) if "run" in sample.dims else sample.astype(float).expand_dims("run")
+    values = values.where(np.isfinite(values))
+    runs, mean = values.count("run"), values.mean("run")
+    sd = np.sqrt(((values - mean) ** 2).sum("run") / (runs - 1).where(runs > 1))
+    if "run" not in sample.dims:
+        sd = mean * 0
+    error = sd / np.sqrt(runs)
+    margin = error * stdtrit(np.maximum(runs.values - 1, 1), tail)
+    columns = {"mean": mean, "error": error, "low": mean - margin, "high": mean + margin}
+    return xr.Dataset(columns | {"sd": sd, "runs": runs})

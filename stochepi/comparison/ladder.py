@@ -1,0 +1,187 @@
+"""One model at several sizes: each size's population, and the whole people it starts with."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.errors import StochepiError, listing, shorten
+from stochepi.model import Model, fields
+from stochepi.model.fields import REST
+from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem import Problem, make_problem
+
+HANDFUL = 30
+
+
+class Rung(NamedTuple):
+    size: int
+    population: Population
+    initial: dict[str, Any]
+    seeded: int
+    topped_up: bool  # its share of cases came to nobody, so it was given one
+
+
+class Ladder(NamedTuple):
+    rungs: list[Rung]
+    carriers: list[str]  # the infected compartments or, if the model names none, those that start small
+    fixed_seeding: bool  # the number of first cases does not grow with the size
+    notes: list[str]
+
+
+def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any]) -> Ladder:
+    """`request` holds the caller's keywords for `make_problem`."""
+    fields.choice(seeding, ("auto", "share", "count"))
+    asked = make_problem(model, **request)
+    given = None if sizes is None else _read_sizes(sizes, asked.population)
+    unsized = asked.population is None and REST in asked.initial.values()
+    if given and isinstance(given[0], ContactNetwork) and not isinstance(asked.population, ContactNetwork):
+        base = make_problem(model, **request | {"population": given[0]})
+    elif unsized:
+        base = make_problem(model, **request | {"population": given[0] if given else 1000})
+    else:
+        base = asked
+    size, start = base.amounts.sizes.sum(), _amounts(base)
+    if not size:
+        raise StochepiError("The population is 0, so there are no shares to hold. Give a population.")
+    filler = next((name for name, value in base.initial.items() if value == REST), None)
+    filler = filler or max(start, key=lambda name: start[name].sum())
+    small = [name for name in start if name != filler and 0 < start[name].sum() <= HANDFUL]
+    carriers = list(model.infected or small)
+    counts = [name for name in start if name != filler and _is_count(base, base.initial[name])]
+    counted = sum(start[name].sum() for name in counts if name in carriers)
+    populations = given or _default_sizes(
+        base, sum(start[n].sum() for n in carriers if n not in counts) / size
+    )
+
+    smallest = counted * _size(populations[0]) / size
+    holds = seeding == "count" or (seeding == "auto" and counted > 0 and (unsized or smallest < 1 - 1e-9))
+    held = carriers if holds else []
+    rungs = []
+    for entry in populations:
+        people = _scaled(base.population, entry)
+        initial = dict(base.initial) | {filler: REST}
+        for name in {*counts, *held} - {filler}:
+            if not isinstance(initial[name], tuple):
+                initial[name] = _by_node(base, start[name] * (1 if name in held else _size(entry) / size))
+        try:
+            problem = make_problem(model, **request | {"population": people, "initial": initial})
+            rung = _whole(problem, people, carriers, filler)
+            _ = make_problem(model, **request | {"population": people, "initial": rung.initial}).counts
+        except StochepiError as error:
+            raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
+        rungs.append(rung)
+
+    cases = {rung.seeded for rung in rungs}
+    fixed = len(cases) == 1 and 0 not in cases and (len(rungs) > 1 or holds or max(cases) <= HANDFUL)
+    notes = []
+    if counted and len(rungs) > 1 and seeding == "auto":
+        notes.append(_reading(counted, size, holds, unsized, rungs[0].size))
+    if topped := [f"{rung.size:,}" for rung in rungs if rung.topped_up]:
+        notes.append(f"At N = {listing(topped)} the seeded share rounds to nobody, so one case is seeded.")
+    return Ladder(rungs, carriers, fixed, notes)
+
+
+def _reading(counted: float, size: float, holds: bool, unsized: bool, smallest: int) -> str:
+    if not holds:
+        return (
+            f"The model's seeding, {counted:g} in {size:,.0f}, is held as a share. "
+            'To hold the count instead, pass seeding="count".'
+        )
+    reason = "has no population of its own" if unsized else f"would seed less than one person in {smallest:,}"
+    return (
+        f"The seeding is held as a count, {counted:g}, because as a share it cannot be: the model {reason}. "
+        'To hold a share, write one, such as "0.01 * N0".'
+    )
+
+
+def _size(entry: float | ContactNetwork) -> int:
+    return len(entry) if isinstance(entry, ContactNetwork) else round(entry)
+
+
+def _read_sizes(sizes: Any, population: Population | None) -> list[Any]:
+    if isinstance(sizes, str) or not isinstance(sizes, Iterable):
+        raise StochepiError(f"sizes must be a list, such as [1e3, 1e4, 1e5], not {shorten(sizes)}.")
+    entries = list(sizes)
+    if not entries or not all(isinstance(entry, ContactNetwork) for entry in entries):
+        if isinstance(population, ContactNetwork):
+            raise StochepiError(
+                "A contact network has the size of its graph. Leave sizes out, or make it a list of networks."
+            )
+        entries = [fields.size(entry) for entry in entries]
+    found = list(map(_size, entries))
+    if min(found, default=0) < 1 or len(set(found)) < len(found):
+        raise StochepiError(
+            f"sizes must be one or more different sizes, each 1 or more, not {shorten(found)}."
+        )
+    return sorted(entries, key=_size)
+
+
+def _default_sizes(base: Problem, seeded_share: float) -> list[Any]:
+    if isinstance(base.population, ContactNetwork):
+        return [base.population]
+    one_case = min(1 / seeded_share, 1e5) if seeded_share else 0
+    first = math.ceil(math.log10(max(1000, 10 * base.nodes, one_case)) - 1e-9)
+    return [10.0**power for power in range(first, first + (4 if first == 3 and base.labels is None else 3))]
+
+
+def _amounts(problem: Problem) -> dict[str, NDArray[np.float64]]:
+    return dict(zip(problem.model.compartments, problem.amounts.amounts[0].T, strict=True))
+
+
+def _is_count(problem: Problem, value: Any) -> bool:
+    """Whether an entry of `initial` takes no account of the size."""
+    entries = value.values() if isinstance(value, dict) else [value]
+    formulas = {entry for entry in entries if isinstance(entry, str)}
+    return not any("size0" in problem.structure.resolution.initial_amount(text).kinds for text in formulas)
+
+
+def _by_node(problem: Problem, amounts: NDArray[np.float64]) -> Any:
+    if problem.labels is None:
+        return float(amounts[0])
+    return {problem.labels[place]: float(amounts[place]) for place in np.flatnonzero(amounts)}
+
+
+def _apportioned(amounts: NDArray[np.float64], least: int = 0) -> NDArray[np.float64]:
+    """Whole numbers with the rounded total; rounding each alone would lose a share spread over many nodes."""
+    whole = np.floor(amounts).ravel()
+    spare = max(math.floor(amounts.sum() + 0.5), least) - int(whole.sum())
+    whole[np.argsort(whole - amounts.ravel(), kind="stable")[:spare]] += 1
+    return whole.reshape(amounts.shape)
+
+
+def _scaled(population: Population | None, entry: float | ContactNetwork) -> Population:
+    if isinstance(entry, ContactNetwork):
+        return entry
+    if not isinstance(population, Metapopulation):
+        return float(_size(entry))
+    from scipy import sparse
+
+    before, weights = population.sizes, population.weights
+    sizes = _apportioned(before * _size(entry) / before.sum())
+    if population.coupling == "commuting":
+        # These weights are people, and so shrink with their homes; the other couplings' are rates.
+        weights = sparse.diags_array(sizes / np.where(before > 0, before, 1)) @ weights
+    settings = {name: getattr(population, name) for name in ("coupling", "away", "immobile", "scale")}
+    return Metapopulation.from_matrix(weights, sizes, population.labels, **settings)
+
+
+def _whole(problem: Problem, people: Population, carriers: list[str], filler: str) -> Rung:
+    amounts, sizes = _amounts(problem), problem.amounts.sizes[0]
+    seeds = [name for name in carriers if name != filler]
+    exact = np.array([amounts[name] for name in seeds])
+    whole = dict(zip(seeds, _apportioned(exact, least=int(exact.any())), strict=True))
+    whole |= {name: _apportioned(amounts[name]) for name in amounts if name not in (filler, *seeds)}
+    # Rounding up twice must not overfill a small node.
+    room = sizes.copy()
+    for name in whole:
+        whole[name] = np.minimum(whole[name], room)
+        room -= whole[name]
+    named = {name: value for name, value in problem.initial.items() if isinstance(value, tuple)}
+    initial = {name: _by_node(problem, counts) for name, counts in whole.items()} | named | {filler: REST}
+    seeded = sum(whole.get(name, room).sum() for name in carriers)
+    return Rung(round(sizes.sum()), people, initial, round(seeded), bool(0 < exact.sum() < 0.5))

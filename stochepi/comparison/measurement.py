@@ -1,0 +1,150 @@
+"""How the runs at one size differ from the ODE and from the theory that goes with it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochepi.comparison import alignment
+from stochepi.comparison.alignment import Array
+from stochepi.comparison.ladder import Ladder, Rung
+from stochepi.errors import StochepiError
+from stochepi.problem import Problem
+from stochepi.results import Result
+from stochepi.results.totals import is_share
+
+Row = dict[str, float]
+
+
+class Band(NamedTuple):
+    """What the figure shows of one size, over time."""
+
+    ode: Array
+    low: Array
+    high: Array
+
+
+def estimate(name: str, sample: Any) -> Row:
+    """A mean and its Monte Carlo error."""
+    values = np.asarray(sample, float)
+    if len(values) < 2:
+        return {name: np.nan, f"{name}_error": np.nan}
+    return {name: float(values.mean()), f"{name}_error": float(values.std(ddof=1) / np.sqrt(len(values)))}
+
+
+def infections(problem: Problem) -> dict[str, int]:
+    """The transitions that add to the infected, and by how many."""
+    gains = problem.structure.change[:, problem.structure.infected].sum(axis=1)
+    return {name: int(gain) for name, gain in zip(problem.model.transitions, gains, strict=False) if gain > 0}
+
+
+@dataclass
+class Measurement:
+    """Made from the ODE at one size, which is checked before any run is paid for."""
+
+    ladder: Ladder
+    rung: Rung
+    ode: Result
+    variable: str
+
+    def __post_init__(self) -> None:
+        self.problem = self.ode._contents.problem
+        self.times, self.limit = self.problem.times, self.ode.total(self.variable).values
+        self.scale = float(np.abs(self.limit).max())
+        if not 0 < self.scale < np.inf:
+            raise StochepiError(
+                f"In the ODE at the size {self.rung.size:,}, {self.variable} peaks at {self.scale:g}, so there is "
+                "nothing to measure against. Seed some cases, or choose another variable."
+            )
+        self.unit = 1 if is_share(self.problem, self.variable) else self.rung.size
+        self.level = alignment.major_level(self._infected(self.ode)) if self.ladder.carriers else None
+
+    def _infected(self, result: Result) -> Any:
+        return sum(result.total(name).values.astype(float) for name in self.ladder.carriers)
+
+    def of(self, runs: Result, aligned: bool, within: float) -> tuple[Row, Band]:
+        paths = runs.total(self.variable).values.astype(float)
+        row: Row = {"size": self.rung.size, "seeded": self.rung.seeded}
+        major, delays = np.ones(len(paths), bool), np.zeros(len(paths))
+        fates: Row = {}
+        if self.level is not None:
+            infected = self._infected(runs)
+            major = infected.max(axis=1) >= self.level
+            died = ~major & (infected[:, -1] == 0)
+            fates = estimate("minor", died) | {"undecided": float(np.mean(~major & ~died))}
+            if aligned:
+                delays[major] = alignment.shifts(
+                    self.times, infected[major], self._infected(self.ode), self.level
+                )
+        counted = np.flatnonzero(major if aligned else np.ones_like(major))
+        later = alignment.delayed(self.times, self.limit)
+        gaps = np.reshape([paths[run] - later(delays[run]) for run in counted], (-1, len(self.times)))
+        distances = np.nan_to_num(np.abs(gaps)).max(axis=1) / self.scale
+        for gap, run in zip(gaps, counted, strict=True):
+            gap[:] = alignment.on_ode_clock(self.times, gap, delays[run])
+        # Times that the shifts leave to a few runs say little about the mean.
+        gaps[:, np.isfinite(gaps).mean(axis=0) < 0.5 if len(gaps) else slice(0)] = np.nan
+
+        row |= estimate("distance", distances) | {"within": estimate("within", distances <= within)["within"]}
+        row |= self._largest_mean("bias", gaps)
+        if aligned:
+            row |= estimate("unaligned_distance", np.abs(paths - self.limit).max(axis=1) / self.scale)
+            row |= self._largest_mean("unaligned_bias", paths - self.limit)
+        if self.problem.labels is not None and self.unit != 1:
+            row |= self._by_node(runs, counted, delays)
+        row |= self._spread("spread", paths) | fates | self._milestones(runs, major)
+        return row, self._band(gaps)
+
+    def _largest_mean(self, name: str, gaps: Array) -> Row:
+        columns = gaps[:, np.isfinite(gaps).any(axis=0)]
+        worst = columns[:, np.abs(np.nanmean(columns, axis=0)).argmax()] if columns.size else np.empty(0)
+        found = estimate(name, worst[np.isfinite(worst)] / self.scale)
+        return found | {name: abs(found[name])}
+
+    def _by_node(self, runs: Result, counted: Any, delays: Array) -> Row:
+        later, paths = (
+            alignment.delayed(self.times, self.ode[self.variable].values),
+            runs[self.variable].values,
+        )
+        misplaced = [np.nansum(np.abs(paths[run] - later(delays[run])), axis=1).max() for run in counted]
+        return estimate("node_distance", np.array(misplaced) / self.scale)
+
+    def _spread(self, name: str, paths: Array) -> Row:
+        squares = ((paths - paths.mean(axis=0)) ** 2).mean(axis=1) * len(paths) / (len(paths) - 1)
+        variance, error = estimate(name, squares / self.scale**2).values()
+        return {name: variance**0.5, f"{name}_error": error / (2 * variance**0.5) if variance else 0.0}
+
+    def predicted_spread(self, sd: Array) -> float:
+        return float(np.sqrt(np.mean(sd**2)) / self.scale)
+
+    def _milestones(self, runs: Result, major: Any) -> Row:
+        peaks, peak = runs.peak(self.variable), self.ode.peak(self.variable)
+        row = estimate("peak", peaks["height"].values[major] / self.unit)
+        row["peak_ode"] = float(peak["height"]) / self.unit
+        row |= estimate("peak_time", peaks["time"].values[major]) | {"peak_time_ode": float(peak["time"])}
+        if self.problem.model.infected:
+            row |= estimate("final_size", self._ever_infected(runs)[major])
+            row["final_size_ode"] = float(self._ever_infected(self.ode))
+        return row
+
+    def _ever_infected(self, result: Result) -> Any:
+        total = np.full(result.runs or (), float(self.rung.seeded))
+        for name, gain in infections(self.problem).items():
+            total += gain * result.total(name).values[..., -1]
+        return total / self.rung.size
+
+    def _band(self, gaps: Array) -> Band:
+        edges = np.full((2, len(self.times)), np.nan)
+        known = np.isfinite(gaps).any(axis=0)
+        if known.any():
+            edges[:, known] = self.limit[known] + np.nanquantile(gaps[:, known], [0.025, 0.975], axis=0)
+        return Band(self.limit / self.unit, *edges / self.unit)
+
+    def of_leaping(self, exact: Result, leaping: Result) -> Row:
+        first, second = (runs.total(self.variable).values.astype(float) for runs in (exact, leaping))
+        gap = np.abs(second.mean(axis=0) - first.mean(axis=0)) / self.scale
+        error = np.sqrt((first.var(axis=0, ddof=1) + second.var(axis=0, ddof=1)) / len(first)) / self.scale
+        row = {"leap_gap": float(gap.max()), "leap_gap_error": float(error[gap.argmax()])}
+        return row | self._spread("leap_spread", second)

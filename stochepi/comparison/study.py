@@ -1,0 +1,217 @@
+"""Running a model over a ladder of sizes, beside its ODE."""
+
+from __future__ import annotations
+
+import numbers
+import secrets
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from stochepi.comparison.comparison import Comparison
+from stochepi.comparison.ladder import Ladder, make_ladder
+from stochepi.comparison.measurement import Measurement, Row, infections
+from stochepi.comparison.verdict import fit_slope, judge, percent
+from stochepi.errors import StochepiError, shorten
+from stochepi.model import Model, fields
+from stochepi.populations import ContactNetwork
+from stochepi.problem import Problem, make_problem
+from stochepi.results import Result
+from stochepi.results.contents import focus
+
+# Output intervals when the caller names none: fine enough that peaks are not lost between them.
+_INTERVALS, _INTERVALS_BY_NODE = 1000, 250
+
+
+def compare(
+    model: Model,
+    *,
+    sizes: Iterable[Any] | None = None,
+    runs: int = 200,
+    seed: int | None = None,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    until: Any = None,
+    start: Any = 0,
+    every: float | None = None,
+    times: Any = None,
+    variable: str | None = None,
+    within: float = 0.05,
+    seeding: str = "auto",
+    method: str = "gillespie",
+    leaping: bool = True,
+    tolerance: float | None = None,
+    step: float | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """How far stochastic runs are from the ODE at each of `sizes`, and from what size it can be trusted.
+
+    The distance is a run's largest gap from the ODE in `variable`, as a share of the ODE's peak; `within`
+    is the distance that the verdict accepts. A metapopulation is scaled to each size; for contact networks,
+    `sizes` lists the networks. `seeding` holds the first cases as a "share" or as a "count"; "auto" holds
+    the share unless that would be less than one person. From a fixed count, major outbreaks are aligned in
+    time first. `leaping` adds tau-leaping runs, with its `tolerance` or `step`, to set beside exact ones.
+    """
+    import pandas as pd
+
+    from stochepi.ensemble import simulate
+    from stochepi.meanfield import solve
+
+    runs = _whole(runs, "runs", 2)
+    seed = secrets.randbits(63) if seed is None else _whole(seed, "seed", 0)
+    if not 0 < fields.number(within, "within") < 1:
+        raise StochepiError(f"within is a share of the peak, between 0 and 1, such as 0.05; not {within:g}.")
+    fields.choice(method, ("gillespie", "tau-leap", "mesa"))
+    request = {"population": population, "parameters": parameters, "initial": initial, "start": start}
+    request |= {"until": until, "every": 1 if every is None else every, "times": times}
+    ladder = make_ladder(model, sizes, seeding, request)
+    requests = [request | {"population": rung.population, "initial": rung.initial} for rung in ladder.rungs]
+    first = make_problem(model, **requests[0])
+    variable = focus(model, model.compartments) if variable is None else fields.text(variable)
+    shared = {"until": None, "every": 1, "times": _grid(first, every is None and times is None)}
+    shared["record"] = _recorded(first, ladder, variable)
+    requests = [request | shared for request in requests]
+    steps = [
+        Measurement(ladder, rung, solve(model, **request, rtol=1e-8), variable)
+        for rung, request in zip(ladder.rungs, requests, strict=True)
+    ]
+
+    aligned = ladder.fixed_seeding and steps[-1].level is not None
+    leaps = leaping and method == "gillespie" and not isinstance(first.population, ContactNetwork)
+    leap_options = {"tolerance": tolerance, "step": step}
+    total, done = runs * len(steps) * (1 + leaps), 0
+
+    def ensemble(request: dict[str, Any], size: int, engine: str) -> Result:
+        nonlocal done
+        # Each size has a stream of its own, so that its numbers do not depend on the rest of the ladder.
+        own = np.random.SeedSequence([seed, size, engine == "tau-leap"]).generate_state(1, np.uint64)[0]
+        options: dict[str, Any] = {"workers": workers, "executor": executor}
+        options |= leap_options if engine == "tau-leap" or not leaps else {}
+        if progress is not None:
+            options["progress"] = lambda finished, _: progress(done + finished, total)
+        result: Result = simulate(model, **request, runs=runs, seed=int(own) >> 1, method=engine, **options)
+        done += runs
+        return result
+
+    rows, bands, notes = [], [], list(ladder.notes)
+    for measurement, keywords in zip(steps, requests, strict=True):
+        result = ensemble(keywords, measurement.rung.size, method)
+        row, band = measurement.of(result, aligned, within)
+        row |= _theory(model, keywords, measurement, notes)
+        if leaps:
+            row |= measurement.of_leaping(result, ensemble(keywords, measurement.rung.size, "tau-leap"))
+        rows.append(row)
+        bands.append(band)
+    table = pd.DataFrame(rows)
+    fitted = table[[ladder.fixed_seeding or not rung.topped_up for rung in ladder.rungs]]
+    verdict = judge(table, variable, within, aligned)
+    notes += _cautions(steps, table, aligned)
+    return Comparison(
+        **{"model": model, "variable": variable, "method": method, "runs": runs, "seed": seed},
+        **{"within": within, "aligned": aligned, "table": table, "slope": fit_slope(fitted)},
+        sufficient_size=verdict.size,
+        verdict=_preface(ladder, table, aligned) + verdict.text,
+        notes=tuple(dict.fromkeys(notes)),
+        _inputs=_described(first, request | leap_options),
+        _quantity=variable if steps[-1].unit == 1 else f"{variable} / N",
+        _times=steps[0].times,
+        _bands=bands,
+    )
+
+
+def _described(problem: Problem, given: dict[str, Any]) -> str:
+    changes = {key: given[key] for key in ("population", "parameters", "initial", "tolerance", "step")}
+    lines = [f"{key} = {shorten(value, 2000)}" for key, value in changes.items() if value is not None]
+    origin = "" if problem.origin is None else f", with 0 on {problem.origin.date()}"
+    return "\n".join([*lines, f"time from {problem.start:g} to {problem.times[-1]:g}{origin}"])
+
+
+def _whole(value: Any, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise StochepiError(f"{name} must be a whole number, {least} or more, not {shorten(value)}.")
+    return int(value)  # type: ignore[call-overload,no-any-return]
+
+
+def _grid(problem: Problem, automatic: bool) -> Any:
+    if len(problem.times) < 2:
+        raise StochepiError("There is one output time, so no course to compare. Give a later until.")
+    if not automatic:
+        return problem.times
+    intervals = _INTERVALS if problem.labels is None else _INTERVALS_BY_NODE
+    return np.linspace(problem.start, problem.times[-1], intervals + 1)
+
+
+def _recorded(problem: Problem, ladder: Ladder, variable: str) -> list[str]:
+    # The total of a share over nodes is weighted by their sizes.
+    weights = problem.model.compartments if variable in problem.model.outputs and problem.labels else ()
+    return list(dict.fromkeys([variable, *ladder.carriers, *infections(problem), *weights]))
+
+
+def _theory(model: Model, request: dict[str, Any], measurement: Measurement, notes: list[str]) -> Row:
+    """What the linear noise approximation and the branching process predict, or a note on why they cannot."""
+    from stochepi.analysis import analyze
+
+    row: Row = {}
+    analysis = analyze(
+        model, **{key: request[key] for key in ("population", "parameters", "initial", "start")}
+    )
+    try:
+        if measurement.variable not in model.compartments:
+            raise StochepiError(f"It covers compartments, and {measurement.variable} is not one.")
+        sd = analysis.linear_noise(times=measurement.times, total=True)[measurement.variable]
+        row["spread_predicted"] = measurement.predicted_spread(sd.values)
+    except StochepiError as error:
+        notes.append(f"No linear noise prediction. {error}")
+    if measurement.level is not None:
+        if analysis.outbreak_probability is None:
+            notes.append(f"No branching process prediction. {analysis.undefined['outbreak_probability']}")
+        else:
+            row["minor_predicted"] = 1 - analysis.outbreak_probability
+    return row
+
+
+def _preface(ladder: Ladder, table: Any, aligned: bool) -> str:
+    if not ladder.fixed_seeding:
+        return ""
+    cases = ladder.rungs[0].seeded
+    start = f"Runs start from a fixed {cases:,} case{'s' * (cases != 1)}"
+    if not aligned:
+        return f"{start} and the ODE does not take off, so numbers stay small whatever the population. "
+    minor = table["minor"].iloc[-1]
+    fates = f"{percent(minor)} die out and the rest take off" if minor else "they take off"
+    return (
+        f"{start}, so their mean never converges to the ODE: {fates} at random times. "
+        "Major outbreaks are therefore compared after aligning them in time. "
+    )
+
+
+def _cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[str]:
+    last = steps[-1]
+    problem, shape = last.problem, last.limit / last.unit
+    if not problem.model.infected:
+        yield "The model lists no infected compartments, so there is no final size. Add infected = [...]."
+    if last.level is not None and shape.argmax() == len(shape) - 1 and shape[-1] > 1.001 * shape[-2]:
+        yield f"{last.variable} is still rising at the end, so its peak is cut short. Raise until."
+    if "undecided" in table and table["undecided"].max() > 0.01:
+        yield (
+            f"Up to {percent(table['undecided'].max())} of runs had neither died out nor taken off by the end; "
+            "they count as neither minor nor major."
+        )
+    expressions = [*problem.structure.rates, *(event.when for event in problem.structure.events)]
+    if aligned and any(expr.kinds & {"time", "epoch"} for expr in expressions):
+        yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
+    if len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10:
+        if np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():
+            yield (
+                "The ODE's shares change with N, so the slope need not be -1/2. Look for a rate or threshold "
+                "that does not scale, such as beta * S * I in place of beta * S * contact(I)."
+            )
+    if isinstance(problem.population, ContactNetwork):
+        yield (
+            "On a contact network the ODE ignores the correlation between neighbours. "
+            "That gap closes with more contacts for each person, not with more people."
+        )

@@ -1,5 +1,6 @@
 """Running many: threads, executors, sweeps, streaming summaries and stores."""
 
-from stochepi.ensemble.simulation import simulate
+from stochepi.ensemble.scheduler import connect
+from stochepi.ensemble.simulation import simulate, sweep
 
-__all__ = ["simulate"]
+__all__ = ["connect", "simulate", "sweep"]

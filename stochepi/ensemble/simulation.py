@@ -1,66 +1,200 @@
-"""Running a model many times."""
+"""The two ways in: many runs of one scenario, and of many."""
 
 from __future__ import annotations
 
-import secrets
-from queue import Empty, SimpleQueue
+import itertools
+import os
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from stochepi.engines.interface import Batch
-from stochepi.ensemble.threads import POLL, Work, available_cores
+from stochepi.ensemble import settings
+from stochepi.ensemble.draws import draw, given_length, split_parameters
+from stochepi.ensemble.memory import ALTERNATIVES, check_fits
+from stochepi.ensemble.threads import ThreadJob, available_cores
+from stochepi.ensemble.watching import Progress, Watch
 from stochepi.errors import StochepiError
+from stochepi.model import Model, fields
 from stochepi.problem import make_problem
+from stochepi.results import Result
+from stochepi.results.contents import Contents
+
+# With `precision` and no `runs`, the most runs to try.
+_PRECISION_RUNS = 1_000_000
 
 
 def simulate(
-    model: Any,
+    model: Model,
     *,
-    runs: Any = 1,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    until: Any = None,
+    start: Any = 0,
+    every: float = 1,
+    times: Any = None,
+    record: Sequence[str] | None = None,
+    runs: float | None = None,
     seed: int | None = None,
     method: str = "gillespie",
     tolerance: float | None = None,
     step: float | None = None,
     history: bool = False,
-    mesa_model: Any = None,
+    mesa_model: type | None = None,
+    measures: Any = None,
+    keep: str = "paths",
+    precision: Mapping[str, float] | None = None,
     workers: int | None = None,
-    progress: Any = None,
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run a model stochastically. Run k depends only on the inputs, the seed and k.
+
+    - `population`: a size, a `Metapopulation` or a `ContactNetwork`.
+    - `parameters`: for each, a number, an expression, a table over time or a dict by node. A scipy.stats
+      distribution, or an array of draws, gives each run its own value.
+    - `initial`: counts that replace the model's.
+    - `until`, `start`, `every`, `times`: when to record. `record`: which compartments, outputs and transitions.
+    - `runs`: 1 by default, or as many as there are draws. With no `seed`, one is drawn and kept.
+    - `method`: "gillespie" (exact), "tau-leap" (with `tolerance`, or a fixed `step`) or "mesa" (with your own
+      `mesa_model`, if you wish). `history` keeps each person's moves on a contact network.
+    - `measures`: numbers to take from each run, such as ["peak(I)", "final_size"]; see `stochepi.measures`.
+    - `keep`: "paths"; "summary" for the mean, sd and quantiles in bounded memory; or "measures" alone.
+    - `precision`: run until each named mean has a 95% interval of this half-width; `runs` is then the most to try.
+    - `workers` (threads; by default one a core) and `executor` (a Dask client or a `concurrent.futures`
+      executor) change the speed, never the numbers.
+    - `store`: a folder to write to as the runs finish. The same call carries on from where it stopped.
+    - `progress`: called now and then with (done, total).
+    """
+    if method not in settings.STOCHASTIC:
+        if method == "ode":
+            raise StochepiError(
+                "The ODE is not simulated. Use solve(model, ...), or sweep() for many solutions."
+            )
+        with fields.at("method"):
+            fields.choice(method, settings.STOCHASTIC)
+    return _run(**locals())
+
+
+def sweep(
+    model: Model,
+    scenarios: Any,
+    *,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    until: Any = None,
+    start: Any = 0,
+    every: float = 1,
+    times: Any = None,
+    record: Sequence[str] | None = None,
+    runs: float | None = None,
+    seed: int | None = None,
+    method: str = "gillespie",
+    tolerance: float | None = None,
+    step: float | None = None,
+    rtol: float | None = None,
+    history: bool = False,
+    mesa_model: type | None = None,
+    measures: Any = None,
+    keep: str = "paths",
+    precision: Mapping[str, float] | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    store: str | os.PathLike[str] | None = None,
+    progress: Progress | None = None,
+) -> Result:
+    """Run every scenario, each with the same seeds and draws. The keywords are those of `simulate`.
+
+    `scenarios` is a grid, such as {"beta": [0.3, 0.4], "I": [1, 10]}, which adds a dimension for each key; or
+    a table, which adds the one dimension "scenario": a DataFrame, a list of dicts, or a dict of dicts by
+    name. Keys are parameters, compartments (their initial counts) or "population".
+
+    `method` may also be "ode", with `rtol` as in `solve`.
+    """
+    with fields.at("method"):
+        fields.choice(method, (*settings.STOCHASTIC, "ode"))
+    return _run(**locals())
+
+
+def _run(
+    model: Model,
+    *,
+    parameters: Any,
+    runs: Any,
+    seed: Any,
+    method: str,
+    history: Any,
+    tolerance: Any,
+    step: Any,
+    mesa_model: Any,
+    measures: Any,
+    keep: Any,
+    precision: Any,
+    workers: Any,
+    executor: Any,
+    store: Any,
+    progress: Any,
+    rtol: Any = None,
     **request: Any,
-) -> Any:
-    import stochepi.engines
-    from stochepi.results import Result
-
-    problem = make_problem(model, **request)
-    runs, seed = int(runs), secrets.randbits(63) if seed is None else seed
-    if method == "ode":
-        raise StochepiError("The ODE has no runs. Use solve(model, ...) in place of simulate.")
-    if method == "mesa":
-        from stochepi.agents import MesaEngine
-
-        engine = MesaEngine(problem, mesa_model, history)
-    else:
-        engine = stochepi.engines.make_engine(problem, method, tolerance=tolerance, step=step, history=history)
-    batch = Batch.allocate(problem, range(runs))
-    count = 1 if method == "mesa" else min(runs, workers or available_cores())
-    parts = [batch.part(range(runs * k // count, runs * (k + 1) // count)) for k in range(count)]
-    finished: SimpleQueue[Work] = SimpleQueue()
-    works = [Work(finished, engine.run, part, seed, {}) for part in parts]
-    try:
-        while count:
-            try:
-                error = finished.get(timeout=POLL).error
-                count -= 1
-                if error:
-                    raise error
-            except Empty:
-                pass
-            if progress:
-                progress(sum(work.control.runs_done for work in works) if count else runs, runs)
-    finally:
-        for work in works:
-            work.control.cancel()
-    batch.gather_logs(parts)
-    options = {"tolerance": tolerance, "step": step}
-    options = {key: value for key, value in options.items() if value is not None}
-    return Result(
-        problem, batch.values, method=method, seed=seed, options=options, events=batch.events, history=batch.history
+) -> Result:
+    swept = (request.pop("scenarios"),) if "scenarios" in request else None
+    fixed, sources = split_parameters(parameters)
+    problem = make_problem(model, parameters=fixed, **request)
+    options = settings.method_options(
+        method, history, tolerance=tolerance, step=step, mesa_model=mesa_model, rtol=rtol
     )
+    settings.check_running(keep, executor, store, progress)
+    runs = given_length(sources, None if runs is None else settings.count(runs, "runs"))
+    if workers is not None:
+        workers = settings.count(workers, "workers")
+    elif executor is None:
+        workers = 1 if method == "mesa" else available_cores()  # Mesa holds the GIL.
+
+    if method == "ode" and not sources:
+        if runs not in (None, 1):
+            raise StochepiError(
+                "Runs of the ODE would all be the same. Leave runs out, or give parameters draws."
+            )
+        base = Contents(problem, {}, method, None, None, options)
+    else:
+        if seed is None and store is not None:
+            from stochepi.ensemble.storing import stored_seed
+
+            seed = stored_seed(store)
+        runs = runs or (1 if precision is None else _PRECISION_RUNS)
+        base = Contents(problem, {}, method, runs, settings.read_seed(seed), options)
+
+    if swept is measures is precision is executor is store is None and keep == "paths":
+        _fill(base, sources, workers, progress)
+        return Result._of(base)
+    from stochepi.ensemble.conducting import conduct
+
+    return Result._of(
+        conduct(base, sources, swept, measures, keep, precision, workers, executor, store, progress)
+    )
+
+
+def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress: Progress | None) -> None:
+    """The plain case, in the fewest steps: each thread writes one share of the runs straight into the output."""
+    problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
+    values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(sources)
+    check_fits(8 * runs * values, f"{runs:,} runs", ALTERNATIVES)
+    contents.draws = draws = draw(sources, seed, runs)
+    if draws:
+        settings.check_start(problem, draws)
+    engine = settings.make_engine(problem, contents.method, contents.options)
+    batch, shares = Batch.allocate(problem, range(runs)), min(workers, runs)
+    edges = itertools.pairwise(runs * k // shares for k in range(shares + 1))
+    parts = [batch.part(range(*edge)) for edge in edges] if shares > 1 else [batch]
+    with Watch(progress, 0, runs) as watch:
+        for part in parts:
+            own = {name: drawn[part.runs.start : part.runs.stop] for name, drawn in draws.items()}
+            watch.jobs[ThreadJob(watch.finished, engine.run, part, seed, own)] = len(part.runs)
+        while watch.jobs:
+            watch.poll()
+    if shares > 1:
+        batch.gather_logs(parts)
+    contents.values, contents.events = batch.values, [batch.events]
+    contents.history = [] if batch.history is None else [batch.history]

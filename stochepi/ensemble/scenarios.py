@@ -1,0 +1,168 @@
+"""Reading what a sweep varies: a grid, or a table with a row for each scenario."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Hashable, Iterable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochepi.ensemble.draws import is_uncertain
+from stochepi.ensemble.memory import check_fits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.parser import plain
+from stochepi.model import Model, fields
+from stochepi.populations.network import Network
+from stochepi.problem import Problem
+
+LABEL = "scenario"
+_INITIAL = "initial_"
+_BYTES_A_SCENARIO = 500
+_FORMS = 'a grid such as {"beta": [0.3, 0.4]}, or a table: a DataFrame or a list of dicts'
+
+
+class Key(NamedTuple):
+    """Something that can be varied. `section` is the keyword of `simulate` that sets it."""
+
+    section: str
+    name: str
+
+    @property
+    def title(self) -> str:
+        """Its name in the result, where a compartment's own name is taken."""
+        return _INITIAL + self.name if self.section == "initial" else self.name
+
+
+Scenario = dict[Key, Any]
+
+
+def read_scenarios(
+    problem: Problem, given: Any, drawn: Iterable[str]
+) -> tuple[list[Scenario], dict[str, Any]]:
+    """The scenarios in order, and the coordinates that they give the result."""
+    scenarios, coordinates = _read(problem, given)
+    for name in drawn:
+        if any(Key("parameters", name) in scenario for scenario in scenarios):
+            raise StochepiError(f"{name} is both swept and drawn for each run. Choose one of the two.")
+    return scenarios, coordinates
+
+
+def _read(problem: Problem, given: Any) -> tuple[list[Scenario], dict[str, Any]]:
+    if hasattr(given, "columns"):
+        named = LABEL not in given.columns and given.index.dtype.kind not in "iu"
+        rows = (given.rename_axis(LABEL).reset_index() if named else given).to_dict("records")
+        return _table(problem, [{key: None if _is_blank(v) else v for key, v in row.items()} for row in rows])
+    if isinstance(given, Mapping) and given:
+        if all(isinstance(row, Mapping) for row in given.values()):
+            return _table(problem, [{LABEL: label, **row} for label, row in given.items()])
+        return _grid(problem, given)
+    if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
+        return _table(problem, given)
+    raise StochepiError(f"The scenarios must be {_FORMS}; not {shorten(given)}.")
+
+
+def changed(request: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
+    """The keywords of `make_problem`, with a scenario's changes."""
+    keywords = {**request, "parameters": dict(request["parameters"]), "initial": dict(request["initial"])}
+    for key, value in scenario.items():
+        (keywords if key.section == "population" else keywords[key.section])[key.name] = value
+    return keywords
+
+
+def describe(scenario: Scenario) -> str:
+    return ", ".join(f"{key.title} = {shorten(value, 40)}" for key, value in scenario.items()) or "no changes"
+
+
+def _grid(problem: Problem, given: Mapping[Any, Any]) -> tuple[list[Scenario], dict[str, Any]]:
+    axes: dict[Key, list[Any]] = {}
+    for key, values in zip(_keys(problem, given), given.values(), strict=True):
+        if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
+            raise StochepiError(
+                f"To sweep {key.title}, give a list of values, not {shorten(values)}. "
+                f"For one value, use {key.section}=."
+            )
+        axes[key] = [_value(key, value) for value in values]
+        if not axes[key]:
+            raise StochepiError(f"There are no values of {key.title} to sweep. Give at least one.")
+        _check_distinct(axes[key], f"The values of {key.title}")
+    count = math.prod(map(len, axes.values()))
+    check_fits(count * _BYTES_A_SCENARIO, f"A grid of {count:,} scenarios", "Use fewer values, or a table.")
+    scenarios = [dict(zip(axes, point, strict=True)) for point in itertools.product(*axes.values())]
+    return scenarios, {key.title: values for key, values in axes.items()}
+
+
+def _table(problem: Problem, rows: Iterable[Mapping[Any, Any]]) -> tuple[list[Scenario], dict[str, Any]]:
+    scenarios, labels = [], []
+    for row in rows:
+        cells = {name: value for name, value in row.items() if name != LABEL}
+        entries = zip(_keys(problem, cells), cells.values(), strict=True)
+        scenarios.append({key: _value(key, value) for key, value in entries if value is not None})
+        labels.append(len(labels) if row.get(LABEL) is None else row[LABEL])
+    if not scenarios:
+        raise StochepiError("The table of scenarios has no rows. Add at least one.")
+    _check_distinct(labels, "The names of the scenarios")
+    keys = dict.fromkeys(key for scenario in scenarios for key in scenario)
+    columns = {key.title: [row.get(key, _default(problem, key)) for row in scenarios] for key in keys}
+    return scenarios, {LABEL: {LABEL: labels} | columns}
+
+
+def _keys(problem: Problem, names: Iterable[Any]) -> list[Key]:
+    keys = [_key(problem.model, plain(name).strip() if isinstance(name, str) else name) for name in names]
+    _check_distinct([key.title for key in keys], "The things to vary")
+    if Key("population", "population") in keys and isinstance(problem.population, Network):
+        raise StochepiError(
+            "The size of a network cannot be swept. Sweep its parameters, or loop over networks."
+        )
+    return keys
+
+
+def _key(model: Model, name: Any) -> Key:
+    if name in model.parameters:
+        return Key("parameters", name)
+    if name in model.initial or str(name).removeprefix(_INITIAL) in model.initial:
+        return Key("initial", name if name in model.initial else name.removeprefix(_INITIAL))
+    if name == "population":
+        return Key(name, name)
+    raise StochepiError(
+        f"Cannot sweep {shorten(name)}: it is not a parameter, a compartment or the population. "
+        + suggestion(name, [*model.parameters, *model.initial, "population"])
+    )
+
+
+def _value(key: Key, value: Any) -> Any:
+    with fields.at("scenarios", key.title):
+        if key.section == "parameters" and is_uncertain(value):
+            raise StochepiError(
+                "A scenario takes one value, not draws. Put the draws in parameters=, and sweep a "
+                "parameter that multiplies them."
+            )
+        if isinstance(value, np.number):
+            return value.item()
+        if key.section == "population":
+            fields.size(value)
+        elif key.section == "parameters" and not isinstance(value, Mapping | str):
+            value = value if type(value) is int else fields.parameter_value(value)
+        return value
+
+
+def _default(problem: Problem, key: Key) -> Any:
+    if key.section == "parameters":
+        return problem.overrides.get(key.name, problem.model.parameters[key.name])
+    return problem.initial[key.name] if key.section == "initial" else problem.population
+
+
+def _is_blank(cell: Any) -> bool:
+    import pandas as pd
+
+    return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
+
+
+def _check_distinct(values: Iterable[Any], what: str) -> None:
+    seen = set()
+    for value in values:
+        mark = value if isinstance(value, Hashable) else repr(value)
+        if mark in seen:
+            raise StochepiError(f"{what} include {shorten(value)} twice. Give each once.")
+        seen.add(mark)

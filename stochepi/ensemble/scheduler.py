@@ -1,0 +1,28 @@
+"""Connecting to a Dask scheduler."""
+
+import contextlib
+from collections.abc import Iterator
+from typing import Any
+
+from stochepi.errors import StochepiError, shorten
+
+
+@contextlib.contextmanager
+def connect(address: str, *, timeout: float = 10) -> Iterator[Any]:
+    """A client of the Dask scheduler at `address`, to pass as `executor`. It is closed after the block."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise StochepiError("A scheduler needs Dask. Install it with: pip install 'stochepi[dask]'") from None
+    example = "such as tcp://127.0.0.1:8786, which `dask scheduler` prints when it starts"
+    if not isinstance(address, str) or not address.strip():
+        raise StochepiError(f"Expected the address of a scheduler, {example}; not {shorten(address)}.")
+    try:
+        client = Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StochepiError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it is running, and give its "
+            f"address, {example}."
+        ) from None
+    with contextlib.closing(client):
+        yield client

@@ -17,8 +17,12 @@ _PASTED = str.maketrans(
     | dict.fromkeys("×·⋅∗", "*")
     | dict.fromkeys("→⟶⇒➔➝➞⭢", "->")
     | dict.fromkeys("\u200b\ufeff\u2060", "")
+    | dict(zip("₀₁₂₃₄₅₆₇₈₉", "0123456789", strict=True))
+    | {chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)}  # full-width forms
     | {"÷": "/", "≤": "<=", "≥": ">=", "≠": "!=", "²": "^2", "³": "^3", "\u00b5": "\u03bc"}
 )
+# Read as arithmetic, 2020-03-15 would quietly be day 2002.
+_DATE = re.compile(r"(?<![\w.])(?:(?:19|20)\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d)(?![\w.])")
 _ARITY = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "floor", "step", "contact"), 1)
 _ARITY |= {"ramp": 2, "pulse": 2, "min": 2, "max": 2}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
@@ -84,6 +88,11 @@ class _Parser:
         self.take()
 
     def whole(self) -> Expr:
+        if date := _DATE.search(self.text):
+            self.fail(
+                f"{date[0]} looks like a date. Give it a parameter of its own, written as in "
+                "t_lock = 2020-03-15, and use that. For arithmetic, put spaces round the signs."
+            )
         expr = self.expression(0)
         if self.token:
             self.unexpected("an operator")

@@ -37,8 +37,8 @@ def locate(source: str | os.PathLike[str]) -> Path:
         if "\n" in source:
             raise StochepiError("Expected a catalog name or a path, not a model's text. Save it to a file.")
         if not os.path.isfile(source) and not re.search(r"[./\\]", source):
-            nearby = [file.name for file in Path().glob("*.toml") if file.stem == source]
-            hint = suggestion(source, nearby or known)
+            beside = f"{source}.toml"
+            hint = f"Did you mean {beside!r}?" if os.path.isfile(beside) else suggestion(source, known)
             raise StochepiError(f"{shorten(source)} is neither a catalog model nor a file. {hint}")
     return Path(source).expanduser()
 

@@ -19,6 +19,7 @@ _SYNTAX_HINTS = {
     "Cannot declare": "The section is given twice. Merge the two or, for events, write [[events]].",
     "Expected '='": "Write each entry as name = value.",
     "Illegal character '\\n'": "Close the quotes.",
+    "Unterminated string": "Close the quotes.",
 }
 # Deeper brackets than any model has, and shallower than would exhaust the parser's stack.
 _NESTING = re.compile(r"(?:[\[{]\s*){50}|(?:\.\"[^\"]*\"){50}")

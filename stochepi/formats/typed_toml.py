@@ -11,7 +11,8 @@ _TOKEN = re.compile(
     rf"""(?P<space>[^\S\n]+|\#.*)
     |(?P<string>\"\"\"(?:[^\\]|\\[\s\S])*?\"\"\"(?!")|'''[\s\S]*?'''(?!')|"(?:[^"\\\n]|\\.)*"|'[^'\n]*')
     |(?P<curly>["“”„‟″«»][^"“”„‟″«»\n]*["“”„‟″«»]|['‘’‚][^'‘’‚\n]*['‘’‚])
-    |(?P<sign>[][{{}},=\n"'{_CURLY}])""",
+    |(?P<unclosed>["'{_CURLY}])
+    |(?P<sign>[][{{}},=\n])""",
     re.VERBOSE,
 )
 _REST_OF_LINE = re.compile(r"[^#\n]+")
@@ -26,7 +27,7 @@ class Mended(NamedTuple):
 
 def mend(text: str) -> Mended:
     """Valid TOML keeps its meaning. Otherwise quotes are straightened, and added where they are missing."""
-    scanner = _Scanner(re.sub(r"(?m)^```\w*[ \t]*$", "", text))
+    scanner = _Scanner(text)
     scanner.run()
     return Mended("".join(scanner.output), scanner.lines)
 
@@ -59,6 +60,10 @@ class _Scanner:
         position = 0
         while position < len(self.text):
             match = _TOKEN.match(self.text, position)
+            if match is not None and match.lastgroup == "unclosed":
+                # Left as it is, for the TOML parser to refuse.
+                self.output.append(self.text[position:])
+                return
             if match is None:
                 bare = _BARE_KEY if not self.in_value else _BARE_ITEM if self.brackets else _REST_OF_LINE
                 found = bare.match(self.text, position)

@@ -14,7 +14,7 @@ from stochepi.model import fields
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import check_sources
-from stochepi.model.table import Table
+from stochepi.model.table import Table, as_date, days_since
 from stochepi.model.transitions import name_transitions
 
 FORMAT = 1
@@ -60,7 +60,7 @@ class Model:
         description: str = "",
         citation: str = "",
         population: float | None = None,
-        until: float | None = None,
+        until: float | dt.date | str | None = None,
         start_date: dt.date | str | None = None,
         infected: Sequence[str] = (),
         incidence: str = "frequency",
@@ -93,8 +93,8 @@ class Model:
                 own[key] = read(value)
         for key, optional, convert in (
             ("population", population, fields.size),
-            ("until", until, fields.number),
             ("start_date", start_date, fields.date),
+            ("until", until, self._time),
         ):
             with at(key):
                 own[key] = None if optional is None else convert(optional)
@@ -118,6 +118,10 @@ class Model:
         own["_resolution"] = Resolution(self, self.parameters)
         own["_derived"] = {}
         check_sources(self._resolution)
+
+    def _time(self, value: object) -> float:
+        date = as_date(value)
+        return fields.number(value) if date is None else days_since(self.start_date, date)
 
     def _check_names(self) -> None:
         sections = {
@@ -161,7 +165,10 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data: `Model(**model.to_dict())` equals the model."""
         given = {key: getattr(self, key) for key in KEYS}
-        return {"format": FORMAT} | {k: _plain(v) for k, v in given.items() if v not in (None, "", (), {})}
+        stated = {
+            key: value for key, value in given.items() if value not in (None, "", (), {}) or key == "name"
+        }
+        return {"format": FORMAT} | {key: _plain(value) for key, value in stated.items()}
 
     def to_toml(self) -> str:
         """The text of a model file. Tables are written into it, so it stands alone."""
@@ -169,6 +176,9 @@ class Model:
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError(f"A model is immutable. Use model.replace({name}=...) for a changed copy.")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Model) and self.to_toml() == other.to_toml()

@@ -19,6 +19,7 @@ T = TypeVar("T")
 ParameterValue = float | str | Table | dt.datetime
 RESERVED = ("t", "N", "N0")
 REST = "rest"
+_NUMERAL = re.compile(r" *-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)? *")
 EVENT_KEYS = ("name", "when", "set", "stop", "once", "scope", "nodes", "fire_at_start")
 
 
@@ -93,13 +94,15 @@ def symbol(name: object) -> str:
 
 
 def formula(value: object) -> float | str:
-    return value if isinstance(value, str) else number(value)
+    if isinstance(value, str) and not _NUMERAL.fullmatch(value):
+        return value
+    return number(float(value) if isinstance(value, str) else value)
 
 
 def count(value: object) -> float | str:
     amount = formula(value)
     if isinstance(amount, str):
-        return REST if amount.strip().casefold() == REST else amount
+        return REST if plain(amount).strip().casefold() == REST else amount
     if not 0 <= amount <= limits.COUNT:
         raise StochepiError(f"A count must be from 0 to {limits.COUNT:g}, not {amount:g}.")
     return amount

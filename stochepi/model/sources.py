@@ -14,9 +14,17 @@ _MOST_PROVED = 8
 
 def provably_vanishes(rate: Expr, compartment: int, needed: int) -> bool:
     """Whether `rate` is 0 by its form alone at every count below `needed`."""
+    if needed == 1 and _is_factor(state(compartment), rate):
+        # The usual case, settled without walking through N, which is as long as the model.
+        return True
     return needed <= _MOST_PROVED and all(
         substitute([rate], {state(compartment): const(count)})[0] is ZERO for count in range(needed)
     )
+
+
+def _is_factor(leaf: Expr, product: Expr) -> bool:
+    numerator = product.args[0] if product.op == "div" else product
+    return leaf in walk([numerator], lambda node: node.op != "mul")
 
 
 def check_sources(resolution: Resolution) -> None:

@@ -49,11 +49,14 @@ class Table:
 
     def __init__(self, times: Iterable[Any], values: Iterable[float], interpolate: bool = False) -> None:
         try:
+            if isinstance(times, str) or isinstance(values, str):
+                raise TypeError("found text where a list should be")
             moments = [as_date(time) or float(time) for time in times]
             rows = sorted(zip(moments, map(float, values), strict=True))
         except (TypeError, ValueError, OverflowError) as error:
             raise StochepiError(
-                f"A table needs one number for each time, and times that are all numbers or all dates: {error}."
+                "A table needs one number for each time, and times that are all numbers or all dates: "
+                f"{str(error)[:200]}."
             ) from None
         if not rows:
             raise StochepiError("The table is empty. Give it at least one time and value.")

@@ -20,14 +20,11 @@ Cell = str | float | dt.datetime
 Rows = Iterable[tuple[int, Sequence[Cell]]]
 
 _SAMPLE_LINES = 200
-_FENCE = re.compile(r"^```\w*[ \t]*$", re.MULTILINE)
 _COMMENT = re.compile(r"[#%]+(\s|$)")
 
 
 def text_rows(text: str, name: str, separator: str | None) -> tuple[Rows, str, int]:
     """The rows, their separator, and how many lines at the top are comments (one may be the header)."""
-    if "```" in text:
-        text = _FENCE.sub("", text)
     if declared := re.match(r'"?sep=(.)"?.*', text):
         text, separator = text[declared.end() :], declared[1]
     if re.search(r"^\S+ \S+ \{.*\}$", text[:2000], re.MULTILINE):

@@ -54,7 +54,8 @@ def _value_column(table: Grid, when: int, chosen: Column | None, usual: tuple[st
         return found
     # A column with no header in a table that has one is an index, as pandas and R write it.
     others = [c for c in range(table.width) if c != when and (not table.header or table.header[c])]
-    numeric = [column for column in others if table.is_numeric(column)] or others
+    clocks = [c for c in others if table.header and layout.fold(table.header[c]) in _TIME]
+    numeric = [column for column in others if table.is_numeric(column) and column not in clocks] or others
     if not numeric:
         raise StochepiError(f"{table.name} needs two columns, one of times or dates and one of values.")
     if len(numeric) > 1:

@@ -23,14 +23,17 @@ _LATIN = {
     "cp1254": "âçğıİîöşûü",
     "cp1257": "āąäčēėęģīįķļņõöšūųüž",
 }
+# Narrowest first: a long text that fits one of these also fits some later one, but not by chance an earlier.
 _SCRIPTS = {
     "cp1251": "[а-яёєіїґўђјљњћџ]+",
-    "cp1253": "[ά-ώΐ]+",
-    "cp932": "[ぁ-ヿ一-鿿々]+",
-    "gb2312": "[一-鿿]+",
+    "cp1253": "[ά-ία-ώ]+",
     "euc_kr": "[가-힣]+",
+    "gb2312": "[一-鿿]+",
+    "cp932": "[ぁ-ヿ一-鿿々]+",
     "big5": "[一-鿿]+",
 }
+_TELLING_LETTERS = 10
+_FENCE = re.compile(r"\A\s*```.*|^```\s*\Z", re.MULTILINE)
 _SUPERSETS = {"gb2312": "gbk", "euc_kr": "cp949", "big5": "cp950"}
 
 
@@ -76,7 +79,9 @@ def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "S
         raise StochepiError(f"Unknown encoding {shorten(encoding)}. Name one such as cp1252.") from None
     except UnicodeError as error:
         raise StochepiError(f"{name} is damaged or in another encoding: {error}. {remedy}.") from None
-    return text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+    text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
+    # Text copied from a web page can come with its code fence.
+    return _FENCE.sub("", text) if "```" in text else text
 
 
 def _unicode(data: bytes) -> str | None:
@@ -112,7 +117,8 @@ def _guess(data: bytes, name: str, remedy: str) -> str:
     readings = {page: sample.decode(page, "replace") for page in (*_LATIN, *_SCRIPTS)}
     likely = [page for page in _LATIN if _is_latin(readings[page], _LATIN[page])]
     likely += [page for page in _SCRIPTS if _is_script(readings[page], _SCRIPTS[page])]
-    if len({readings[page] for page in likely}) == 1:
+    letters = set("".join(_foreign_words(readings[likely[0]]))) if likely and likely[0] in _SCRIPTS else ()
+    if len({readings[page] for page in likely}) == 1 or len(letters) >= _TELLING_LETTERS:
         page = _SUPERSETS.get(likely[0], likely[0])
         return _announce(data.decode(page), name, page, remedy)
     choices = ", ".join(

@@ -10,6 +10,7 @@ from stochepi.formats.networks.links import WEIGHT, Links, without_weights
 from stochepi.tabular import layout
 from stochepi.tabular.grid import Grid, as_label
 from stochepi.tabular.layout import Column
+from stochepi.tabular.numbers import is_number, readings
 
 
 def _spellings(*stems: str) -> tuple[str, ...]:
@@ -67,17 +68,13 @@ def _ends(table: Grid, source: Column | None, target: Column | None) -> list[int
             "the separator (--separator)."
         )
     likely = _likely_ends(table)
-    if (
-        source is target is table.header is None
-        and table.width <= 3
-        and likely == 0
-        and not _may_be_header(table)
-    ):
+    unmarked = source is target is table.header is None and table.width <= 3
+    if unmarked and likely == 0 and not _may_be_header(table) and not _has_fractions(table):
         return [0, 1]
     found = f"the columns {layout.titles(table)}" if table.header else f"{table.width} columns"
     raise StochepiError(
-        f"{table.name} is not a square matrix, and has {found} with no header to mark an edge's two ends. Head "
-        f"them source and target, or choose them, as in {layout.choice(table, 'source', likely)} and "
+        f"{table.name} is not a square matrix, and has {found} with no header to mark an edge's two ends. "
+        f"Head them source and target, or choose them, as in {layout.choice(table, 'source', likely)} and "
         f"{layout.choice(table, 'target', likely + 1)}."
     )
 
@@ -93,6 +90,12 @@ def _may_be_header(table: Grid) -> bool:
     """With no numbers to go by, a first row whose words never recur is likelier a header than an edge."""
     words = table.width == 2 and not table.is_numeric(0)
     return words and len(table) > 2 and not np.isin(table.codes[0], table.codes[1:]).any()
+
+
+def _has_fractions(table: Grid) -> bool:
+    """Ends such as 0.5 are likelier to be part of a matrix than to be labels."""
+    labels = table.take(slice(200)).labels([0, 1])[0]
+    return any(is_number(label) and readings(label)[0] % 1 != 0 for label in labels)
 
 
 def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: bool) -> int | None:

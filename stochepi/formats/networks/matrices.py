@@ -16,6 +16,7 @@ from stochepi.tabular.rows import Cell
 from stochepi.tabular.style import option
 
 _DIAGONAL_FILLERS = ("", "-", "–", "—", "x", "X", ".", "NA")
+_MOST_TITLE_ROWS = 30
 
 
 def read_matrix(grid: Grid, insist: bool) -> Links | None:
@@ -26,19 +27,19 @@ def read_matrix(grid: Grid, insist: bool) -> Links | None:
     table = layout.without_titles(grid)
     rows, columns = table.codes.shape
     top = table.row(0)
-    if rows == columns + 1 and (not any(map(is_number, top)) or (columns > 3 and _counts_up(top))):
-        table = layout.under_header(table, 0)
-        if all(map(table.is_numeric, range(columns))):
-            return _links(table, list(table.header or ()))
-    elif columns == rows + 1 and not table.is_numeric(0) and all(map(table.is_numeric, range(1, columns))):
+    headed = rows == columns + 1 and (
+        2 * sum(map(is_number, top)) < columns or (columns > 3 and _counts_up(top))
+    )
+    body = layout.under_header(table, 0) if headed else table
+    if columns == rows + 1 and not table.is_numeric(0) and all(map(table.is_numeric, range(1, columns))):
         return _links(table.take(columns=slice(1, None)), _row_labels(table))
-    elif rows == columns and table.is_numeric(0) and table.is_numeric(min(1, columns - 1)):
-        if not insist and _could_be_edges(table):
+    if len(body) == body.width and all(map(body.is_numeric, range(min(2, columns)))):
+        if not insist and _could_be_edges(body):
             raise StochepiError(
-                f"{grid.name} could be a matrix or a list of {rows} edges. Say which with "
+                f"{grid.name} could be a matrix or a list of {len(body)} edges. Say which with "
                 f"{option('layout', 'matrix')} or {option('layout', 'edges')}."
             )
-        return _links(table, None)
+        return _links(body, None if body.header is None else list(body.header))
     if insist or (columns > 5 and all(map(table.is_numeric, range(1, columns)))):
         raise StochepiError(
             f"{grid.name} has {rows} rows and {columns} columns, but a matrix has as many of each, with the "
@@ -61,37 +62,46 @@ def _could_be_edges(table: Grid) -> bool:
 
 
 def _labelled_both_ways(grid: Grid) -> Grid | None:
-    """The table under a row that repeats most of the labels in the first column."""
-    for index in range(min(len(grid) - 1, 30)):
-        # Only rows as full as the header count, so that a long edge list is passed over at once.
-        if len(grid) - index > 2 * grid.width + 30:
-            continue
+    """The table under a row that repeats most of a column's labels, with that column first."""
+    if len(grid) > 2 * grid.width + _MOST_TITLE_ROWS:
+        return None
+    for index in range(min(len(grid) - 1, _MOST_TITLE_ROWS)):
         part = grid.take(slice(index, None))
-        part = part.take(columns=part.codes.any(axis=0))
-        if part.width < 2:
+        part = _with_corner(part.take(columns=part.codes.any(axis=0)))
+        body, top = part.take(slice(1, None)), part.row(0)
+        words = [column for column in range(part.width) if not body.is_numeric(column)]
+        titles = {as_label(cell).casefold() for cell in top}
+        key = max(words or [0], key=lambda column: len(titles & _folded(body, column)))
+        # Other columns of words are remarks.
+        values = [column for column in range(part.width) if column != key and column not in words]
+        across, down = [as_label(top[column]).casefold() for column in values], _folded(body, key)
+        if not across or "" in across:
             continue
-        down = [as_label(part.cells[code]) for code in part.codes[1:, 0].tolist() if code]
-        top = [as_label(cell) for cell in part.row(0)]
-        if top[-1] == "" and top[0] in down and not is_number(top[0]):
-            # R leaves out the corner, so that the header is one cell short.
-            codes = part.codes.copy()
-            codes[0] = np.roll(codes[0], 1)
-            part, top = replace(part, codes=codes), top[-1:] + top[:-1]
-        across = [label for label in top[1:] if label]
-        shared = set(across) & set(down)
-        numbered = all(map(is_number, across))
-        # Numbers can head a matrix, but must then match in full, since they could also be its first row.
-        if numbered and not (
-            sorted(across) == sorted(down) and len(shared) == len(down) and not is_number(top[0])
-        ):
-            continue
-        body = part.take(slice(1, None))
-        if (2 * len(shared) > len(across) or (top[0] == "" and part.width > 3)) and body.is_numeric(
-            part.width - 1
-        ):
-            if body.is_numeric(1) and len(across) == part.width - 1:
-                return layout.under_header(part, 0)
+        if all(map(is_number, across)):
+            # Numbers can head a matrix, but could also be its first row.
+            fits = set(across) == down and len(across) == len(down) and not is_number(top[key])
+        else:
+            fits = 2 * len(down.intersection(across)) > len(across) or (top[key] == "" and len(across) > 2)
+        if fits:
+            return layout.under_header(part.take(columns=[key, *values]), 0)
     return None
+
+
+def _folded(table: Grid, column: int) -> set[str]:
+    return {label.casefold() for label in table.distinct_labels(column)}
+
+
+def _with_corner(table: Grid) -> Grid:
+    """R leaves out the corner, so that its header is one cell short."""
+    codes = table.codes
+    if (
+        codes[0, -1]
+        or not codes[0, 0]
+        or codes[0, 0] != codes[1, 0]
+        or set(codes[0, :-1]) != set(codes[1:, 0])
+    ):
+        return table
+    return replace(table, codes=np.vstack([np.roll(codes[0], 1), codes[1:]]))
 
 
 def _row_labels(table: Grid) -> list[str]:
@@ -104,6 +114,9 @@ def _with_row_labels(table: Grid) -> Links:
     down, across = _row_labels(table), list(table.header or ())[1:]
     if layout.is_total(across[-1]) and across[-1] not in down:
         across.pop()
+    spellings = {label.casefold(): label for label in down}
+    if len(spellings) == len(down):
+        across = [spellings.get(label.casefold(), label) for label in across]
     if set(down) != set(across) or len(down) != len(across):
         _refuse_repeats(table.name, down)
         _refuse_repeats(table.name, across)
@@ -124,9 +137,11 @@ def _refuse_repeats(name: str, labels: list[str]) -> None:
 def _links(table: Grid, labels: list[str] | None) -> Links:
     _refuse_repeats(table.name, labels or [])
     codes = table.codes.copy()
-    fillers = [place for place, code in enumerate(codes.diagonal()) if table.cells[code] in _DIAGONAL_FILLERS]
-    codes[fillers, fillers] = 0
-    gaps = np.argwhere((codes == 0) & ~np.eye(len(codes), dtype=bool))
+    empty = codes == 0
+    if all(table.cells[code] in _DIAGONAL_FILLERS for code in codes.diagonal()):
+        np.fill_diagonal(codes, 0)
+        np.fill_diagonal(empty, False)
+    gaps = np.argwhere(empty)
     if len(gaps) and labels is None:
         table.fail(*gaps[0], "the cell is empty. Write 0 where there is no link.")
     values = replace(table, codes=codes).numbers(range(table.width), blank=0.0)
@@ -134,8 +149,8 @@ def _links(table: Grid, labels: list[str] | None) -> Links:
         table.fail(row, column, f"the weight is {values[row, column]:g}. Weights must be 0 or more.")
     if len(gaps):
         warnings.warn(
-            f"{table.name} has empty cells ({len(gaps):,}, the first in {table.unit} {table.lines[gaps[0][0]]}), "
-            "which were read as 0. Write 0 in them if that is right.",
+            f"{table.name} has empty cells, the first in {table.unit} {table.lines[gaps[0][0]]}, which were "
+            "read as 0. Write 0 in them if that is right.",
             StochepiWarning,
             stacklevel=2,
         )

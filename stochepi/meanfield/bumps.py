@@ -1,0 +1,62 @@
+"""Limits on the solver's step, so that it cannot pass over a brief, smooth change in a rate."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.intervals import bounds
+from stochepi.expressions.tree import TIME, Expr
+
+_EARLIEST, _LATEST = Expr("earliest"), Expr("latest")
+_MOST_PIECES = 200_000
+_DEEPEST = 45
+# Pieces share one limit while their lengths are within this ratio, since each new limit costs a restart.
+_ALIKE = 16
+
+
+class Bumps:
+    """Halves a stretch until no driver can cover more than half of its whole range within one piece."""
+
+    def __init__(self, drivers: Sequence[Expr], tables: Sequence[Any]) -> None:
+        ends = [end for pair in bounds(drivers, {TIME: (_EARLIEST, _LATEST)}) for end in pair]
+        self._evaluate = Evaluator([*drivers, *ends], tables)
+        self._count = len(drivers)
+
+    def step_limits(
+        self, bindings: Mapping[Expr, Any], start: float, end: float
+    ) -> list[tuple[float, float]]:
+        cuts = self.cuts(bindings, start, end)
+        limits: list[tuple[float, float]] = []
+        shortest, longest = np.inf, 0.0
+        for cut, length in zip(cuts[:-1].tolist(), np.diff(cuts).tolist(), strict=True):
+            if max(longest, length) > _ALIKE * min(shortest, length):
+                limits.append((cut, shortest))
+                shortest, longest = np.inf, 0.0
+            shortest, longest = min(shortest, length), max(longest, length)
+        return [*limits, (end, shortest)]
+
+    def cuts(self, bindings: Mapping[Expr, Any], start: float, end: float) -> Any:
+        low, high = np.array([start]), np.array([end])
+        cuts = [low, high]
+        least, most = [np.inf] * self._count, [-np.inf] * self._count
+        for _ in range(_DEEPEST):
+            samples = low + (high - low) * np.array([[0.0], [0.382], [1.0]])
+            times = {TIME: samples[..., None], _EARLIEST: low[:, None], _LATEST: high[:, None]}
+            values = self._evaluate({**bindings, **times})
+            doubtful = np.zeros(len(low), bool)
+            with np.errstate(all="ignore"):
+                for k, sampled in enumerate(values[: self._count]):
+                    least[k] = np.fmin(least[k], np.fmin.reduce(sampled, axis=(0, 1)))
+                    most[k] = np.fmax(most[k], np.fmax.reduce(sampled, axis=(0, 1)))
+                    width = values[self._count + 2 * k + 1] - values[self._count + 2 * k]
+                    allowed = np.maximum((most[k] - least[k]) / 2, 1e-9 * np.abs(most[k]))
+                    doubtful |= (width > allowed).any(axis=-1)
+            low, high = low[doubtful], high[doubtful]
+            if not 0 < len(low) <= _MOST_PIECES:
+                break
+            middle = low + (high - low) / 2
+            cuts.append(middle)
+            low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
+        return np.unique(np.concatenate(cuts))

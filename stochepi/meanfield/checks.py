@@ -1,0 +1,64 @@
+"""Finding the fault behind a solution that is invalid, or cannot be continued."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from deterministic.integration import IntegrationError
+from deterministic.system import Array
+from stochepi import limits
+from stochepi.errors import StochepiError
+from stochepi.expressions.tree import Expr
+from stochepi.meanfield.equations import Equations
+from stochepi.meanfield.field import Field
+from stochepi.meanfield.networks import MetapopulationField
+from stochepi.problem import faults
+
+
+def check_rates(field: Field, times: Array, states: Array) -> None:
+    """Refuse the first rate that is not finite, or is negative by more than the solver's error explains."""
+    problem, states = field.problem, np.maximum(states, 0)
+    bindings = field.bindings(times, states)
+    if isinstance(field, MetapopulationField):
+        scales = np.broadcast_to(field.scale(bindings), (len(times), 1))[:, 0]
+        for moment in np.flatnonzero(~((scales >= 0) & (scales <= field.population._largest_scale)))[:1]:
+            raise faults.invalid_scale(scales[moment], times[moment])
+    evaluate = field.evaluator("literal rates", lambda: Equations.of(problem.structure, False).rates)
+
+    def rates(bindings: dict[Expr, Any]) -> Array:
+        values = evaluate(bindings)
+        table = np.empty((len(times), len(values), field.places))
+        for row, value in enumerate(values):
+            table[:, row] = value
+        return table
+
+    found = rates(bindings)
+    if found.min() >= 0 and found.max() < np.inf:
+        return
+    doubt = np.zeros_like(found)
+    with np.errstate(all="ignore"):
+        for leaf in [leaf for leaf in bindings if leaf.op in ("state", "contact")]:
+            doubt += np.abs(rates(bindings | {leaf: bindings[leaf] * (1 + 1e-7)}) - found)
+        wrong = ~np.isfinite(found) | (found < -np.nan_to_num(doubt, posinf=0))
+    for moment, row, place in np.argwhere(wrong)[:1]:
+        node = place if problem.labels else 0
+        seen = field.seen(states)[:, moment, node]
+        raise faults.invalid_rate(problem, row, found[moment, row, place], times[moment], node, seen)
+
+
+def diagnosis(error: IntegrationError) -> StochepiError:
+    field = error.system
+    assert isinstance(field, Field)
+    problem = field.problem
+    amounts = field.seen(error.state[:, None])[:, 0]
+    node = int(amounts.max(axis=0).argmax())
+    if amounts.max() > min(limits.COUNT, 1e6 * max(problem.amounts.amounts.max(), 1)):
+        return faults.runaway(problem, error.time, node, amounts[:, node])
+    times = np.linspace(error.time, error.attempted + 1e-9 * (problem.times[-1] - problem.start), 20)
+    try:
+        check_rates(field, times, np.repeat(error.state[:, None], len(times), axis=1))
+    except StochepiError as fault:
+        return fault
+    return faults.unbounded_rate(problem, error.time, node, amounts[:, node])

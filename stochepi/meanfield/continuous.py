@@ -1,0 +1,152 @@
+"""The ODE between its output times: any expression as a curve."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deterministic.curves import Curve
+from deterministic.system import Array
+from deterministic.trajectory import Trajectory
+from stochepi.errors import StochepiError, shorten
+from stochepi.expressions import schedules
+from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.tree import (
+    EPOCH,
+    SIZE0,
+    TIME,
+    Expr,
+    apply,
+    contact,
+    leaves,
+    state,
+    substitute,
+    walk,
+)
+from stochepi.meanfield.bumps import Bumps
+from stochepi.meanfield.course import Course, Observer, field_of
+from stochepi.problem import Problem
+from stochepi.results.totals import is_share
+
+_FINE = np.linspace(0, 1, 65)
+
+
+class Continuous:
+    """`path` is None where the steps were too many to keep. They are then made again if they are wanted."""
+
+    def __init__(self, problem: Problem, rtol: float, path: Trajectory | None) -> None:
+        self.problem, self.rtol, self._path = problem, rtol, path
+
+    @property
+    def path(self) -> Trajectory:
+        if self._path is None:
+            self._path = Trajectory(
+                step for batch in Course(self.problem, self.rtol).summaries() for step in batch
+            )
+        return self._path
+
+    @cached_property
+    def _knots(self) -> tuple[Array, Array]:
+        return self.path.knots()
+
+    def read(self, text: Any) -> Expr:
+        """A user's expression of compartments, outputs, parameters, t and recorded transitions."""
+        structure = self.problem.structure
+        if not isinstance(text, str):
+            raise StochepiError(f'Expected a name or an expression such as "E + I", not {shorten(text)}.')
+        if text in structure.recorded:
+            return structure.observed[structure.recorded.index(text)]
+        if text in structure.model.transitions and text not in structure.resolution.meanings:
+            raise StochepiError(f"{text!r} was not recorded. Solve again with record=[{text!r}].")
+        # Reading notes requirements, which must not stick to the model.
+        reader = copy.copy(structure.resolution)
+        reader.requirements, reader.contact_weights = {}, []
+        reader.meanings = dict(zip(structure.recorded, structure.observed, strict=True)) | reader.meanings
+        expr = reader.read(text)
+        if structure.kind == "individuals" and "contact" in expr.kinds:
+            raise StochepiError(
+                "contact() differs from person to person, but results are totals. Leave it out."
+            )
+        if structure.coupled:
+            return expr
+        each = apply("inverse", SIZE0 if structure.model.incidence == "density" else reader.size)
+        return substitute([expr], {contact(i): state(i) * each for i in leaves([expr], "contact")})[0]
+
+    def function(self, text: str, node: int | None) -> Callable[..., Array]:
+        """Of increasing times, and the states at them if known; for one node, or the whole population."""
+        observer, gather = self._observer(text, node)
+        return lambda times, states=None: gather(observer(self.path, times, states))
+
+    def curve(self, text: str, node: int | None) -> Curve:
+        function = self.function(text, node)
+        times, states = self._knots
+        expr = self.read(text)
+        if expr.kinds & {"time", "epoch"}:
+            times = np.union1d(times, self._turns_in_time(expr))
+            states = self.path.at(times)
+        return Curve(function, times, function(times, states))
+
+    def _observer(self, text: str, node: int | None) -> tuple[Observer, Any]:
+        """For all nodes together, a recorded name is totalled as in `Result.total`; else names mean totals."""
+        problem, expr = self.problem, self.read(text)
+        if node is not None or problem.nodes == 1:
+            return Observer(problem, [expr]), lambda values: values[0][:, node or 0]
+        if text not in problem.model.outputs:
+            return Observer(problem, [expr], totals=True), lambda values: values[0][:, 0]
+        if not is_share(problem, text):
+            return Observer(problem, [expr]), lambda values: values[0].sum(axis=1)
+        resolution = problem.structure.resolution
+        kinds = resolution.meanings[text].kinds
+        size = resolution.size if "size0" not in kinds and kinds & {"state", "contact"} else SIZE0
+        observer = Observer(problem, [apply("select", size, expr * size, 0), size])
+        return observer, lambda values: values[0].sum(axis=1) / np.maximum(values[1].sum(axis=1), 1e-300)
+
+    def _turns_in_time(self, expr: Expr) -> Array:
+        """Knots for an expression that moves in time by itself, where the solver had no reason to step."""
+        problem, values = self.problem, field_of(self.path.steps[0]).values
+        start, end = problem.start, problem.times[-1]
+        (expr,), switches = schedules.freeze(substitute([expr], {EPOCH: TIME}))
+        jumps = schedules.breakpoints(switches, problem.tables, values, start, end)
+        found = [problem.times, jumps, np.nextafter(jumps, -np.inf)]
+        drivers = [node for node in walk([expr]) if node.kinds.isdisjoint({"state", "contact", "epoch"})]
+        drivers = [node for node in drivers if "time" in node.kinds and not is_affine(node, "time")]
+        if drivers:
+            cuts = Bumps(drivers, problem.tables).cuts(values, start, end)
+            found += [cuts, cuts[:-1] + np.diff(cuts) / 2]
+        return np.concatenate(found)
+
+    def locate_peak(self, name: str, by_node: bool) -> tuple[Any, Any]:
+        if not by_node or self.problem.labels is None:
+            time, height = self.curve(name, None).maximum()
+            return height, time
+        return self._peaks_by_node(self.read(name))
+
+    def _peaks_by_node(self, expr: Expr) -> tuple[Array, Array]:
+        """All nodes at once: fine samples around each one's highest knot, and a parabola through the best."""
+        observer, (knots, states) = Observer(self.problem, [expr]), self._knots
+        values = np.fmax(observer(self.path, knots, states)[0], -np.inf)
+        best = values.argmax(axis=0)
+        heights, times = values.max(axis=0), knots[best]
+        is_smooth = not any(
+            node.op in ("lt", "le", "eq", "floor", "min", "max", "abs") for node in walk([expr])
+        )
+        for knot in np.unique(best).tolist():
+            nodes = np.flatnonzero(best == knot)
+            start, end = knots[max(knot - 1, 0)], knots[min(knot + 1, len(knots) - 1)]
+            fine = np.fmax(observer(self.path, start + (end - start) * _FINE)[0][:, nodes], -np.inf)
+            top = fine.argmax(axis=0)
+            height, place = fine.max(axis=0), top.astype(float)
+            if is_smooth and self.path.is_unbroken(start, end):
+                left, right = (fine[(top + k).clip(0, len(_FINE) - 1), range(len(nodes))] for k in (-1, 1))
+                bend = 2 * height - left - right
+                inside = (top > 0) & (top < len(_FINE) - 1) & (bend > 0)
+                shift = np.divide(right - left, 2 * bend, out=np.zeros(len(nodes)), where=inside)
+                height, place = height + shift * (right - left) / 4, place + shift
+            better = height > heights[nodes] + 1e-14 * np.abs(heights[nodes])
+            heights[nodes[better]] = height[better]
+            times[nodes[better]] = start + (end - start) * place[better] * _FINE[1]
+        return heights, times

@@ -1,0 +1,160 @@
+"""A structure's expressions, rewritten for continuous amounts. Derived once for each structure."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from stochepi.expressions.algebra import derivatives, per_capita
+from stochepi.expressions.tree import (
+    COMPARISONS,
+    ONE,
+    ZERO,
+    Expr,
+    apply,
+    leaves,
+    rebuild,
+    rewrite,
+    state,
+    substitute,
+    total,
+    walk,
+)
+from stochepi.meanfield.program import Program, mode
+from stochepi.problem import Structure
+
+
+class Equations:
+    """With `switching`, each comparison that a rate makes on the state becomes a mode.
+
+    Mode k is 1 while `margins[k]` is above zero. The solver holds it still until it has located the crossing.
+    """
+
+    def __init__(self, structure: Structure, switching: bool) -> None:
+        self.structure = structure
+        # Migration has flows of its own, one for each link.
+        count = len(structure.model.transitions)
+        self.compartments = len(structure.compartments)
+        self.width = self.compartments + len(structure.counted)
+        counting = np.zeros((len(structure.counted), count))
+        counting[range(len(counting)), structure.counted] = 1
+        self.change = np.vstack([structure.change[:count].T, counting])
+        self.sources = structure.needs[:count].argmax(axis=1)
+
+        self.margins: list[Expr] = []
+        self._modes: dict[tuple[Expr, ...], Expr] = {}
+        self._truths: set[Expr] = set()
+        rates = rewrite(structure.rates[:count], self._switch) if switching else structure.rates[:count]
+        self.rates = [
+            _whole(rate, needs) for rate, needs in zip(rewrite(rates, _real), structure.needs, strict=False)
+        ]
+        # On a contact network these are for one person; elsewhere they are the rates.
+        self.flows = self.rates
+        if structure.kind == "individuals":
+            self.flows = [per_capita(r, int(i)) for r, i in zip(self.rates, self.sources, strict=True)]
+
+    @classmethod
+    def of(cls, structure: Structure, switching: bool) -> Equations:
+        known = vars(structure).setdefault("_mean_field", {})
+        if switching not in known:
+            known[switching] = cls(structure, switching)
+        found: Equations = known[switching]
+        return found
+
+    def _switch(self, node: Expr) -> Expr:
+        """Replace comparisons by modes, keeping logic on modes linear so that a mode can be a fraction."""
+        if not node.args:
+            return node
+        a, b = node.args[0], node.args[-1]
+        truths = self._truths
+        result = node
+        if node.op in COMPARISONS and "state" in node.kinds and "contact" not in node.kinds:
+            if node.op == "lt":
+                result = self._mode(a, b)
+            elif node.op == "le" or (a.op == "state" and b is ZERO):
+                result = ONE - self._mode(b, a)
+        elif node.op == "eq" and a in truths and b is ZERO:
+            result = ONE - a
+        elif node.op == "lt" and a is ZERO and b.op == "abs" and b.args[0] in truths:
+            result = b.args[0]
+        elif node.op == "select" and a in truths and "mode" in a.kinds:
+            blend = a * node.args[1] + (ONE - a) * b
+            return apply("select", apply("eq", a, 1), node.args[1], apply("select", a, blend, b))
+        if node.op in COMPARISONS or (node.op in ("min", "max", "mul") and {a, b} <= truths):
+            truths.add(result)
+        return result
+
+    def _mode(self, low: Expr, high: Expr) -> Expr:
+        if low.op == "state" and high is ZERO:
+            return ZERO
+        if (high, low) in self._modes:
+            return ONE - self._modes[high, low]
+        if (low, high) not in self._modes:
+            self._modes[low, high] = mode(len(self.margins))
+            self.margins.append(high - low)
+        return self._modes[low, high]
+
+    @cached_property
+    def pins(self) -> dict[int, tuple[int, Expr]]:
+        """For each mode that compares one compartment with a level that holds still: those two."""
+        return {
+            switch.value: (a.value, b)
+            for pair, switch in self._modes.items()
+            for a, b in (pair, pair[::-1])
+            if a.op == "state" and not b.kinds & {"state", "time", "mode"}
+        }
+
+    @cached_property
+    def slopes(self) -> list[tuple[int, Expr, Expr]]:
+        """(transition, leaf, derivative) for each state or contact on which a flow depends."""
+        variables = [Expr(kind, value=i) for kind in ("state", "contact") for i in leaves(self.flows, kind)]
+        return [
+            (row, leaf, slope)
+            for leaf in variables
+            for row, slope in enumerate(derivatives(self.flows, leaf))
+            if slope is not ZERO
+        ]
+
+    @cached_property
+    def drivers(self) -> list[Expr]:
+        """The parts of the rates that depend on time alone and could hide a brief bump."""
+        curved = ("exp", "log", "sqrt", "sin", "cos", "pow", "div")
+        return [
+            node
+            for node in walk([*self.rates, self.structure.scale], lambda node: "time" not in node.kinds)
+            if node.op in curved
+            and "time" in (node.args[-1] if node.op == "div" else node).kinds
+            and not node.kinds & {"state", "contact", "mode"}
+        ]
+
+    @cached_property
+    def derivative_program(self) -> Program:
+        sums = [total(self.rates[j] * row[j] for j in np.flatnonzero(row > 0)) for row in self.change]
+        losses = [total(self.rates[j] * -row[j] for j in np.flatnonzero(row < 0)) for row in self.change]
+        return Program([gain - loss for gain, loss in zip(sums, losses, strict=True)], self.width)
+
+    @cached_property
+    def rate_program(self) -> Program:
+        return Program(self.rates, self.width)
+
+    @cached_property
+    def slope_program(self) -> Program:
+        return Program([slope for _, _, slope in self.slopes], self.width)
+
+
+def _real(node: Expr) -> Expr:
+    """Keep an amount that rounding has taken just below zero out of roots and logarithms."""
+    whole_power = node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer()
+    if node.op not in ("sqrt", "log", "pow") or whole_power:
+        return node
+    amounts = [leaf for leaf in walk(node.args[:1]) if leaf.op in ("state", "contact")]
+    base = substitute(node.args[:1], {leaf: apply("max", leaf, 0) for leaf in amounts})
+    return rebuild(node, [*base, *node.args[1:]])
+
+
+def _whole(rate: Expr, needs: np.typing.NDArray[np.int32]) -> Expr:
+    """A rate such as P * (P - 1) dips below zero between the whole counts at which it cannot fire."""
+    for index in np.flatnonzero(needs > 1).tolist():
+        rate = apply("select", apply("lt", state(index), needs[index]), apply("max", rate, 0), rate)
+    return rate

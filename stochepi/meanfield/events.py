@@ -1,0 +1,192 @@
+"""Events in the ODE: located by root finding, then fired as in every engine."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from deterministic.curves import first_negative
+from deterministic.integration import Step
+from deterministic.system import Array
+from stochepi import limits
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, apply, parameter, rewrite, state, substitute
+from stochepi.meanfield.field import Field
+from stochepi.problem import faults
+
+
+class Outcome(NamedTuple):
+    field: Field
+    state: Array
+    stopped: bool
+
+
+class Events:
+    """Follows the events of a problem through one solution.
+
+    A condition is read from the signs of its margins, one for each comparison on the state. The margins are
+    what is watched, so a condition that holds only for a moment, such as `I == 100`, is not missed.
+    """
+
+    def __init__(self, field: Field) -> None:
+        self.problem = problem = field.problem
+        self.events = events = problem.structure.events
+        self.log: list[tuple[int, int, int, float]] = []
+        self._margins: list[tuple[Expr, bool]] = []
+        whens = [self._by_signs(event.when, event.by_node) for event in events]
+        self._conditions = Evaluator(whens, problem.tables)
+        self._evaluators = {
+            by_node: Evaluator([margin for margin, kind in self._margins if kind == by_node], problem.tables)
+            for by_node in dict.fromkeys(kind for _, kind in self._margins)
+        }
+        self._places = problem.event_places()
+        self._armed = np.array([[event.fire_at_start] * problem.nodes for event in events])
+        self._spent = np.zeros_like(self._armed)
+        self._signs = np.zeros((len(self._margins), problem.nodes))
+        self._burst = -np.inf, 0
+
+    def _by_signs(self, when: Expr, by_node: bool) -> Expr:
+        literal: dict[Expr, Expr] = {}
+
+        def rule(node: Expr) -> Expr:
+            if node.op not in COMPARISONS or "state" not in node.kinds:
+                return node
+            a, b = substitute(node.args, literal)
+            signed = apply(node.op, 0, Expr("sign", value=len(self._margins)))
+            self._margins.append((b - a, by_node))
+            literal[signed] = apply(node.op, a, b)
+            return signed
+
+        found = rewrite([when], rule)[0]
+        return found if by_node else substitute([found], {SIZE0: Expr("total size")})[0]
+
+    def _measure(self, field: Field, times: Array, states: Array) -> Array:
+        """The margins over (margin, node, time)."""
+        margins = np.empty((len(self._margins), len(times), self.problem.nodes))
+        for by_node, evaluate in self._evaluators.items():
+            bindings = Field.bindings(field, times, states)
+            if not by_node and self.problem.nodes > 1:
+                for leaf in (SIZE0, *map(state, range(field.equations.compartments))):
+                    bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
+            rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
+            for row, values in zip(rows, evaluate(bindings), strict=True):
+                margins[row] = values
+        return margins.transpose(0, 2, 1)
+
+    def _signs_at(self, field: Field, time: float, amounts: Array) -> Array:
+        return np.sign(self._measure(field, np.array([time]), amounts[:, None])[..., 0])
+
+    def scan(self, field: Field, step: Step, end: float) -> tuple[float, Outcome] | None:
+        """Fire what turns true within a step, up to the first event that changes anything."""
+
+        def clearances(times: Array) -> Array:
+            margins, signs = self._measure(field, times, step.at(times)), self._signs[..., None]
+            same = (np.sign(margins) == signs) | np.isnan(margins) | np.isnan(signs)
+            return np.where(same, np.abs(margins), -1.0).reshape(-1, len(times))
+
+        time: float | None = step.start
+        while self._margins and time is not None:
+            time = first_negative(clearances, time, end)
+            if time is not None:
+                amounts = step.at(np.array([time]))[:, 0]
+                outcome = self.fire(field, time, amounts, crossing=True)
+                if outcome.stopped or outcome.field is not field or outcome.state is not amounts:
+                    return time, outcome
+        return None
+
+    def fire(self, field: Field, time: float, amounts: Array, crossing: bool = False) -> Outcome:
+        """Fire every event whose condition has turned true, and those that they set off."""
+        stopped = False
+        for _ in range(limits.EVENT_CASCADE):
+            before, self._signs = self._signs, self._signs_at(field, time, amounts)
+            due = (
+                self._turned_true(field, np.where(before * self._signs < 0, 0, self._signs))
+                if crossing
+                else 0
+            )
+            due = self._turned_true(field, self._signs) | due
+            crossing = False
+            if not due.any():
+                return Outcome(field, amounts, False)
+            for index in np.flatnonzero(due.any(axis=1)).tolist():
+                event = self.events[index]
+                places = self._places[index] & due[index]
+                self._note(index, np.flatnonzero(places).tolist() if event.by_node else [-1], time)
+                field, amounts = self._set(index, places, field, time, amounts)
+                stopped |= event.stop
+            if stopped:
+                return Outcome(field, amounts, True)
+        raise faults.endless_events(self.problem, index, time)
+
+    def _turned_true(self, field: Field, signs: Array) -> Any:
+        bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
+        holds = np.empty_like(self._armed)
+        for row, value in enumerate(
+            self._conditions(bindings | {Expr("total size"): np.sum(bindings[SIZE0])})
+        ):
+            holds[row] = value != 0
+        due = holds & self._armed & ~self._spent & self._places
+        self._armed = ~holds
+        self._spent |= due & np.array([[event.once] for event in self.events])
+        return due
+
+    def _note(self, index: int, nodes: list[int], time: float) -> None:
+        self.log += [(0, index, node, time) for node in nodes]
+        # Events that undo each other at one threshold fire ever faster, though never at the very same time.
+        since, count = self._burst
+        is_near = time - since <= 1e-7 * (self.problem.times[-1] - self.problem.start)
+        self._burst = (since, count + 1) if is_near else (time, 1)
+        if self._burst[1] > limits.EVENT_CASCADE + len(self.events) * self.problem.nodes:
+            raise faults.endless_events(self.problem, index, time)
+
+    def _set(self, index: int, places: Any, field: Field, time: float, amounts: Array) -> tuple[Field, Array]:
+        event, problem = self.events[index], self.problem
+        if not event.parameters and not event.compartments:
+            return field, amounts
+        formulas = [*event.parameters.values(), *event.compartments.values()]
+        bindings = Field.bindings(field, np.array([time]), amounts[:, None])
+        values = [np.ravel(x) for x in field.evaluator(f"event {index}", lambda: formulas)(bindings)]
+        changes = {
+            name: float(x[0])
+            if len(x) == 1 and places.all()
+            else np.where(places, x, bindings[parameter(name)])
+            for name, x in zip(event.parameters, values, strict=False)
+        }
+        if changes:
+            field = field.with_parameters(changes)
+            if problem.structure.resolution.requirements:
+                problem.check_requirements(field.values)
+        if not event.compartments:
+            return field, amounts
+        old = field.seen(amounts[:, None])[:, 0]
+        new = old.copy()
+        for compartment, value in zip(event.compartments, values[len(changes) :], strict=True):
+            new[compartment] = np.where(places, value, old[compartment])
+        noise = 1e-9 * np.abs(old).sum(axis=0)
+        valid = (np.isfinite(new) & (new >= -noise)).all(axis=0)
+        crowded = (
+            field.places > problem.nodes and new[: field.equations.compartments].sum() > field.places + noise
+        )
+        for node in np.flatnonzero(~valid | crowded)[:1]:
+            raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
+        new = np.maximum(new, 0)
+        return field, new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
+
+
+def _moved(field: Field, amounts: Array, old: Array, new: Array) -> Array:
+    """Each person's chances after an event has moved people, chosen at random, between compartments."""
+    moved = amounts.reshape(-1, field.places).copy()
+    count = field.equations.compartments
+    chances, change = moved[:count], (new - old)[:count]
+    gone = np.maximum(1 - chances.sum(axis=0), 0)
+    removed = chances * np.divide(-change, old[:count], out=np.zeros_like(change), where=change < 0)
+    chances -= removed
+    growth = np.maximum(change, 0)
+    pool = removed.sum(axis=0)
+    shortfall = growth.sum() - pool.sum()
+    if shortfall > 0 and gone.any():
+        pool += gone * shortfall / gone.sum()
+    if pool.any():
+        chances += growth * pool / pool.sum()
+    return moved.ravel()

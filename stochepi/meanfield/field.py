@@ -1,0 +1,146 @@
+"""A problem as a system of flows: what all populations share, and the well-mixed case."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from deterministic.system import Array, Slopes, System
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
+from stochepi.meanfield.bumps import Bumps
+from stochepi.meanfield.equations import Equations
+from stochepi.meanfield.program import Compiled, Program
+from stochepi.problem import Problem
+
+
+class Field(System):
+    """The state runs over (compartment, place), flattened; recorded transitions follow the compartments.
+
+    A place is a node or, on a contact network, a person. Flows run over (transition, place). A field is
+    never changed: events and breakpoints make new ones.
+    """
+
+    places = 1
+
+    def __init__(self, problem: Problem, switching: bool) -> None:
+        self.problem = problem
+        self.equations = Equations.of(problem.structure, switching)
+        self.values = problem.bindings() | {EPOCH: problem.start}
+        if problem.labels is None:
+            self.values[SIZE0] = float(self.values[SIZE0][0])
+        # Over (mode, node), or a function of (time, state) that gives them while some slide.
+        self.modes: Any = ()
+        self._shared: dict[Any, Any] = {}
+        self._own: dict[Any, Any] = {}
+
+    @abstractmethod
+    def change(self, time: float, state: Array, modes: Any) -> Any:
+        """The derivative under given modes."""
+
+    def first_state(self) -> Array:
+        amounts = np.zeros((self.equations.width, self.places))
+        amounts[: self.equations.compartments] = self.problem.amounts.amounts[0].T
+        return amounts.ravel()
+
+    def seen(self, states: Array) -> Array:
+        """States over (variable, time) as expressions see them: over (compartment, time, node)."""
+        return states.reshape(self.equations.width, self.problem.nodes, -1).transpose(0, 2, 1)
+
+    def bindings(self, times: Array, states: Array) -> dict[Expr, Any]:
+        """A value for every leaf but the modes, broadcasting to (time, place)."""
+        return self.values | {state(i): x for i, x in enumerate(self.seen(states))} | {TIME: times[:, None]}
+
+    def evaluator(self, name: str, roots: Callable[[], Sequence[Expr]]) -> Evaluator:
+        if name not in self._shared:
+            self._shared[name] = Evaluator(roots(), self.problem.tables)
+        found: Evaluator = self._shared[name]
+        return found
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        other._own = {}
+        return other
+
+    def with_parameters(self, changes: Mapping[str, Any]) -> Self:
+        other = self._copy()
+        other.values = self.values | {parameter(name): value for name, value in changes.items()}
+        return other
+
+    def with_modes(self, modes: Any) -> Self:
+        other = copy.copy(self)
+        other.modes = modes
+        return other
+
+    def during(self, time: float) -> Self:
+        if not self.problem.structure.switches or self.values[EPOCH] == time:
+            return self
+        other = self._copy()
+        other.values = self.values | {EPOCH: time}
+        return other
+
+    def modes_at(self, time: float, state: Array) -> Any:
+        return self.modes(time, state) if callable(self.modes) else self.modes
+
+    def derivative(self, time: float, state: Array) -> Any:
+        if callable(self.modes):
+            return self.modes.derivative(time, state)  # type: ignore[attr-defined]
+        return self.change(time, state, self.modes)
+
+    def breakpoints(self, start: float, end: float) -> Array:
+        switches = self.problem.structure.switches
+        if not switches:
+            return np.empty(0)
+        # They are found again only when an event has changed a parameter that moves them.
+        key = [np.asarray(self.values[parameter(name)]).tobytes() for name in leaves(switches, "parameter")]
+        known_key, known_start, known_end, times = self._shared.get("breakpoints", (None, 0, 0, None))
+        if key != known_key or start < known_start or end != known_end:
+            times = self.problem.breakpoints(start, end, self.values)
+            self._shared["breakpoints"] = key, start, end, times
+        ahead: Array = times[times.searchsorted(start, side="right") :]
+        return ahead
+
+    def step_limits(self, start: float, end: float) -> list[tuple[float, float]]:
+        if not self.equations.drivers:
+            return [(end, np.inf)]
+        if "bumps" not in self._shared:
+            self._shared["bumps"] = Bumps(self.equations.drivers, self.problem.tables)
+        bumps: Bumps = self._shared["bumps"]
+        return bumps.step_limits(self.values, start, end)
+
+
+class MixedField(Field):
+    """One well-mixed population."""
+
+    @cached_property
+    def stoichiometry(self) -> Array:
+        return self.equations.change
+
+    def _bound(self, program: Program) -> Compiled:
+        found: Compiled | None = self._own.get(program)
+        if found is None:
+            found = self._own[program] = program.bind(self.values, self.problem.tables)
+        return found
+
+    def change(self, time: float, state: Array, modes: Any) -> Any:
+        flat = modes[:, 0].tolist() if len(modes) else ()
+        return self._bound(self.equations.derivative_program)(time, state, flat)
+
+    def rates(self, time: float, state: Array) -> Array:
+        modes = np.ravel(self.modes_at(time, state)).tolist()
+        return np.array(self._bound(self.equations.rate_program)(time, state, modes))
+
+    def rate_slopes(self, time: float, state: Array) -> Slopes:
+        equations = self.equations
+        slopes = np.zeros(equations.change.shape[::-1])
+        values = self._bound(equations.slope_program)(
+            time, state, np.ravel(self.modes_at(time, state)).tolist()
+        )
+        for (row, leaf, _), value in zip(equations.slopes, values, strict=True):
+            slopes[row, leaf.value] = value
+        return Slopes(slopes)

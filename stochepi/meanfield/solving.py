@@ -1,0 +1,78 @@
+"""Solving the ODE of a model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from deterministic.integration import Step
+from deterministic.trajectory import Trajectory
+from stochepi.engines.interface import EVENT_LOG
+from stochepi.errors import StochepiError
+from stochepi.meanfield.continuous import Continuous
+from stochepi.meanfield.course import Course, Observer
+from stochepi.meanfield.solution import Solution
+from stochepi.model import Model, fields
+from stochepi.problem import Problem, make_problem
+
+# Steps are kept for reading between the output times while steps times variables stay below this.
+_KEPT_VALUES = 1_000_000
+
+
+def solve(
+    model: Model,
+    *,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    until: Any = None,
+    start: Any = 0,
+    every: Any = 1,
+    times: Any = None,
+    record: Sequence[str] | None = None,
+    rtol: float = 1e-6,
+) -> Solution:
+    """Solve the model's mean-field ODE, to a relative accuracy of about `rtol`.
+
+    The other keywords mean what they do in `simulate`. On a contact network this is the individual-level
+    mean field, which treats neighbours as independent and so overestimates spread on sparse graphs.
+    """
+    timeline = {"until": until, "start": start, "every": every, "times": times}
+    problem = make_problem(
+        model, population=population, parameters=parameters, initial=initial, record=record, **timeline
+    )
+    return solve_problem(problem, rtol=rtol)
+
+
+def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
+    rtol = fields.number(rtol, "rtol")
+    if not 1e-12 <= rtol <= 0.1:
+        raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
+    structure, times = problem.structure, problem.times
+    course, observer = Course(problem, rtol), Observer(problem, structure.observed)
+    values = np.empty((len(structure.recorded), len(times), problem.nodes))
+    kept: list[Step] | None = []
+    done = 0
+    for batch in course.summaries():
+        last = batch[-1]
+        is_final = last.start == last.end or last.start == course.stopped_at
+        reached = len(times) if is_final else int(times.searchsorted(last.end))
+        if reached > done and len(values):
+            values[:, done:reached] = observer(Trajectory(batch), times[done:reached])
+        done = reached
+        if kept is not None:
+            kept += batch
+            kept = kept if len(kept) * len(last.last) < _KEPT_VALUES else None
+    continuous = Continuous(problem, rtol, None if kept is None else Trajectory(kept))
+    solution = Solution(
+        problem,
+        dict(zip(structure.recorded, values[..., 0] if problem.labels is None else values, strict=True)),
+        method="ode",
+        options={"rtol": rtol},
+        events=np.array(course.events.log if course.events else [], EVENT_LOG),
+        locate_peak=continuous.locate_peak,
+    )
+    solution._known = continuous
+    return solution

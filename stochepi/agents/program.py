@@ -1,0 +1,221 @@
+"""A problem's expressions, prepared for agents and shared by all its runs.
+
+They start from the declaration, not from the engines' form: that one writes contact() out, which hides who
+infects whom, and takes N as fixed where the rates keep it so, although a subclass may add or remove people.
+"""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from functools import cached_property, lru_cache
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from stochepi.agents.scalar import Scalar
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions import schedules
+from stochepi.expressions.algebra import derivatives, per_capita
+from stochepi.expressions.intervals import bounds
+from stochepi.expressions.tree import (
+    EPOCH,
+    ONE,
+    SIZE0,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    contact,
+    leaves,
+    parameter,
+    state,
+    substitute,
+    walk,
+)
+from stochepi.problem import Problem
+from stochepi.problem.structure import OUTFLOW, SCALE
+
+
+class Channels(NamedTuple):
+    """Transitions whose rates are evaluated together, for a node or for one person."""
+
+    rows: list[int]
+    rates: Scalar
+    bounds: Scalar | None  # the lows and then the highs, if any rate moves continuously
+
+
+class Plan(NamedTuple):
+    """A transition's moves: the k-th of `leaving` enters the k-th of `entering`; others die or are born."""
+
+    leaving: list[int]
+    entering: list[int]
+    staying: list[int]
+    exposures: list[int]  # the compartments inside its contact()
+    shares: Scalar | None  # of the rate: for each exposure and then for none, if there is a choice
+
+
+class Program:
+    """A node's *values* are its counts, its transitions' tallies, N0 and its parameters.
+
+    Every function takes those, then `[now, time]`, then the site's contact() for each of `contacts`.
+    `time` is `now`, but for bounds it ends their window, and the contacts are followed by their highs.
+    """
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.structure = problem, problem.structure
+        structure, source = self.structure, self.structure.resolution
+        self.width = len(structure.compartments)
+        states = map(state, range(self.width + len(structure.transitions)))
+        self.leaves = [*states, SIZE0, *map(parameter, problem.values)]
+        self.slots = {leaf: slot for slot, leaf in enumerate(self.leaves)}
+        self.meanings = source.meanings | {
+            name: state(self.width + row)
+            for row, name in enumerate(problem.model.transitions)
+            if name not in problem.model.parameters
+        }
+        counted = dict(zip(problem.model.transitions, self.leaves[self.width :], strict=False))
+        observed = [counted.get(name) or source.meanings[name] for name in structure.recorded]
+        self.contacts = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
+        divisor = SIZE0 if problem.model.incidence == "density" else source.size
+        self._mixed = {contact(i): state(i) * apply("inverse", divisor) for i in self.contacts}
+        if structure.coupled:
+            self._mixed = {}
+        else:
+            self.contacts = []
+
+        scale = source.meanings.get(SCALE, ONE)
+        rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in structure.migrants]
+        frozen, self._switches = schedules.freeze([scale, *rates, *(event.when for event in source.events)])
+        scale, self._rates = frozen[0], frozen[1 : 1 + len(rates)]
+        self.scale_moves = structure.coupled and "time" in scale.kinds
+        self.continuous = self.scale_moves or any("time" in rate.kinds for rate in self._rates)
+        self.scale = self.function([scale])
+        self.scale_bounds = self.function(bounds([scale], {TIME: (EPOCH, TIME)})[0])
+        self.observed = self.function(observed)
+        self.conditions = [self.function([event.when]) for event in source.events]
+        self.settings = [
+            self.function([*event.parameters.values(), *event.compartments.values()])
+            for event in source.events
+        ]
+        self.plans = [self._plan(row) for row in range(len(source.rates))]
+        self.timing = [leaf for leaf in walk(self._switches) if leaf in self.slots]
+        totals = [event.when for event in source.events if not event.by_node]
+        self.shared = leaves([scale, *totals, *source.contact_weights * structure.coupled], "parameter")
+        self.breakpoints = lru_cache(64)(self._breakpoints)
+        self._formulas: dict[str, Scalar] = {}
+
+    def function(self, roots: Iterable[Expr], ranged: bool = False) -> Scalar:
+        exposure = [*map(contact, self.contacts), *(contact(self.width + i) for i in self.contacts * ranged)]
+        inputs = [*self.leaves, EPOCH, TIME, *exposure]
+        return Scalar(substitute(roots, self._mixed), inputs, self.problem.tables)
+
+    def formula(self, name: str) -> Scalar:
+        if name not in self._formulas:
+            if name not in self.meanings:
+                raise StochepiError(f"Unknown name {shorten(name)}. {suggestion(name, self.meanings)}")
+            self._formulas[name] = self.function([self.meanings[name]])
+        return self._formulas[name]
+
+    def compartment(self, name: str) -> int:
+        index = self.structure.resolution.index
+        if name not in index:
+            raise StochepiError(f"Unknown compartment {shorten(name)}. {suggestion(name, index)}")
+        return index[name]
+
+    def _channels(self, rates: dict[int, Expr]) -> Channels:
+        limits = None
+        if self.scale_moves or any("time" in rate.kinds for rate in rates.values()):
+            ranges = {
+                contact(i): (contact(i), contact(self.width + i)) for i in self.contacts * self.scale_moves
+            }
+            pairs = bounds(rates.values(), ranges | {TIME: (EPOCH, TIME)})
+            limits = self.function([pair[side] for side in (0, 1) for pair in pairs], self.scale_moves)
+        return Channels(list(rates), self.function(rates.values()), limits)
+
+    @cached_property
+    def _hazards(self) -> dict[int, Expr]:
+        """On a contact network, the rates that differ from person to person, each for one person."""
+        return {
+            row: per_capita(rate, int(self.structure.needs[row].argmax()))
+            for row, rate in enumerate(self._rates)
+            if self.structure.kind == "individuals" and "contact" in rate.kinds
+        }
+
+    @cached_property
+    def pooled(self) -> Channels:
+        """The transitions that strike any member of a node's compartment alike."""
+        rates = {row: rate for row, rate in enumerate(self._rates) if row not in self._hazards}
+        for row in rates:
+            needs = self.structure.needs[row]
+            for index in np.flatnonzero(needs).tolist():
+                rates[row] = apply("select", apply("le", needs[index], state(index)), rates[row], 0)
+        return self._channels(rates)
+
+    @cached_property
+    def personal(self) -> list[Channels]:
+        """The transitions open to one person in each compartment, and last to one who has left."""
+        groups: list[dict[int, Expr]] = [{} for _ in range(self.width + 1)]
+        for row, hazard in self._hazards.items():
+            groups[int(self.structure.needs[row].argmax())][row] = hazard
+        return [self._channels(group) for group in groups]
+
+    @cached_property
+    def totals_in_hazards(self) -> Scalar:
+        """All that the personal rates read of the whole population. If it changes, so do all of them."""
+
+        def is_total(node: Expr) -> bool:
+            return not node.kinds & {"contact", "time", "epoch"}
+
+        parts = walk(self._hazards.values(), is_total)
+        return self.function(node for node in parts if is_total(node) and "state" in node.kinds)
+
+    def _plan(self, row: int) -> Plan:
+        source, rate = self.structure.resolution, self._rates[row]
+        transition = source.transitions[self.structure.transitions[row]]
+        before, after = (
+            Counter({source.index[name]: count for name, count in side.items()})
+            for side in (transition.sources, transition.targets)
+        )
+        exposures = leaves([rate], "contact")
+        shares = [derivatives([rate], contact(i))[0] * contact(i) for i in exposures]
+        shares += substitute([rate], dict.fromkeys(map(contact, exposures), ZERO))
+        has_choice = sum(share is not ZERO for share in shares) > 1 or (exposures and shares[0] is ZERO)
+        return Plan(
+            list((before - after).elements()),
+            list((after - before).elements()),
+            list(before & after),
+            exposures,
+            self.function(shares) if has_choice else None,
+        )
+
+    def _breakpoints(self, timing: Sequence[Sequence[float]]) -> list[float]:
+        """Given the values of `timing` in each node. The list ends with infinity."""
+        problem = self.problem
+        bindings = dict(zip(self.timing, np.transpose(timing), strict=True))
+        found = schedules.breakpoints(
+            self._switches, problem.tables, bindings, problem.start, problem.times[-1]
+        )
+        return [*found.tolist(), np.inf]
+
+    @cached_property
+    def network(self) -> Any:
+        """The metapopulation or contact network."""
+        return self.problem.population
+
+    @cached_property
+    def links(self) -> list[tuple[list[int], list[float]]]:
+        """For each node, where its people migrate; or for each person, those to whom they are exposed."""
+        return _rows(self.network._exposure if self.structure.kind == "individuals" else self.network._links)
+
+    @cached_property
+    def exposed(self) -> list[tuple[list[int], list[float]]]:
+        """For each person, those exposed to them."""
+        return _rows(self.network._exposure.T.tocsr())
+
+
+def _rows(matrix: Any) -> list[tuple[list[int], list[float]]]:
+    """The columns and values in each row of a sparse matrix."""
+    columns, values, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
+    return [(columns[start:end], values[start:end]) for start, end in pairwise(ends)]

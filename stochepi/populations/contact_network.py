@@ -16,8 +16,11 @@ class ContactNetwork(Network):
     keeps its meaning. With `normalize=False` there is no division, and `beta` is a rate per edge.
     """
 
+    _is_symmetric = False
+
     def __init__(self, graph: Any, *, weight: str | None = "weight", normalize: bool = True) -> None:
         self._set(*read_graph(graph, weight), normalize)
+        self._is_symmetric = not graph.is_directed()
 
     @classmethod
     def from_matrix(

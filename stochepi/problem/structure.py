@@ -79,6 +79,8 @@ class Structure:
         self._lower()
         self.settable = list(dict.fromkeys(name for event in self.events for name in event.parameters))
         self._check_population()
+        # Kernels built for this structure, by name.
+        self.compiled: dict[str, Any] = {}
 
     @classmethod
     def of(cls, model: Model, shape: Shape) -> Structure:

@@ -1,0 +1,1 @@
+"""The small functions that are generated from a model and linked into a kernel."""

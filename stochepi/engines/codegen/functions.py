@@ -1,0 +1,188 @@
+"""The bodies of the functions that `kernels.model` declares, apart from the lanes."""
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import reduce
+from operator import and_
+
+from stochepi.engines.codegen.expressions import Emitter, define_row_search
+from stochepi.engines.codegen.program import Program
+from stochepi.engines.jobs import BRANCHING
+from stochepi.engines.native import elementary
+from stochepi.engines.native.assembly import FLOAT, INT, Function, Module, Value
+from stochepi.expressions.intervals import Interval, bounds
+from stochepi.expressions.tree import EPOCH, TIME, Expr, contact, parameter, state
+
+# The argument in which each kind of leaf is found.
+_ARRAYS = {"state": "x", "contact": "contact", "below": "below", "above": "above"}
+_POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
+
+
+def define_functions(module: Module, program: Program) -> None:
+    structure = program.structure
+    for name, value in {
+        "COMPARTMENTS": len(structure.compartments),
+        "STATES": program.states,
+        "TRANSITIONS": len(program.rates),
+        "MIGRANTS": len(structure.migrants),
+        "TOUCHED": max(1, int((program.change != 0).sum(axis=1).max())),
+        "CONTACTS": len(structure.contacts),
+        "CHANNELS": len(program.channels),
+        "INPUTS": len(program.inputs),
+        "COEFFICIENTS": len(program.places),
+        "EVENTS": len(structure.events),
+        "SMOOTH": bool(program.smooth),
+        "SINGLE": structure.kind in ("mixed", "individuals"),
+        "COMMUTING": structure.kind == "commuting",
+        "SCALED": program.is_scaled,
+        "FIXED_DIVISOR": structure.size_is_fixed or structure.model.incidence == "density",
+        "OUTPUTS_CONTACT": any("contact" in expr.kinds for expr in structure.observed),
+    }.items():
+        module.constant(name, value)
+    writer = _Writer(module, program)
+    writer.time_functions()
+    writer.rate_functions()
+    writer.event_functions()
+    writer.record_function()
+    _define_helpers(module)
+
+
+def _define_helpers(module: Module) -> None:
+    define_row_search(module.define(FLOAT, "row", "ptr %tables, i64 %table, double %t"))
+    function = module.define(FLOAT, "log_of_normal", "double %x", attributes="alwaysinline")
+    function.finish(elementary.log_of_normal(function.argument("x")))
+    function = module.define(INT, "rank", "ptr %sums, double %target", BRANCHING, "alwaysinline")
+    one = function.raw(f"insertelement {function.type(FLOAT)} poison, double %target, i64 0")
+    spread = f"shufflevector {function.type(FLOAT)} {one}, {function.type(FLOAT)} poison"
+    target = function.emit(FLOAT, f"{spread}, <{BRANCHING} x i32> zeroinitializer")
+    function.finish(f"i64 {function.count_bits(function.bits(function.load('sums', 0) <= target))}")
+
+
+class _Writer:
+    def __init__(self, module: Module, program: Program) -> None:
+        self.module, self.program, self.structure = module, program, program.structure
+        self.terms = {compartment: k for k, compartment in enumerate(self.structure.contacts)}
+
+    def begin(self, result: str, name: str, arguments: str, hot: bool = False) -> Function:
+        return self.module.define(result, name, arguments, attributes=self.program.inlining if hot else "")
+
+    def emitter(self, function: Function, held: bool = True, epoch: str = "t") -> Emitter:
+        """Without `held`, only the inputs are read from the coefficients."""
+        places = self.program.places
+        known = len(places) if held else len(self.program.inputs)
+
+        def supply(node: Expr) -> Value:
+            if node in places:
+                return function.load("c", places[node])
+            if node in (TIME, EPOCH):
+                return function.argument("t" if node is TIME else epoch)
+            return function.load(
+                _ARRAYS[node.op], self.terms[node.value] if node.op == "contact" else node.value
+            )
+
+        return Emitter(function, lambda node: places.get(node, known) < known, supply)
+
+    def fill(self, function: Function, emit: Emitter, arrays: Mapping[str, Iterable[Expr]]) -> None:
+        """Compute everything before storing anything, since the arrays might overlap for all LLVM knows."""
+        for array, values in {array: emit(exprs) for array, exprs in arrays.items()}.items():
+            for index, value in enumerate(values):
+                function.store(array, index, value)
+        function.finish()
+
+    def time_functions(self) -> None:
+        program = self.program
+        function = self.begin("void", "hold", "ptr %c, ptr %tables, double %t")
+        for node, value in zip(program.held, self.emitter(function, held=False)(program.held), strict=True):
+            function.store("c", program.places[node], value)
+        function.finish()
+
+        function = self.begin(FLOAT, "steady", "ptr %c, ptr %tables, double %start, double %t")
+        function.finish(self.emitter(function, held=False, epoch="start")([program.steady])[0])
+
+        function = self.begin(FLOAT, "enclose", "ptr %c, ptr %tables, double %start, double %t")
+        emit = self.emitter(function, epoch="start")
+        widest = function.lift(0)
+        for node, ends in zip(program.smooth, bounds(program.smooth, {TIME: (EPOCH, TIME)}), strict=True):
+            low, high = emit(ends)
+            for end, value in zip(program.ranges[node], (low, high), strict=True):
+                function.store("c", program.places[end], value)
+            width = (high - low) / (high.call("fabs") + low.call("fabs") + 1e-300) * 2
+            width = width.equals(width).choose(width, float("inf"))
+            widest = (widest < width).choose(width, widest)
+        function.finish(widest)
+
+    def rate_functions(self) -> None:
+        program = self.program
+        function = self.begin("void", "rates", f"{_POINT}, ptr %out", hot=True)
+        self.fill(function, self.emitter(function), {"out": program.rates})
+
+        ranges = {contact(i): _between(k) for i, k in self.terms.items()} | program.ranges
+        arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
+        function = self.begin("void", "rate_bounds", arguments, hot=True)
+        self.fill(function, self.emitter(function), _ends(bounds(program.rates, ranges)))
+
+        parts = [part for _, _, part in program.channels]
+        function = self.begin("void", "channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out")
+        self.fill(function, self.emitter(function), {"out": parts})
+        function = self.begin("void", "channel_bounds", "ptr %x, ptr %c, ptr %low, ptr %high", hot=True)
+        self.fill(function, self.emitter(function), _ends(bounds(parts, program.ranges)))
+
+        function = self.begin(FLOAT, "scale", "ptr %c, ptr %tables, double %t")
+        function.finish(self.emitter(function)([self.structure.scale])[0])
+        function = self.begin("void", "scale_bounds", "ptr %c, ptr %low, ptr %high")
+        self.fill(function, self.emitter(function), _ends(bounds([self.structure.scale], program.ranges)))
+
+    def event_functions(self) -> None:
+        events, places = self.structure.events, self.program.places
+
+        def test(function: Function, index: int) -> None:
+            function.finish(self.emitter(function)([events[index].when])[0])
+
+        def is_settled(function: Function, index: int) -> None:
+            box = {state(i): _between(i) for i in self.program.watched}
+            low, high = self.emitter(function)(bounds([events[index].when], box)[0])
+            function.finish(low.equals(high).choose(1, 0))
+
+        def apply_settings(function: Function, index: int) -> None:
+            event, emit = events[index], self.emitter(function)
+            parameters, counts = emit(event.parameters.values()), emit(event.compartments.values())
+            for name, value in zip(event.parameters, parameters, strict=True):
+                function.store("c", places[parameter(name)], value)
+            for compartment, value in zip(event.compartments, counts, strict=True):
+                function.store("x", compartment, (value + 0.5).call("floor"))
+            finite = [value.call("fabs") < float("inf") for value in parameters]
+            function.finish(reduce(and_, finite).choose(1, 0) if finite else function.lift(1))
+
+        self.by_event("condition", "ptr %x, ptr %c", test)
+        self.by_event("is_settled", "ptr %below, ptr %above, ptr %c", is_settled)
+        self.by_event("apply_settings", "ptr %x, ptr %c, ptr %tables, double %t", apply_settings)
+
+    def by_event(self, name: str, arguments: str, body: Callable[[Function, int], None]) -> None:
+        """A function that takes an event's index, and runs the `body` written for that event."""
+        count = len(self.structure.events)
+        for index in range(count):
+            body(self.begin(FLOAT, f"{name}_{index}", arguments), index)
+        function = self.begin(FLOAT, name, f"i64 %event, {arguments}")
+        cases = " ".join(f"i64 {index}, label %event_{index}" for index in range(count))
+        function.write(f"switch i64 %event, label %none [{cases}]")
+        for index in range(count):
+            function.write(f"event_{index}:")
+            function.write(f"ret double {function.raw(f'call double @model_{name}_{index}({arguments})')}")
+        function.write("none:")
+        function.finish(function.lift(0))
+
+    def record_function(self) -> None:
+        function = self.begin("void", "record", f"{_POINT}, ptr %columns, i64 %index", hot=True)
+        values = self.emitter(function)(self.structure.observed)
+        for column, (name, value) in enumerate(zip(self.structure.recorded, values, strict=True)):
+            array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
+            is_count = self.program.whole_people and name not in self.structure.model.outputs
+            function.store(array, "%index", value.convert("fptosi", INT) if is_count else value)
+        function.finish()
+
+
+def _between(index: int) -> Interval:
+    return Expr("below", value=index), Expr("above", value=index)
+
+
+def _ends(intervals: Sequence[Interval]) -> dict[str, list[Expr]]:
+    return {"low": [low for low, _ in intervals], "high": [high for _, high in intervals]}

@@ -1,0 +1,91 @@
+"""What leaping asks of a model's structure, written out so that no index is looked up at run time."""
+
+import math
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.engines.codegen.program import Program
+from stochepi.engines.native.assembly import Function, Module, Value
+
+
+def live_states(program: Program) -> NDArray[np.bool_]:
+    """Whether a rate reads each state. The others only accumulate, so they can leap at any size."""
+    return np.isin(np.arange(program.states), [index for read in program.reads for index in read])
+
+
+def reversible_pairs(program: Program) -> list[tuple[int, int, int, int]]:
+    """(A, B, A -> B, B -> A) wherever people switch back and forth independently. No two share a compartment."""
+    structure = program.structure
+    moves: dict[tuple[int, int], int] = {}
+    for row, (change, needs) in enumerate(zip(program.change, structure.needs, strict=True)):
+        simple = needs.sum() == 1 and sorted(change[change != 0]) == [-1, 1]
+        if (
+            simple
+            and row not in structure.counted
+            and structure.hazards[row].kinds.isdisjoint({"state", "contact"})
+        ):
+            moves.setdefault((int(change.argmin()), int(change.argmax())), row)
+    pairs: list[tuple[int, int, int, int]] = []
+    taken: set[int] = set()
+    for (a, b), row in moves.items():
+        if (b, a) in moves and taken.isdisjoint((a, b)):
+            pairs.append((a, b, row, moves[b, a]))
+            taken |= {a, b}
+    return pairs
+
+
+def define_stoichiometry(module: Module, program: Program) -> None:
+    change, live = program.change, live_states(program)
+    reads = np.zeros(change.shape)
+    for row, read in enumerate(program.reads):
+        reads[row, read] = 1
+    module.constant("PAIRS", len(reversible_pairs(program)))
+
+    def begin(name: str, arguments: str) -> Function:
+        return module.define("void", name, arguments, attributes=program.inlining)
+
+    function = begin("net_change", "ptr %flows, double %factor, ptr %base, ptr %out")
+    sums = _combinations(function, _loads(function, "flows", len(change)), change)
+    bases = _loads(function, "base", program.states)
+    _finish(function, [base + function.argument("factor") * s for base, s in zip(bases, sums, strict=True)])
+
+    function = begin("outflows", "ptr %rates, ptr %counted, ptr %out")
+    rates = [function.load("rates", row) * function.load("counted", row) for row in range(len(change))]
+    _finish(function, _combinations(function, rates, np.maximum(-change, 0)))
+
+    function = begin("variances", "ptr %rates, ptr %out")
+    _finish(function, _combinations(function, _loads(function, "rates", len(change)), change**2))
+
+    for name, involved in (("changed", (change != 0) * 1.0), ("read", reads)):
+        function = begin(f"mark_{name}", "ptr %rates, ptr %out")
+        sums = _combinations(function, _loads(function, "rates", len(change)), involved)
+        _finish(function, [function.load("out", index) + value for index, value in enumerate(sums)])
+
+        function = begin(f"smallest_{name}", "ptr %level, ptr %out")
+        levels = _loads(function, "level", program.states)
+        _finish(
+            function, [_least(function, (levels[i] for i in np.flatnonzero(row * live))) for row in involved]
+        )
+
+
+def _loads(function: Function, array: str, count: int) -> list[Value]:
+    return [function.load(array, index) for index in range(count)]
+
+
+def _combinations(function: Function, values: Sequence[Value], weights: NDArray[np.float64]) -> list[Value]:
+    """values @ weights."""
+    terms = [[values[row] * column[row] for row in np.flatnonzero(column)] for column in weights.T]
+    return [reduce(Value.__add__, row) if row else function.lift(0) for row in terms]
+
+
+def _least(function: Function, values: Iterable[Value]) -> Value:
+    return reduce(lambda a, b: (a < b).choose(a, b), list(values) or [function.lift(math.inf)])
+
+
+def _finish(function: Function, values: Sequence[Value]) -> None:
+    for index, value in enumerate(values):
+        function.store("out", index, value)
+    function.finish()

@@ -1,0 +1,105 @@
+"""Pairs of compartments that exchange people much faster than a leap is long.
+
+With hazards k1 from A to B and k2 back, the net flux J = k1 A - k2 B relaxes at k = k1 + k2. Its mean is
+carried by the exponential Runge-Kutta method of Cox and Matthews (2002), whose stages are those of the leap
+and which is stable for any k. The pair's total is then shared out binomially.
+"""
+
+import math
+
+from stochepi.engines.jobs import PAIR_CELLS, LeapJob
+from stochepi.engines.kernels.model import COEFFICIENTS, STATES, TRANSITIONS, rates
+from stochepi.engines.kernels.runs import nodes
+from stochepi.engines.kernels.samplers import binomial, round_at_random
+from stochepi.engines.native.jit import inlined, kernel
+from stochepi.engines.native.structs import Floats
+
+# Relaxation times in a step from which a pair is treated as fast.
+FAST = 3.0
+# Cells of `pair_work` for each node and pair. The hazards are 0 unless the pair is fast.
+FORTH, BACK, FLUX, FIRST_FLUX, SECOND_FLUX, FORCING = range(6)
+
+
+@inlined
+def work(job: LeapJob, node: int, pair: int) -> Floats:
+    return job.pair_work + (node * job.pair_count + pair) * PAIR_CELLS
+
+
+@kernel
+def choose_fast_pairs(job: LeapJob, node: int, t: float, step: float) -> None:
+    """A pair is fast if it is well filled and has settled. The settling itself is leapt through as usual."""
+    x, drift = job.x + node * STATES(), job.drift + node * STATES()
+    for i in range(STATES()):
+        job.trial[i] = 1.0
+    rates(job.trial, job.contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
+    for pair in range(job.pair_count):
+        a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
+        forth, back = job.low[job.pairs[4 * pair + 2]], job.low[job.pairs[4 * pair + 3]]
+        k, people = forth + back, x[a] + x[b]
+        fast = k * step >= FAST and people >= job.few
+        if fast:
+            unsettled = abs(forth * drift[a] - back * drift[b]) / (k * k)
+            fast = (
+                unsettled
+                <= 2 * job.tolerance * min(x[a], x[b]) + 4 * math.sqrt(people * forth * back) / k + 2
+            )
+        cells = work(job, node, pair)
+        cells[FORTH], cells[BACK] = (forth, back) if fast else (0.0, 0.0)
+
+
+@kernel
+def advance_fluxes(
+    job: LeapJob, stage: int, x: Floats, stage_rates: Floats, slow_drift: Floats, h: float
+) -> None:
+    """From the state and rates of one stage, find each flux at the next; after stage 3, at the step's end."""
+    for node in range(nodes(job)):
+        for pair in range(job.pair_count):
+            cells = work(job, node, pair)
+            forth, back = cells[FORTH], cells[BACK]
+            if forth + back == 0:
+                continue
+            a, b = node * STATES() + job.pairs[4 * pair], node * STATES() + job.pairs[4 * pair + 1]
+            own_rates, g, k = stage_rates + node * TRANSITIONS(), cells + FORCING, forth + back
+            flux = forth * x[a] - back * x[b]
+            # The hazards may have moved since the step began; that too is forcing.
+            true_flux = own_rates[job.pairs[4 * pair + 2]] - own_rates[job.pairs[4 * pair + 3]]
+            g[stage] = forth * slow_drift[a] - back * slow_drift[b] + k * (flux - true_flux)
+            z = -k * h
+            decay, gain = math.exp(z / 2), -math.expm1(z / 2) / k
+            if stage == 0:
+                cells[FIRST_FLUX] = flux
+                cells[FLUX] = cells[SECOND_FLUX] = decay * flux + gain * g[0]
+            elif stage == 1:
+                cells[FLUX] = decay * cells[FIRST_FLUX] + gain * g[1]
+            elif stage == 2:
+                cells[FLUX] = decay * cells[SECOND_FLUX] + gain * (2 * g[2] - g[0])
+            else:
+                e = decay * decay
+                forced = (g[0] + 2 * (g[1] + g[2]) + g[3]) / 6
+                if z < -0.01:
+                    forced = g[0] * (e * (4 - 3 * z + z * z) - 4 - z) + g[3] * (
+                        e * (4 - z) - 4 - 3 * z - z * z
+                    )
+                    forced = (forced + 2 * (g[1] + g[2]) * (2 + z + e * (z - 2))) / (z * z * z)
+                cells[FIRST_FLUX] = e * cells[FIRST_FLUX] + h * forced
+
+
+@kernel
+def share_out(job: LeapJob, x: Floats, h: float) -> None:
+    """Split each fast pair's total: by its mean at the present stage, or at random to end a step of h > 0."""
+    for node in range(nodes(job)):
+        for pair in range(job.pair_count):
+            cells = work(job, node, pair)
+            k = cells[FORTH] + cells[BACK]
+            a, b = node * STATES() + job.pairs[4 * pair], node * STATES() + job.pairs[4 * pair + 1]
+            people = x[a] + x[b]
+            if k == 0 or people < 0:
+                continue
+            in_a = min(max((cells[FIRST_FLUX if h else FLUX] + cells[BACK] * people) / k, 0.0), people)
+            if k * h >= FAST:
+                in_a = binomial(job, people, in_a / people)
+            elif h:
+                # A step cut short still remembers its start, and so gains only part of the variance.
+                noise = (binomial(job, people, in_a / people) - in_a) * math.sqrt(-math.expm1(-2 * k * h))
+                in_a = round_at_random(job, in_a + noise)
+            x[a], x[b] = in_a, people - in_a

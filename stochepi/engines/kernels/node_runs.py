@@ -1,0 +1,86 @@
+"""The course of a run, for the engines that take one run at a time."""
+
+from stochepi.engines.jobs import Clock, Job, NodesJob
+from stochepi.engines.kernels.events import SETS_PARAMETERS, STOPS, fire_events, reset_events
+from stochepi.engines.kernels.mixing import find_contacts
+from stochepi.engines.kernels.model import (
+    COEFFICIENTS,
+    CONTACTS,
+    EVENTS,
+    OUTPUTS_CONTACT,
+    STATES,
+    TRANSITIONS,
+    hold,
+    record,
+)
+from stochepi.engines.kernels.runs import check_rates, load_start, nodes, whole
+from stochepi.engines.kernels.streams import seed_stream
+from stochepi.engines.kernels.windows import open_window
+from stochepi.engines.native.jit import inlined, kernel
+from stochepi.engines.native.structs import Floats
+
+NOW, NEXT_CANDIDATE, WINDOW_END = map(int, Clock)
+# Joins the rules of the events that fired, in what `settle` returns.
+NEW_WINDOW = 1 << 16
+
+
+@kernel
+def start_run(job: Job, run: int) -> None:
+    seed_stream(job, run, job.stream, 1)
+    load_start(job, run, job.x, job.c)
+    job.cursor[0] = 0
+    job.clock[NOW] = job.start
+    job.clock[WINDOW_END] = open_window(job, job.c, job.cursor, job.start)
+    reset_events(job, job.x, job.c, job.flags)
+
+
+@inlined
+def settle(job: Job, run: int, only: int) -> int:
+    """Open the next window if its time has come, and fire the events that are due."""
+    t, outcome = job.clock[NOW], 0
+    if t >= job.clock[WINDOW_END]:
+        job.clock[WINDOW_END] = open_window(job, job.c, job.cursor, t)
+        outcome, only = NEW_WINDOW, -1
+    if EVENTS():
+        outcome |= fire_events(job, run, job.x, job.c, job.flags, t, only)
+        if outcome & SETS_PARAMETERS:
+            job.cursor[0] = -1
+            job.clock[WINDOW_END] = open_window(job, job.c, job.cursor, t)
+    return outcome
+
+
+@inlined
+def is_due(job: Job, output: int, outcome: int) -> bool:
+    """Whether to record this output now. A stopped run records all that remain."""
+    if outcome & STOPS and output < job.outputs:
+        for row in range(whole(job) + 1):
+            hold(job.c + row * COEFFICIENTS(), job.tables, job.times[output])
+        return True
+    return bool(job.times[output] <= job.clock[NOW])
+
+
+@inlined
+def write_outputs(job: NodesJob, run: int, output: int, outcome: int) -> int:
+    """Record the outputs that are due, and return the index of the next."""
+    while is_due(job, output, outcome):
+        t, first = job.times[output], (run * job.outputs + output) * nodes(job)
+        if OUTPUTS_CONTACT():
+            find_contacts(job, job.x, t)
+        for node in range(nodes(job)):
+            contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
+            record(job.x + node * STATES(), contact, c, job.tables, t, job.columns, first + node)
+        output += 1
+    return output
+
+
+@inlined
+def next_stop(job: Job, output: int) -> float:
+    return float(min(job.times[output], job.clock[WINDOW_END]))
+
+
+@inlined
+def check_all_rates(job: Job, rates: Floats, x: Floats, t: float) -> bool:
+    for node in range(nodes(job)):
+        if not check_rates(job, rates + node * TRANSITIONS(), node, t, x + node * STATES()):
+            return False
+    return True

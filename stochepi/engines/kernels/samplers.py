@@ -1,0 +1,100 @@
+"""Poisson and binomial variates: inversion for small means, and otherwise transformed rejection.
+
+The rejection constants are from W. Hörmann, "The transformed rejection method for generating Poisson random
+variables" and "The generation of binomial random variates" (both 1993).
+"""
+
+import math
+
+import numpy as np
+
+from stochepi.engines.jobs import Job
+from stochepi.engines.kernels.model import log_of_normal
+from stochepi.engines.kernels.streams import uniform
+from stochepi.engines.native.jit import inlined, kernel
+
+_SMALL_MEAN = 10.0
+_SMALL_LOG_FACTORIALS = np.array([math.lgamma(k + 1) for k in range(16)])
+
+
+@inlined
+def round_at_random(job: Job, amount: float) -> float:
+    """A neighbouring whole number, with the same mean."""
+    return float(np.floor(amount + uniform(job)))
+
+
+@kernel
+def log_poisson(k: float, mean: float) -> float:
+    """The log probability of k, in a form that does not cancel when the mean is huge."""
+    if k < len(_SMALL_LOG_FACTORIALS):
+        return float(k * log_of_normal(mean) - mean - _SMALL_LOG_FACTORIALS[int(k)])
+    r = 1 / k
+    stirling = r * (1 / 12 - r * r * (1 / 360 - r * r * (1 / 1260 - r * r / 1680)))
+    ratio = log_of_normal(mean * r) if k < 1e6 else math.log1p((mean - k) * r)
+    return k * ratio + (k - mean) - 0.5 * log_of_normal(math.tau * k) - stirling
+
+
+@kernel
+def poisson(job: Job, mean: float) -> float:
+    if mean <= 0:
+        return 0.0
+    while mean < _SMALL_MEAN:
+        k, term, left = 0.0, math.exp(-mean), uniform(job)
+        while left > term > 0:
+            left -= term
+            k += 1
+            term *= mean / k
+        if term > 0:
+            return k
+    b = 0.931 + 2.53 * math.sqrt(mean)
+    a = -0.059 + 0.02483 * b
+    while True:
+        u, v = uniform(job) - 0.5, uniform(job)
+        edge = 0.5 - abs(u)
+        k = float(np.floor((2 * a / edge + b) * u + mean + 0.43))
+        if (edge >= 0.07) & (v * (b - 2) <= 0.9277 * (b - 2) - 3.6224):
+            return k
+        if k >= 0 and (edge >= 0.013 or v <= edge):
+            hat = (1.1239 + 1.1328 / (b - 3.4)) / (a / (edge * edge) + b)
+            if log_of_normal(v * hat) <= log_poisson(k, mean):
+                return k
+
+
+@kernel
+def _lower_binomial(job: Job, n: float, p: float) -> float:
+    """For 0 < p <= 1/2."""
+    q, mean = 1 - p, n * p
+    while mean < _SMALL_MEAN:
+        k, term, left = 0.0, math.exp(n * math.log1p(-p)), uniform(job)
+        while left > term > 0:
+            left -= term
+            k += 1
+            term *= (n - k + 1) * p / (k * q)
+        if term > 0:
+            return k
+    spread = math.sqrt(mean * q)
+    b = 1.15 + 2.53 * spread
+    a = -0.0873 + 0.0248 * b + 0.01 * p
+    while True:
+        u, v = uniform(job) - 0.5, uniform(job)
+        edge = 0.5 - abs(u)
+        k = float(np.floor((2 * a / edge + b) * u + mean + 0.5))
+        if not 0 <= k <= n:
+            continue
+        if edge >= 0.07 and v <= 0.92 - 4.2 / b:
+            return k
+        # A binomial is a pair of Poissons given their sum, so ratios of its probabilities are theirs.
+        mode = float(np.floor((n + 1) * p))
+        ratio = log_poisson(k, mean) + log_poisson(n - k, n * q)
+        ratio -= log_poisson(mode, mean) + log_poisson(n - mode, n * q)
+        if log_of_normal(v * (2.83 + 5.1 / b) * spread / (a / (edge * edge) + b)) <= ratio:
+            return k
+
+
+@kernel
+def binomial(job: Job, n: float, p: float) -> float:
+    if n <= 0 or not p > 0:
+        return 0.0
+    if p >= 1:
+        return n
+    return _lower_binomial(job, n, p) if p <= 0.5 else n - _lower_binomial(job, n, 1 - p)

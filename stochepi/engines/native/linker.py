@@ -1,0 +1,122 @@
+"""Linking a numba kernel with a model's functions into one piece of machine code.
+
+Both steps are cached: the kernel's bitcode once for each version of the source, and the machine code once for
+each model structure and processor. With a warm cache numba is not even imported.
+"""
+
+import ctypes
+import hashlib
+import importlib
+import os
+import threading
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import llvmlite
+from llvmlite import binding as llvm
+
+from stochepi.engines.native import cache as disk
+
+Kernel = Callable[[bytes], None]
+_ENTRY = "stochepi_kernel"
+_loaded: dict[tuple[str, str], tuple[Kernel, Any]] = {}
+_compiling = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    # A child forked in the middle of a compilation would inherit locks that nobody will release.
+    os.register_at_fork(
+        before=_compiling.acquire,
+        after_in_parent=_compiling.release,
+        after_in_child=_compiling._at_fork_reinit,  # type: ignore[attr-defined]
+    )
+
+
+@cache
+def processor() -> tuple[str, str]:
+    """The processor to compile for, and its features. STOCHEPI_CPU names another, such as x86-64-v3."""
+    if chosen := os.environ.get("STOCHEPI_CPU"):
+        return chosen, ""
+    try:
+        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
+    except RuntimeError:
+        return llvm.get_host_cpu_name(), ""
+
+
+@cache
+def _source_version() -> str:
+    engines = Path(__file__).parents[1]
+    sources = [engines / "jobs.py", engines.parent / "limits.py"]
+    sources += sorted([*engines.glob("kernels/*.py"), *engines.glob("native/*.py")])
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+    return f"{digest} {llvmlite.__version__} {llvm.get_process_triple()}"
+
+
+def link(module: str, model_source: str) -> Kernel:
+    """The function `run` of a module in `kernels`, specialised to a model and ready to call."""
+    with _compiling:
+        if (module, model_source) not in _loaded:
+            identity = "\n".join([module, _source_version(), *processor(), model_source])
+            _loaded[module, model_source] = _load(
+                disk.fetch(identity, lambda: _compile(module, model_source))
+            )
+        return _loaded[module, model_source][0]
+
+
+def _machine() -> Any:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(
+        name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
+@cache
+def _bitcode(module: str) -> bytes:
+    def translate() -> bytes:
+        from stochepi.engines.native.jit import entry_point
+
+        source, name = entry_point(importlib.import_module(f"stochepi.engines.kernels.{module}").run)
+        parsed = llvm.parse_assembly(source)
+        parsed.get_function(name).name = _ENTRY
+        return bytes(parsed.as_bitcode())
+
+    return disk.fetch(f"{module}\n{_source_version()}", translate)
+
+
+def _compile(module: str, model_source: str) -> bytes:
+    program = llvm.parse_bitcode(_bitcode(module))
+    model = llvm.parse_assembly(model_source)
+    model.triple, model.data_layout = program.triple, program.data_layout
+    program.link_in(model)
+    for symbol in (*program.functions, *program.global_variables):
+        if not symbol.is_declaration and symbol.name != _ENTRY:
+            symbol.linkage = "internal"
+    program.verify()
+    machine = _machine()
+    tuning = llvm.create_pipeline_tuning_options(speed_level=2)
+    # Lanes are explicit, and the other loops are short: vectorising them only lengthens compilation.
+    tuning.loop_vectorization = tuning.loop_interleaving = tuning.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    builder.getModulePassManager().run(program, builder)
+    # An unresolved symbol would end the process on loading, without a Python error.
+    missing = [
+        symbol.name
+        for symbol in program.functions
+        if symbol.is_declaration and symbol.name.startswith(("model_", "numba_", "Py", "NRT_"))
+    ]
+    if missing:
+        raise RuntimeError(f"The kernel {module} needs symbols that are not linked: {missing}")
+    return bytes(machine.emit_object(program))
+
+
+def _load(code: bytes) -> tuple[Kernel, Any]:
+    machine = _machine()
+    engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
+    engine.add_object_file(llvm.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    # ctypes releases the GIL for the length of the call.
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(_ENTRY)), engine

@@ -1,0 +1,106 @@
+"""The exact engine for a contact network."""
+
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.engines.codegen.program import Program
+from stochepi.engines.compiled import CompiledEngine, Draws, Fields, as_records
+from stochepi.engines.interface import HISTORY, Batch, Control
+from stochepi.engines.jobs import PeopleJob
+from stochepi.engines.native.assembly import Module
+from stochepi.expressions.tree import leaves
+from stochepi.populations import ContactNetwork
+from stochepi.problem import Problem
+
+# Strengths are whole multiples of a unit, so that their running sums are exact. The largest is this many.
+_STRENGTH_STEPS = 2**24
+
+
+class PeopleEngine(CompiledEngine):
+    kernel_module = "people"
+    job = PeopleJob
+
+    def __init__(self, problem: Problem, history: bool) -> None:
+        super().__init__(problem)
+        assert isinstance(problem.population, ContactNetwork)
+        self.network, self.history = problem.population, history
+
+    def define_more(self, module: Module, program: Program) -> None:
+        module.lookup("source_of", program.structure.needs.argmax(axis=1))
+        module.lookup("channel_transition", [transition for transition, _, _ in program.channels])
+        module.lookup("channel_compartment", [compartment for _, compartment, _ in program.channels])
+
+    def structural_fields(self, program: Program) -> Fields:
+        structure = program.structure
+        products = structure.needs + structure.change
+        contacts_state = np.zeros((len(program.rates), program.states + 1), np.int64)
+        for row, hazard in zip(contacts_state, program.rates, strict=True):
+            row[leaves([hazard], "contact")] = 1
+        return super().structural_fields(program) | {
+            "targets": np.where(products.any(axis=1), products.argmax(axis=1), len(structure.compartments)),
+            "contacted": np.array(structure.contacts),
+            "contacts_state": contacts_state,
+            "contact": len(structure.contacts),
+            "is_pulled": len(program.rates),
+            **dict.fromkeys(("members", "strengths"), len(structure.compartments) + 1),
+            **dict.fromkeys(("channel_low", "channel_high", "channel_sums"), len(program.channels)),
+        }
+
+    def problem_fields(self, program: Program) -> Fields:
+        problem, exposure = self.problem, self.network._exposure
+        named = np.full(len(self.network), -1, np.int32)
+        for compartment, people in enumerate(problem.initial.values()):
+            if isinstance(people, tuple):
+                named[problem.locate(people)] = compartment
+        largest_contact = (exposure @ np.ones(len(named))).max() * (1 + 1e-9)
+        fields = _pushing(exposure if self.network._is_symmetric else exposure.T.tocsr())
+        return (
+            super().problem_fields(program)
+            | fields
+            | {
+                "people": len(named),
+                "named": named,
+                "out_start": exposure.indptr.astype(np.int64),
+                "out_index": exposure.indices.astype(np.int32, copy=False),
+                "out_weight": exposure.data,
+                "contact_range": np.repeat([0, largest_contact], len(problem.structure.contacts)),
+                "borders": fields["buckets"] * (len(problem.structure.compartments) + 1) + 1,
+                "rates": len(program.channels),
+                **dict.fromkeys(("status", "order", "position"), len(named)),
+            }
+        )
+
+    def run(self, batch: Batch, seed: int, draws: Draws, control: Control) -> None:
+        moves_each = min(len(self.problem.structure.transitions), 4)
+        room = self.history * len(batch.runs) * len(self.network) * moves_each
+        rows = self.run_logged(batch, seed, draws, control, room)
+        if self.history:
+            batch.history = as_records(rows, HISTORY)
+
+
+def _pushing(exposed: Any) -> Fields:
+    """What is needed to draw a person by strength, then one of those exposed to them by weight."""
+    starts, weights = exposed.indptr.astype(np.int64), exposed.data
+    degrees = np.diff(starts)
+    fields = {"in_start": starts, "in_index": exposed.indices.astype(np.int32, copy=False)}
+    if not len(weights) or weights.min() == weights.max():
+        return fields | _buckets(degrees) | {"is_unweighted": 1, "strength_unit": weights.max(initial=0.0)}
+    running = np.append(0, np.cumsum(weights, dtype=np.longdouble))
+    strengths = np.diff(running[starts]).astype(float)
+    unit = strengths.max() / _STRENGTH_STEPS
+    within_rows = (running[1:] - np.repeat(running[starts[:-1]], degrees)).astype(float)
+    return fields | _buckets(np.ceil(strengths / unit)) | {"in_running": within_rows, "strength_unit": unit}
+
+
+def _buckets(strengths: NDArray[Any]) -> Fields:
+    """People within a factor of 2 in strength share a bucket, and are drawn as if they had its largest."""
+    levels = np.frexp(strengths)[1]
+    counts = np.bincount(levels)
+    # The most populous first, since a draw searches the buckets in order.
+    order = np.argsort(-counts, kind="stable")
+    bucket_of = np.argsort(order)[levels].astype(np.int32)
+    largest = np.zeros(np.count_nonzero(counts))
+    np.maximum.at(largest, bucket_of, strengths.astype(float))
+    return {"buckets": len(largest), "bucket_of": bucket_of, "bucket_strength": largest}

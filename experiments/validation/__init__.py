@@ -1,0 +1,1 @@
+"""Checks against other people's published models and results."""

@@ -17,5 +17,7 @@ STOICHIOMETRY = 1_000_000
 COUNT = 1e15
 OUTPUT_TIMES = 10_000_000
 BREAKPOINTS = 1_000_000
+# Values in a range typed on the command line.
+RANGE = 1_000_000
 # Rounds of events setting one another off at a single instant.
 EVENT_CASCADE = 1_000

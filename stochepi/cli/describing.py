@@ -1,0 +1,106 @@
+"""The commands that look at models without running them."""
+
+import shutil
+import textwrap
+from collections.abc import Mapping
+from typing import Annotated, Any
+
+from stochepi import catalog
+from stochepi.cli import printing
+from stochepi.cli.destinations import PICTURE, check_destinations
+from stochepi.cli.options import Json, Source, output_option
+from stochepi.errors import StochepiError
+from stochepi.formats import load
+from stochepi.model import Model
+
+
+def models(json: Json = False) -> None:
+    """List the built-in models.
+
+    stochepi models
+    stochepi show seir --toml > mine.toml
+    """
+    found = {name: load(name) for name in catalog.files()}
+    if json:
+        keys = ("description", "citation", "compartments")
+        printing.say_json([{"name": name} | {k: getattr(m, k) for k in keys} for name, m in found.items()])
+        return
+    indent = max(map(len, found)) + 2
+    width = max(shutil.get_terminal_size((120, 0)).columns, indent + 40)
+    lines = [
+        textwrap.fill(
+            model.description, width, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
+        )
+        for name, model in found.items()
+    ]
+    printing.say("\n".join(lines))
+
+
+def show(
+    model: Source,
+    toml: Annotated[bool, output_option(None, "Print a model file to copy and edit.", "--toml")] = False,
+    latex: Annotated[bool, output_option(None, "Print only the equations, in LaTeX.", "--latex")] = False,
+    diagram: Annotated[str | None, output_option("FILE", "Draw the flows: .png, .pdf or .svg.")] = None,
+    json: Json = False,
+) -> None:
+    """Check a model, and print it with its equations.
+
+    stochepi show seir
+    stochepi show seir --toml > mine.toml
+    stochepi show mine.toml --latex --diagram flows.pdf
+    """
+    if toml + latex + json > 1:
+        raise StochepiError("--toml, --latex and --json each choose what is printed. Give one of them.")
+    check_destinations([(diagram, PICTURE)])
+    declared = load(model)
+    if diagram is not None:
+        from stochepi.analysis import flow_diagram
+
+        flow_diagram(declared, path=diagram)
+    if toml:
+        # The catalog's own files have comments, which are worth copying.
+        file = catalog.files().get(model)
+        printing.say((file.read_text(encoding="utf-8") if file else declared.to_toml()).rstrip())
+    elif json:
+        printing.say_json(declared.to_dict())
+    else:
+        from stochepi.analysis import equations
+
+        text = equations(declared, latex=latex)
+        printing.say(
+            *([text] if latex else [*_sections(declared), f"equations\n{textwrap.indent(text, '  ')}"])
+        )
+
+
+def _sections(model: Model) -> list[str]:
+    settings = {
+        "population": model.population,
+        "start_date": model.start_date and model.start_date.date(),
+        "until": model.until,
+        "infected": ", ".join(model.infected) or None,
+        "incidence": model.incidence,
+    }
+    sections = {
+        "\n".join(filter(None, [model.name, model.description, model.citation])): list(settings.items()),
+        **{
+            key: list(getattr(model, key).items())
+            for key in ("parameters", "initial", "transitions", "outputs")
+        },
+        "events": [(f"when {event['when']}", _action(event)) for event in model.events],
+    }
+    return [
+        f"{title}\n"
+        + printing.table([(k, _in_full(v)) for k, v in rows if v is not None], left=2, indent="  ")
+        for title, rows in sections.items()
+        if rows
+    ]
+
+
+def _in_full(value: object) -> str:
+    return f"{value:,.15g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+
+
+def _action(event: Mapping[str, Any]) -> str:
+    settings = [f"set {name} = {_in_full(value)}" for name, value in event.get("set", {}).items()]
+    others = [(key, value) for key, value in event.items() if key not in ("when", "set")]
+    return ", ".join([*settings, *(key if value is True else f"{key} = {value}" for key, value in others)])

@@ -1,0 +1,64 @@
+"""What a sweep varies, from options or from a table."""
+
+import os
+from typing import Any
+
+from stochepi.cli import values
+from stochepi.cli.options import Inputs
+from stochepi.cli.request import parameter, style
+from stochepi.errors import StochepiError, suggestion
+from stochepi.model import Model
+from stochepi.model.table_files import names_table
+
+_NAME = "scenario"
+
+
+def read_scenarios(model: Model, vary: list[str] | None, table: str | None, inputs: Inputs) -> Any:
+    if bool(vary) == (table is not None):
+        raise StochepiError(
+            "Say what to sweep with either --vary, as in --vary beta=0.3,0.4,0.5, or --scenarios FILE."
+        )
+    if table is not None:
+        return _from_table(model, table, inputs)
+    return {
+        name: [parameter(name, item, inputs) for item in values.with_ranges(text, "--vary")]
+        for name, text in values.assignments(vary, "--vary", "beta=0.3,0.4").items()
+    }
+
+
+def _from_table(model: Model, path: str, inputs: Inputs) -> list[dict[str, Any]]:
+    from stochepi.tabular import layout
+    from stochepi.tabular.grid import as_label, make_grid, read_content
+    from stochepi.tabular.numbers import is_number
+    from stochepi.tabular.style import Style
+
+    grid = make_grid(
+        read_content(path), path, Style(**style(inputs), dayfirst=inputs.dayfirst), ("scenarios",)
+    )
+    known = [*model.parameters, *model.initial, "population", _NAME]
+    table = layout.find_header(grid, [[name] for name in known]) or layout.under_header(grid, 0)
+    rows: list[dict[str, Any]] = [{} for _ in range(len(table))]
+    for column, title in enumerate(table.header or ()):
+        alike = [name for name in known if name == title] or [
+            n for n in known if n.casefold() == title.casefold()
+        ]
+        if len(alike) != 1:
+            raise StochepiError(
+                f"{path} has a column {title!r}, which cannot be varied. {suggestion(title, known)}"
+            )
+        name, cells = alike[0], [table.row(row)[column] for row in range(len(table))]
+        found = {row: as_label(cell) for row, cell in enumerate(cells) if cell != ""}
+        if name != _NAME:
+            numeric = [row for row in found if is_number(cells[row])]
+            dated = [row for row in found if row not in numeric and table.take([row]).is_dated(column)]
+            for row in found.keys() - {*numeric, *dated}:
+                beside = os.path.join(os.path.dirname(path), found[row])
+                found[row] = parameter(name, beside if names_table(found[row]) else found[row], inputs)
+            if numeric:
+                numbers = table.take(numeric).numbers([column], counts=name not in model.parameters)
+                found |= zip(numeric, numbers[:, 0].tolist(), strict=True)
+            if dated:
+                found |= zip(dated, table.take(dated).dates(column), strict=True)
+        for row, value in found.items():
+            rows[row][name] = value
+    return rows

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Stochastic runs against the ODE over a ladder of sizes. Printing it gives the tables and the verdict."""
+    """Stochastic runs against the ODE over a ladder of sizes. It prints as tables and a verdict."""
 
     model: Model
     variable: str

@@ -36,13 +36,17 @@ class Ladder(NamedTuple):
 def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any]) -> Ladder:
     """`request` holds the caller's keywords for `make_problem`."""
     fields.choice(seeding, ("auto", "share", "count"))
-    asked = make_problem(model, **request)
+
+    def problem_with(**changes: Any) -> Problem:
+        return make_problem(model, **request | changes)
+
+    asked = problem_with()
     given = None if sizes is None else _read_sizes(sizes, asked.population)
     unsized = asked.population is None and REST in asked.initial.values()
     if given and isinstance(given[0], ContactNetwork) and not isinstance(asked.population, ContactNetwork):
-        base = make_problem(model, **request | {"population": given[0]})
+        base = problem_with(population=given[0])
     elif unsized:
-        base = make_problem(model, **request | {"population": given[0] if given else 1000})
+        base = problem_with(population=given[0] if given else 1000)
     else:
         base = asked
     size, start = base.amounts.sizes.sum(), _amounts(base)
@@ -54,9 +58,8 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
     carriers = list(model.infected or small)
     counts = [name for name in start if name != filler and _is_count(base, base.initial[name])]
     counted = sum(start[name].sum() for name in counts if name in carriers)
-    populations = given or _default_sizes(
-        base, sum(start[n].sum() for n in carriers if n not in counts) / size
-    )
+    seeded_share = sum(start[name].sum() for name in carriers if name not in counts) / size
+    populations = given or _default_sizes(base, seeded_share)
 
     smallest = counted * _size(populations[0]) / size
     holds = seeding == "count" or (seeding == "auto" and counted > 0 and (unsized or smallest < 1 - 1e-9))
@@ -69,9 +72,8 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
             if not isinstance(initial[name], tuple):
                 initial[name] = _by_node(base, start[name] * (1 if name in held else _size(entry) / size))
         try:
-            problem = make_problem(model, **request | {"population": people, "initial": initial})
-            rung = _whole(problem, people, carriers, filler)
-            _ = make_problem(model, **request | {"population": people, "initial": rung.initial}).counts
+            rung = _whole(problem_with(population=people, initial=initial), people, carriers, filler)
+            _ = problem_with(population=people, initial=rung.initial).counts
         except StochepiError as error:
             raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
         rungs.append(rung)
@@ -92,9 +94,11 @@ def _reading(counted: float, size: float, holds: bool, unsized: bool, smallest: 
             f"The model's seeding, {counted:g} in {size:,.0f}, is held as a share. "
             'To hold the count instead, pass seeding="count".'
         )
-    reason = "has no population of its own" if unsized else f"would seed less than one person in {smallest:,}"
+    reason = (
+        "the model has no population" if unsized else f"its share is less than one person in {smallest:,}"
+    )
     return (
-        f"The seeding is held as a count, {counted:g}, because as a share it cannot be: the model {reason}. "
+        f"The seeding, {counted:g}, is held as a count because {reason}. "
         'To hold a share, write one, such as "0.01 * N0".'
     )
 

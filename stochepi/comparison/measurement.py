@@ -55,8 +55,8 @@ class Measurement:
         self.scale = float(np.abs(self.limit).max())
         if not 0 < self.scale < np.inf:
             raise StochepiError(
-                f"In the ODE at the size {self.rung.size:,}, {self.variable} peaks at {self.scale:g}, so there is "
-                "nothing to measure against. Seed some cases, or choose another variable."
+                f"In the ODE at the size {self.rung.size:,}, {self.variable} peaks at {self.scale:g}, "
+                "so there is nothing to measure against. Seed some cases, or choose another variable."
             )
         self.unit = 1 if is_share(self.problem, self.variable) else self.rung.size
         self.level = alignment.major_level(self._infected(self.ode)) if self.ladder.carriers else None

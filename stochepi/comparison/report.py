@@ -16,6 +16,7 @@ if TYPE_CHECKING:
     from stochepi.comparison.comparison import Comparison
 
 _WIDTH = 100
+_POLICY = "default-src 'none'; img-src data:; style-src 'unsafe-inline'"
 _STYLE = """
 body { font: 16px/1.5 system-ui, sans-serif; color: #1a1a1a; background: #fff; margin: 0; }
 main { max-width: 66rem; margin: 0 auto; padding: 1.5rem 1rem 3rem; overflow-wrap: anywhere; }
@@ -63,8 +64,8 @@ def sections(found: Comparison) -> list[Section]:
         ),
         (
             "Spread and early extinction",
-            "The sd over all runs (root mean square over time, as a share of the peak) beside the linear noise "
-            "approximation; the share of runs that die out early beside the branching process.",
+            "The sd over all runs (root mean square over time, as a share of the peak) beside the linear "
+            "noise approximation; the share of runs that die out early beside the branching process.",
             {"spread": "spread", "spread_predicted": "linear noise"}
             | {"minor": "minor outbreaks", "minor_predicted": "branching process"},
         ),
@@ -101,7 +102,7 @@ def _title(found: Comparison) -> str:
 
 
 def _settings(found: Comparison) -> str:
-    return f"{found.runs:,} {found.method} runs at each size, seed {found.seed}; ± is one Monte Carlo standard error."
+    return f"{found.runs:,} {found.method} runs at each size, seed {found.seed}; ± is one standard error."
 
 
 def _findings(found: Comparison) -> list[str]:
@@ -143,7 +144,7 @@ def page(found: Comparison) -> str:
 <head>
 <meta charset="utf-8">
 <meta name="viewport" content="width=device-width, initial-scale=1">
-<meta http-equiv="Content-Security-Policy" content="default-src 'none'; img-src data:; style-src 'unsafe-inline'">
+<meta http-equiv="Content-Security-Policy" content="{_POLICY}">
 <title>{escape(_title(found))}</title>
 <style>{_STYLE}</style>
 </head>

@@ -4,15 +4,16 @@ from __future__ import annotations
 
 import numbers
 import secrets
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
+from stochepi.comparison import remarks
 from stochepi.comparison.comparison import Comparison
 from stochepi.comparison.ladder import Ladder, make_ladder
 from stochepi.comparison.measurement import Measurement, Row, infections
-from stochepi.comparison.verdict import fit_slope, judge, percent
+from stochepi.comparison.verdict import fit_slope, judge
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork
@@ -66,21 +67,26 @@ def compare(
     if not 0 < fields.number(within, "within") < 1:
         raise StochepiError(f"within is a share of the peak, between 0 and 1, such as 0.05; not {within:g}.")
     fields.choice(method, ("gillespie", "tau-leap", "mesa"))
-    request = {"population": population, "parameters": parameters, "initial": initial, "start": start}
+    request: dict[str, Any] = {
+        "population": population,
+        "parameters": parameters,
+        "initial": initial,
+        "start": start,
+    }
     request |= {"until": until, "every": 1 if every is None else every, "times": times}
     ladder = make_ladder(model, sizes, seeding, request)
-    requests = [request | {"population": rung.population, "initial": rung.initial} for rung in ladder.rungs]
-    first = make_problem(model, **requests[0])
+    starts: list[dict[str, Any]] = [{"population": r.population, "initial": r.initial} for r in ladder.rungs]
+    first = make_problem(model, **request | starts[0])
     variable = focus(model, model.compartments) if variable is None else fields.text(variable)
     shared = {"until": None, "every": 1, "times": _grid(first, every is None and times is None)}
     shared["record"] = _recorded(first, ladder, variable)
-    requests = [request | shared for request in requests]
+    requests = [request | shared | own for own in starts]
     steps = [
         Measurement(ladder, rung, solve(model, **request, rtol=1e-8), variable)
         for rung, request in zip(ladder.rungs, requests, strict=True)
     ]
 
-    aligned = ladder.fixed_seeding and steps[-1].level is not None
+    aligned = ladder.fixed_seeding and steps[-1].level is not None and _needs_seeds(steps[-1], requests[-1])
     leaps = leaping and method == "gillespie" and not isinstance(first.population, ContactNetwork)
     leap_options = {"tolerance": tolerance, "step": step}
     total, done = runs * len(steps) * (1 + leaps), 0
@@ -109,25 +115,25 @@ def compare(
     table = pd.DataFrame(rows)
     fitted = table[[ladder.fixed_seeding or not rung.topped_up for rung in ladder.rungs]]
     verdict = judge(table, variable, within, aligned)
-    notes += _cautions(steps, table, aligned)
+    notes += remarks.cautions(steps, table, aligned)
     return Comparison(
-        **{"model": model, "variable": variable, "method": method, "runs": runs, "seed": seed},
-        **{"within": within, "aligned": aligned, "table": table, "slope": fit_slope(fitted)},
+        model=model,
+        variable=variable,
+        method=method,
+        runs=runs,
+        seed=seed,
+        within=within,
+        aligned=aligned,
+        table=table,
+        slope=fit_slope(fitted),
         sufficient_size=verdict.size,
-        verdict=_preface(ladder, table, aligned) + verdict.text,
+        verdict=remarks.preface(steps[-1], table, aligned) + verdict.text,
         notes=tuple(dict.fromkeys(notes)),
-        _inputs=_described(first, request | leap_options),
+        _inputs=remarks.inputs(first, request | leap_options),
         _quantity=variable if steps[-1].unit == 1 else f"{variable} / N",
         _times=steps[0].times,
         _bands=bands,
     )
-
-
-def _described(problem: Problem, given: dict[str, Any]) -> str:
-    changes = {key: given[key] for key in ("population", "parameters", "initial", "tolerance", "step")}
-    lines = [f"{key} = {shorten(value, 2000)}" for key, value in changes.items() if value is not None]
-    origin = "" if problem.origin is None else f", with 0 on {problem.origin.date()}"
-    return "\n".join([*lines, f"time from {problem.start:g} to {problem.times[-1]:g}{origin}"])
 
 
 def _whole(value: Any, name: str, least: int) -> int:
@@ -151,6 +157,16 @@ def _recorded(problem: Problem, ladder: Ladder, variable: str) -> list[str]:
     return list(dict.fromkeys([variable, *ladder.carriers, *infections(problem), *weights]))
 
 
+def _needs_seeds(measurement: Measurement, request: dict[str, Any]) -> bool:
+    """Whether the first cases matter: imports that grow with N would start the outbreak without them."""
+    from stochepi.meanfield import solve
+
+    unseeded = request["initial"] | dict.fromkeys(measurement.ladder.carriers, 0)
+    keywords: dict[str, Any] = request | {"initial": unseeded}
+    curve = solve(measurement.problem.model, **keywords).total(measurement.variable).values
+    return bool(np.abs(curve - measurement.limit).max() > 0.05 * measurement.scale)
+
+
 def _theory(model: Model, request: dict[str, Any], measurement: Measurement, notes: list[str]) -> Row:
     """What the linear noise approximation and the branching process predict, or a note on why they cannot."""
     from stochepi.analysis import analyze
@@ -172,46 +188,3 @@ def _theory(model: Model, request: dict[str, Any], measurement: Measurement, not
         else:
             row["minor_predicted"] = 1 - analysis.outbreak_probability
     return row
-
-
-def _preface(ladder: Ladder, table: Any, aligned: bool) -> str:
-    if not ladder.fixed_seeding:
-        return ""
-    cases = ladder.rungs[0].seeded
-    start = f"Runs start from a fixed {cases:,} case{'s' * (cases != 1)}"
-    if not aligned:
-        return f"{start} and the ODE does not take off, so numbers stay small whatever the population. "
-    minor = table["minor"].iloc[-1]
-    fates = f"{percent(minor)} die out and the rest take off" if minor else "they take off"
-    return (
-        f"{start}, so their mean never converges to the ODE: {fates} at random times. "
-        "Major outbreaks are therefore compared after aligning them in time. "
-    )
-
-
-def _cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[str]:
-    last = steps[-1]
-    problem, shape = last.problem, last.limit / last.unit
-    if not problem.model.infected:
-        yield "The model lists no infected compartments, so there is no final size. Add infected = [...]."
-    if last.level is not None and shape.argmax() == len(shape) - 1 and shape[-1] > 1.001 * shape[-2]:
-        yield f"{last.variable} is still rising at the end, so its peak is cut short. Raise until."
-    if "undecided" in table and table["undecided"].max() > 0.01:
-        yield (
-            f"Up to {percent(table['undecided'].max())} of runs had neither died out nor taken off by the end; "
-            "they count as neither minor nor major."
-        )
-    expressions = [*problem.structure.rates, *(event.when for event in problem.structure.events)]
-    if aligned and any(expr.kinds & {"time", "epoch"} for expr in expressions):
-        yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
-    if len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10:
-        if np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():
-            yield (
-                "The ODE's shares change with N, so the slope need not be -1/2. Look for a rate or threshold "
-                "that does not scale, such as beta * S * I in place of beta * S * contact(I)."
-            )
-    if isinstance(problem.population, ContactNetwork):
-        yield (
-            "On a contact network the ODE ignores the correlation between neighbours. "
-            "That gap closes with more contacts for each person, not with more people."
-        )

@@ -81,7 +81,8 @@ def judge(table: Any, variable: str, within: float, aligned: bool) -> Verdict:
         size = _rounded_up(sizes[-1] * (within / distances[-1]) ** (1 / max(recent, _THEORY)))
         return Verdict(
             size,
-            f"The ODE is not {claim} at any size tried; by extrapolation it is above about N = {size:,.0f}. {last}",
+            f"The ODE is not {claim} at any size tried; by extrapolation it is "
+            f"above about N = {size:,.0f}. {last}",
         )
     trend = (
         "and the distance is hardly falling, so a larger population may not help"

@@ -18,8 +18,10 @@ from stochepi.problem import Problem
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
 Log = NDArray[np.void]
+Names = str | Iterable[str] | None
 VARIABLES = ("value", "total", "measure")
-_OWN_NAMES = ("run", "time", "node", "date", "statistic")
+# The axes, and the groups that share a file with the variables.
+_OWN_NAMES = ("run", "time", "node", "date", "statistic", "events", "history", "network", "peaks")
 # Coordinates pass into peaks, summaries and logs, so they must also keep clear of those tables' columns.
 _COLUMNS = (
     *("height", "variable", "measure", "mean", "error", "sd", "low", "high", "runs"),
@@ -93,7 +95,7 @@ class Contents:
             for name, column in ({title: range(len(next(iter(columns.values()))))} | dict(columns)).items():
                 key = dim if name == title else claim(name, taken)
                 fields.append(Field("sweep", name, key, (dim,), label_array(column)))
-        axes = {"time": problem.times}
+        axes: dict[str, Any] = {"time": problem.times}
         if self.statistics:
             axes["statistic"] = label_array(map(statistic_name, self.statistics))
         if self.runs is not None and (self.draws or self.measures or not self.statistics):
@@ -167,7 +169,7 @@ class Contents:
         hint = suggestion(name, [*self.values, *self.measures])
         return StochepiError(f"The result has no variable {shorten(name)}. {hint}")
 
-    def chosen(self, names: str | Iterable[str] | None) -> list[str]:
+    def chosen(self, names: Names) -> list[str]:
         return list(self.values) if names is None else [names] if isinstance(names, str) else list(names)
 
     def focus(self) -> str:
@@ -176,7 +178,7 @@ class Contents:
             raise StochepiError("The result holds measures alone, with no course over time. Use estimates().")
         return focus(self.problem.model, list(self.values))
 
-    def plotted(self, names: str | Iterable[str] | None) -> list[str]:
+    def plotted(self, names: Names) -> list[str]:
         """By default the compartments, since outputs and running counts have scales of their own."""
         compartments = [name for name in self.values if name in self.problem.model.initial]
         return compartments if names is None and compartments else self.chosen(names)

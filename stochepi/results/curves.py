@@ -92,14 +92,18 @@ def plot(
     paths = min(paths, contents.runs or 0) if several and not contents.statistics else 0
     for name in names:
         curve = contents.curve(name)
-        shade = colour(list(contents.values).index(name))
+        shade = colour([*problem.model.compartments, *contents.values].index(name))
         spread = _spread(contents, name, edges, total=place is None)
         _draw_spread(
             ax, times, spread if place is None else spread.isel(node=place), edges, shade, literal(name)
         )
         if paths:
-            first = {"run": slice(paths)}
-            shown = totals.total_of(contents, name, first) if place is None else curve.isel(first, node=place)
+            first: dict[str, Any] = {"run": slice(paths)}
+            shown = (
+                totals.total_of(contents, name, first)
+                if place is None
+                else curve.isel(first | {"node": place})
+            )
             ax.plot(times, shown.values.T, color=shade, linewidth=0.5, alpha=0.6)
         if ode is not None:
             _draw_ode(ax, contents, ode, name, _place(ode, node))
@@ -124,11 +128,9 @@ def plot_scenarios(ax: Any, contents: Contents, name: str, bands: Any, node: Has
     for index, point in enumerate(points):
         where = dict(zip(contents.sweep_dims, point, strict=True))
         label = ", ".join(f"{literal(c.name)} = {_value(c.array[where[c.dims[0]]])}" for c in columns)
-        _draw_spread(
-            *(ax, clock(contents, contents.problem.times)),
-            spread.isel(where | ({} if place is None else {"node": place})),
-            *(edges, colour(index) if few else scale.to_rgba(levels[point[0]]), label if few else None),
-        )
+        shade = colour(index) if few else scale.to_rgba(levels[point[0]])
+        shown = spread.isel(where | ({} if place is None else {"node": place}))
+        _draw_spread(ax, clock(contents, contents.problem.times), shown, edges, shade, label if few else None)
     _finish(ax, contents, literal(name), log)
     if few:
         legend(ax, _key(several, edges, 0, False))

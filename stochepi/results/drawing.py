@@ -118,6 +118,12 @@ def legend(ax: Any, extra: Sequence[Any] = (), title: str | None = None) -> None
     if handles:
         columns = -(-len(handles) // 18)
         ax.legend(
-            **{"handles": handles, "title": title, "ncols": columns, "frameon": False, "fontsize": "small"},
-            **{"loc": "upper left", "bbox_to_anchor": (1.01, 1), "borderaxespad": 0},
+            handles=handles,
+            title=title,
+            ncols=columns,
+            frameon=False,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+            borderaxespad=0,
         )

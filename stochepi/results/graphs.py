@@ -46,7 +46,7 @@ def _layout(network: Network, links: Any, positions: Positions) -> NDArray[np.fl
     if positions is None:
         if len(network) > _LAID_OUT_NODES:
             raise StochepiError(
-                f"Laying out {len(network):,} nodes would take too long. Give positions={{node: (x, y), ...}}."
+                f"Laying out {len(network):,} nodes would take too long. Give positions={{node: (x, y)}}."
             )
         graph = nx.from_scipy_sparse_array(links)
         small = len(network) <= 500 and nx.is_connected(graph)
@@ -94,7 +94,10 @@ def _places(
         c=values[0],
         cmap=colormaps[spread.HEAT].with_extremes(bad="white"),
         norm=spread.colour_scale(values, log),
-        **{"edgecolors": INK, "linewidths": 0.3, "plotnonfinite": True, "zorder": 2},
+        edgecolors=INK,
+        linewidths=0.3,
+        plotnonfinite=True,
+        zorder=2,
     )
     ax.figure.colorbar(dots, ax=ax, label=title, shrink=0.7)
     return lambda frame: dots.set_array(values[rows[frame]])
@@ -128,8 +131,11 @@ def draw(
                 "textcoords": "offset points",
             }
             ax.annotate(literal(label), point, ha="center", fontsize="small", **offset)
-        ax.margins(0.15)
-    ax.set_aspect("equal", adjustable="datalim")
+    # A margin in both directions, so that nodes in a line still have room to be seen.
+    margin = (np.ptp(points, axis=0).max() or 1) * (0.14 if len(network) <= _NAMED_NODES else 0.04)
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    ax.set(xlim=(low[0], high[0]), ylim=(low[1], high[1]))
+    ax.set_aspect("equal")
     ax.set_axis_off()
 
     def show(frame: int) -> None:

@@ -41,7 +41,8 @@ def opened(path: Path, remedy: str = "Restore it from a copy, or run the simulat
     if not is_hdf5:
         raise StochepiError(stranger)
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        # Read through Python's file, so that HDF5's locks cannot clash with another reader's.
+        with path.open("rb") as stream, h5py.File(stream, "r") as file:
             if "stochepi_format" not in file.attrs:
                 raise StochepiError(stranger)
             found = int(np.ravel(file.attrs["stochepi_format"])[0])

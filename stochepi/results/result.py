@@ -3,29 +3,25 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import TYPE_CHECKING, Any
 
 from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.problem import Problem
-from stochepi.results import curves, display, graphs, netcdf, scenarios, spread, tables
+from stochepi.results import display, netcdf, scenarios, spread, tables
 from stochepi.results import statistics as reductions
-from stochepi.results.contents import Contents, Log, PeakLocator
-from stochepi.results.drawing import Destination, drawing
+from stochepi.results.contents import Contents, Log, Names, PeakLocator
+from stochepi.results.plots import Plots
 from stochepi.results.totals import total as total_over_nodes
 from stochepi.tabular.writing import write_csv
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
-    from matplotlib.animation import FuncAnimation
-    from matplotlib.axes import Axes
-
-Names = str | Iterable[str] | None
 
 
-class Result:
+class Result(Plots):
     """Labelled runs, or an ODE solution, with all that is needed to repeat them.
 
     `result["I"]` is an `xarray.DataArray` over (run, time[, node]); the ODE has no run. Results come from
@@ -54,9 +50,21 @@ class Result:
         if runs is None and (method != "ode" or draws):
             runs = next(iter((values or measures or {}).values())).shape[len(sweep or ())]
         self._contents = Contents(
-            *(problem, values, method, runs, seed, options or {}, _logs(events), _logs(history)),
-            *(draws or {}, sweep or {}, measures or {}, tuple(statistics), locate_peak),
-            *(measure_notes or {}, totals or {}),
+            problem,
+            values,
+            method,
+            runs,
+            seed=seed,
+            options=options or {},
+            events=_logs(events),
+            history=_logs(history),
+            draws=draws or {},
+            sweep=sweep or {},
+            measures=measures or {},
+            statistics=tuple(statistics),
+            locate_peak=locate_peak,
+            measure_notes=measure_notes or {},
+            totals=totals or {},
         )
 
     @classmethod
@@ -99,7 +107,7 @@ class Result:
 
     @property
     def data(self) -> xr.Dataset:
-        """Every variable. One whose name is taken (time, run, node) or holds '/' has '_' in its key."""
+        """Every variable. One whose name is taken, such as time, or holds '/' has '_' in its key."""
         dataset: xr.Dataset = self._contents.dataset
         return dataset
 
@@ -148,18 +156,6 @@ class Result:
         """
         return scenarios.difference(self._contents, quantity, baseline, confidence)
 
-    def plot_sweep(
-        self,
-        quantity: Any = None,
-        *,
-        x: str | None = None,
-        kind: str | None = None,
-        ax: Axes | None = None,
-        path: Destination = None,
-    ) -> Axes:
-        """A measure against the swept parameter, or against two as a "map" (the default) or as "lines"."""
-        return scenarios.plot(self._contents, quantity, x, kind, ax, path)
-
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each run, time and node, and a column for each variable."""
         return tables.tidy(self.data)
@@ -206,126 +202,11 @@ class Result:
         times: xr.DataArray = spread.arrivals(self._contents, self._infected(names), threshold)
         return times
 
-    def _infected(self, names: Names) -> list[str]:
-        return self._contents.chosen(self.model.infected if names is None else names)
-
-    def plot(
-        self,
-        names: Names = None,
-        *,
-        ode: Result | None = None,
-        bands: Iterable[float] = (0.5, 0.95),
-        paths: int = 3,
-        node: Hashable = None,
-        log: bool = False,
-        ax: Axes | None = None,
-        path: Destination = None,
-    ) -> Axes:
-        """The median, bands holding these shares of the runs, and a few single runs, with `ode` on top.
-
-        It shows totals, or one `node`. A sweep shows one variable, with a curve for each scenario.
-        Like every plot it draws on `ax` or a new figure, and writes the picture to `path` if one is given.
-        """
-        contents, limit = self._contents, _solution(ode)
-        chosen = [] if contents.sweep and names is None else contents.plotted(names)
-        chosen = chosen or [contents.focus()]
-        if contents.sweep and (len(chosen) > 1 or ode is not None):
-            raise StochepiError("A sweep is plotted one variable at a time, without ode=. Name just one.")
-        with drawing(ax, path) as axes:
-            if contents.sweep:
-                curves.plot_scenarios(axes, contents, chosen[0], bands, node, log)
-            else:
-                curves.plot(axes, contents, chosen, limit, bands, paths, node, log)
-        return axes
-
-    def plot_nodes(
-        self,
-        name: str | None = None,
-        *,
-        nodes: Iterable[Hashable] | None = None,
-        ode: Result | None = None,
-        bands: Iterable[float] = (0.95,),
-        log: bool = False,
-        ax: Axes | None = None,
-        path: Destination = None,
-    ) -> Axes:
-        """A curve for each of `nodes`. By default the ten highest are named, and the others grey."""
-        contents = self._contents
-        with drawing(ax, path) as axes:
-            curves.plot_nodes(axes, contents, name or contents.focus(), nodes, _solution(ode), bands, log)
-        return axes
-
-    def plot_heatmap(
-        self,
-        name: str | None = None,
-        *,
-        run: int | None = None,
-        per_person: bool = True,
-        order: str = "given",
-        log: bool = False,
-        ax: Axes | None = None,
-        path: Destination = None,
-    ) -> Axes:
-        """Node by time, for the median or one `run`. `order="peak"` sorts nodes by when they peak."""
-        contents = self._contents
-        with drawing(ax, path) as axes:
-            spread.plot_heatmap(axes, contents, name or contents.focus(), run, per_person, order, log)
-        return axes
-
-    def plot_arrivals(
-        self, names: Names = None, *, threshold: float = 1, ax: Axes | None = None, path: Destination = None
-    ) -> Axes:
-        """The nodes in the order that the epidemic reaches them; see `arrivals`."""
-        with drawing(ax, path) as axes:
-            spread.plot_arrivals(axes, self._contents, self._infected(names), threshold)
-        return axes
-
-    def plot_graph(
-        self,
-        name: str | None = None,
-        *,
-        time: Any = None,
-        run: int = 0,
-        positions: graphs.Positions = None,
-        log: bool = False,
-        ax: Axes | None = None,
-        path: Destination = None,
-    ) -> Axes:
-        """The graph at a time, by default the run's peak: places coloured by `name`, people by their state."""
-        contents = self._contents
-        moment = graphs.busiest_time(contents, name, run) if time is None else tables.moment(contents, time)
-        with drawing(ax, path, graphs.SIZE) as axes:
-            graphs.draw(axes, contents, name, run, [moment], positions, log)
-        return axes
-
-    def animate(
-        self,
-        name: str | None = None,
-        *,
-        run: int = 0,
-        positions: graphs.Positions = None,
-        log: bool = False,
-        frames: int = 60,
-        fps: float = 10,
-        path: Destination = None,
-    ) -> FuncAnimation:
-        """`plot_graph` through time, written to `path` (.gif, or .mp4 with ffmpeg) if one is given."""
-        film: FuncAnimation = graphs.animate(self._contents, path, name, run, positions, log, frames, fps)
-        return film
-
     def __repr__(self) -> str:
         return display.as_text(self._contents)
 
     def _repr_html_(self) -> str:
         return display.as_html(self._contents)
-
-
-def _solution(ode: Result | None) -> Contents | None:
-    if ode is None:
-        return None
-    if not isinstance(ode, Result) or ode.runs is not None or ode._contents.sweep:
-        raise StochepiError("ode takes one solution of the ODE, as in plot(ode=solve(model, ...)).")
-    return ode._contents
 
 
 def _logs(given: Log | Sequence[Log] | None) -> Sequence[Log]:

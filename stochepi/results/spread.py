@@ -43,8 +43,12 @@ def plot_arrivals(ax: Any, contents: Contents, names: Sequence[str], threshold: 
     order, rows = np.argsort(median, kind="stable"), np.arange(len(reached))
     crowded = len(reached) > 60
     ax.hlines(
-        *(rows, clock(contents, low[order]), clock(contents, high[order])),
-        **{"color": COLOURS[0], "alpha": 0.35, "linewidth": 0.8 if crowded else 2},
+        rows,
+        clock(contents, low[order]),
+        clock(contents, high[order]),
+        color=COLOURS[0],
+        alpha=0.35,
+        linewidth=0.8 if crowded else 2,
     )
     ax.plot(clock(contents, median[order]), rows, "o", color=COLOURS[0], markersize=1.5 if crowded else 5)
     shown = [
@@ -100,8 +104,13 @@ def plot_heatmap(
         filled = np.nan_to_num(values)
         rows = np.argsort(np.where(filled.any(axis=0), filled.argmax(axis=0), len(values)), kind="stable")
     mesh = ax.pcolormesh(
-        *(clock(contents, contents.problem.times), np.arange(len(labels)), values[:, rows].T),
-        **{"cmap": HEAT, "norm": colour_scale(values, log), "shading": "nearest", "rasterized": True},
+        clock(contents, contents.problem.times),
+        np.arange(len(labels)),
+        values[:, rows].T,
+        cmap=HEAT,
+        norm=colour_scale(values, log),
+        shading="nearest",
+        rasterized=True,
     )
     label_nodes(ax.yaxis, [labels[row] for row in rows], most=24)
     ax.set_ylim(len(labels) - 0.5, -0.5)

@@ -52,10 +52,11 @@ def _kept(contents: Contents, array: Any, quantiles: Sequence[float]) -> Any:
     for name in names:
         if name not in kept:
             raise StochepiError(
-                f"The {name} quantile was not kept; this summary holds {listing(kept)}. "
-                "Choose from those, or run again asking for it."
+                f"The {name} quantile was not kept; this summary holds {listing(kept, 40)}. "
+                "Choose from those, or keep the paths."
             )
-    return kept.assign(error=kept["sd"] / np.sqrt(contents.runs or 1))[["mean", "error", "sd", *names]]
+    columns = ["mean", "error", "sd", *names, *["quantile_error"] * ("quantile_error" in kept)]
+    return kept.assign(error=kept["sd"] / np.sqrt(contents.runs or 1))[columns]
 
 
 def summary(contents: Contents, names: Sequence[str], quantiles: Any, total: bool) -> Any:

@@ -36,7 +36,7 @@ def _named(labels: Sequence[Any], places: NDArray[np.int64]) -> Any:
     import pandas as pd
 
     found = label_array(labels)[places] if len(labels) else np.empty(len(places), object)
-    return pd.Series(np.where(places < 0, None, found), dtype=object) if (places < 0).any() else found
+    return pd.Series(found, dtype=object).where(places >= 0, None) if (places < 0).any() else found
 
 
 def _log_table(contents: Contents, logs: Sequence[Log]) -> tuple[Log, dict[str, Any]]:

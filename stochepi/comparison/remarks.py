@@ -1,0 +1,64 @@
+"""What a reader of a comparison should be told, beside its numbers."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from stochepi.comparison.measurement import Measurement
+from stochepi.comparison.verdict import percent
+from stochepi.errors import shorten
+from stochepi.populations import ContactNetwork
+from stochepi.problem import Problem
+
+
+def inputs(problem: Problem, given: dict[str, Any]) -> str:
+    changes = {key: given[key] for key in ("population", "parameters", "initial", "tolerance", "step")}
+    lines = [f"{key} = {shorten(value, 2000)}" for key, value in changes.items() if value is not None]
+    origin = "" if problem.origin is None else f", with 0 on {problem.origin.date()}"
+    return "\n".join([*lines, f"time from {problem.start:g} to {problem.times[-1]:g}{origin}"])
+
+
+def preface(largest: Measurement, table: Any, aligned: bool) -> str:
+    """What the verdict must say first about a fixed number of first cases."""
+    if not largest.ladder.fixed_seeding or (largest.level is not None and not aligned):
+        return ""
+    cases = largest.rung.seeded
+    start = f"Runs start from a fixed {cases:,} case{'s' * (cases != 1)}"
+    if not aligned:
+        return f"{start} and the ODE does not take off, so numbers stay small whatever the population. "
+    minor = table["minor"].iloc[-1]
+    fates = f"{percent(minor)} die out and the rest take off" if minor else "they take off"
+    return (
+        f"{start}, so their mean never converges to the ODE: {fates} at random times. "
+        "Major outbreaks are therefore compared after aligning them in time. "
+    )
+
+
+def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[str]:
+    last = steps[-1]
+    problem, shape = last.problem, last.limit / last.unit
+    if not problem.model.infected:
+        yield "The model lists no infected compartments, so there is no final size. Add infected = [...]."
+    if last.level is not None and shape.argmax() == len(shape) - 1 and shape[-1] > 1.001 * shape[-2]:
+        yield f"{last.variable} is still rising at the end, so its peak is cut short. Raise until."
+    if "undecided" in table and table["undecided"].max() > 0.01:
+        yield (
+            f"Up to {percent(table['undecided'].max())} of runs had neither died out nor taken off by "
+            "the end; they count as neither minor nor major."
+        )
+    expressions = [*problem.structure.rates, *(event.when for event in problem.structure.events)]
+    if aligned and any(expr.kinds & {"time", "epoch"} for expr in expressions):
+        yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
+    # With few cases, rounding them changes the shares too.
+    comparable = len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10
+    if comparable and np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():
+        yield (
+            "The ODE's shares change with N, so the slope need not be -1/2. Look for a rate or threshold "
+            "that does not scale, such as beta * S * I in place of beta * S * contact(I)."
+        )
+    if isinstance(problem.population, ContactNetwork):
+        yield (
+            "On a contact network the ODE ignores the correlation between neighbours. "
+            "That gap closes with more contacts for each person, not with more people."
+        )

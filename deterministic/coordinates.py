@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from deterministic.system import Array, System
+from deterministic.system import Array, Dynamics
 
 VANISHED = 1e-280
 # Amounts above this share of the unit are held to the relative tolerance without logarithms.
@@ -26,7 +26,7 @@ class Coordinates:
     """`unit` is the smallest amount that matters in itself: one person, or the seed if that is less."""
 
     def __init__(
-        self, system: System, origin: float, state: Array, logged: NDArray[np.bool_], unit: float
+        self, system: Dynamics, origin: float, state: Array, logged: NDArray[np.bool_], unit: float
     ) -> None:
         self.system, self.origin, self.unit = system, origin, unit
         self.logged, self.places = logged, np.flatnonzero(logged)
@@ -38,7 +38,7 @@ class Coordinates:
     @classmethod
     def choose(
         cls,
-        system: System,
+        system: Dynamics,
         origin: float,
         state: Array,
         unit: float,

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from scipy.integrate import BDF, DOP853, LSODA
 
 from deterministic.coordinates import VANISHED, Coordinates
-from deterministic.system import Array, System
+from deterministic.system import Array, Dynamics
 
 # The error of each step is held this far below the accuracy asked of the whole solution.
 _LOCAL_SHARE = 5e-4
@@ -27,7 +27,7 @@ warnings.filterwarnings("ignore", message="lsoda: ", category=UserWarning, modul
 class IntegrationError(ArithmeticError):
     """No step could be taken from `state` at `time`. `attempted` is how far the solver tried to go."""
 
-    def __init__(self, system: System, time: float, state: Array, attempted: float) -> None:
+    def __init__(self, system: Dynamics, time: float, state: Array, attempted: float) -> None:
         super().__init__(f"The solution cannot be continued beyond t = {time:g}.")
         self.system, self.time, self.state, self.attempted = system, time, state, attempted
 
@@ -37,7 +37,7 @@ class Step(NamedTuple):
 
     start: float
     end: float
-    system: System
+    system: Dynamics
     first: Array
     last: Array
     at: Callable[[Array], Array]
@@ -46,7 +46,7 @@ class Step(NamedTuple):
 class Watcher(Protocol):
     """Whatever makes the state or the system jump at times that are not known beforehand."""
 
-    def settle(self, time: float, system: Any, state: Array) -> tuple[System, Array, bool]:
+    def settle(self, time: float, system: Any, state: Array) -> tuple[Dynamics, Array, bool]:
         """At the start and at each restart: the system and state to go on with, and whether to stop."""
 
     def scan(self, step: Step) -> float | None:
@@ -61,12 +61,12 @@ class _Interpolant(NamedTuple):
         return self.coordinates.amounts(self.polynomial(times - self.coordinates.origin))
 
 
-def _held(start: float, end: float, system: System, state: Array) -> Step:
+def _held(start: float, end: float, system: Dynamics, state: Array) -> Step:
     return Step(start, end, system, state, state, lambda times: np.repeat(state[:, None], len(times), axis=1))
 
 
 def integrate(
-    system: System,
+    system: Dynamics,
     state: Array,
     start: float,
     end: float,
@@ -111,7 +111,7 @@ class _Stepper:
         self.stiff = False
         self.count, self.milestone = 0, -np.inf
 
-    def stretch(self, system: System, state: Array, time: float, end: float) -> Iterator[Step]:
+    def stretch(self, system: Dynamics, state: Array, time: float, end: float) -> Iterator[Step]:
         barred = np.full(len(state), self.signed)
         for stop, longest in system.step_limits(time, end):
             while time < stop:

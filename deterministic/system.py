@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,6 +38,10 @@ class Slopes(NamedTuple):
     def columns(self, chosen: Indices) -> Slopes:
         return Slopes(self.local[:, chosen], self.left, None if self.left is None else self.right[:, chosen])
 
+    def block(self, chosen: Indices) -> Slopes:
+        left = None if self.left is None else self.left[chosen]
+        return Slopes(self.local[chosen], left, self.right).columns(chosen)
+
     def transposed(self) -> Slopes:
         return Slopes(self.local.T, *(() if self.left is None else (self.right.T, self.left.T)))
 
@@ -60,8 +64,30 @@ def as_dense(matrix: Any) -> Array:
     return np.asarray(matrix.toarray() if sparse.issparse(matrix) else matrix, float)
 
 
-class System(ABC):
-    """Give `stoichiometry`, `rates` and `rate_slopes`; the rest has defaults for a smooth system."""
+class Dynamics(ABC):
+    """What a solver needs. The defaults are for equations that are smooth in time."""
+
+    @abstractmethod
+    def derivative(self, time: float, state: Array) -> Any: ...
+
+    @abstractmethod
+    def jacobian(self, time: float, state: Array) -> Slopes: ...
+
+    def breakpoints(self, start: float, end: float) -> Array:
+        """The times in (start, end] at which the rates jump or kink, in order."""
+        return np.empty(0)
+
+    def during(self, time: float) -> Self:
+        """The smooth equations that hold from `time` until the next breakpoint."""
+        return self
+
+    def step_limits(self, start: float, end: float) -> list[tuple[float, float]]:
+        """A smooth stretch in parts, as (end, longest step), so that nothing brief is stepped over."""
+        return [(end, np.inf)]
+
+
+class System(Dynamics):
+    """Dynamics made of flows. Give `stoichiometry`, `rates` and `rate_slopes`."""
 
     @property
     @abstractmethod
@@ -81,15 +107,3 @@ class System(ABC):
 
     def jacobian(self, time: float, state: Array) -> Slopes:
         return self.rate_slopes(time, state).after(self.stoichiometry)
-
-    def breakpoints(self, start: float, end: float) -> Array:
-        """The times in (start, end] at which the rates jump or kink, in order."""
-        return np.empty(0)
-
-    def during(self, time: float) -> System:
-        """The smooth system that holds from `time` until the next breakpoint."""
-        return self
-
-    def step_limits(self, start: float, end: float) -> list[tuple[float, float]]:
-        """A smooth stretch in parts, as (end, longest step), so that nothing brief is stepped over."""
-        return [(end, np.inf)]

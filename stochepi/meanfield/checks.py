@@ -25,7 +25,7 @@ def check_rates(field: Field, times: Array, states: Array) -> None:
         scales = np.broadcast_to(field.scale(bindings), (len(times), 1))[:, 0]
         for moment in np.flatnonzero(~((scales >= 0) & (scales <= field.population._largest_scale)))[:1]:
             raise faults.invalid_scale(scales[moment], times[moment])
-    evaluate = field.evaluator("literal rates", lambda: Equations.of(problem.structure, False).rates)
+    evaluate = field.evaluator("literal rates", lambda: Equations.of(problem.structure, "literal").rates)
 
     def rates(bindings: dict[Expr, Any]) -> Array:
         values = evaluate(bindings)

@@ -15,6 +15,7 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter
 from stochepi.meanfield.checks import check_rates, diagnosis
+from stochepi.meanfield.equations import Form
 from stochepi.meanfield.events import Events, Outcome
 from stochepi.meanfield.field import Field, MixedField
 from stochepi.meanfield.networks import IndividualField, MetapopulationField
@@ -26,13 +27,13 @@ _BATCH_VALUES = 500_000
 _BATCH_STEPS = 1_000
 
 
-def make_field(problem: Problem, switching: bool = False) -> Field:
-    """The system of a problem. Without `switching`, comparisons in rates are evaluated as written."""
+def make_field(problem: Problem, form: Form = "literal") -> Field:
+    """The system of a problem, with its rates in the given form."""
     if isinstance(problem.population, Metapopulation):
-        return MetapopulationField(problem, problem.population, switching)
+        return MetapopulationField(problem, problem.population, form)
     if isinstance(problem.population, ContactNetwork):
-        return IndividualField(problem, problem.population, switching)
-    return MixedField(problem, switching)
+        return IndividualField(problem, problem.population, form)
+    return MixedField(problem, form)
 
 
 def field_of(step: Step) -> Field:
@@ -45,7 +46,8 @@ class Course:
 
     def __init__(self, problem: Problem, rtol: float) -> None:
         self.problem, self.rtol = problem, rtol
-        self.field = make_field(problem, switching=True)
+        self.field = make_field(problem, "switching")
+        self.state = self.field.first_state()
         self.events = Events(self.field) if problem.structure.events else None
         self._switches = Switches(self.field) if self.field.equations.margins else None
         self._outcome: Outcome | None = None
@@ -80,7 +82,7 @@ class Course:
 
     def batches(self) -> Iterator[list[Step]]:
         """The steps, a bounded number at a time, each batch checked for invalid rates."""
-        problem, state = self.problem, self.field.first_state()
+        problem, state = self.problem, self.state
         watcher = self if self.events or self._switches else None
         size = min(_BATCH_STEPS, max(1, _BATCH_VALUES // len(state)))
         batch: list[Step] = []

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
@@ -24,14 +25,24 @@ from stochepi.expressions.tree import (
 from stochepi.meanfield.program import Program, mode
 from stochepi.problem import Structure
 
+Form = Literal["literal", "switching", "held"]
+
+
+def held(index: int) -> Expr:
+    return Expr("held", value=index)
+
 
 class Equations:
-    """With `switching`, each comparison that a rate makes on the state becomes a mode.
+    """The rates in one of three forms.
 
-    Mode k is 1 while `margins[k]` is above zero. The solver holds it still until it has located the crossing.
+    - "literal": as written.
+    - "switching": each comparison on the state becomes a mode. Mode k is 1 while `margins[k]` is above zero,
+      and the solver holds it still until it has located the crossing.
+    - "held": within a population size, such as N, infected compartment i is read as `held(i)`. Infection can
+      then be made rare without shrinking the population.
     """
 
-    def __init__(self, structure: Structure, switching: bool) -> None:
+    def __init__(self, structure: Structure, form: Form) -> None:
         self.structure = structure
         # Migration has flows of its own, one for each link.
         count = len(structure.model.transitions)
@@ -45,7 +56,11 @@ class Equations:
         self.margins: list[Expr] = []
         self._modes: dict[tuple[Expr, ...], Expr] = {}
         self._truths: set[Expr] = set()
-        rates = rewrite(structure.rates[:count], self._switch) if switching else structure.rates[:count]
+        rates = structure.rates[:count]
+        if form == "switching":
+            rates = rewrite(rates, self._switch)
+        elif form == "held":
+            rates = _holding_sizes(rates, structure.infected)
         self.rates = [
             _whole(rate, needs) for rate, needs in zip(rewrite(rates, _real), structure.needs, strict=False)
         ]
@@ -55,11 +70,11 @@ class Equations:
             self.flows = [per_capita(r, int(i)) for r, i in zip(self.rates, self.sources, strict=True)]
 
     @classmethod
-    def of(cls, structure: Structure, switching: bool) -> Equations:
+    def of(cls, structure: Structure, form: Form) -> Equations:
         known = vars(structure).setdefault("_mean_field", {})
-        if switching not in known:
-            known[switching] = cls(structure, switching)
-        found: Equations = known[switching]
+        if form not in known:
+            known[form] = cls(structure, form)
+        found: Equations = known[form]
         return found
 
     def _switch(self, node: Expr) -> Expr:
@@ -141,6 +156,19 @@ class Equations:
     @cached_property
     def slope_program(self) -> Program:
         return Program([slope for _, _, slope in self.slopes], self.width)
+
+
+def _holding_sizes(rates: list[Expr], infected: list[int]) -> list[Expr]:
+    """A population size is a plain sum of compartments, some of them not infected."""
+    stand_ins = {state(index): held(index) for index in infected}
+    is_size: dict[Expr, bool] = {}
+    for node in walk(rates):
+        if node.op == "state":
+            is_size[node] = node not in stand_ins
+        elif node.op == "add" and all(arg in is_size for arg in node.args):
+            is_size[node] = any(is_size[arg] for arg in node.args)
+    sizes = [node for node, verdict in is_size.items() if verdict]
+    return substitute(rates, dict(zip(sizes, substitute(sizes, stand_ins), strict=True)))
 
 
 def _real(node: Expr) -> Expr:

@@ -14,7 +14,7 @@ from deterministic.system import Array, Slopes, System
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
 from stochepi.meanfield.bumps import Bumps
-from stochepi.meanfield.equations import Equations
+from stochepi.meanfield.equations import Equations, Form, held
 from stochepi.meanfield.program import Compiled, Program
 from stochepi.problem import Problem
 
@@ -28,9 +28,9 @@ class Field(System):
 
     places = 1
 
-    def __init__(self, problem: Problem, switching: bool) -> None:
+    def __init__(self, problem: Problem, form: Form) -> None:
         self.problem = problem
-        self.equations = Equations.of(problem.structure, switching)
+        self.equations = Equations.of(problem.structure, form)
         self.values = problem.bindings() | {EPOCH: problem.start}
         if problem.labels is None:
             self.values[SIZE0] = float(self.values[SIZE0][0])
@@ -70,6 +70,13 @@ class Field(System):
     def with_parameters(self, changes: Mapping[str, Any]) -> Self:
         other = self._copy()
         other.values = self.values | {parameter(name): value for name, value in changes.items()}
+        return other
+
+    def holding(self, amounts: Array) -> Self:
+        """For rates in the "held" form: the field in which population sizes count these infected."""
+        other, seen = self._copy(), self.seen(amounts[:, None])[:, 0]
+        seen = seen[:, 0] if self.problem.labels is None else seen
+        other.values = self.values | {held(index): seen[index] for index in self.problem.structure.infected}
         return other
 
     def with_modes(self, modes: Any) -> Self:

@@ -10,6 +10,7 @@ from scipy import sparse
 
 from deterministic.system import Array, Slopes
 from stochepi.expressions.tree import SIZE0, Expr, contact, state
+from stochepi.meanfield.equations import Form, held
 from stochepi.meanfield.field import Field
 from stochepi.meanfield.program import mode
 from stochepi.populations import ContactNetwork, Metapopulation
@@ -71,8 +72,8 @@ class _NetworkField(Field):
 class MetapopulationField(_NetworkField):
     """Under migration, the flows of the transitions are followed by one for each migrant and link."""
 
-    def __init__(self, problem: Problem, population: Metapopulation, switching: bool) -> None:
-        super().__init__(problem, switching)
+    def __init__(self, problem: Problem, population: Metapopulation, form: Form) -> None:
+        super().__init__(problem, form)
         structure = problem.structure
         self.population, self.places = population, len(population)
         self._living = problem.model.incidence == "frequency" and not structure.size_is_fixed
@@ -91,7 +92,8 @@ class MetapopulationField(_NetworkField):
 
     def _crowds(self, bindings: dict[Expr, Any], scale: Any) -> Any:
         if self._living:
-            return self._present(sum(bindings[state(i)] for i in range(self.equations.compartments)), scale)
+            amounts = [bindings.get(held(i), bindings[state(i)]) for i in range(self.equations.compartments)]
+            return self._present(np.atleast_2d(sum(amounts)), scale)
         return self._present(bindings[SIZE0][None], scale)
 
     def bindings(self, times: Array, states: Array) -> dict[Expr, Any]:
@@ -175,8 +177,8 @@ class MetapopulationField(_NetworkField):
 class IndividualField(_NetworkField):
     """Each person's chance of being in each compartment, with neighbours taken to be independent."""
 
-    def __init__(self, problem: Problem, population: ContactNetwork, switching: bool) -> None:
-        super().__init__(problem, switching)
+    def __init__(self, problem: Problem, population: ContactNetwork, form: Form) -> None:
+        super().__init__(problem, form)
         self.population, self.places = population, len(population)
 
     def first_state(self) -> Array:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from deterministic.integration import Step
+from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.engines.interface import EVENT_LOG
 from stochepi.errors import StochepiError
@@ -50,8 +51,28 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
     rtol = fields.number(rtol, "rtol")
     if not 1e-12 <= rtol <= 0.1:
         raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
+    course = Course(problem, rtol)
+    values, path = sample(course)
+    continuous = Continuous(problem, rtol, path)
+    solution = Solution(
+        problem,
+        dict(
+            zip(problem.structure.recorded, values[..., 0] if problem.labels is None else values, strict=True)
+        ),
+        method="ode",
+        options={"rtol": rtol},
+        events=np.array(course.events.log if course.events else [], EVENT_LOG),
+        locate_peak=continuous.locate_peak,
+    )
+    solution._known = continuous
+    return solution
+
+
+def sample(course: Course) -> tuple[Array, Trajectory | None]:
+    """What is recorded, over (name, output time, node), and the steps unless they are too many to keep."""
+    problem = course.problem
     structure, times = problem.structure, problem.times
-    course, observer = Course(problem, rtol), Observer(problem, structure.observed)
+    observer = Observer(problem, structure.observed)
     values = np.empty((len(structure.recorded), len(times), problem.nodes))
     kept: list[Step] | None = []
     done = 0
@@ -65,14 +86,4 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
         if kept is not None:
             kept += batch
             kept = kept if len(kept) * len(last.last) < _KEPT_VALUES else None
-    continuous = Continuous(problem, rtol, None if kept is None else Trajectory(kept))
-    solution = Solution(
-        problem,
-        dict(zip(structure.recorded, values[..., 0] if problem.labels is None else values, strict=True)),
-        method="ode",
-        options={"rtol": rtol},
-        events=np.array(course.events.log if course.events else [], EVENT_LOG),
-        locate_peak=continuous.locate_peak,
-    )
-    solution._known = continuous
-    return solution
+    return values, None if kept is None else Trajectory(kept)

@@ -1,0 +1,86 @@
+"""The chance that infection dies out while it is rare, from the multitype branching process.
+
+Each infected variable is a type. With q the chance that the line of one case of each type dies out, a flow
+either replaces a case by those it makes (progression, recovery) or adds them beside it (transmission).
+"""
+
+from __future__ import annotations
+
+import numpy as np
+from scipy import sparse
+from scipy.integrate import solve_ivp
+
+from deterministic import algebra
+from deterministic.invasion import Invasion, positive_part
+from deterministic.system import Array, Slopes, System, Undefined
+from deterministic.trajectory import Trajectory
+
+_LEAST = 1e-100
+
+
+class _Offspring:
+    """The backward equation of the branching process."""
+
+    def __init__(self, invasion: Invasion) -> None:
+        change = sparse.csr_array(invasion.change.T)
+        self.made, used = positive_part(change), positive_part(-change)
+        slopes, replaces = invasion.slopes, used.sum(axis=1) > 0
+        local = sparse.csr_array(slopes.local)
+        own = algebra.scale_rows(replaces * 1.0, local)
+        self.replacing = own.multiply(used == 1).T.tocsr()
+        stray = (
+            abs(own - self.replacing.T).max()
+            + abs(algebra.scale_rows((used.sum(axis=1) > 1) * 1.0, own)).max()
+        )
+        if stray > 1e-30:
+            raise Undefined("Some cases remove others, so cases do not act independently.")
+        left = None if slopes.left is None else algebra.scale_rows(~replaces * 1.0, slopes.left)
+        self.adding = Slopes(local - own, left, slopes.right).transposed()
+        self.leaving = self.replacing.sum(axis=1)
+
+    def _all_die(self, chances: Array) -> Array:
+        """For each flow, the chance that the lines of all the cases it makes die out."""
+        found: Array = np.exp(self.made @ np.log(chances))
+        return found
+
+    def drift(self, chances: Array) -> Array:
+        dying = self._all_die(chances)
+        drift: Array = self.replacing @ dying + chances * (self.adding.times(dying - 1) - self.leaving)
+        return drift
+
+    def jacobian(self, chances: Array) -> Slopes:
+        dying = self._all_die(chances)
+        slopes = algebra.scale_rows(dying, self.made) @ sparse.diags_array(1 / chances)
+        adding = self.adding.after(sparse.diags_array(chances))
+        diagonal = sparse.diags_array(self.adding.times(dying - 1) - self.leaving)
+        right = None if adding.left is None else adding.right @ slopes
+        return Slopes((self.replacing + adding.local) @ slopes + diagonal, adding.left, right)
+
+
+def extinction_chances(invasion: Invasion) -> Array:
+    """For one case of each type, under constant rates. Newton's method rises to the least solution."""
+    offspring, chances = _Offspring(invasion), np.full(len(invasion.infected), _LEAST)
+    if invasion.reproduction_number <= 1:
+        return np.ones_like(chances)
+    for _ in range(100):
+        step = algebra.solve(offspring.jacobian(chances), -offspring.drift(chances))
+        chances = (chances + step).clip(_LEAST, 1)
+        if np.abs(step).max() < 1e-11:
+            break
+    return chances
+
+
+def extinction_chances_before(system: System, time: float, approach: Trajectory, rest: Invasion) -> Array:
+    """The same at the start of `approach`, along which the uninfected are still coming to rest."""
+    chances = extinction_chances(rest)
+    if (chances == 1).all():
+        return chances
+
+    def backwards(moment: float, chances: Array) -> Array:
+        state = approach.at(np.array([moment]))[:, 0]
+        return -_Offspring(Invasion(system, time, state, rest.infected)).drift(chances.clip(_LEAST, 1))
+
+    method = "LSODA" if len(chances) <= algebra.DENSE_SIZE else "RK45"
+    span = approach.steps[-1].end, approach.steps[0].start
+    found: Array = solve_ivp(backwards, span, chances, method, rtol=1e-8, atol=1e-10).y[:, -1]
+    return found.clip(_LEAST, 1)

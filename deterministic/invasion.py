@@ -1,0 +1,124 @@
+"""Infection while it is rare: the next-generation matrix and what follows from it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import expm
+
+from deterministic import algebra
+from deterministic.system import Array, Indices, System, Undefined, as_dense
+
+# Rates are differentiated just above zero infection, where conditions such as I > 0 hold.
+TRACE = 1e-60
+
+
+def positive_part(matrix: Any) -> Any:
+    return (matrix + abs(matrix)) / 2
+
+
+def with_trace(state: Array, infected: Indices) -> Array:
+    traced = state.copy()
+    traced[infected] = TRACE
+    return traced
+
+
+class Invasion:
+    """The system linearised in its infected variables: dx/dt = (gains - losses) x.
+
+    A flow is a new infection if it raises the number infected. All else that moves the infected is a loss.
+    """
+
+    def __init__(self, system: System, time: float, state: Array, infected: Indices) -> None:
+        self.infected = infected
+        state = with_trace(state, infected)
+        # Over (infected variable, flow) and (flow, infected variable).
+        self.change = system.stoichiometry[infected]
+        self.all_slopes = system.rate_slopes(time, state)
+        self.slopes = self.all_slopes.columns(infected)
+        touching = abs(self.change).sum(axis=0) > 0
+        linear = self.slopes.times(state[infected])[touching]
+        rates = system.rates(time, state)[touching]
+        if not (np.abs(rates - linear) <= 1e-6 * np.abs(linear) + 1e-15 * TRACE).all():
+            raise Undefined(
+                "A rate into or out of an infected compartment is not proportional to the infected while they "
+                "are few, as with a flat flow or a power below 1."
+            )
+        is_new = (self.change.sum(axis=0) > 0) * 1.0
+        self.entering = algebra.scale_rows(is_new, positive_part(self.change).T).T
+        self.gains = self.slopes.after(self.entering)
+        self.losses = (self.entering - self.change) @ self.slopes.local
+
+    @cached_property
+    def _stay(self) -> Any:
+        """From a number of cases, the time that they go on to spend in each infected variable."""
+        try:
+            stay = algebra.inverse(self.losses)
+            times = stay(np.ones(len(self.infected)))
+            if times.min() > 0 and times.max() * abs(self.losses).max() < 1e14:
+                return stay
+        except np.linalg.LinAlgError:
+            pass
+        raise Undefined("Some of the infected never stop being infected, so their generation has no end.")
+
+    @cached_property
+    def _leading(self) -> tuple[float, Array]:
+        """The reproduction number, and how new cases are spread in the long run."""
+        value, exposure = algebra.perron(self.gains, self.losses, self._stay)
+        cases = self.gains.times(exposure) if value > 1e-30 else self.entering.sum(axis=1)
+        if not cases.any():
+            cases = np.ones(len(self.infected))
+        return (value if value > 1e-30 else 0.0), np.maximum(cases, 0) / cases.sum()
+
+    @property
+    def reproduction_number(self) -> float:
+        return self._leading[0]
+
+    @cached_property
+    def growth_rate(self) -> float:
+        identity = algebra.identity_like(self.losses)
+        shift = max(float(self.losses.diagonal().max()), 0.0)
+        shifted = self.gains._replace(local=self.gains.local - self.losses + shift * identity)
+        return algebra.perron(shifted, identity, lambda x: x)[0] - shift
+
+    def _transmission(self) -> Array:
+        """The rate at which one person in each infected variable makes new cases."""
+        if not self.reproduction_number:
+            raise Undefined("There is no onward transmission.")
+        rates: Array = self.gains.transposed().times(np.ones(len(self.infected)))
+        return rates
+
+    @property
+    def transmission_shares(self) -> Array:
+        """The share of new cases that each infected variable causes."""
+        caused: Array = self._transmission() * self._stay(self._leading[1])
+        return caused / caused.sum()
+
+    @property
+    def generation_time(self) -> float:
+        """The mean time from a case's infection to the infections that it causes."""
+        rates, stay = self._transmission(), self._stay(self._leading[1])
+        return float(rates @ self._stay(stay) / (rates @ stay))
+
+    @property
+    def period_moments(self) -> tuple[float, float]:
+        """The mean and standard deviation of the time for which a typical case is infected."""
+        stay = self._stay(self._leading[1])
+        mean = float(stay.sum())
+        return mean, float(np.sqrt(2 * self._stay(stay).sum() - mean**2))
+
+    def occupancy(self, ages: Array) -> Array:
+        """The chance that a typical case is in each infected variable, over (age of infection, variable)."""
+        cases = self._leading[1]
+        if len(cases) <= algebra.DENSE_SIZE:
+            return np.array([expm(-age * as_dense(self.losses)) @ cases for age in ages]).reshape(
+                -1, len(cases)
+            )
+        generator, found, reached = -sparse.csc_array(self.losses), np.empty((len(ages), len(cases))), 0.0
+        for index in ages.argsort():
+            cases = found[index] = sparse.linalg.expm_multiply((ages[index] - reached) * generator, cases)
+            reached = ages[index]
+        return found

@@ -1,0 +1,7 @@
+"""What a declaration implies: R0, equilibria, outbreak odds and noise, and its equations and diagram."""
+
+from stochepi.analysis.period import InfectedPeriod
+from stochepi.analysis.quantities import Analysis, analyze
+from stochepi.analysis.steady import Equilibrium
+
+__all__ = ["Analysis", "Equilibrium", "InfectedPeriod", "analyze"]

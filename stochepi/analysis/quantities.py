@@ -1,0 +1,245 @@
+"""`analyze`, and the quantities that it derives from a model."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import numpy as np
+
+from deterministic.system import Undefined
+from stochepi.analysis import courses, outbreaks, report, responses, spread, steady
+from stochepi.analysis.period import InfectedPeriod
+from stochepi.analysis.setting import Setting
+from stochepi.errors import StochepiError, shorten
+from stochepi.model import Model, fields
+from stochepi.problem import Problem, make_problem
+from stochepi.problem.timeline import make_timeline
+from stochepi.results import Result
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
+
+T = TypeVar("T")
+Names = str | Iterable[str] | None
+
+
+def analyze(
+    model: Model,
+    *,
+    population: Any = None,
+    parameters: Mapping[str, Any] | None = None,
+    initial: Mapping[str, Any] | None = None,
+    start: Any = 0,
+    time: Any = None,
+    immune: float = 0,
+) -> Analysis:
+    """Derive R0, equilibria, the odds of an outbreak and more from a model. Each is computed when first read.
+
+    Rates that change over time are taken as they are at `time`. `immune` is a share of the susceptible who
+    are made immune beforehand. The other keywords mean what they do in `simulate`.
+    """
+    problem = make_problem(
+        model,
+        population=population,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        until=start,
+        record=[],
+    )
+    share = fields.number(immune, "immune")
+    if not 0 <= share <= 1:
+        raise StochepiError(f"immune is a share from 0 to 1, such as 0.25, not {share:g}.")
+    if time is not None:
+        try:
+            time = float(make_timeline(model, start, None, 1, [time]).times[0])
+        except StochepiError as error:
+            raise StochepiError(f"time must be a number or a date, from the start on: {error}") from None
+    # A faulty start is refused now, not when the first quantity is read.
+    _ = problem.amounts
+    return Analysis(Setting(problem, time, share), start)
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except Undefined as error:
+        raise StochepiError(f"{what} is undefined. {error}") from None
+
+
+class Analysis:
+    """What `analyze` returns.
+
+    A property that does not exist for the model is None, and `undefined` says why. A method raises instead.
+    """
+
+    def __init__(self, setting: Setting, start: Any) -> None:
+        self._setting, self._start = setting, start
+        self._known: dict[str, Any] = {}
+        self._reasons: dict[str, str] = {}
+
+    def _get(self, name: str, compute: Callable[[Setting], T]) -> T | None:
+        if name not in self._known:
+            try:
+                self._known[name] = compute(self._setting)
+            except Undefined as error:
+                self._known[name], self._reasons[name] = None, str(error)
+        found: T | None = self._known[name]
+        return found
+
+    @property
+    def model(self) -> Model:
+        return self._setting.problem.model
+
+    @property
+    def undefined(self) -> Mapping[str, str]:
+        """For each property that is None, the reason."""
+        return report.Reasons(self, self._reasons)
+
+    @property
+    def disease_free(self) -> dict[str, float] | None:
+        """Each compartment's total with nobody infected and all other flows at rest."""
+        return self._get("disease_free", lambda setting: steady.totals(setting, setting.disease_free))
+
+    @property
+    def r0(self) -> float | None:
+        """The spectral radius of the next-generation matrix at the disease-free state."""
+        return self._get("r0", lambda setting: setting.invasion.reproduction_number)
+
+    @property
+    def r0_formula(self) -> Any:
+        """R0 as a sympy expression of the parameters, for a small well-mixed model."""
+        from stochepi.analysis.formula import r0_formula
+
+        return self._get("r0_formula", r0_formula)
+
+    @property
+    def growth_rate(self) -> float | None:
+        """The exponential rate at which infection grows, or decays, while it is rare."""
+        return self._get("growth_rate", lambda setting: setting.invasion.growth_rate)
+
+    @property
+    def generation_time(self) -> float | None:
+        """The mean time from a case's infection to the infections that it causes."""
+        return self._get("generation_time", lambda setting: setting.invasion.generation_time)
+
+    @property
+    def herd_immunity(self) -> float | None:
+        """The value of `immune` at which R0 is 1; 0 if R0 is below 1 already."""
+        return self._get("herd_immunity", responses.immune_threshold)
+
+    @property
+    def transmission_shares(self) -> dict[str, float] | None:
+        """The share of new cases that each infected compartment causes."""
+
+        def compute(setting: Setting) -> dict[str, float]:
+            shares = setting.invasion.transmission_shares.reshape(len(setting.infected_names), -1).sum(axis=1)
+            return dict(zip(setting.infected_names, shares.round(15).tolist(), strict=True))
+
+        return self._get("transmission_shares", compute)
+
+    @property
+    def infected_period(self) -> InfectedPeriod | None:
+        """The distribution of the time that a case spends in the infected compartments."""
+        return self._get("infected_period", lambda s: InfectedPeriod(s.invasion, s.infected_names))
+
+    @property
+    def equilibria(self) -> list[steady.Equilibrium] | None:
+        """The disease-free state and the endemic states that were found, with their stability."""
+        return self._get("equilibria", steady.find_equilibria)
+
+    @property
+    def final_size(self) -> float | None:
+        """Everyone ever infected in the ODE, first cases included, as a share of the starting population."""
+        return self._get("final_size", courses.final_size)
+
+    @property
+    def outbreak_probability(self) -> float | None:
+        """The chance that the initial cases start a major outbreak, from the branching process."""
+        return self._get("outbreak_probability", outbreaks.outbreak_probability)
+
+    def threshold(self, parameter: str, *, between: tuple[float, float] | None = None) -> float:
+        """The value of a parameter at which R0 is 1: near its present value, or `between` two others."""
+        (name,) = responses.chosen_parameters(self._setting.problem, [parameter])
+        if between is not None:
+            if np.shape(between) != (2,):
+                raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
+            between = fields.number(between[0], "between"), fields.number(between[1], "between")
+        with _explained(f"The threshold of {name}"):
+            return responses.threshold(responses.freed(self._setting, name), name, between)
+
+    def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
+        """For each parameter: its `value`, the `derivative` of R0 by it, and the `elasticity` d ln R0 / d ln p."""
+        import pandas as pd
+
+        rows = {}
+        with _explained("The sensitivity of R0"):
+            r0 = self._setting.invasion.reproduction_number
+            for name in responses.chosen_parameters(self._setting.problem, parameters):
+                setting = responses.freed(self._setting, name)
+                value, slope = responses.value_of(setting, name), responses.r0_slope(setting, name)
+                rows[name] = value, slope, slope * value / r0 + 0.0 if r0 else np.nan
+        table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "derivative", "elasticity"])
+        return table.rename_axis("parameter")
+
+    def _over(self, until: Any, every: Any, times: Any) -> Problem:
+        return replace(
+            self._setting.problem, times=make_timeline(self.model, self._start, until, every, times).times
+        )
+
+    def reproduction_number(self, *, until: Any = None, every: Any = 1, times: Any = None) -> xr.DataArray:
+        """R(t) along the solution: R0 with the rates, and the uninfected, as they are at each time."""
+        problem = self._over(until, every, times)
+        with _explained("R(t)"):
+            values = courses.reproduction_along(self._setting, problem)
+        return report.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
+
+    def linear_noise(
+        self, *, until: Any = None, every: Any = 1, times: Any = None, total: bool = False
+    ) -> xr.Dataset:
+        """The standard deviation of each compartment over runs, by the linear noise approximation.
+
+        On a metapopulation it is by node or, with `total`, that of the sum over nodes.
+        """
+        problem, names = self._over(until, every, times), self.model.compartments
+        variances = np.empty((len(names), len(problem.times), 1 if total else problem.nodes))
+        with _explained("The linear noise approximation"):
+            for moment, covariance in enumerate(spread.covariances(self._setting, problem)):
+                blocks = covariance.reshape(len(names), problem.nodes, len(names), problem.nodes)
+                variances[:, moment] = (
+                    np.einsum("aiaj->a", blocks)[:, None] if total else np.einsum("aiai->ai", blocks)
+                )
+        by_node = problem.labels is not None and not total
+        sds = np.sqrt(np.maximum(variances if by_node else variances[..., 0], 0))
+        return report.over_time(problem, dict(zip(names, sds, strict=True)), by_node)
+
+    def trajectory_sensitivity(
+        self, parameters: Names = None, *, until: Any = None, every: Any = 1, times: Any = None
+    ) -> xr.Dataset:
+        """The derivative of each compartment and output by each parameter, over (parameter, time[, node])."""
+        problem = courses.recording(self._over(until, every, times), None)
+        names = responses.chosen_parameters(problem, parameters)
+        setting = Setting(problem, None, self._setting.immune)
+        slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
+        with _explained("The sensitivity of the solution"):
+            for index, name in enumerate(names):
+                slopes[:, index] = responses.trajectory_slope(
+                    responses.freed(setting, name, over_time=True), name
+                )
+        values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)
+        return Result(problem, dict(values), method="ode", sweep={"parameter": names}).data
+
+    def to_dict(self) -> dict[str, Any]:
+        """Every property as plain data that JSON can hold."""
+        return report.as_data(self)
+
+    def __repr__(self) -> str:
+        return report.as_text(self, self._setting)
+
+    def _repr_html_(self) -> str:
+        return report.as_html(self, self._setting)

@@ -1,0 +1,153 @@
+"""How R0 and the solution respond to parameters: thresholds and derivatives."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from scipy.optimize import brentq
+
+from deterministic.system import Array, Undefined
+from stochepi.analysis.setting import Setting
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.parser import plain
+from stochepi.expressions.tree import TIME
+from stochepi.meanfield.solving import sample
+from stochepi.problem import Problem, Structure
+
+_INVALID = (StochepiError, Undefined)
+_DOUBLINGS = 40
+
+
+def chosen_parameters(problem: Problem, names: str | Iterable[str] | None) -> list[str]:
+    """By default, those that are numbers rather than expressions or tables."""
+    if names is None:
+        return [name for name in problem.model.parameters if name in problem.structure.free]
+    given = [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)
+    for name in given:
+        if not isinstance(name, str) or plain(name) not in problem.model.parameters:
+            raise StochepiError(
+                f"Unknown parameter {shorten(name)}. {suggestion(name, problem.model.parameters)}"
+            )
+    return list(map(plain, given))
+
+
+def freed(setting: Setting, name: str, over_time: bool = False) -> Setting:
+    """The same setting, with a parameter that is defined by others made a number of its own."""
+    problem, structure = setting.problem, setting.problem.structure
+    if name in structure.free:
+        return setting
+    meaning = structure.resolution.meanings[name]
+    if over_time and "time" in meaning.kinds:
+        raise StochepiError(
+            f"{name} changes over time, so it has no one value. Choose a parameter that it uses."
+        )
+    value = np.squeeze(Evaluator([meaning], problem.tables)(setting.values | {TIME: setting.time})[0])
+    shape = structure.shape._replace(
+        definitions=tuple((dict(structure.shape.definitions) | {name: 0.0}).items())
+    )
+    values = problem.values | {name: value if value.ndim else float(value)}
+    problem = replace(problem, structure=Structure.of(problem.model, shape), values=values)
+    return Setting(problem, setting.given_time, setting.immune)
+
+
+def value_of(setting: Setting, name: str) -> float:
+    """A parameter that differs by node is represented by its mean, and moved in proportion everywhere."""
+    return float(np.mean(setting.problem.values[name]))
+
+
+def _moved(setting: Setting, name: str, value: float) -> Setting:
+    mean = value_of(setting, name)
+    given = setting.problem.values[name]
+    return setting.changed(name, given * (value / mean) if np.ndim(given) and mean else value)
+
+
+def _slope(function: Callable[[float], Any], value: float, share: float) -> Any:
+    """By central differences, or from one side where the other would make a rate invalid."""
+    step = share * (abs(value) or 0.1)
+    stencils = (
+        {-1: -1 / 2, 1: 1 / 2},
+        {0: -3 / 2, 1: 2, 2: -1 / 2},
+        {0: 3 / 2, -1: -2, -2: 1 / 2},
+    )
+    for stencil in stencils[value == 0 :]:
+        try:
+            return sum(weight * function(value + k * step) for k, weight in stencil.items()) / step
+        except _INVALID as error:
+            failure = error
+    raise failure
+
+
+def r0_slope(setting: Setting, name: str) -> float:
+    def r0(value: float) -> float:
+        return _moved(setting, name, value).invasion.reproduction_number
+
+    return float(_slope(r0, value_of(setting, name), 1e-5))
+
+
+def trajectory_slope(setting: Setting, name: str) -> Array:
+    """Differences of whole solutions also capture parameters that move a breakpoint, an event or the start."""
+
+    def solution(value: float) -> Array:
+        moved = _moved(setting, name, value)
+        return sample(moved.course(moved.problem, 1e-9))[0]
+
+    slope: Array = _slope(solution, value_of(setting, name), 2e-5)
+    return slope
+
+
+def immune_threshold(setting: Setting) -> float:
+    def excess(share: float) -> float:
+        return setting.invasion_at(setting.immunised(setting.rest, share)).reproduction_number - 1
+
+    if excess(0) <= 0:
+        return 0.0
+    if excess(1) >= 0:
+        raise Undefined("R0 stays above 1 even when everyone is immune.")
+    return float(brentq(excess, 0, 1, xtol=1e-13))
+
+
+def threshold(setting: Setting, name: str, between: tuple[float, float] | None) -> float:
+    def excess(value: float) -> float:
+        return _moved(setting, name, value).invasion.reproduction_number - 1
+
+    if between is None:
+        between = _bracket(excess, value_of(setting, name), name)
+    elif (ends := [excess(end) for end in between])[0] * ends[1] > 0:
+        raise Undefined(
+            f"R0 is {ends[0] + 1:.6g} at {name} = {between[0]:g} and {ends[1] + 1:.6g} at {between[1]:g}, "
+            "both on one side of 1. Widen between."
+        )
+    return float(brentq(excess, *between, xtol=1e-15 * max(map(abs, between)), rtol=1e-13))
+
+
+def _bracket(excess: Callable[[float], float], value: float, name: str) -> tuple[float, float]:
+    """Search outwards both ways, closing in on any value beyond which the rates are invalid."""
+    first = excess(value)
+    reached: dict[int, float] = {1: value, -1: value}
+    walls: dict[int, float] = {}
+    seen = [first]
+    for doubling in range(_DOUBLINGS):
+        for way, last in reached.items():
+            if way in walls:
+                trial = (last + walls[way]) / 2
+            elif value:
+                trial = value * 2.0 ** (way * (doubling + 1))
+            else:
+                trial = way * 1e-3 * 2.0**doubling
+            try:
+                seen.append(excess(trial))
+            except _INVALID:
+                walls[way] = trial
+                continue
+            if seen[-1] * first <= 0:
+                return min(last, trial), max(last, trial)
+            reached[way] = trial
+    low, high = sorted(reached.values())
+    raise Undefined(
+        f"R0 stays between {min(seen) + 1:.4g} and {max(seen) + 1:.4g} as {name} goes from {low:.3g} to "
+        f"{high:.3g}. Choose another parameter, or a range with between."
+    )

@@ -1,0 +1,99 @@
+"""The linear noise approximation along a solution, through its breakpoints and timed events."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from deterministic.integration import Step, integrate
+from deterministic.noise import LinearNoise
+from deterministic.system import Array, Undefined
+from stochepi.analysis.setting import Setting
+from stochepi.expressions.algebra import derivatives, is_affine
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import TIME, state
+from stochepi.meanfield.course import Course, field_of
+from stochepi.meanfield.field import Field
+from stochepi.problem import Problem
+
+_NOISE_SIZE = 1_000
+
+
+def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
+    """The covariance of the state at each output time, starting from a state that is known exactly."""
+    if problem.structure.kind == "individuals":
+        raise Undefined("It needs large counts, and on a contact network each node is one person.")
+    course, times = setting.course(problem), problem.times
+    size = len(course.state)
+    if size > _NOISE_SIZE:
+        raise Undefined(
+            f"The covariance of {size:,} counts is too large to follow; the limit is {_NOISE_SIZE:,}. "
+            "Merge nodes, or estimate the spread from runs."
+        )
+    stretches, covariance, done = _smooth_stretches(course), np.zeros((size, size)), 0
+    for opening, end in stretches:
+        field, start = field_of(opening), opening.start
+        covariance = _after_events(course, field, start, covariance)
+        if start == course.stopped_at or start == end:
+            break
+        noise, joint = LinearNoise(field, size), np.concatenate([opening.first, covariance.ravel()])
+        for step in integrate(noise, joint, start, end, rtol=1e-4, signed=True):
+            while times[done] < step.end:
+                yield (
+                    noise.split(step.at(times[done : done + 1])[:, 0])[1]
+                    if times[done] > start
+                    else covariance
+                )
+                done += 1
+        covariance = noise.split(step.last)[1]
+    yield from [covariance] * (len(times) - done)
+
+
+def _smooth_stretches(course: Course) -> list[tuple[Step, float]]:
+    """The first step, and the end, of each stretch between jumps."""
+    stretches: list[tuple[Step, float]] = []
+    previous = None
+    for step in (step for batch in course.batches() for step in batch):
+        is_moving = step.end > step.start and step.start != course.stopped_at
+        if previous and is_moving and step.system is previous.system and step.first is previous.last:
+            stretches[-1] = stretches[-1][0], step.end
+        else:
+            stretches.append((step, step.end))
+        modes = field_of(step).modes
+        if callable(modes) or not np.array_equal(modes, field_of(stretches[0][0]).modes):
+            raise Undefined(
+                f"A rate switches on the state at t = {step.start:.6g}, where the spread is no longer normal. "
+                "End before then, or estimate the spread from runs."
+            )
+        previous = step
+    return stretches
+
+
+def _after_events(course: Course, field: Field, time: float, covariance: Array) -> Array:
+    """Carry the covariance through the events that fire at a time, if each is a linear change at a set time."""
+    problem = course.problem
+    for _, index, node, moment in course.events.log if course.events else []:
+        event = problem.structure.events[index]
+        if (
+            moment != time
+            or time == problem.start
+            or not (event.parameters or event.compartments or event.stop)
+        ):
+            continue
+        if any("state" in expr.kinds for expr in (event.when, *event.parameters.values())) or not all(
+            is_affine(expr, "state") for expr in event.compartments.values()
+        ):
+            raise Undefined(
+                f"The event {event.name!r} at t = {time:.6g} depends on the state, so it differs from run to "
+                "run. End before then, or estimate the spread from runs."
+            )
+        places = np.flatnonzero(problem.event_places()[index]) if node < 0 else np.array([node])
+        jump = np.eye(len(covariance))
+        for column in range(field.equations.compartments):
+            slopes = Evaluator(derivatives(event.compartments.values(), state(column)), problem.tables)
+            for row, slope in zip(event.compartments, slopes(field.values | {TIME: time}), strict=True):
+                values = np.broadcast_to(slope, field.places)[places]
+                jump[row * field.places + places, column * field.places + places] = values
+        covariance = jump @ covariance @ jump.T
+    return covariance

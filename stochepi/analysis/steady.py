@@ -1,0 +1,126 @@
+"""The equilibria of a problem, by name."""
+
+from __future__ import annotations
+
+from contextlib import suppress
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from deterministic import equilibria
+from deterministic.system import Array, Indices, Undefined
+from stochepi.analysis.setting import Setting
+from stochepi.expressions.tree import leaves
+
+_SEARCH_SIZE = 60
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A state at rest.
+
+    `state` holds each compartment's total, and `by_node` its amount in each node of a metapopulation. One
+    that only accumulates, such as a count of the dead, is inf. `eigenvalues` leaves out the zeros of
+    conserved sums. On a large network it is None, and then so is `stable` for an endemic state.
+    """
+
+    state: dict[str, float]
+    endemic: bool
+    stable: bool | None
+    eigenvalues: tuple[complex, ...] | None
+    by_node: dict[str, dict[Any, float]] | None = None
+
+    def __repr__(self) -> str:
+        kind = "endemic" if self.endemic else "disease-free"
+        stability = {True: "stable ", False: "unstable ", None: ""}[self.stable]
+        amounts = ", ".join(f"{name} = {amount:.6g}" for name, amount in self.state.items())
+        return f"<{stability}{kind} equilibrium: {amounts}>"
+
+
+def totals(setting: Setting, state: Array) -> dict[str, float]:
+    return dict(zip(setting.compartments, setting.table(state).sum(axis=1).tolist(), strict=True))
+
+
+def find_equilibria(setting: Setting) -> list[Equilibrium]:
+    """The disease-free state if there is one, then the others by rising prevalence."""
+    frozen, free = setting.frozen, _free_variables(setting)
+    if not setting.problem.structure.infected:
+        state = equilibria.settle(frozen, setting.field.first_state(), free)
+        if state is None:
+            raise Undefined("The model does not come to rest from its initial state.")
+        return [_described(setting, state, free, endemic=False)]
+    found, base, failure = [], setting.healthy_start, None
+    try:
+        base = setting.rest
+        found.append(_disease_free(setting, free))
+    except Undefined as error:
+        failure = error
+    if setting.renewing or failure:
+        states = sorted(_endemic_states(setting, base, free), key=lambda state: state[setting.infected].sum())
+        found += [_described(setting, state, free, endemic=True) for state in states]
+    if failure and not found:
+        raise failure
+    return found
+
+
+def _free_variables(setting: Setting) -> Indices:
+    """All but the compartments on which nothing depends, which may fill for ever."""
+    structure = setting.problem.structure
+    used = np.zeros(len(setting.compartments), bool)
+    used[[*leaves(structure.rates, "state"), *structure.contacts, *structure.infected]] = True
+    is_diluting = (
+        structure.coupled and setting.problem.model.incidence == "frequency" and not structure.size_is_fixed
+    )
+    return setting.variables(used | is_diluting)
+
+
+def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
+    """The uninfected have come to rest, so stability is a matter of whether infection can invade."""
+    state = setting.rest
+    # On a large network the whole spectrum would cost far more than everything else.
+    described = _described(setting, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
+    with suppress(Undefined):
+        return Equilibrium(**vars(described) | {"stable": setting.invasion_at(state).growth_rate < 0})
+    return described
+
+
+def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]:
+    roles, infected, table = setting.roles, setting.infected, setting.table(base)
+    everywhere = roles.is_infected * 1.0
+    guesses = [roles.with_infection(table, 0.1, everywhere).ravel()]
+    found = []
+    if len(free) <= _SEARCH_SIZE:
+        random = np.random.default_rng(0)
+        for share in (1e-4, 1e-3, 0.01, 0.03, 0.3, 0.6, 0.9, 0.99):
+            for weights in (everywhere, everywhere * random.uniform(size=len(everywhere)) ** 8):
+                guesses.append(roles.with_infection(table, share, weights).ravel())
+        with np.errstate(all="ignore"):
+            found = equilibria.roots(setting.frozen, guesses, free, infected)
+    if not found:
+        settled = equilibria.settle(setting.frozen, guesses[0], free)
+        found = [] if settled is None else [settled]
+    return equilibria.distinct(
+        np.where(np.isin(np.arange(len(base)), free), state, base)
+        for state in found
+        if state[infected].sum() > 1e-12 * state.sum()
+    )
+
+
+def _described(
+    setting: Setting, state: Array, free: Indices, endemic: bool, with_spectrum: bool = True
+) -> Equilibrium:
+    values = equilibria.spectrum(setting.frozen, state, free) if with_spectrum else None
+    is_filling = setting.frozen.derivative(0, state) > 0
+    is_filling[free] = False
+    shown, labels = np.where(is_filling, np.inf, state), setting.problem.labels
+    rows = zip(setting.compartments, setting.table(shown), strict=True)
+    return Equilibrium(
+        state=totals(setting, shown),
+        endemic=endemic,
+        stable=None if values is None else bool((values.real < 0).all()),
+        eigenvalues=None if values is None else tuple(values.tolist()),
+        by_node={name: dict(zip(labels, row.tolist(), strict=True)) for name, row in rows}
+        if labels
+        else None,
+    )

@@ -39,7 +39,7 @@ class _Built:
 
     @cached_property
     def kernel(self) -> Kernel:
-        return link(self.module, self.source)
+        return link(f"stochepi.engines.kernels.{self.module}", self.source)
 
 
 class CompiledEngine:

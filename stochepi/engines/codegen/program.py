@@ -87,7 +87,8 @@ def _regroup(rates: Iterable[Expr]) -> list[Expr]:
             node = node if factor is None else node.args[0] * factor
         if node.op != "mul":
             return node
-        factors, pending = [], [node]
+        factors: list[Expr] = []
+        pending = [node]
         while pending and len(factors) + len(pending) < _LONGEST_PRODUCT:
             factor = pending.pop()
             if factor.op == "mul" and not factor.kinds.isdisjoint(_VARYING):

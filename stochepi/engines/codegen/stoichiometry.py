@@ -17,7 +17,7 @@ def live_states(program: Program) -> NDArray[np.bool_]:
 
 
 def reversible_pairs(program: Program) -> list[tuple[int, int, int, int]]:
-    """(A, B, A -> B, B -> A) wherever people switch back and forth independently. No two share a compartment."""
+    """(A, B, A -> B, B -> A) wherever people switch back and forth at will. No two share a compartment."""
     structure = program.structure
     moves: dict[tuple[int, int], int] = {}
     for row, (change, needs) in enumerate(zip(program.change, structure.needs, strict=True)):
@@ -77,7 +77,7 @@ def _loads(function: Function, array: str, count: int) -> list[Value]:
 
 def _combinations(function: Function, values: Sequence[Value], weights: NDArray[np.float64]) -> list[Value]:
     """values @ weights."""
-    terms = [[values[row] * column[row] for row in np.flatnonzero(column)] for column in weights.T]
+    terms = [[values[row] * column[row] for row in np.flatnonzero(column).tolist()] for column in weights.T]
     return [reduce(Value.__add__, row) if row else function.lift(0) for row in terms]
 
 

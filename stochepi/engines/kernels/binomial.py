@@ -126,6 +126,7 @@ def _step(job: BinomialJob, t: float, h: float) -> None:
     add_up(job, job.x)
 
 
+@kernel
 def run(job: BinomialJob) -> None:
     for run in range(job.runs):
         start_run(job, run)

@@ -109,6 +109,7 @@ def attend(job: LanesJob, lane: int) -> None:
             resume(job, lane, end)
 
 
+@kernel
 def run(job: LanesJob) -> None:
     started, busy, active, waiting = 0, 0, 0, (1 << min(LANES(), job.runs)) - 1
     while waiting or active:

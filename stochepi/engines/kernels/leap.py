@@ -16,15 +16,15 @@ from stochepi.engines.kernels.node_runs import (
     write_outputs,
 )
 from stochepi.engines.kernels.runs import halted, nodes
-from stochepi.engines.native.jit import inlined
+from stochepi.engines.native.jit import inlined, kernel
 
 _UNLIMITED = 1 << 62
 
 
 @inlined
 def _advance(job: LeapJob, stop: float, leapt_to: float) -> float:
-    """Take one step towards `stop`. Returns how far the leaps have got: past the clock, if an event cut in."""
-    t = job.clock[NOW]
+    """Take one step towards `stop`. Returns how far the leaps have got, which an event can put ahead."""
+    t = float(job.clock[NOW])
     find_rates(job, job.x, t, job.rates)
     if not check_all_rates(job, job.rates, job.x, t):
         return t
@@ -51,6 +51,7 @@ def _advance(job: LeapJob, stop: float, leapt_to: float) -> float:
     return max(end, leapt_to)
 
 
+@kernel
 def run(job: LeapJob) -> None:
     for run in range(job.runs):
         start_run(job, run)

@@ -99,7 +99,7 @@ def _longest_for_node(job: LeapJob, node: int, t: float, step: float) -> float:
 
 @inlined
 def _finish_sorting(job: LeapJob, step: float, is_near: bool) -> float:
-    """Send rare transitions that hang on small counts to the exact part. Returns the slowest fast pair's rate."""
+    """Make rare transitions that hang on small counts exact. Returns the slowest fast pair's rate."""
     leaps, jumps, fast, slowest = 0, 0, 0, math.inf
     for node in range(nodes(job)):
         smallest_read(job.level + node * STATES(), job.low)

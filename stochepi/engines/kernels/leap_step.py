@@ -1,6 +1,6 @@
 """One leap.
 
-1. The mean number of firings of each transition is its rate integrated along the ODE, by classical Runge-Kutta.
+1. A transition's mean number of firings is its rate integrated along the ODE, by classical Runge-Kutta.
 2. The numbers are drawn as Poisson variates.
 3. Their noise arose, on average, half way through the step, and the rates would have responded to it since.
    That response is added, which makes variances second order too.

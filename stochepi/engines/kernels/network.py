@@ -6,8 +6,10 @@ from stochepi.engines.kernels.fences import rebuild
 from stochepi.engines.kernels.jumps import jump_until
 from stochepi.engines.kernels.node_runs import NEW_WINDOW, next_stop, settle, start_run, write_outputs
 from stochepi.engines.kernels.runs import halted
+from stochepi.engines.native.jit import kernel
 
 
+@kernel
 def run(job: JumpsJob) -> None:
     for run in range(job.runs):
         start_run(job, run)

@@ -169,6 +169,7 @@ def _jump_until(job: PeopleJob, run: int, stop: float) -> None:
     job.clock[NEXT_CANDIDATE] = t
 
 
+@kernel
 def run(job: PeopleJob) -> None:
     for run in range(job.runs):
         start_run(job, run)

@@ -1,4 +1,4 @@
-"""The ODE of one well-mixed population by the Dormand-Prince 5(4) pair, for sweeps of many small solutions."""
+"""The ODE of one well-mixed population by the Dormand-Prince 5(4) pair, for sweeps."""
 
 import numpy as np
 
@@ -86,6 +86,7 @@ def _integrate(job: RungeKuttaJob, stop: float, h: float) -> float:
     return 0.0
 
 
+@kernel
 def run(job: RungeKuttaJob) -> None:
     for run in range(job.runs):
         start_run(job, run)

@@ -60,7 +60,7 @@ def wave(x: Value, is_cosine: bool) -> Value:
 
 
 def random_from_one_to_two(stream: Sequence[Value]) -> tuple[Value, list[Value]]:
-    """One step of xoshiro256+ (Blackman and Vigna): a number in [1, 2) from its top bits, and the new state."""
+    """One step of xoshiro256+ (Blackman and Vigna): a number in [1, 2), and the new state."""
     a, b, c, d = stream
     number = (((a + d) >> 12) | _ONE_BITS).reinterpret()
     c, d = c ^ a, d ^ b

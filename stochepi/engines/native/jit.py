@@ -22,7 +22,8 @@ from numba.extending import (
 from stochepi.engines.native.structs import kind_of, layout
 
 F = TypeVar("F", bound=Callable[..., Any])
-_SCALARS = {"int": types.int64, "float": types.float64, "bool": types.boolean, "NoneType": types.void}
+# numba's own boolean cannot cross a call by symbol.
+_SCALARS = {"int": types.int64, "float": types.float64, "bool": types.uint8, "NoneType": types.void}
 
 
 class _StructType(types.Type):  # type: ignore[misc]
@@ -79,30 +80,58 @@ lower_builtin(operator.add, types.CPointer, types.Integer)(
 )
 
 
+# By symbol: each function's source, and whether to inline it. One is compiled only when a kernel needs it.
+definitions: dict[str, tuple[Callable[..., Any], bool]] = {}
+
+
+def symbol_of(function: Callable[..., Any]) -> str:
+    return f"{function.__module__}.{function.__name__}"
+
+
+def _declare(symbol: str, function: F) -> F:
+    # numba insists on an address for its own copy of a caller, which is never run.
+    binding.add_symbol(symbol, 1)
+    return cast(F, types.ExternalFunction(symbol, _signature(function)))
+
+
 def kernel(function: F) -> F:
-    """Compile a function for the types in its annotations."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(_signature(function), **options)(function))
+    """A function to compile for the types in its annotations.
+
+    Each is compiled alone and called by symbol. Left to itself, numba would compile a function again into
+    each of its callers.
+    """
+    definitions[symbol_of(function)] = function, False
+    return _declare(symbol_of(function), function)
 
 
 def inlined(function: F) -> F:
     """As `kernel`, for a small function in a hot loop."""
-    options = {"error_model": "numpy", "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
-    return cast(F, numba.njit(_signature(function), forceinline=True, **options)(function))
+    definitions[symbol_of(function)] = function, True
+    return _declare(symbol_of(function), function)
 
 
 def linked(declaration: F) -> F:
     """Declare a function whose body is generated from the model."""
-    name = f"model_{declaration.__name__}"
-    # numba insists on an address for its own copy of the kernel, which is never run.
-    binding.add_symbol(name, 1)
-    return cast(F, types.ExternalFunction(name, _signature(declaration)))
+    return _declare(f"model_{declaration.__name__}", declaration)
 
 
-def entry_point(function: Callable[[Any], None]) -> tuple[str, str]:
-    """The LLVM source of a kernel with all that it calls, and the name to call it by from C."""
+def bitcode(symbol: str) -> bytes:
+    """One of the `definitions`, callable from C by its symbol."""
+    function, is_inlined = definitions[symbol]
     compiled = numba.cfunc(_signature(function), error_model="numpy")(function)
-    return compiled.inspect_llvm(), compiled.native_name
+    module = binding.parse_assembly(compiled.inspect_llvm())
+    for part in (*module.functions, *module.global_variables):
+        if part.is_declaration:
+            continue
+        if part.name == compiled.native_name:
+            part.name = symbol
+            if is_inlined:
+                part.add_function_attribute("alwaysinline")
+        else:
+            part.linkage = "internal"
+            if part.is_function and "noinline" not in str(list(part.attributes)):
+                part.add_function_attribute("alwaysinline")
+    return bytes(module.as_bitcode())
 
 
 def _lowest_bit(_: Any, bits: Any) -> Any:

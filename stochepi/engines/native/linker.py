@@ -6,8 +6,9 @@ each model structure and processor. With a warm cache numba is not even imported
 
 import ctypes
 import hashlib
-import importlib
 import os
+import subprocess
+import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -20,7 +21,7 @@ from llvmlite import binding as llvm
 from stochepi.engines.native import cache as disk
 
 Kernel = Callable[[bytes], None]
-_ENTRY = "stochepi_kernel"
+ENTRY = "stochepi_kernel"
 _loaded: dict[tuple[str, str], tuple[Kernel, Any]] = {}
 _compiling = threading.RLock()
 if hasattr(os, "register_at_fork"):
@@ -44,22 +45,23 @@ def processor() -> tuple[str, str]:
 
 
 @cache
-def _source_version() -> str:
-    engines = Path(__file__).parents[1]
-    sources = [engines / "jobs.py", engines.parent / "limits.py"]
-    sources += sorted([*engines.glob("kernels/*.py"), *engines.glob("native/*.py")])
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
+def source_version(module: str) -> str:
+    """A digest of all that a kernel's bitcode could depend on."""
+    package = Path(__file__).parents[2]
+    folder = package.joinpath(*module.split(".")[1:-1])
+    sources = {package / "limits.py", package / "engines" / "jobs.py", *folder.glob("*.py")}
+    sources |= set(Path(__file__).parent.glob("*.py"))
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
     return f"{digest} {llvmlite.__version__} {llvm.get_process_triple()}"
 
 
-def link(module: str, model_source: str) -> Kernel:
-    """The function `run` of a module in `kernels`, specialised to a model and ready to call."""
+def link(module: str, model_source: str = "") -> Kernel:
+    """The function `run` of a module, specialised to a model and ready to call with a packed job."""
     with _compiling:
         if (module, model_source) not in _loaded:
-            identity = "\n".join([module, _source_version(), *processor(), model_source])
-            _loaded[module, model_source] = _load(
-                disk.fetch(identity, lambda: _compile(module, model_source))
-            )
+            identity = "\n".join([module, source_version(module), *processor(), model_source])
+            code = disk.fetch(identity, lambda: _compile(module, model_source))
+            _loaded[module, model_source] = _load(code)
         return _loaded[module, model_source][0]
 
 
@@ -77,14 +79,15 @@ def _machine() -> Any:
 @cache
 def _bitcode(module: str) -> bytes:
     def translate() -> bytes:
-        from stochepi.engines.native.jit import entry_point
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
+        environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
+        command = [sys.executable, "-P", "-m", "stochepi.engines.native.translate", module]
+        done = subprocess.run(command, env=environment, capture_output=True)
+        if done.returncode:
+            raise RuntimeError(f"numba could not compile {module}:\n{done.stderr.decode(errors='replace')}")
+        return done.stdout
 
-        source, name = entry_point(importlib.import_module(f"stochepi.engines.kernels.{module}").run)
-        parsed = llvm.parse_assembly(source)
-        parsed.get_function(name).name = _ENTRY
-        return bytes(parsed.as_bitcode())
-
-    return disk.fetch(f"{module}\n{_source_version()}", translate)
+    return disk.fetch(f"{module} {source_version(module)}", translate)
 
 
 def _compile(module: str, model_source: str) -> bytes:
@@ -93,13 +96,14 @@ def _compile(module: str, model_source: str) -> bytes:
     model.triple, model.data_layout = program.triple, program.data_layout
     program.link_in(model)
     for symbol in (*program.functions, *program.global_variables):
-        if not symbol.is_declaration and symbol.name != _ENTRY:
+        if not symbol.is_declaration and symbol.name != ENTRY:
             symbol.linkage = "internal"
     program.verify()
     machine = _machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
-    # Lanes are explicit, and the other loops are short: vectorising them only lengthens compilation.
-    tuning.loop_vectorization = tuning.loop_interleaving = tuning.slp_vectorization = False
+    # A model's lanes are explicit and its other loops short: vectorising them only lengthens compilation.
+    tuning.loop_vectorization = tuning.loop_interleaving = not model_source
+    tuning.slp_vectorization = False
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(program, builder)
     # An unresolved symbol would end the process on loading, without a Python error.
@@ -119,4 +123,4 @@ def _load(code: bytes) -> tuple[Kernel, Any]:
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()
     # ctypes releases the GIL for the length of the call.
-    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(_ENTRY)), engine
+    return ctypes.CFUNCTYPE(None, ctypes.c_char_p)(engine.get_function_address(ENTRY)), engine

@@ -32,7 +32,8 @@ def pack(declaration: type, values: dict[str, Any]) -> tuple[bytes, list[Any]]:
     """
     fields = layout(declaration)
     assert values.keys() <= fields.keys(), values.keys() - fields.keys()
-    cells, alive, spaces, used = [], [], [], 0
+    cells: list[Any] = []
+    alive, spaces, used = [], [], 0
     for name, kind in fields.items():
         value = values.get(name, 0)
         if isinstance(value, np.ndarray):

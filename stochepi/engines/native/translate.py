@@ -1,0 +1,31 @@
+"""Turning a kernel's Python into LLVM bitcode: `python -m stochepi.engines.native.translate MODULE`.
+
+This runs in a process of its own, so that numba can be told not to optimise (that is done after linking)
+without changing its settings for the user's code, and without the user's settings changing ours.
+"""
+
+import importlib
+import sys
+from functools import partial
+
+from llvmlite import binding as llvm
+
+from stochepi.engines.native import cache, jit
+from stochepi.engines.native.linker import ENTRY, source_version
+
+
+def translate(module: str) -> bytes:
+    """The function `run` of a module, with all that it calls."""
+    entry = importlib.import_module(module).run.symbol
+    program, wanted = llvm.parse_assembly(""), [entry]
+    while wanted:
+        for symbol in wanted:
+            identity = f"{symbol} {source_version(module)}"
+            program.link_in(llvm.parse_bitcode(cache.fetch(identity, partial(jit.bitcode, symbol))))
+        wanted = [f.name for f in program.functions if f.is_declaration and f.name in jit.definitions]
+    program.get_function(entry).name = ENTRY
+    return bytes(program.as_bitcode())
+
+
+if __name__ == "__main__":
+    sys.stdout.buffer.write(translate(sys.argv[1]))

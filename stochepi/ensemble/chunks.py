@@ -1,4 +1,4 @@
-"""Cutting a study into chunks. Their sizes follow the clock, which is safe since no number depends on them."""
+"""Cutting a study into chunks. Their sizes follow the clock, since no number depends on them."""
 
 from __future__ import annotations
 
@@ -33,7 +33,7 @@ def missing(whole: Chunk, finished: Iterable[Chunk]) -> Iterator[Chunk]:
 class Cutter:
     """Hands out the work in order, in chunks of about SECONDS that shrink near the end to keep all busy.
 
-    `grain` is the number of runs below which an engine loses speed; `most_runs` and `most_points` bound memory.
+    `grain` is the fewest runs that an engine does at full speed; `most_runs` and `most_points` bound memory.
     """
 
     def __init__(self, work: Iterable[Chunk], grain: int, most_runs: int, most_points: int) -> None:

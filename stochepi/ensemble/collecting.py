@@ -24,6 +24,7 @@ class Collector:
     def __init__(self, study: Study, on_disk: bool, may_grow: bool) -> None:
         self._study, self._may_grow = study, may_grow
         self._points = len(study.scenarios)
+        self._holds_logs = study.keep == "paths" and not on_disk
         self._held = () if on_disk else study.kept
         self.runs = 0
         self.values: Arrays = {}
@@ -70,7 +71,7 @@ class Collector:
         for name, found in (piece.values | piece.measures).items():
             if (target := (self.values | self.measures).get(name)) is not None:
                 target[chunk.place] = found
-        if self._held:
+        if self._holds_logs:
             self._logged.append(Piece(chunk, {}, {}, piece.events, piece.history))
         for point, summaries in zip(
             chunk.points, piece.summaries if self._study.streamed else (), strict=False
@@ -102,11 +103,11 @@ class Collector:
         if study.keep == "summary":
             for point in list(self.summaries):
                 self._settle(point)
-            found.statistics, totals = STATISTICS, {}
+            totals: Arrays = {}
             for (name, totalled), array in self._statistics.items():
                 shape = study.path_shape[:1] if totalled else study.path_shape
                 (totals if totalled else values)[name] = array.reshape(*sweep, len(STATISTICS), *shape)
-            found.totals = totals
+            found.statistics, found.totals = STATISTICS, totals
         return found
 
     def _logs(self, title: str) -> list[Log]:

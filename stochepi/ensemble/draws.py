@@ -72,7 +72,8 @@ def _invert(distribution: Any, probabilities: NDArray[np.float64]) -> NDArray[np
         values = np.asarray(inverse(probabilities), dtype=float)
     except (TypeError, ValueError) as error:
         raise StochepiError(
-            f"Cannot draw from the distribution ({error}). Give it its arguments, as in stats.gamma(4, scale=0.1)."
+            f"Cannot draw from the distribution ({error}). "
+            "Give it its arguments, as in stats.gamma(4, scale=0.1)."
         ) from None
     if values.shape != probabilities.shape or not np.isfinite(values).all():
         raise StochepiError("The distribution must give one finite number a draw. Check its arguments.")

@@ -13,7 +13,6 @@ from stochepi.errors import StochepiError
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import is_true
 from stochepi.measures import Measure
-from stochepi.model import Model
 from stochepi.model.fields import at
 from stochepi.problem import Problem
 from stochepi.problem.assembly import Draws
@@ -25,7 +24,7 @@ _ON_THE_GRID = ("peak", "peak_time")
 
 
 class Gauges:
-    """`model` is the problem's model with the outputs and events that the measures need, those events first."""
+    """`model` is the problem's model with the outputs that the measures need, and their events first."""
 
     def __init__(self, problem: Problem, measures: Mapping[str, Measure], method: str) -> None:
         self.measures, self.method, self.model = measures, method, problem.model

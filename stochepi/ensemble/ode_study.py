@@ -10,7 +10,7 @@ import numpy as np
 
 from stochepi.engines.interface import EVENT_LOG, Batch, Control
 from stochepi.ensemble import settings
-from stochepi.ensemble.scenarios import Key, Scenario
+from stochepi.ensemble.scenarios import Key
 from stochepi.ensemble.study import Piece, Study
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem

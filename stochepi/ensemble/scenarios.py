@@ -94,7 +94,8 @@ def _grid(problem: Problem, given: Mapping[Any, Any]) -> tuple[list[Scenario], d
 
 
 def _table(problem: Problem, rows: Iterable[Mapping[Any, Any]]) -> tuple[list[Scenario], dict[str, Any]]:
-    scenarios, labels = [], []
+    scenarios: list[Scenario] = []
+    labels: list[Any] = []
     for row in rows:
         cells = {name: value for name, value in row.items() if name != LABEL}
         entries = zip(_keys(problem, cells), cells.values(), strict=True)

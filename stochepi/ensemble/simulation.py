@@ -11,7 +11,7 @@ from stochepi.engines.interface import Batch
 from stochepi.ensemble import settings
 from stochepi.ensemble.draws import draw, given_length, split_parameters
 from stochepi.ensemble.memory import ALTERNATIVES, check_fits
-from stochepi.ensemble.threads import ThreadJob, available_cores
+from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
 from stochepi.ensemble.watching import Progress, Watch
 from stochepi.errors import StochepiError
 from stochepi.model import Model, fields
@@ -55,13 +55,14 @@ def simulate(
     - `parameters`: for each, a number, an expression, a table over time or a dict by node. A scipy.stats
       distribution, or an array of draws, gives each run its own value.
     - `initial`: counts that replace the model's.
-    - `until`, `start`, `every`, `times`: when to record. `record`: which compartments, outputs and transitions.
+    - `until`, `start`, `every`, `times`: when to record.
+    - `record`: which compartments, outputs and transitions.
     - `runs`: 1 by default, or as many as there are draws. With no `seed`, one is drawn and kept.
     - `method`: "gillespie" (exact), "tau-leap" (with `tolerance`, or a fixed `step`) or "mesa" (with your own
       `mesa_model`, if you wish). `history` keeps each person's moves on a contact network.
     - `measures`: numbers to take from each run, such as ["peak(I)", "final_size"]; see `stochepi.measures`.
     - `keep`: "paths"; "summary" for the mean, sd and quantiles in bounded memory; or "measures" alone.
-    - `precision`: run until each named mean has a 95% interval of this half-width; `runs` is then the most to try.
+    - `precision`: run until each named mean has a 95% interval of this half-width, or `runs` are done.
     - `workers` (threads; by default one a core) and `executor` (a Dask client or a `concurrent.futures`
       executor) change the speed, never the numbers.
     - `store`: a folder to write to as the runs finish. The same call carries on from where it stopped.
@@ -149,6 +150,7 @@ def _run(
     runs = given_length(sources, None if runs is None else settings.count(runs, "runs"))
     if workers is not None:
         workers = settings.count(workers, "workers")
+        workers = workers if executor is not None else min(workers, MOST_THREADS)
     elif executor is None:
         workers = 1 if method == "mesa" else available_cores()  # Mesa holds the GIL.
 
@@ -177,7 +179,7 @@ def _run(
 
 
 def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress: Progress | None) -> None:
-    """The plain case, in the fewest steps: each thread writes one share of the runs straight into the output."""
+    """The plain case, in the fewest steps: each thread writes its share straight into the output."""
     problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
     values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(sources)
     check_fits(8 * runs * values, f"{runs:,} runs", ALTERNATIVES)

@@ -75,7 +75,7 @@ class StoreWriter:
                     self._begin(inputs)
             except OSError as error:
                 raise StochepiError(
-                    f"Cannot use {self._name} as a store: {error.strerror}. Name a folder that can be written to."
+                    f"Cannot use {self._name} as a store: {error.strerror}. Name a writable folder."
                 ) from None
             self._release = stack.pop_all()
         return self
@@ -123,8 +123,8 @@ class StoreWriter:
             version = reading.text(file.attrs["stochepi_version"])
         if version != __version__:
             raise StochepiError(
-                f"The store {self._name} was begun by stochepi {version}, whose runs may differ from those of "
-                f"{__version__}. Finish it with {version}, or name a new folder."
+                f"The store {self._name} was begun by stochepi {version}, whose runs may differ from "
+                f"those of {__version__}. Finish it with {version}, or name a new folder."
             )
 
     def _compare(self, inputs: Path) -> None:
@@ -152,6 +152,14 @@ class StoreWriter:
         return found
 
     def write(self, piece: Piece, draws: Draws) -> None:
+        try:
+            self._write(piece, draws)
+        except StochepiError as error:
+            raise StochepiError(
+                f"{error} The finished runs are kept: make room, and repeat the call."
+            ) from error
+
+    def _write(self, piece: Piece, draws: Draws) -> None:
         plan, (points, runs) = self._plan, piece.chunk
         # The files show only the axes that the result has.
         axes = (slice(None) if plan.sweep else 0, 0 if plan.runs is None else slice(None))

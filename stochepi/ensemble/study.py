@@ -145,12 +145,13 @@ class Study:
         runs, passing = piece.chunk.runs, [name for name in self.recorded if name not in self.kept]
         size = max(1, self.path_bytes * len(passing))
         most = max(_BUFFER_BYTES // size, min(_LANES, LARGEST_BUFFER_BYTES // size), 1)
+        most = 1 << (most.bit_length() - 1)  # A summary takes an aligned power of 2 in one step.
+        edges = [0, *range(most - runs.start % most, len(runs), most), len(runs)]
         buffer = self.room_for_paths(passing, min(most, len(runs)))
         for place, point in enumerate(piece.chunk.points):
             batches = []
             piece.summaries.append(self.new_summaries())
-            for first in range(0, len(runs), most):
-                rows = slice(first, first + most)
+            for rows in map(slice, edges, edges[1:]):
                 values = {name: paths[: len(runs[rows])] for name, paths in buffer.items()}
                 values |= {name: paths[place, rows] for name, paths in piece.values.items()}
                 batch = Batch(runs[rows], {name: values[name] for name in self.recorded})

@@ -7,18 +7,17 @@ stay narrow near 0 when some runs die out and others do not.
 
 from __future__ import annotations
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.ensemble import tallies
+from stochepi.ensemble.tallies import TILE, Task, perform
 
 LEVELS = (0.0, 0.005, 0.01, 0.025, *(k / 20 for k in range(1, 20)), 0.975, 0.99, 0.995, 1.0)
-STATISTICS = ("mean", "sd", "quantile_error", *LEVELS)
-MOST_RUNS = 2**32 - 1
+STATISTICS: tuple[str | float, ...] = ("mean", "sd", "quantile_error", *LEVELS)
+MOST_RUNS = 2**31 - 1
 _MOST_BINS, _FEWEST_BINS, _HISTOGRAM_BYTES = 2048, 128, 2**27
 Floats = NDArray[np.float64]
 Moments = tuple[Floats, Floats]  # the sum, and the sum of squared deviations from the mean
@@ -29,20 +28,13 @@ def bins_for(cells: int) -> int:
     return min(_MOST_BINS, 1 << (affordable.bit_length() - 1))
 
 
-@functools.cache
-def _compiled(function: Callable[..., None]) -> Any:
-    import numba
-
-    return numba.njit(nogil=True, cache=True)(function)
-
-
 class Summary:
     """The statistics of one variable, over any set of runs."""
 
     def __init__(self, cells: int, bins: int) -> None:
         self.blocks: dict[tuple[int, int], Moments] = {}  # by first run and size, a power of 2
         self.low, self.high = np.full(cells, np.inf), np.full(cells, -np.inf)
-        self.counts = np.zeros((cells, bins), np.uint32)
+        self.counts = np.zeros((cells, bins), np.int32)
 
     def add(self, first: int, values: NDArray[Any]) -> None:
         """Take in consecutive runs, numbered from `first`."""
@@ -56,14 +48,15 @@ class Summary:
         exponents = self._widen(rows.min(axis=0), rows.max(axis=0))
         if not (finite := self._finite()).all():
             rows = np.where(finite, rows, 0.0)
-        _compiled(tallies.count_values)(rows, np.ldexp(1.0, -exponents), self.counts)
+        scale = np.ldexp(1.0, -exponents)
+        perform(Task.COUNT_VALUES, values=rows, rows=len(rows), scale=scale, counts=self.counts, found=TILE)
 
     def merge(self, other: Summary) -> None:
         for (start, size), moments in other.blocks.items():
             self._add_block(start, size, moments)
         first, last, exponents = other._binning()
         shift = np.clip(self._widen(other.low, other.high) - exponents, 0, 63)
-        _compiled(tallies.pour)(other.counts, first, last, shift, self.counts)
+        perform(Task.POUR, source=other.counts, first=first, last=last, shift=shift, counts=self.counts)
 
     def mean_and_sd(self) -> tuple[Floats, Floats]:
         runs, moments = 0, (self.low, self.low)
@@ -75,10 +68,10 @@ class Summary:
         """Over (STATISTICS, cell). Quantiles are numpy's default, and NaN where a value was not finite."""
         runs = sum(size for _, size in self.blocks)
         places = np.array(LEVELS) * (runs - 1)
-        ranks, which = np.unique(np.int64([np.floor(places), np.ceil(places)]), return_inverse=True)
+        ranks, which = np.unique(np.array([np.floor(places), np.ceil(places)], np.int64), return_inverse=True)
         first, _, exponents = self._binning()
         found = np.empty((len(ranks), len(first)), np.int64)
-        _compiled(tallies.find_ranks)(self.counts, first, ranks, found)
+        perform(Task.FIND_RANKS, counts=self.counts, first=first, ranks=ranks, rows=len(ranks), found=found)
         low, high = (np.where(self._finite(), bound, np.nan) for bound in (self.low, self.high))
         lower, upper = (_first_value(np.ldexp(k, exponents), whole) for k in (found, found + 1))
         lower, upper = np.clip(lower, low, high), np.clip(upper - whole, low, high)
@@ -120,7 +113,7 @@ class Summary:
             start, size, moments = start & ~size, 2 * size, _join(moments, size, sibling, size)
         self.blocks[start, size] = moments
 
-    def _finite(self) -> NDArray[np.bool_]:
+    def _finite(self) -> Any:
         return np.isfinite(self.low) & np.isfinite(self.high)
 
     def _binning(self) -> tuple[NDArray[np.int64], ...]:
@@ -143,9 +136,9 @@ class Summary:
         self.low, self.high = np.minimum(self.low, low), np.maximum(self.high, high)
         after = self._binning()[2]
         if len(cells := np.flatnonzero((after > before) & was_finite)):
-            wider = np.zeros((len(cells), self.counts.shape[1]), np.uint32)
-            shift = np.minimum(after - before, 63)[cells]
-            _compiled(tallies.pour)(self.counts[cells], first[cells], last[cells], shift, wider)
+            wider = np.zeros((len(cells), self.counts.shape[1]), np.int32)
+            old = {"source": self.counts[cells], "first": first[cells], "last": last[cells]}
+            perform(Task.POUR, **old, shift=np.minimum(after - before, 63)[cells], counts=wider)
             self.counts[cells] = wider
         return after
 
@@ -154,7 +147,7 @@ def _moments(rows: Floats) -> Moments:
     if len(rows) == 1:
         return rows[0].copy(), np.zeros(rows.shape[1])
     sums, squares = np.empty((2, len(rows).bit_length(), rows.shape[1]))
-    _compiled(tallies.add_in_pairs)(rows, sums, squares)
+    perform(Task.ADD_IN_PAIRS, values=rows, rows=len(rows), cells=rows.shape[1], sums=sums, squares=squares)
     return sums[0].copy(), squares[0].copy()
 
 

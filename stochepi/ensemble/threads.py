@@ -10,6 +10,7 @@ from typing import Any
 
 from stochepi.engines.interface import Control
 
+MOST_THREADS = max(64, os.cpu_count() or 1)
 _idle: list[SimpleQueue[ThreadJob]] = []
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_idle.clear)  # A child has none of its parent's threads.

@@ -45,7 +45,7 @@ class _Chunks(BackendArray):
         self.chunks, self.key, self.dtype = chunks, key, reading.dtype_of(sample)
         self.sweep_shape, self.has_runs = contents.sweep_shape, contents.runs is not None
         inner = sample.shape[bool(self.sweep_shape) + self.has_runs :]
-        self.shape = (*self.sweep_shape, *[contents.runs] * self.has_runs, *inner)
+        self.shape = (*self.sweep_shape, *[contents.runs or 1] * self.has_runs, *inner)
 
     def variable(self) -> xr.Variable:
         return xr.Variable([f"axis{k}" for k in range(len(self.shape))], indexing.LazilyIndexedArray(self))
@@ -59,8 +59,8 @@ class _Chunks(BackendArray):
         size = math.prod(map(len, axes)) * self.dtype.itemsize
         if size > psutil.virtual_memory().available:
             raise StochepiError(
-                f"That reads {size / 1e9:,.1f} GB from the store, more than the free memory. Select part of it "
-                "first with .sel() or .isel(), or use summary(), peak() or total(), which read it in blocks."
+                f"That reads {size / 1e9:,.1f} GB from the store, more than the free memory. Select a part "
+                "with .sel() or .isel(), or use summary(), peak() or total(), which read it in blocks."
             )
         points = (
             np.arange(math.prod(self.sweep_shape)).reshape(self.sweep_shape)[np.ix_(*axes[:swept])].ravel()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import os
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -18,21 +19,24 @@ from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
 
 FORMAT = 1
+_LARGE_FROM = 2**28  # values
 _PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
 
 
 @contextmanager
-def creating(path: str | os.PathLike[str]) -> Iterator[Any]:
+def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]:
     import h5netcdf
 
-    # HDF5 writes through Python's file, so that a full disk is an OSError and not a crash on closing.
-    with replacing(path) as scratch, scratch.open("wb+") as stream, h5netcdf.File(stream, "w") as file:
-        file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
-        yield file
+    # HDF5 can crash the process after a failed write, so a file is built in memory unless it is `large`.
+    with replacing(path) as scratch, scratch.open("wb+") as stream, io.BytesIO() as draft:
+        with h5netcdf.File(stream if large else draft, "w") as file:
+            file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
+            yield file
+        stream.write(draft.getvalue())
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
-    with creating(path) as file:
+    with creating(path, sum(entry.array.size for entry in contents.fields) > _LARGE_FROM) as file:
         notes = {"keys": keys(contents), "measure_notes": contents.measure_notes}
         inputs = encoding.dumps(description(contents) | notes)
         file.attrs.update(model=contents.problem.model.to_toml(), method=contents.method, inputs=inputs)

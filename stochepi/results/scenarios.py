@@ -41,8 +41,8 @@ def plot(
     varied = [dim for dim in sample.dims if dim != "run" and sample.sizes[dim] > 1] or [sample.dims[0]]
     if len(varied) > 2 or "time" in varied:
         raise StochepiError(
-            f"{title} varies over {listing(varied)}, and the plot has room for two parameters. Pass a measure "
-            "or part of one, such as result['peak_I'].sel(beta=0.4) or result['I'].max('time')."
+            f"{title} varies over {listing(varied)}, and the plot has room for two parameters. Pass a "
+            "measure or part of one, such as result['peak_I'].sel(beta=0.4) or result['I'].max('time')."
         )
     if kind not in (None, "lines", "map") or (kind == "map" and len(varied) < 2):
         raise StochepiError(f'kind is "lines" or, with two parameters, "map"; not {shorten(kind)}.')
@@ -134,7 +134,8 @@ def _sample(contents: Contents, quantity: Any) -> Any:
     if quantity is None:
         if not contents.measures:
             raise StochepiError(
-                "The sweep has no measures. Pass an array such as result['I'].max('time'), or sweep with measures=."
+                "The sweep has no measures. Pass an array such as result['I'].max('time'), "
+                "or sweep with measures=."
             )
         quantity = next(iter(contents.measures))
     if hasattr(quantity, "dims"):

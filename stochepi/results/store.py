@@ -1,7 +1,7 @@
 """The layout of a store, and opening one without loading it.
 
-`inputs.nc` is a result with no variables. Each `runs-P-Q-A-B.nc` holds runs A to B - 1 of the sweep's points P
-to Q - 1. `result.nc` comes last, with all that is not in the chunks. A file appears whole or not at all, so
+`inputs.nc` is a result with no variables. Each `runs-P-Q-A-B.nc` holds runs A to B - 1 of the sweep's points
+P to Q - 1. `result.nc` comes last, with all that is not in the chunks. A file appears whole or not at all, so
 the names alone say what is finished.
 """
 
@@ -45,13 +45,16 @@ class Chunk(NamedTuple):
 
 def chunks_in(folder: Path) -> dict[Chunk, Path]:
     """The chunks in order. Where writers with no lock between them have overlapped, only the first counts."""
-    found, reached = {}, dict[int, int]()
-    named = [(match, path) for path in folder.iterdir() if (match := _CHUNK.fullmatch(path.name))]
-    for first, stop, start, end, path in sorted((*map(int, m.group(3, 4, 1, 2)), path) for m, path in named):
-        if all(reached.get(point, 0) <= first for point in range(start, end)):
-            reached |= dict.fromkeys(range(start, end), stop)
-            found[Chunk(range(start, end), range(first, stop))] = path
-    return dict(sorted(found.items(), key=lambda entry: entry[0].points.start))
+    named = {}
+    for path in folder.iterdir():
+        if match := _CHUNK.fullmatch(path.name):
+            named[Chunk(range(int(match[1]), int(match[2])), range(int(match[3]), int(match[4])))] = path
+    found, reached = [], dict[int, int]()
+    for chunk in sorted(named, key=lambda chunk: (chunk.runs.start, named[chunk])):
+        if all(reached.get(point, 0) <= chunk.runs.start for point in chunk.points):
+            reached |= dict.fromkeys(chunk.points, chunk.runs.stop)
+            found.append(chunk)
+    return {chunk: named[chunk] for chunk in sorted(found, key=lambda chunk: chunk.points.start)}
 
 
 def read_store(path: str | os.PathLike[str]) -> Contents:
@@ -85,4 +88,5 @@ def read_store(path: str | os.PathLike[str]) -> Contents:
     elif keep == "summary":
         raise StochepiError(f"The store {path} is not summed up yet. Repeat the call that began it.")
     draws = {name: drawn[:done] for name, drawn in contents.draws.items()}
-    return assemble(replace(contents, runs=contents.runs and done, draws=draws), chunks)
+    measures = contents.measures if done == planned else {}
+    return assemble(replace(contents, runs=contents.runs and done, draws=draws, measures=measures), chunks)

@@ -9,10 +9,10 @@ from rich.progress import Progress
 import stochepi as se
 
 # The paper seeds one person in 100,000, so no smaller population can hold its share.
-SIZES = (1e5, 1e6, 1e7)
+SIZES = (1e5, 1e6, 3e6, 1e7)
 
 
-def main(folder: Path = Path("out"), sizes: Sequence[float] = SIZES, runs: int = 192) -> None:
+def main(folder: Path = Path("out"), sizes: Sequence[float] = SIZES, runs: int = 128) -> None:
     model = se.load("distancing-6")
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
@@ -42,9 +42,9 @@ def main(folder: Path = Path("out"), sizes: Sequence[float] = SIZES, runs: int =
     figure, picture, page = (folder / name for name in ("convergence.png", "runs.png", "report.html"))
     comparison.plot(path=figure)
     comparison.report(page)
-    small = se.simulate(model, population=sizes[0], until=100, every=0.25, runs=runs, seed=1)
-    ode = se.solve(model, population=sizes[0], until=100, every=0.25)
-    small.plot(["S_N", "A_N", "I", "R"], ode=ode, path=picture)
+    small = se.simulate(model, population=sizes[1], until=100, every=0.25, runs=runs, seed=1)
+    ode = se.solve(model, population=sizes[1], until=100, every=0.25)
+    small.plot(["S_N", "A_N", "I"], ode=ode, path=picture)
     print(f"\nWrote {figure}, {picture} and {page}.")
 
 

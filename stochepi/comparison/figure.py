@@ -13,6 +13,8 @@ if TYPE_CHECKING:
     from stochepi.comparison.comparison import Comparison
 
 BLUE, AMBER, RED, GREEN = COLOURS[:4]
+# Standard errors that chance alone can reach, for a gap that is the largest of many.
+_NOISE = 4
 _THEORY = {"color": INK, "linewidth": 1, "linestyle": (0, (4, 2.5))}
 
 
@@ -20,14 +22,16 @@ def draw(found: Comparison, on_screen: bool) -> Any:
     panels = [_runs, _distance, _milestones, _spread]
     panels += [_minor] * ("minor" in found.table) + [_leaping] * ("leap_gap" in found.table)
     columns = 2 if len(panels) == 4 else 3
-    figure = new_figure((3.7 * columns, 6.6), on_screen)
+    figure = new_figure((3.7 * columns, 7.4), on_screen)
+    figure.get_layout_engine().set(hspace=0.05, wspace=0.04)
     for place, panel in enumerate(panels, 1):
         ax = plain_axes(figure.add_subplot(2, columns, place))
         if panel is not _runs:
             sizes = found.table["size"]
             ax.set(xscale="log", xlabel="population N", xlim=(sizes.min() / 2, sizes.max() * 2))
         ax.set_title(panel(ax, found), loc="left", fontsize="medium", fontweight="bold")
-        ax.legend(frameon=False, fontsize=8)
+        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "borderaxespad": 0}
+        ax.legend(frameon=False, fontsize=8, ncols=2, columnspacing=1, **below)
     return figure
 
 
@@ -74,7 +78,7 @@ def _distance(ax: Any, found: Comparison) -> str:
     _points(
         ax, table, "distance", BLUE, "distance of a run" if slope is None else f"distance, slope {slope:.2f}"
     )
-    resolved = table["bias"] > 3 * table["bias_error"]
+    resolved = table["bias"] > _NOISE * table["bias_error"]
     if resolved.any():
         _points(ax, table[resolved], "bias", AMBER, "bias of the mean", "s")
     if not resolved.all():
@@ -136,6 +140,6 @@ def _leaping(ax: Any, found: Comparison) -> str:
     ax.plot(
         table["size"], table["leap_gap"], "o", color=AMBER, markersize=4.5, label="largest gap in the mean"
     )
-    _prediction(ax, table.assign(noise=3 * table["leap_gap_error"]), "noise", "three standard errors")
+    _prediction(ax, table.assign(noise=_NOISE * table["leap_gap_error"]), "noise", "four standard errors")
     _in_percent(ax, "share of the ODE's peak", log=True)
     return "Tau-leaping against exact"

@@ -98,7 +98,7 @@ def _reading(counted: float, size: float, holds: bool, unsized: bool, smallest: 
         "the model has no population" if unsized else f"its share is less than one person in {smallest:,}"
     )
     return (
-        f"The seeding, {counted:g}, is held as a count because {reason}. "
+        f"The number of first cases is held at {counted:g} because {reason}. "
         'To hold a share, write one, such as "0.01 * N0".'
     )
 

@@ -137,9 +137,11 @@ class Measurement:
 
     def _band(self, gaps: Array) -> Band:
         edges = np.full((2, len(self.times)), np.nan)
-        known = np.isfinite(gaps).any(axis=0)
-        if known.any():
-            edges[:, known] = self.limit[known] + np.nanquantile(gaps[:, known], [0.025, 0.975], axis=0)
+        some, every = np.isfinite(gaps).any(axis=0), np.isfinite(gaps).all(axis=0)
+        # nanquantile loops over times in Python, so it gets only those that need it.
+        for quantile, where in ((np.quantile, some & every), (np.nanquantile, some & ~every)):
+            if where.any():
+                edges[:, where] = self.limit[where] + quantile(gaps[:, where], [0.025, 0.975], axis=0)
         return Band(self.limit / self.unit, *edges / self.unit)
 
     def of_leaping(self, exact: Result, leaping: Result) -> Row:

@@ -58,7 +58,7 @@ def sections(found: Comparison) -> list[Section]:
         (
             "Distance from the ODE",
             f"As shares of the ODE's peak of {name}. Distance is the largest gap of a {who} on average; bias "
-            "is the largest gap of their mean, and is noise unless over three times its error.",
+            "is the largest gap of their mean, and is noise unless over four times its error.",
             {"distance": "distance", "bias": "bias", "within": f"runs within {percent(found.within)}"}
             | {"unaligned_bias": "bias, not aligned", "node_distance": "node by node"},
         ),
@@ -71,13 +71,14 @@ def sections(found: Comparison) -> list[Section]:
         ),
         (
             "Peak and final size",
-            f"Means over {among}, each beside the ODE's value. Counts are divided by N.",
+            f"Means over {among}, each beside the ODE's value. Counts are divided by N. The top of a "
+            "noisy curve lies above the smooth one, by a share that fades as N grows.",
             {"peak": "peak", "peak_ode": "ODE", "peak_time": "peak time", "peak_time_ode": "ODE"}
             | {"final_size": "final size", "final_size_ode": "ODE"},
         ),
         (
             "Tau-leaping against exact runs",
-            "The largest gap between their means, which is noise unless over three times its error, and "
+            "The largest gap between their means, which is noise unless over four times its error, and "
             "their spreads.",
             {"leap_gap": "gap", "leap_spread": "spread, leaping", "spread": "spread, exact"},
         ),

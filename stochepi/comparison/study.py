@@ -14,7 +14,7 @@ from stochepi.comparison.comparison import Comparison
 from stochepi.comparison.ladder import Ladder, make_ladder
 from stochepi.comparison.measurement import Measurement, Row, infections
 from stochepi.comparison.verdict import fit_slope, judge
-from stochepi.errors import StochepiError, shorten
+from stochepi.errors import StochepiError, listing, shorten
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem, make_problem
@@ -113,7 +113,7 @@ def compare(
         rows.append(row)
         bands.append(band)
     table = pd.DataFrame(rows)
-    fitted = table[[ladder.fixed_seeding or not rung.topped_up for rung in ladder.rungs]]
+    fitted = _fitted(table, ladder, notes)
     verdict = judge(table, variable, within, aligned)
     notes += remarks.cautions(steps, table, aligned)
     return Comparison(
@@ -155,6 +155,19 @@ def _recorded(problem: Problem, ladder: Ladder, variable: str) -> list[str]:
     # The total of a share over nodes is weighted by their sizes.
     weights = problem.model.compartments if variable in problem.model.outputs and problem.labels else ()
     return list(dict.fromkeys([variable, *ladder.carriers, *infections(problem), *weights]))
+
+
+def _fitted(table: Any, ladder: Ladder, notes: list[str]) -> Any:
+    """The sizes that the slope is fitted to: those that hold the shares, in the regime the theory is for."""
+    if ladder.fixed_seeding:
+        return table
+    table = table[[not rung.topped_up for rung in ladder.rungs]]
+    dying = table["minor"] > 0.01 if "minor" in table else None
+    if dying is None or not dying.any() or (~dying).sum() < 2:
+        return table
+    sizes = listing(f"{size:,}" for size in table["size"][dying])
+    notes.append(f"The slope leaves out N = {sizes}, where there are so few first cases that runs die out.")
+    return table[~dying]
 
 
 def _needs_seeds(measurement: Measurement, request: dict[str, Any]) -> bool:

@@ -62,9 +62,12 @@ def judge(table: Any, variable: str, within: float, aligned: bool) -> Verdict:
     if points.empty:
         return Verdict(None, "Too few runs took off to judge the ODE. Raise runs, or seed more cases.")
     sizes, distances = points["size"].to_numpy(float), points["distance"].to_numpy()
-    subject = "a major outbreak, once aligned in time," if aligned else "a run"
-    claim = f"within {percent(within)} of the peak of {variable}"
-    last = f"At N = {sizes[-1]:,.0f} {subject} strays from it by {percent(distances[-1])} on average."
+    subject = "an aligned outbreak" if aligned else "a run"
+    claim = f"within {percent(within)} of the {'aligned outbreaks' if aligned else 'runs'}"
+    last = (
+        f"At N = {sizes[-1]:,.0f}, {subject}'s largest gap in {variable} "
+        f"averages {percent(distances[-1])} of the peak."
+    )
     failing = np.flatnonzero(distances > within)
     if not len(failing):
         where = "at this size" if len(sizes) == 1 else f"at every size tried, from N = {sizes[0]:,.0f}"

@@ -23,16 +23,44 @@ _LARGE_FROM = 2**28  # values
 _PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
 
 
+class _PatientFile(io.FileIO):
+    """A file that keeps a failure to itself, to be raised once HDF5 has let go."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
 @contextmanager
 def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]:
     import h5netcdf
 
-    # HDF5 can crash the process after a failed write, so a file is built in memory unless it is `large`.
-    with replacing(path) as scratch, scratch.open("wb+") as stream, io.BytesIO() as draft:
-        with h5netcdf.File(stream if large else draft, "w") as file:
-            file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
-            yield file
-        stream.write(draft.getvalue())
+    # HDF5 can crash the process after a failed write, so it never sees one. Unless the file is `large`, it
+    # does not touch the disk at all.
+    with replacing(path) as scratch, _PatientFile(scratch, "w+") as stream, io.BytesIO() as draft:
+        try:
+            with h5netcdf.File(stream if large else draft, "w") as file:
+                file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
+                yield file
+            stream.write(draft.getvalue())
+        finally:
+            if stream.failure:
+                raise stream.failure
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:

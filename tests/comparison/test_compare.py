@@ -92,12 +92,11 @@ def test_a_handful_beside_imports_that_scale_needs_no_alignment():
     assert found.verdict.startswith("The ODE is")
 
 
-def test_a_size_given_one_case_is_left_out_of_the_slope():
-    keywords = {"initial": {"I": "1e-3 * N0"}, "runs": 32, "seed": 1, "leaping": False}
-    assert (
-        se.compare(SEIR, sizes=[100, 1e3, 1e4], **keywords).slope
-        == se.compare(SEIR, sizes=[1e3, 1e4], **keywords).slope
-    )
+def test_sizes_with_too_few_cases_are_left_out_of_the_slope():
+    keywords = {"initial": {"I": "1e-3 * N0"}, "runs": 64, "seed": 1, "leaping": False, "every": 1}
+    wide = se.compare(SEIR, sizes=[100, 1e3, 2e4, 4e4], **keywords)
+    assert wide.slope == se.compare(SEIR, sizes=[2e4, 4e4], **keywords).slope
+    assert "leaves out N = 1,000," in " ".join(wide.notes)
 
 
 def test_a_rate_that_does_not_scale_is_pointed_out():

@@ -41,7 +41,7 @@ def test_a_bend_widens_the_interval():
         (0.2 * SIZES**-0.5, 100, "at every size tried"),
         ([0.01, 0.1, 0.025], 3200, "above about"),
         ([0.4, 0.3, 0.3], None, "hardly falling"),
-        ([0.4], None, "not within 5% of the peak of I at this size"),
+        ([0.4], None, "not within 5% of the runs at this size"),
         ([np.nan], None, "Too few runs"),
     ],
 )

@@ -1,6 +1,8 @@
 import datetime as dt
 import errno
 import os
+import subprocess
+import sys
 from fractions import Fraction
 from pathlib import Path
 
@@ -177,13 +179,28 @@ def test_other_files_are_refused(runs, tmp_path):
         runs.save(tmp_path / "runs.txt")
 
 
-def test_a_failed_write_leaves_the_earlier_file(runs, town_runs, tmp_path, monkeypatch):
-    def full_disk(*_):
-        raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+FULL_DISK = """
+import resource, sys
+import stochepi as se
+from stochepi.results import netcdf
 
-    runs.save(tmp_path / "runs.nc")
-    monkeypatch.setattr(netcdf, "write_logs", full_disk)
-    with pytest.raises(se.StochepiError, match="No space"):
-        town_runs.save(tmp_path / "runs.nc")
+result = se.open(sys.argv[1])
+for netcdf._LARGE_FROM in (0, 2**28):
+    for room in range(0, int(sys.argv[2]), int(sys.argv[2]) // 8 + 1):
+        resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
+        try:
+            result.save(sys.argv[1])
+        except se.StochepiError as error:
+            print(error)
+"""
+
+
+def test_a_full_disk_leaves_the_earlier_file(town_runs, tmp_path, monkeypatch):
+    pytest.importorskip("resource")
+    path = tmp_path / "runs.nc"
+    monkeypatch.setattr(netcdf, "_LARGE_FROM", 0)
+    town_runs.save(path)
+    command = [sys.executable, "-B", "-c", FULL_DISK, path, str(path.stat().st_size)]
+    assert subprocess.check_output(command, text=True).count(os.strerror(errno.EFBIG)) == 16
     assert os.listdir(tmp_path) == ["runs.nc"]
-    xr.testing.assert_identical(se.open(tmp_path / "runs.nc").data, runs.data)
+    xr.testing.assert_identical(se.open(path).data, town_runs.data)

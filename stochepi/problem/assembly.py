@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import datetime as dt
+import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -11,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.errors import StochepiError, StochepiWarning, listing, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import SIZE0, Expr, parameter
@@ -135,6 +136,9 @@ def make_problem(
 
     changes = read_initial(model, people, {} if initial is None else initial)
     problem = Problem(structure, people, overrides, values, changes, *timeline)
+    for name in overrides.keys() & structure.unread:
+        if not any(name in str(amount) for amount in changes.values()):
+            warnings.warn(f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
     return problem

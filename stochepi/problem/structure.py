@@ -137,9 +137,7 @@ class Structure:
         scale = source.meanings.get(SCALE, ONE)
         rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
         observed = [state(counters[n]) if n in counters else source.meanings[n] for n in self.recorded]
-        in_events = [
-            e for v in source.events for e in (v.when, *v.parameters.values(), *v.compartments.values())
-        ]
+        in_events = [expr for event in source.events for expr in _expressions(event)]
         roots = [scale, *rates, *observed, *in_events]
 
         # With one compartment, N and that compartment are the same tree and must not be confused.
@@ -227,13 +225,21 @@ class Structure:
                 )
 
     @cached_property
+    def unread(self) -> set[str]:
+        """Free parameters that no rate, output, event or scale depends on."""
+        source = self.resolution
+        roots = [self.scale, *self.rates, *(source.meanings[name] for name in self.model.outputs)]
+        roots += [expr for event in self.events for expr in _expressions(event)]
+        return self.free.keys() - set(leaves(roots, "parameter"))
+
+    @cached_property
     def guarded_rates(self) -> list[Expr]:
         """The rates for whole individuals: 0 whenever a transition lacks its sources."""
         guarded = []
         for rate, needs in zip(self.rates, self.needs, strict=True):
             for index in np.flatnonzero(needs).tolist():
                 if not provably_vanishes(rate, index, needs[index]):
-                    rate = apply("select", apply("le", needs[index], state(index)), rate, 0)
+                    rate = apply("select", apply("lt", needs[index] - 1, state(index)), rate, 0)
             guarded.append(rate)
         return guarded
 
@@ -247,3 +253,7 @@ class Structure:
     @cached_property
     def requirements(self) -> Evaluator:
         return Evaluator(self.resolution.requirements)
+
+
+def _expressions(event: Event) -> list[Expr]:
+    return [event.when, *event.parameters.values(), *event.compartments.values()]

@@ -8,6 +8,8 @@ import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,14 +28,19 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
 
 def _cost(runs: int, keep: str) -> tuple[float, float]:
     """Microseconds a run on one thread, and the process's peak memory in MB."""
-    import resource
-
     request: dict[str, Any] = {"population": 1000, "seed": 1, "keep": keep, "workers": 1}
     model = se.load("seir")
     se.simulate(model, runs=100, **request)
     seconds = timed(lambda: se.simulate(model, runs=runs, **request))[0]
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-    return seconds / runs * 1e6, peak / 1e6
+    return seconds / runs * 1e6, _peak_memory() / 1e6
+
+
+def _peak_memory() -> int:
+    if sys.platform == "linux":  # Where getrusage would count the parent's peak as well.
+        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def summaries(quick: bool) -> None:
@@ -110,19 +117,22 @@ def ode_sweep(quick: bool) -> None:
     print(
         f"distancing-6, {len(rates):,} values of h2, one thread: {seconds * 1e3:.0f} ms, error {accuracy:.1e}"
     )
-    loops = []
-    for method in ("RK45", "DOP853", "LSODA"):
-        # The loosest tolerance at which scipy is as accurate.
-        ladder = np.logspace(-4, -12, 17)
-        rtol = next(
-            (r for r in ladder if error(_scipy_loop(rates[sample], method, r)) <= accuracy), ladder[-1]
-        )
-        loop, values = timed(lambda: _scipy_loop(rates, method, rtol))  # noqa: B023
-        loops.append(loop)
-        print(
-            f"  solve_ivp, {method:<6} rtol {rtol:.0e}: {loop * 1e3:6.0f} ms, error {error(values[sample]):.1e}"
-        )
-    print(f"  the sweep is {min(loops) / seconds:.0f}x the fastest loop (target: at least 10)")
+
+    def fastest_loop(wanted: float) -> float:
+        loops = []
+        for method in ("RK45", "DOP853", "LSODA"):
+            # The loosest tolerance at which scipy is accurate enough.
+            for rtol in np.logspace(-4, -12, 17):
+                if (reached := error(_scipy_loop(rates[sample], method, rtol))) <= wanted:
+                    break
+            loops.append(timed(partial(_scipy_loop, rates, method, rtol))[0])
+            print(f"  solve_ivp, {method:<6} rtol {rtol:.0e}: {loops[-1] * 1e3:6.0f} ms, error {reached:.1e}")
+        return min(loops)
+
+    print(
+        f"  {fastest_loop(accuracy) / seconds:.0f}x the fastest loop of equal accuracy (target: at least 10)"
+    )
+    print(f"  {fastest_loop(1e-6) / seconds:.0f}x the fastest loop that is good to only 1e-6")
 
 
 def main(quick: bool = False) -> None:

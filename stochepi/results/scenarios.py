@@ -16,7 +16,7 @@ from stochepi.results.tables import tidy
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_MARKERS = 40
+_MOST_MARKERS, _MOST_TICKS = 40, 8
 
 
 def as_given(contents: Contents) -> Any:
@@ -99,6 +99,8 @@ def _map(ax: Any, mean: Any, across: Any, up: Any, title: str) -> None:
         if coordinate.dtype.kind in "iuf" and not _spans_decades(coordinate):
             places.append(np.sort(coordinate.values))
             values = values.take(np.argsort(coordinate.values), dimension)
+            if len(coordinate) <= _MOST_TICKS:
+                axis.set_ticks(places[-1])
         else:
             places.append(np.arange(len(coordinate)))
             _name_ticks(axis, coordinate)

@@ -100,9 +100,9 @@ def test_dask_workers_killed_midway_cost_only_time(dask):
 @pytest.mark.skipif(sys.platform != "linux", reason="forking is safe only on Linux")
 @pytest.mark.filterwarnings("ignore:.*multi-threaded:DeprecationWarning")
 def test_a_broken_or_closed_pool_is_explained():
-    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), os._exit, (1,)) as pool:
-        with pytest.raises(se.StochepiError, match="executor has stopped"):
-            se.simulate(MODEL, executor=pool)
+    pool = ProcessPoolExecutor(1, multiprocessing.get_context("fork"), os._exit, (1,))
+    with pool, pytest.raises(se.StochepiError, match="executor has stopped"):
+        se.simulate(MODEL, executor=pool)
     with pytest.raises(se.StochepiError, match="executor has stopped"):
         se.simulate(MODEL, executor=pool)
 

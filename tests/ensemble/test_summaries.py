@@ -112,4 +112,5 @@ def test_memory_does_not_grow_with_the_runs():
         se.simulate(MODEL, population=20, runs=runs, seed=1, keep="summary", workers=1)
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[2] < 1.2 * peaks[1] < 40e6
+    # One set of histograms may be in transit at the peak. The paths would take 244 MB.
+    assert peaks[2] < peaks[1] + 5e6 < 40e6

@@ -282,11 +282,20 @@ REFUSALS = {
     "nothing to simulate": {"Reactions": ""},
     "calls itself": {"FunctionDefinitions": function("f", "lambda(x, f(x))"), "Reactions": reaction("f(A)")},
     "passes the limit of 50,000": {"FunctionDefinitions": DOUBLING, "Reactions": reaction("f29(A)")},
+    "Written out, the formulas pass": {
+        "FunctionDefinitions": function("wide", "lambda(x, x * x * x * x * x * x * x * x * x)"),
+        "Parameters": parameters(**{"k" * 5000: 1}),
+        "Reactions": "".join(reaction(f"wide({'k' * 5000})", name=f"r{k}") for k in range(500)),
+    },
+    "the variable stoichiometry 's'": {
+        "text": document(Rules=rule("s", "time")).replace("<speciesReference", '<speciesReference id="s"', 1)
+    },
     "nested elements": {"Reactions": reaction("<apply><abs/>" * 5000 + "<ci>A</ci>" + "</apply>" * 5000)},
     "in one formula": {"Reactions": reaction(f"<apply><plus/>{'<ci>A</ci>' * 50_000}</apply>")},
     "more <event> elements": {"Events": "<event/>" * (limits.EVENTS + 1)},
     "Line 2 is not valid SBML": {"Parameters": '<parameter id="k" value="0,5" constant="true"/>'},
-    "not a valid id": {"Parameters": '<parameter id="k.csv" value="1" constant="true"/>'},
+    "'0,5' is not a number": {"Reactions": reaction("<cn>0,5</cn>")},
+    "must conform to the syntax": {"Parameters": '<parameter id="k.csv" value="1" constant="true"/>'},
     "not well-formed": {"text": document()[:-20]},
     "its root is 'html'": {"text": "<html/>"},
 }
@@ -296,6 +305,19 @@ REFUSALS = {
 def test_refusals(load, message):
     with pytest.raises(se.StochepiError, match=r"model\.xml.*" + re.escape(message)):
         load(**REFUSALS[message])
+
+
+def test_level_2(load):
+    converted = libsbml.readSBMLFromString(document())
+    assert converted.setLevelAndVersion(2, 4, False)
+    assert load(converted.toSBML()) == load()
+    only = converted.getModel().getReaction(0)
+    only.setFast(True)
+    with pytest.raises(se.StochepiError, match="the fast reaction 'r'"):
+        load(converted.toSBML())
+    only.getReactant(0).createStoichiometryMath().setMath(libsbml.parseL3Formula("k"))
+    with pytest.raises(se.StochepiError, match="stoichiometryMath"):
+        load(converted.toSBML())
 
 
 def test_a_file_cannot_read_another(load, tmp_path):

@@ -10,6 +10,7 @@ from stochepi.errors import StochepiError, shorten
 from stochepi.tabular.text import decode, read_bytes
 
 _DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
+_NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # Packages that change what a model means, whether or not the file marks them as required.
 _MEANINGFUL = ("comp", "qual", "multi", "arrays", "spatial", "dyn")
@@ -37,7 +38,7 @@ def read_document(path: str | os.PathLike[str]) -> Any:
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for error in map(document.getError, range(document.getNumErrors())):
         # Faults in notes, annotations and drawings do not touch the dynamics.
-        decorative = error.getPackage() != "core" or error.getErrorId() // 100 in (104, 108)
+        decorative = error.getPackage() not in ("", "core") or error.getErrorId() // 100 in (104, 108)
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR and not decorative:
             detail = " ".join(error.getMessage().split())
             raise StochepiError(f"Line {error.getLine()} is not valid SBML: {detail[:600]}")
@@ -54,10 +55,12 @@ class _Screen:
     def __init__(self) -> None:
         self.depth = 0
         self.math_elements = 0
+        self.number: list[str] | None = None
         self.parser = expat.ParserCreate(namespace_separator=" ")
         self.parser.StartDoctypeDeclHandler = self.doctype
         self.parser.StartElementHandler = self.start
         self.parser.EndElementHandler = self.end
+        self.parser.CharacterDataHandler = self.text
         self.most = {
             "species": limits.COMPARTMENTS + limits.OUTPUTS,
             "compartment": limits.PARAMETERS,
@@ -83,6 +86,9 @@ class _Screen:
             self._check_root(name, attributes)
         if (package := _PACKAGE.fullmatch(namespace)) and package[1] in _MEANINGFUL:
             raise _unsupported_package(package[1])
+        if name == "cn":
+            self.number = []
+        self.text("|" if name == "sep" else "")
         self.depth += 1
         self.math_elements = 0 if name == "math" else self.math_elements + namespace.endswith("MathML")
         if self.depth > _DEPTH or self.math_elements > _MATH_ELEMENTS:
@@ -97,8 +103,20 @@ class _Screen:
                     f"There are more <{name}> elements than the limit of {self.most[name]:,}."
                 )
 
+    def text(self, characters: str) -> None:
+        if self.number is not None:
+            self.number.append(characters)
+
     def end(self, tag: str) -> None:
         self.depth -= 1
+        if self.number is not None and tag.endswith(" cn"):
+            written, self.number = "".join(self.number), None
+            # libSBML would read 0,5 as 0 without a word.
+            if not all(_NUMBER.fullmatch(part.strip()) for part in written.split("|")):
+                raise StochepiError(
+                    f"Line {self.parser.CurrentLineNumber}: {shorten(written.strip())} is not a number. "
+                    "The decimal mark is '.'."
+                )
 
     @staticmethod
     def _check_root(name: str, attributes: dict[str, str]) -> None:

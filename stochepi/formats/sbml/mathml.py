@@ -70,7 +70,7 @@ class Scope(NamedTuple):
 class Translator:
     def __init__(self, functions: Mapping[str, Any]) -> None:
         self.functions = functions
-        self._depth = self._nodes = 0
+        self._depth = self._nodes = self._written = 0
 
     def __call__(self, node: Any, scope: Scope) -> Term:
         if node is None:
@@ -83,6 +83,12 @@ class Translator:
             )
         term = self._translate(node, scope)
         self._depth -= 1
+        self._written += 0 if self._depth else len(term.text)
+        if self._written > limits.MODEL_FILE_BYTES:
+            raise StochepiError(
+                f"Written out, the formulas pass the limit of {limits.MODEL_FILE_BYTES:,} characters. "
+                "Name their shared parts with assignment rules."
+            )
         return term
 
     def _translate(self, node: Any, scope: Scope) -> Term:

@@ -3,6 +3,7 @@
 import graphlib
 import math
 import re
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -74,6 +75,10 @@ class Symbols:
         self._stoichiometries: dict[str, float] = {}
         self._locals = {key: self._read_locals(key, reaction) for key, reaction in self.reactions.items()}
         self.changes = {key: self._read_changes(key, reaction) for key, reaction in self.reactions.items()}
+        self._flows = defaultdict(list)
+        for reaction, changes in self.changes.items():
+            for species, change in changes.items():
+                self._flows[species].append((reaction, change))
         for key in sorted({*self.rules, *self.starts, *self.assigned} - self.quantities.keys()):
             if key in self._stoichiometries:
                 raise unsupported(f"the variable stoichiometry {key!r}", "Give it a whole number.")
@@ -177,9 +182,5 @@ class Symbols:
         diluted = species is not None and not species.getHasOnlySubstanceUnits()
         if key in self.rules or (diluted and self.species[key].getCompartment() in self.rules):
             raise unsupported(f"rateOf({key}), which depends on a rule", "Write the derivative out.")
-        flows = [
-            binary(terms.number(changes[key]), "*", self.law(reaction))
-            for reaction, changes in self.changes.items()
-            if key in changes
-        ]
+        flows = (binary(terms.number(change), "*", self.law(one)) for one, change in self._flows[key])
         return binary(chain("+", flows, ZERO), "/", self.volume(key) if diluted else ONE)

@@ -62,9 +62,9 @@ class Tracing(Epidemic):
         case.stay_home()
         for contact in case.contacts:
             if self.random.random() < self.value("coverage"):
-                self.call_later(self.value("trace_delay"), self.notify, contact)
+                self.call_later(self.value("trace_delay"), self.reach, contact)
 
-    def notify(self, contact: Citizen) -> None:
+    def reach(self, contact: Citizen) -> None:
         contact.stay_home()
         self.set_parameter("notified", self.value("notified") + 1)
 

@@ -13,27 +13,17 @@ from numpy.typing import NDArray
 from stochepi.agents.crowd import Crowd
 from stochepi.agents.program import Program
 from stochepi.expressions.tree import SIZE0
-from stochepi.populations.metapopulation import Metapopulation, Scaled
 
 if TYPE_CHECKING:
     from stochepi.agents.person import Person
 
 Array = NDArray[np.float64]
-# Up to here a dense product is quicker than the call to a sparse one.
-_DENSE_NODES = 100
-
-
-@lru_cache(4)
-def _mixing(population: Metapopulation) -> list[Scaled]:
-    dense = len(population) <= _DENSE_NODES
-    return [Scaled(*(part.toarray() for part in pair)) if dense else pair for pair in population._mixing]
 
 
 class CoupledCrowd(Crowd):
     def __init__(self, program: Program, values: list[list[float]], random: Random) -> None:
         super().__init__(program, values, random)
-        self._exposure, self._presence = _mixing(program.network)
-        self._matrices = lru_cache(4)(lambda scale: (self._exposure.at(scale), self._presence.at(scale)))
+        self._matrices = lru_cache(4)(lambda scale: [matrix.at(scale) for matrix in program.mixing])
         self._columns = {compartment: column for column, compartment in enumerate(program.contacts)}
         self._by_density = program.problem.model.incidence == "density"
         # Over (node, contact), and last the size by which contact() divides.
@@ -70,7 +60,7 @@ class CoupledCrowd(Crowd):
         middle, reach = (one + other) / 2, abs(one - other) / 2
         shares = [self._shares(scale) for scale in self._scales]
         lows, highs = (middle - reach) @ np.minimum(*shares), (middle + reach) @ np.maximum(*shares)
-        return np.maximum(np.hstack([lows, highs]), 0)
+        return np.asarray(np.hstack([lows, highs]).clip(min=0))
 
     def begin_window(self, now: float, end: float) -> None:
         super().begin_window(now, end)
@@ -93,10 +83,14 @@ class CoupledCrowd(Crowd):
     def met(self, site: int, compartment: int, now: float) -> Person | None:
         scale, column = self.scale(now), self._columns[compartment]
         exposure, presence = self._matrices(scale)
-        meeting = self.pick(_row(exposure, site) * self._shares(scale)[:, column])
-        home = None if meeting is None else self.pick(_row(presence, meeting) * self._held[:, column])
+        meeting = self._follow(exposure, site, self._shares(scale)[:, column])
+        home = None if meeting is None else self._follow(presence, meeting, self._held[:, column])
         return None if home is None else super().met(home, compartment, now)
 
-
-def _row(matrix: Any, index: int) -> Any:
-    return matrix[index] if isinstance(matrix, np.ndarray) else matrix[[index]].toarray()[0]
+    def _follow(self, matrix: Any, node: int, amounts: Array) -> int | None:
+        """A node chosen by its amount times its weight in one row of the matrix."""
+        if isinstance(matrix, np.ndarray):
+            return self.pick((matrix[node] * amounts).tolist())
+        row = slice(*matrix.indptr[node : node + 2])
+        chosen = self.pick((matrix.data[row] * amounts[matrix.indices[row]]).tolist())
+        return None if chosen is None else int(matrix.indices[row][chosen])

@@ -54,7 +54,7 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         self._process = Process(self, _order)
         self._process.populate()
         reporters = {
-            name: partial(_latest, index)
+            name: partial(_latest, index, float if name in problem.model.outputs else int)
             for index, name in enumerate(problem.structure.recorded)
             if problem.labels is None or name not in problem.model.outputs
         }
@@ -151,5 +151,5 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         return self._problem.locate([node])
 
 
-def _latest(index: int, epidemic: Epidemic) -> float:
-    return sum(node[index] for node in epidemic._records[-1])
+def _latest(index: int, kind: Callable[[float], float], epidemic: Epidemic) -> float:
+    return kind(sum(node[index] for node in epidemic._records[-1]))

@@ -34,8 +34,12 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
+from stochepi.populations.metapopulation import Scaled
 from stochepi.problem import Problem
 from stochepi.problem.structure import OUTFLOW, SCALE
+
+# Up to here a dense product is quicker than the call to a sparse one.
+_DENSE_NODES = 100
 
 
 class Channels(NamedTuple):
@@ -203,6 +207,12 @@ class Program:
     def network(self) -> Any:
         """The metapopulation or contact network."""
         return self.problem.population
+
+    @cached_property
+    def mixing(self) -> list[Scaled]:
+        """A metapopulation's exposure and presence."""
+        dense = self.problem.nodes <= _DENSE_NODES
+        return [Scaled(*(m.toarray() for m in pair)) if dense else pair for pair in self.network._mixing]
 
     @cached_property
     def links(self) -> list[tuple[list[int], list[float]]]:

@@ -43,7 +43,7 @@ class Scalar:
             (_function(node, tables), _picker([place[arg] for arg in node.args]), node.op)
             for node in operations
         ]
-        self._pick_roots = _picker([place[root] for root in roots])
+        self._pick_roots: Callable[[list[float]], Sequence[float]] = _picker([place[root] for root in roots])
 
     def __call__(self, inputs: list[float]) -> Sequence[float]:
         values = inputs + self._constants

@@ -122,7 +122,8 @@ def test_the_comparison_sees_a_rate_that_is_five_percent_off():
     ids=["mixed", "network", "metapopulation"],
 )
 def test_agents_agree_with_the_compiled_engines(inputs):
-    model = SIR.replace(events=[{"when": "t >= 1 and S > 2", "set": {"S": "S / 3", "R": "R + S - S / 3"}}])
+    doses = {"S": "S - floor(S / 2)", "R": "R + floor(S / 2)"}
+    model = SIR.replace(events=[{"when": "t >= 1", "set": doses}])
     ends = []
     for method, runs in (("mesa", 200), ("gillespie", 4000)):
         result = se.simulate(model, method=method, runs=runs, seed=1, times=[3], **inputs)

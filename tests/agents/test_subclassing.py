@@ -102,12 +102,15 @@ def test_hooks_hear_of_every_kind_of_move():
     assert sorted(person.state for person in epidemic.agents) == ["A", "B"]
 
 
-def test_the_source_is_drawn_by_its_share_of_the_rate():
+@pytest.mark.parametrize("empty_nodes", [0, 100], ids=["dense", "sparse"])
+def test_the_source_is_drawn_by_its_share_of_the_rate(empty_nodes):
     model = se.Model(
         initial={"S": "rest", "I": 0, "A": 0, "E": 0},
         transitions=["S -> E : S * (1 + contact(20 * I + 10 * A))"],
     )
-    towns = se.Metapopulation(nx.DiGraph([("a", "b", {"weight": 3})]), size={"a": 2000, "b": 10})
+    graph = nx.empty_graph(empty_nodes, nx.DiGraph)
+    graph.add_edge("a", "b", weight=3)
+    towns = se.Metapopulation(graph, size=dict.fromkeys(graph, 0) | {"a": 2000, "b": 10})
     initial = {"I": {"a": 200, "b": 1}, "A": {"b": 1}, "E": {"b": 8}}
     sources = [news[3] for news in finished(Watched(model, population=towns, initial=initial, until=3)).news]
     for source, weight in {None: 1, ("I", "a"): 2, ("I", "b"): 6, ("A", "b"): 3}.items():

@@ -21,7 +21,7 @@ class Marginal(NamedTuple):
     @classmethod
     def of(cls, values: Array, mass: Array) -> Marginal:
         distinct, places = np.unique(values, return_inverse=True)
-        return cls(distinct, np.bincount(places, mass))
+        return cls(distinct, np.bincount(places, mass).astype(float))
 
     def mean(self) -> float:
         return float(np.average(self.values, weights=self.probabilities))

@@ -48,7 +48,7 @@ class Space:
     def add(self, rows: Array) -> Indices:
         """The number of each row. New ones join the border."""
         numbers = self._numbers
-        keys = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel().tolist()
+        keys: list[Any] = rows.view(np.dtype((np.void, rows.itemsize * rows.shape[1]))).ravel().tolist()
         found = np.array([numbers.setdefault(key, len(numbers)) for key in keys], np.intp)
         if len(self) > self._most:
             raise too_large(f"it needs more than {self._most:,} states")

@@ -81,7 +81,7 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
     cases = {rung.seeded for rung in rungs}
     fixed = len(cases) == 1 and 0 not in cases and (len(rungs) > 1 or holds or max(cases) <= HANDFUL)
     notes = []
-    if counted and len(rungs) > 1 and seeding == "auto":
+    if counted and seeding == "auto" and [rung.size for rung in rungs] != [size]:
         notes.append(_reading(counted, size, holds, unsized, rungs[0].size))
     if topped := [f"{rung.size:,}" for rung in rungs if rung.topped_up]:
         notes.append(f"At N = {listing(topped)} the seeded share rounds to nobody, so one case is seeded.")

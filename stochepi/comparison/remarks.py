@@ -48,8 +48,11 @@ def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[st
             "the end; they count as neither minor nor major."
         )
     expressions = [*problem.structure.rates, *(event.when for event in problem.structure.events)]
-    if aligned and any(expr.kinds & {"time", "epoch"} for expr in expressions):
+    forced = any(expr.kinds & {"time", "epoch"} for expr in expressions)
+    if forced and aligned:
         yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
+    if forced and "minor_predicted" in table:
+        yield "The branching process takes the rates as they are at the start."
     # With few cases, rounding them changes the shares too.
     comparable = len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10
     if comparable and np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():

@@ -185,17 +185,17 @@ def _theory(model: Model, request: dict[str, Any], measurement: Measurement, not
     from stochepi.analysis import analyze
 
     row: Row = {}
-    analysis = analyze(
-        model, **{key: request[key] for key in ("population", "parameters", "initial", "start")}
-    )
-    try:
-        if measurement.variable not in model.compartments:
-            raise StochepiError(f"It covers compartments, and {measurement.variable} is not one.")
-        sd = analysis.linear_noise(times=measurement.times, total=True)[measurement.variable]
-        row["spread_predicted"] = measurement.predicted_spread(sd.values)
-    except StochepiError as error:
-        notes.append(f"No linear noise prediction. {error}")
+    setting = {key: request[key] for key in ("population", "parameters", "initial", "start")}
+    if measurement.variable not in model.compartments:
+        notes.append(f"The linear noise approximation is for compartments, not {measurement.variable}.")
+    else:
+        try:
+            sd = analyze(model, **setting).linear_noise(times=measurement.times, total=True)
+            row["spread_predicted"] = measurement.predicted_spread(sd[measurement.variable].values)
+        except StochepiError as error:
+            notes.append(str(error))
     if measurement.level is not None:
+        analysis = analyze(model, **setting, time=measurement.problem.start)
         if analysis.outbreak_probability is None:
             notes.append(f"No branching process prediction. {analysis.undefined['outbreak_probability']}")
         else:

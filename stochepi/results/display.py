@@ -85,5 +85,5 @@ def _preview(contents: Contents, names: list[str]) -> list[str]:
         table = statistics.estimates(contents, list(contents.measures) or [contents.focus()], 0.95)
         shown = ["measure", "mean", "error", "sd"] if (contents.runs or 1) > 1 else ["measure", "mean"]
         table = table[shown + ["node"] * ("node" in table)]
-        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format="{:,.6g}".format))
+        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format=drawing.plain_number))
     return parts

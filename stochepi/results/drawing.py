@@ -108,9 +108,13 @@ def label_nodes(axis: Any, labels: Sequence[Any], most: int = 30) -> None:
     )
 
 
+def plain_number(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
+
+
 def count_ticks(axis: Any) -> None:
     """Thousands marked, and no multiplier in the corner to be missed."""
-    axis.set_major_formatter(lambda value, _: f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.6g}")
+    axis.set_major_formatter(lambda value, _: plain_number(value))
 
 
 def legend(ax: Any, extra: Sequence[Any] = (), title: str | None = None) -> None:

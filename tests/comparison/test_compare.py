@@ -99,6 +99,14 @@ def test_sizes_with_too_few_cases_are_left_out_of_the_slope():
     assert "leaves out N = 1,000," in " ".join(wide.notes)
 
 
+def test_a_lockdown_on_a_date_is_not_undone_by_aligning():
+    parameters = {"beta": "0.5 - 0.35 * step(40)"}
+    found = se.compare(SEIR, sizes=[1e3, 1e5], parameters=parameters, runs=64, seed=1, leaping=False, every=1)
+    assert found.sufficient_size is None
+    assert found.table["minor_predicted"].iloc[-1] == pytest.approx(0.4**10, rel=0.01)
+    assert "no shift undoes" in " ".join(found.notes)
+
+
 def test_a_rate_that_does_not_scale_is_pointed_out():
     model = SEIR.replace(transitions={"infection": "S -> E : beta * S * I / 1000"}, infected=[])
     notes = " ".join(

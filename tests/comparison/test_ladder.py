@@ -36,6 +36,7 @@ def test_how_the_seeding_is_read(keywords, seeded, fixed):
 def test_the_reading_is_stated():
     assert "first cases is held at 10" in ladder().notes[0]
     assert "held as a share" in ladder(population=1000).notes[0]
+    assert "held as a share" in ladder(sizes=[1e4]).notes[0]
     assert "At N = 1,000 the seeded share rounds to nobody" in ladder(seeding="share").notes[0]
 
 

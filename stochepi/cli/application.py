@@ -16,7 +16,7 @@ from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.version import __version__
 
 BAD_INPUT, INTERRUPTED, BROKEN_PIPE = 2, 130, 141
-# Typer does not name the base of its parsing errors, which comes from its own click or from the installed one.
+# Typer does not name the base of its parsing errors, whose home differs between its versions.
 _UsageError: Any = typer.BadParameter.__base__
 
 app = typer.Typer(

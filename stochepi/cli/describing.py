@@ -97,7 +97,7 @@ def _sections(model: Model) -> list[str]:
 
 
 def _in_full(value: object) -> str:
-    return f"{value:,.15g}" if isinstance(value, float) else str(value).removesuffix(" 00:00:00")
+    return f"{value:,.15g}" if isinstance(value, float) else printing.figure(value)
 
 
 def _action(event: Mapping[str, Any]) -> str:

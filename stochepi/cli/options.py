@@ -130,7 +130,8 @@ class Outputs:
 
 def flattened(command: Callable[..., None]) -> Callable[..., None]:
     """The command as typer must see it, with the fields of each group among its own parameters."""
-    parameters, groups = [], {}
+    parameters: list[inspect.Parameter] = []
+    groups: dict[str, Any] = {}
     for name, parameter in inspect.signature(command).parameters.items():
         if dataclasses.is_dataclass(parameter.annotation):
             groups[name] = parameter.annotation

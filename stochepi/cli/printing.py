@@ -43,7 +43,7 @@ def _for_json(value: Any) -> Any:
 def figure(value: object) -> str:
     """A number to about five figures, with thousands marked."""
     if isinstance(value, bool) or not isinstance(value, int | float):
-        return str(value)
+        return str(value).removesuffix(" 00:00:00")
     if math.isnan(value):
         return "-"
     return f"{value:,.0f}" if 1e4 <= abs(value) < 1e15 else f"{value:,.5g}"

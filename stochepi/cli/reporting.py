@@ -4,6 +4,8 @@ import sys
 from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from stochepi.cli import printing
 from stochepi.cli.destinations import CSV, RESULT, STANDARD_OUTPUT, Destination
 from stochepi.cli.options import Outputs
@@ -35,7 +37,8 @@ def deliver(result: "Result", outputs: Outputs, names: list[str], differences: A
     if STANDARD_OUTPUT in (outputs.out or ()):
         write_csv(result.to_dataframe(), sys.stdout)
         return
-    estimates, events = _estimates(result, names), _events(result)
+    estimates = (not outputs.json and _plain_estimates(result, names)) or _estimates(result, names)
+    events = _events(result)
     if outputs.json:
         facts = {
             "model": result.model.name,
@@ -59,9 +62,47 @@ def deliver(result: "Result", outputs: Outputs, names: list[str], differences: A
     )
 
 
-def _estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
-    records: list[dict[str, Any]] = result.estimates(names or None).to_dict("records")
+def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
+    """The means and errors of `Result.estimates` for plain runs of one population; otherwise nothing.
+
+    Loading xarray and pandas to print them would take several times as long as all the rest of a small run.
+    """
+    contents, records = result._contents, []
+    if (
+        result.runs is None
+        or contents.sweep
+        or contents.measures
+        or contents.statistics
+        or contents.problem.labels
+    ):
+        return []
+    for name in names or contents.values:
+        paths = contents.values[name]
+        if not isinstance(paths, np.ndarray) or not np.isfinite(paths.sum()):
+            return []
+        paths = paths.reshape(result.runs, -1)
+        samples = (paths.max(axis=1), contents.problem.times[paths.argmax(axis=1)], paths[:, -1])
+        for measure, sample in zip(_GIST, samples, strict=True):
+            error = float(sample.std(ddof=1)) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
+            mean = float(sample.mean())
+            records.append(
+                {"measure": f"{measure} {name}", "mean": mean, "error": error, "runs": len(sample)}
+            )
     return records
+
+
+def _estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
+    contents = result._contents
+    if contents.statistics and (names or not contents.measures):
+        # Without the runs there are no peaks, but the last row of the summary holds the final values.
+        frame = result.summary(names or None, quantiles=[], total=True)
+        frame = frame[frame["time"] == frame["time"].max()].drop(
+            columns=["time", "date", "quantile_error"], errors="ignore"
+        )
+        frame = frame.assign(measure="final " + frame.pop("variable").astype(str), runs=result.runs)
+    else:
+        frame = result.estimates(names or None)
+    return list(frame.to_dict("records"))
 
 
 def _events(result: "Result") -> list[dict[str, Any]]:

@@ -47,7 +47,7 @@ def _from_table(model: Model, path: str, inputs: Inputs) -> list[dict[str, Any]]
                 f"{path} has a column {title!r}, which cannot be varied. {suggestion(title, known)}"
             )
         name, cells = alike[0], [table.row(row)[column] for row in range(len(table))]
-        found = {row: as_label(cell) for row, cell in enumerate(cells) if cell != ""}
+        found: dict[int, Any] = {row: as_label(cell) for row, cell in enumerate(cells) if cell != ""}
         if name != _NAME:
             numeric = [row for row in found if is_number(cells[row])]
             dated = [row for row in found if row not in numeric and table.take([row]).is_dated(column)]

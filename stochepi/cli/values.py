@@ -79,8 +79,8 @@ def with_ranges(text: str, option: str) -> list[str]:
         first, last, step = (Decimal(str(end)) for end in [*ends, 1][:3])
         if step == 0 or not 0 <= (last - first) / step < limits.RANGE:
             raise StochepiError(
-                f"{option} cannot use the range {shorten(item)}. Write first:last:step, with a step that gets "
-                f"there in under {limits.RANGE:,} values."
+                f"{option} cannot use the range {shorten(item)}. Write first:last:step, with a step that "
+                f"gets there in under {limits.RANGE:,} values."
             )
         found += [str(first + k * step) for k in range(int((last - first) / step + Decimal("1e-9")) + 1)]
     return found

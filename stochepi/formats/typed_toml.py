@@ -124,7 +124,7 @@ class _Scanner:
         key: Key = tuple(self.words)
         if self.header == 2:
             self.repeats[key] = self.repeats.get(key, -1) + 1
-        self.section = (key[0], self.repeats[key[:1]], *key[1:]) if key[:1] in self.repeats else key
+        self.section = (*key[:1], self.repeats[key[:1]], *key[1:]) if key[:1] in self.repeats else key
         self.header = 0
         self.note(self.section)
 

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
-from stochepi.expressions.algebra import affine_parts, is_affine
+from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.parser import parse
 from stochepi.expressions.tree import (
     SIZE0,
@@ -28,6 +28,7 @@ from stochepi.expressions.tree import (
     state,
     substitute,
     total,
+    walk,
 )
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.table import Table
@@ -166,10 +167,11 @@ class Resolution:
 
     def _contact(self, mixture: Expr) -> Expr:
         if "contact" not in mixture.kinds and is_affine(mixture, "state"):
-            offset, weights = affine_parts(mixture, "state")
-            if offset is ZERO:
-                self.contact_weights += weights.values()
-                return substitute([mixture], {state(i): contact(i) for i in weights})[0]
+            members = leaves([mixture], "state")
+            if substitute([mixture], {state(i): ZERO for i in members})[0] is ZERO:
+                parts = walk([mixture], lambda node: "state" not in node.kinds)
+                self.contact_weights += [part for part in parts if "state" not in part.kinds]
+                return substitute([mixture], {state(i): contact(i) for i in members})[0]
         raise StochepiError(
             "contact() takes a linear combination of compartments, such as contact(I + 0.5 * A). "
             "Move anything else outside it."

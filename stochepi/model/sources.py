@@ -4,7 +4,7 @@ import numpy as np
 
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import ZERO, Expr, const, state, substitute, walk
+from stochepi.expressions.tree import SIZE0, ZERO, Expr, const, state, substitute, walk
 from stochepi.model.fields import at
 from stochepi.model.resolution import Resolution
 
@@ -15,7 +15,7 @@ _MOST_PROVED = 8
 def provably_vanishes(rate: Expr, compartment: int, needed: int) -> bool:
     """Whether `rate` is 0 by its form alone at every count below `needed`."""
     if needed == 1 and _is_factor(state(compartment), rate):
-        # The usual case, settled without walking through N, which is as long as the model.
+        # The usual case, settled without walking through the other factors.
         return True
     return needed <= _MOST_PROVED and all(
         substitute([rate], {state(compartment): const(count)})[0] is ZERO for count in range(needed)
@@ -23,16 +23,26 @@ def provably_vanishes(rate: Expr, compartment: int, needed: int) -> bool:
 
 
 def _is_factor(leaf: Expr, product: Expr) -> bool:
-    numerator = product.args[0] if product.op == "div" else product
-    return leaf in walk([numerator], lambda node: node.op != "mul")
+    factors, seen = [product], set()
+    while factors and leaf not in seen:
+        node = factors.pop()
+        if node not in seen:
+            seen.add(node)
+            factors += node.args if node.op == "mul" else node.args[:1] if node.op == "div" else ()
+    return leaf in seen
 
 
 def check_sources(resolution: Resolution) -> None:
     """Refuse the usual slip of giving a rate per person. What probing misses, the engines guard."""
     for (name, transition), rate in zip(resolution.transitions.items(), resolution.rates, strict=True):
+        # N is as long as the model, so each rate is first tried with N as a number of its own.
+        brief = substitute([rate], {resolution.size: SIZE0})[0] if resolution.size.args else rate
         for source, needed in transition.sources.items():
             index = resolution.index[source]
-            if provably_vanishes(rate, index, needed) or not _fires_without(rate, index, needed):
+            if any(
+                provably_vanishes(form, index, needed) or not _fires_without(form, index, needed)
+                for form in (brief, rate)
+            ):
                 continue
             text = transition.rate_text if transition.rate.op not in ("add", "sub") else "(...)"
             factors = " * ".join([source, *(f"({source} - {k})" for k in range(1, min(needed, 3)))])

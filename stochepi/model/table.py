@@ -78,7 +78,8 @@ class Table:
 
     def __repr__(self) -> str:
         how = "interpolated" if self.interpolate else "held"
-        return f"<Table of {len(self.times)} values from {self.times[0]} to {self.times[-1]}, {how}>"
+        first, last = (str(self.times[end]).removesuffix(" 00:00:00").removesuffix(".0") for end in (0, -1))
+        return f"<Table of {len(self.times)} values from {first} to {last}, {how}>"
 
     def _rows(self, origin: dt.datetime | None) -> NDArray[np.float64]:
         """Columns of time, value and slope, led by a row for all earlier times."""

@@ -30,7 +30,8 @@ def readings(cell: Cell) -> tuple[dt.datetime | None, dt.datetime | None]:
         text, time = text[: clock.start()], [int(part or 0) for part in clock.groups()[:3]]
         time[0] = time[0] % 12 + 12 * (clock[4] == "p") if clock[4] else time[0]
     parts = re.findall(r"[0-9]+|[a-z]+", _FILLER.sub(" ", text))
-    if len(parts) != 3:
+    # In 20-03-15 even the year's place is unknown.
+    if len(parts) != 3 or re.fullmatch(r"\d\d-\d\d-\d\d", text):
         return None, None
     words = [part for part in parts if part.isalpha()]
     if words:

@@ -24,12 +24,13 @@ from stochepi.tabular.style import Style, option
 from stochepi.tabular.text import decode, read_bytes
 from stochepi.tabular.writing import FORMULA
 
+_ALREADY_CLEAN = re.compile(r"[-+.,0-9A-Za-z_]*")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff\u2060\u00ad"))
 
 
 def clean(cell: Cell) -> Cell:
     """Text without the differences that cannot be seen, or the apostrophe that guards a formula."""
-    if not isinstance(cell, str) or (cell.isascii() and cell.isalnum()):
+    if not isinstance(cell, str) or _ALREADY_CLEAN.fullmatch(cell):
         return cell
     text = " ".join(unicodedata.normalize("NFC", cell).translate(_INVISIBLE).split())
     if text.startswith('="') and text.endswith('"'):

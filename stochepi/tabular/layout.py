@@ -73,13 +73,13 @@ def _not_empty(grid: Grid) -> Grid:
 
 
 def find_header(grid: Grid, roles: Sequence[Sequence[str]], fewest: int = 1) -> Grid | None:
-    """The table under the row that names the most of `roles`, each a list of synonyms, if any names `fewest`."""
+    """The table under the row that names the most `roles`, each a list of synonyms, and at least `fewest`."""
     known = [set(map(fold, names)) for names in roles]
     best, most = None, (fewest - 1, np.inf)
     for index in range(min(len(grid), _MOST_TITLE_ROWS)):
         names = list(map(fold, grid.row(index)))
         places = [place for place, name in enumerate(names) if any(name in role for role in known)]
-        score = (sum(not role.isdisjoint(names) for role in known), np.count_nonzero(grid.codes[index]))
+        score = (sum(not role.isdisjoint(names) for role in known), int(np.count_nonzero(grid.codes[index])))
         if score > most and _heads(grid, index, places):
             best, most = index, score
         if grid.lines[index] > grid.comments and _is_data(grid, index):
@@ -111,7 +111,8 @@ def under_header(grid: Grid, index: int) -> Grid:
     header = grid.codes[index]
     table = replace(grid, header=tuple(map(as_label, grid.row(index)))).take(slice(index + 1, None))
     table = _without_notes(table.take((table.codes != header).any(axis=1)))
-    if len(table) > 1 and all(_UNIT.fullmatch(as_label(cell)) for cell in table.row(0)):
+    # Labels such as (0, 1) look like units too, but go on doing so.
+    if len(table) > 1 and _is_units(table.row(0)) and not _is_units(table.row(1)):
         table = table.take(slice(1, None))
     last = int(np.flatnonzero(header)[-1])
     for row, column in np.argwhere(table.codes[:, last + 1 :])[:1]:
@@ -122,6 +123,10 @@ def under_header(grid: Grid, index: int) -> Grid:
             "or give the column a header.",
         )
     return _not_empty(table.take(columns=table.codes.any(axis=0) | (header > 0)))
+
+
+def _is_units(row: list[Cell]) -> bool:
+    return all(_UNIT.fullmatch(as_label(cell)) for cell in row)
 
 
 def with_own_header(grid: Grid) -> Grid:
@@ -135,7 +140,7 @@ def with_own_header(grid: Grid) -> Grid:
 
 
 def find_column(table: Grid, chosen: Column | None, synonyms: Sequence[str], keyword: str) -> int | None:
-    """The column that the user chose, or else the one with a usual name. The first synonym outranks the rest."""
+    """The column that the user chose, or else one with a usual name. The first synonym outranks the rest."""
     header = table.header or ()
     names = list(map(fold, header))
     if chosen is None:

@@ -109,6 +109,7 @@ def test_legacy_code_pages(load):
         ('gamma * I"', 'gamma * I"\nuntil = 5', 17, "above the first"),
         ("once", "onse", 24, "'once'"),
         ("R = 1", "Q = 1", 23, "'Q'"),
+        ("[[events]]", "[[]]", 18, "cannot read"),
         ("[[events]]", "[events]", 21, r"\[\[events\]\]"),
         ('"flu"', '"""\nS = 1\n[initial]\n"""\nincidence = "x"', 5, "not an option"),
         ('["I"]', '[\n"I",\n]\nuntl = 1', 6, "'until'"),
@@ -193,7 +194,8 @@ def test_format_1_is_still_read():
     [
         *(path.read_text(encoding="utf-8") for path in catalog.files().values()),
         'a = "“x” # y"\nb = \'c:\\d\'\nc = """q"" \\\n \\""""\nd = \'\'\'it\'s\'\'\'\ne.f . "g.h" = 0x1F\n',
-        "a = [[1, 2], [{ b = 1979-05-27 07:32:00Z, c = {} }], # ]\n -inf ]\n[ x . 'y' ]\n1 = 1_0\n[[z]]\n[[z]]",
+        "a = [[1, 2], [{ b = 1979-05-27 07:32:00Z, c = {} }], # ]\n -inf ]",
+        "[ x . 'y' ]\n1 = 1_0\n[[z]]\n[[z]]",
     ],
     ids=lambda text: str(len(text)),
 )

@@ -120,6 +120,12 @@ def test_other_sources_of_sizes(read, tmp_path):
         read(NETWORKS["graphml"], coupling="commuting"),
         read(text(MATRIX), text([[size] for size in SIZES]), "commuting"),
         read(text(EDGES), text([["a", "b"], *NODES[1:]]), "commuting", size="b"),
+        read(
+            text(EDGES),
+            text([["name", 2019, 2020], *([a, 1, b] for a, b in NODES[1:])]),
+            "commuting",
+            size=2020,
+        ),
         se.read_network(book, book, "commuting"),
     ):
         assert described(network) == (LABELS, SIZES, FLOWS)
@@ -162,6 +168,10 @@ def test_files_agree_with_the_same_graph_in_python(read):
     expected = links(se.Metapopulation(graph, size=1))
     assert links(read("\n".join(nx.generate_graphml(graph)), size=1)) == expected
     assert links(read("\n".join(nx.generate_edgelist(graph)), size=1, directed=False)) == expected
+
+
+def test_labels_in_brackets_are_not_taken_for_units(read):
+    assert len(read("source;target\n(0, 0);(0, 1)\n(0, 1);(1, 1)")) == 3
 
 
 def test_a_log_of_contacts_needs_its_columns_named(read):
@@ -228,6 +238,8 @@ def test_ages_are_summed_into_bands(read, matrix, bands, labels, sizes):
         ("source,target,flow,count\na,b,1,2", None, {}, "several columns"),
         ("lähtö,kohde,määrä\na,b,1\nb,a,2", None, {}, "--source lähtö"),
         ("lähtö,kohde\na,b\nb,c\nc,a", None, {}, "--source 1"),
+        ("10,11,5\n11,12,5\n12,10,5", None, {}, "--layout matrix"),
+        (",3+,0-2\n3+,1,2\n0-2,3,4", AGES, {"bands": 3}, "order of age"),
         ("0 1 5\n1 2 5\n2 0 5", None, {}, "--layout matrix"),
         ("0.5,1.5,2\n1,2,3\n4,5,6\n7,8,9", None, {}, "not a square matrix"),
         ("1,2,3,4\n1,2,3\n1,2,3,4\n1,2,3,4", None, {}, "line 2.*empty"),

@@ -60,7 +60,7 @@ def test_bad_schedules(tmp_path, content, words):
         se.read_schedule(save(tmp_path / "f.csv", content))
 
 
-@pytest.mark.parametrize("form", [lambda path: path, str, lambda path: {"table": path}, se.read_schedule])
+@pytest.mark.parametrize("form", [lambda path: path, str, se.read_schedule])
 def test_a_dated_file_drives_a_dated_solution(tmp_path, form):
     path = save(tmp_path / "arrivals.csv", "Datum;Rate\n01.03.2020;1,5\n05.03.2020;10\n")
     model = se.Model(initial={"X": 0}, parameters={"k": 0}, transitions=["-> X : k"])

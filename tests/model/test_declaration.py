@@ -114,6 +114,7 @@ def test_a_fault_is_named_with_its_place(change, key, words):
         ("S -> R : 30 * (S > 0)", {"S": 1}, {"R": 1}),
         ("S -> R : min(S, 30)", {"S": 1}, {"R": 1}),
         ("S -> R : 1 - exp(-S)", {"S": 1}, {"R": 1}),
+        ("S -> R : N - I - R", {"S": 1}, {"R": 1}),
         ("20 S -> R : S >= 20", {"S": 20}, {"R": 1}),
     ],
 )

@@ -35,7 +35,7 @@ def column(cells, separator=",", **style):
         (["0,123", "1234,567"], [0.123, 1234.567]),
         (["12,34,567", "1 234", "1'000"], [1234567, 1234, 1000]),
         (["−2", "+.5", "12.5 %", "１２", "3."], [-2, 0.5, 0.125, 12, 3]),
-        (["1,5E-03"], [0.0015]),
+        (["1,234E-03"], [0.001234]),
     ],
 )
 def test_numbers(cells, expected):
@@ -94,8 +94,9 @@ def test_the_order_of_day_and_month():
     assert [column(["03/04/2020", later]).dates(1)[0] for later in ("13/4/20", "4/13/20")] == [april, march]
     with pytest.raises(StochepiError, match="one order"):
         column(["13/04/2020", "04/14/2020"]).dates(1)
-    with pytest.raises(StochepiError, match="'2020-02-30' is not a date"):
-        column(["2020-02-30"]).dates(1)
+    for cell in ("2020-02-30", "20-03-15"):
+        with pytest.raises(StochepiError, match=f"'{cell}' is not a date"):
+            column([cell]).dates(1)
 
 
 @pytest.mark.parametrize(

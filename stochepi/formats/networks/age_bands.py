@@ -8,7 +8,7 @@ from numbers import Integral
 
 import numpy as np
 
-from stochepi.errors import StochepiError, shorten
+from stochepi.errors import StochepiError, listing, shorten
 from stochepi.formats.networks.node_tables import Nodes
 
 _AGES = re.compile(r"(?i)(\d{1,3})(?: ?(?:-|–|to) ?(\d{1,3})|( ?\+| (?:and|or) (?:over|older)))?(?: ?y\w*)?")
@@ -28,6 +28,18 @@ def implied_bands(labels: Sequence[str], nodes: Nodes) -> list[int] | None:
         return None
     joined = all(before[1] + 1 == after[0] for before, after in pairwise(bands))
     return [first for first, _ in bands] if joined and bands[-1][1] >= max(ages)[1] else None
+
+
+def relabelled(nodes: Nodes, labels: list[str]) -> Nodes:
+    """Summed bands under the labels of a matrix, whose rows must be in the same order."""
+    theirs, ours = spans(labels), spans(nodes.labels)
+    banded = theirs is not None and any(first < last for first, last in theirs)
+    if banded and [span[0] for span in theirs or ()] != [span[0] for span in ours or ()]:
+        raise StochepiError(
+            f"The matrix has the bands {listing(labels)}, not {listing(nodes.labels or ())}. Put its rows in "
+            "order of age, and leave bands out."
+        )
+    return nodes._replace(labels=labels)
 
 
 def in_bands(nodes: Nodes, bands: int | Sequence[int], count: int) -> Nodes:

@@ -68,7 +68,7 @@ def _ends(table: Grid, source: Column | None, target: Column | None) -> list[int
             "the separator (--separator)."
         )
     likely = _likely_ends(table)
-    unmarked = source is target is table.header is None and table.width <= 3
+    unmarked = source is None and target is None and table.header is None and table.width <= 3
     if unmarked and likely == 0 and not _may_be_header(table) and not _has_fractions(table):
         return [0, 1]
     found = f"the columns {layout.titles(table)}" if table.header else f"{table.width} columns"

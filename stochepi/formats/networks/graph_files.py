@@ -32,8 +32,8 @@ def read_graph_file(
     values = numbers_or_nan(given)
     for index in np.flatnonzero(~(np.isfinite(values) & (values >= 0)))[:1]:
         raise StochepiError(
-            f"{name}: the edge {edges[index][0]!r} -> {edges[index][1]!r} has weight {shorten(given[index])}. "
-            "Weights must be finite numbers, 0 or more."
+            f"{name}: the edge {edges[index][0]!r} -> {edges[index][1]!r} has weight "
+            f"{shorten(given[index])}. Weights must be finite numbers, 0 or more."
         )
     matrix = sparse.coo_array((values, tuple(ends.T)), shape=(len(labels), len(labels)))
     if not graph.is_directed():

@@ -34,7 +34,7 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
     if bands is not None or implied:
         nodes = age_bands.in_bands(nodes, bands if bands is not None else implied or [], count)
         if links.is_matrix and links.labels:
-            nodes = nodes._replace(labels=links.labels)
+            nodes = age_bands.relabelled(nodes, links.labels)
     if links.labels is None or nodes.labels is None:
         return _by_position(links, nodes), nodes
     places = {label: place for place, label in enumerate(nodes.labels)}
@@ -46,7 +46,8 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
         raise StochepiError(_mismatch(links.name, unknown, nodes.name, unused))
     if unused:
         warnings.warn(
-            f"These nodes of {nodes.name} are not in {links.name}, and are kept with no links: {_listed(unused)}.",
+            f"These nodes of {nodes.name} are not in {links.name}, and are kept with no links: "
+            f"{_listed(unused)}.",
             StochepiWarning,
             stacklevel=3,
         )

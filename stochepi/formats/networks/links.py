@@ -34,7 +34,8 @@ def without_weights(name: str, numeric: Sequence[str], needed: bool) -> None:
         return
     message = (
         f"{name} has no weights, but its edges have numbers under {listing(map(repr, numeric))}. "
-        f"Use one with {option('weight', numeric[0])}, or count each edge as 1 with weight=False (--unweighted)."
+        f"Use one with {option('weight', numeric[0])}, or count each edge as 1 with "
+        "weight=False (--unweighted)."
     )
     if needed or any(suggestion(fold(title), WEIGHT[:1]).startswith("Did") for title in numeric):
         raise StochepiError(message)

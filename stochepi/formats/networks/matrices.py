@@ -53,12 +53,13 @@ def _counts_up(cells: list[Cell]) -> bool:
 
 
 def _could_be_edges(table: Grid) -> bool:
-    """Two or three rows that each start with a different pair of small whole numbers."""
+    """Two or three rows that each start with a different pair of whole numbers, which link up."""
     if len(table) not in (2, 3):
         return False
     pairs = {tuple(map(as_label, table.row(index)[:2])) for index in range(len(table))}
-    small = all(end.isdigit() and len(end) == 1 for pair in pairs for end in pair)
-    return small and len(pairs) == len(table) and all(a != b for a, b in pairs)
+    ends = {end for pair in pairs for end in pair}
+    whole = all(end.isdigit() and (len(table) == 3 or len(end) == 1) for end in ends)
+    return whole and len(pairs) == len(table) >= len(ends) - 1 and all(a != b for a, b in pairs)
 
 
 def _labelled_both_ways(grid: Grid) -> Grid | None:
@@ -143,7 +144,7 @@ def _links(table: Grid, labels: list[str] | None) -> Links:
         np.fill_diagonal(empty, False)
     gaps = np.argwhere(empty)
     if len(gaps) and labels is None:
-        table.fail(*gaps[0], "the cell is empty. Write 0 where there is no link.")
+        table.fail(gaps[0][0], gaps[0][1], "the cell is empty. Write 0 where there is no link.")
     values = replace(table, codes=codes).numbers(range(table.width), blank=0.0)
     for row, column in np.argwhere(values < 0)[:1]:
         table.fail(row, column, f"the weight is {values[row, column]:g}. Weights must be 0 or more.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from stochepi.errors import StochepiError
 from stochepi.tabular import layout
-from stochepi.tabular.grid import Grid, make_grid, read_content
+from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
 from stochepi.tabular.layout import Column
 from stochepi.tabular.style import Style, option
 
@@ -61,7 +61,7 @@ def read_nodes(
     path: str | os.PathLike[str],
     style: Style,
     label: Column | None,
-    size: str | None,
+    size: str | float | None,
     sized: bool,
     known: Collection[str],
 ) -> Nodes:
@@ -70,7 +70,13 @@ def read_nodes(
     table = layout.find_header(grid, layout.roles_of({LABEL: label, SIZE: size})) or _with_other_header(
         grid, known
     )
-    amounts = layout.find_column(table, size, SIZE, "size") if sized else None
+    if sized and not isinstance(size, str | None):
+        # A number is one size for all, unless it heads a column, as a year does.
+        size = as_label(float(size))
+        sized = size in (table.header or ())
+    amounts = (
+        layout.find_column(table, size, SIZE, "size") if sized and isinstance(size, str | None) else None
+    )
     key = _label_column(table, label, amounts, set(known), sized)
     if sized and amounts is None:
         amounts = _only_numbers(table, key)
@@ -134,6 +140,6 @@ def _only_numbers(table: Grid, key: int | None) -> int:
         return likely[0]
     example = layout.choice(table, "size", numeric[0]) if numeric and table.header else option("size", 1000)
     raise StochepiError(
-        f"{table.name} has the columns {layout.titles(table)}, and none is headed population. Head the sizes so, "
-        f"or give {example}. If the nodes are people, give {option('coupling', 'individuals')}."
+        f"{table.name} has the columns {layout.titles(table)}, and none is headed population. Head the sizes "
+        f"so, or give {example}. If the nodes are people, give {option('coupling', 'individuals')}."
     )

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
 from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
 from stochepi.formats.loading import is_xml
@@ -56,9 +57,9 @@ def read_network(
     ContactNetwork. It defaults to "contact" if there are sizes or a node table, and else to "individuals".
     The rows of an edge list act one way between places and both ways between people, unless `directed` says.
 
-    `source`, `target`, `weight` and `label` choose columns, by header or position from 1; `weight=False` counts
-    each edge as 1. `size` names the column of sizes, or is one number for all. `bands` sums a table of ages
-    into bands of that width, or that start at those ages. `layout` ("edges" or "matrix"), `encoding`,
+    `source`, `target`, `weight` and `label` choose columns, by header or position from 1; `weight=False`
+    counts each edge as 1. `size` names the column of sizes, or is one number for all. `bands` sums a table of
+    ages into bands of that width, or that start at those ages. `layout` ("edges" or "matrix"), `encoding`,
     `separator` and `decimal` settle what a file leaves open. The rest are the populations' own keywords.
     """
     if coupling is not None:
@@ -74,18 +75,15 @@ def read_network(
         grid = make_grid(data, path, style, ("edges", "links", "flows", "network", "matrix"))
         links = _read_table(grid, layout, source, target, weight, flows)
 
-    sizes = (
-        None if coupling == _PEOPLE or not isinstance(size, str | None) else _own_sizes(links, size, nodes)
-    )
+    sizes: Any = None if isinstance(size, str | None) else fields.size(size)
     if nodes is not None:
-        sized = coupling != _PEOPLE and isinstance(size, str | None)
         known = {name for names in namings(links) for name in names}
-        table = read_nodes(nodes, style, label, size if isinstance(size, str) else None, sized, known)
-        links, table = join(links, table, bands)
-        sizes = table.sizes
+        links, table = join(links, read_nodes(nodes, style, label, size, coupling != _PEOPLE, known), bands)
+        sizes = sizes if table.sizes is None else table.sizes
     elif bands is not None or label is not None:
         raise StochepiError(f"bands and label apply to a node table. Give {option('nodes', 'FILE')}.")
-    sizes = sizes if isinstance(size, str | None) else fields.size(size)
+    elif coupling != _PEOPLE and isinstance(size, str | None):
+        sizes = _own_sizes(links, size)
     labels = links.labels or [str(place) for place in range(links.matrix.shape[0])]
 
     if coupling == _PEOPLE or (coupling is None and sizes is None):
@@ -95,8 +93,8 @@ def read_network(
         return ContactNetwork.from_matrix(matrix, labels, normalize=normalize)
     if sizes is None:
         raise StochepiError(
-            f"{links.name} gives no sizes. Give a table of them with {option('nodes', 'FILE')}, or one for all "
-            f"with {option('size', 1000)}. If the nodes are people, give {option('coupling', _PEOPLE)}."
+            f"{links.name} gives no sizes. Give a table of them with {option('nodes', 'FILE')}, or one for "
+            f"all with {option('size', 1000)}. If the nodes are people, give {option('coupling', _PEOPLE)}."
         )
     if not normalize:
         raise StochepiError(f"normalize applies to people. Remove it, or give {option('coupling', _PEOPLE)}.")
@@ -124,10 +122,8 @@ def _read_table(
     return links if weight is None else replace(links, matrix=(links.matrix > 0).astype(float).tocoo())
 
 
-def _own_sizes(links: Links, size: str | None, nodes: object) -> list[Any] | None:
+def _own_sizes(links: Links, size: str | None) -> list[Any] | None:
     """The sizes in a graph file. Its "size" is for drawing, so only the plainest names are taken unasked."""
-    if nodes is not None:
-        return None
     for key, values in links.attributes.items():
         if fold(key) in (SIZE[:2] if size is None else (fold(size),)):
             missing = [
@@ -144,8 +140,6 @@ def _own_sizes(links: Links, size: str | None, nodes: object) -> list[Any] | Non
 
 def _with_own_contact(links: Links) -> Links:
     """As in a graph, a node with no self-loop has a weight of 1 with itself."""
-    from scipy import sparse
-
     if links.is_matrix:
         return links
     own = np.ones(links.matrix.shape[0])
@@ -175,8 +169,9 @@ def _warn_of_likely_slips(links: Links, coupling: str | None, directed: bool | N
         )
     if coupling is None and between.nnz and between.max() > _IMPLAUSIBLE_CONTACTS:
         warnings.warn(
-            f"{links.name} has weights up to {between.max():g}, which were taken as rates of contact. Confirm "
-            f"with {option('coupling', 'contact')}; for numbers of people give {option('coupling', 'commuting')}.",
+            f"{links.name} has weights up to {between.max():g}, which were taken as rates of contact. "
+            f"Confirm with {option('coupling', 'contact')}; for numbers of people give "
+            f"{option('coupling', 'commuting')}.",
             StochepiWarning,
             stacklevel=3,
         )

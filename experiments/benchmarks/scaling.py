@@ -1,0 +1,101 @@
+"""Time and memory against the size of the input: compartments in a model, and rows in an edge list.
+
+Each case runs in a fresh process with an empty kernel cache.
+
+    python -m experiments.benchmarks.scaling
+"""
+
+import multiprocessing
+import os
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import numpy as np
+
+import stochepi as se
+from stochepi.cli.printing import table
+
+Figures = dict[str, float]
+_ROWS_A_NODE = 20
+
+
+def staged_model(compartments: int) -> se.Model:
+    """SIR with the infectious period cut into stages, all of which transmit."""
+    stages = [f"I{k}" for k in range(compartments - 2)]
+    moves = [f"{a} -> {b} : gamma * {a}" for a, b in zip(stages, [*stages[1:], "R"], strict=True)]
+    return se.Model(
+        population=1000,
+        until=100,
+        parameters={"beta": 0.5, "gamma": 0.2 * len(stages)},
+        initial={"S": "rest"} | dict.fromkeys([*stages, "R"], 0) | {"I0": 10},
+        transitions=[f"S -> I0 : beta * S * contact({' + '.join(stages)})", *moves],
+    )
+
+
+def write_edges(path: Path, rows: int) -> None:
+    random = np.random.default_rng(0)
+    ends, weights = random.integers(rows // _ROWS_A_NODE, size=(rows, 2)), random.uniform(0, 1, rows)
+    with path.open("w") as file:
+        file.write("source,target,weight\n")
+        file.writelines(f"n{a},n{b},{weight:.6f}\n" for (a, b), weight in zip(ends, weights, strict=True))
+
+
+def _seconds(work: Callable[[], object]) -> float:
+    start = time.perf_counter()
+    work()
+    return time.perf_counter() - start
+
+
+def _peak_megabytes() -> float:
+    status = Path("/proc/self/status")
+    if status.exists():
+        # On Linux getrusage starts from the peak of the parent process.
+        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def _measure_model(path: Path) -> Figures:
+    os.environ["STOCHEPI_CACHE"] = str(path.with_suffix(".cache"))
+    se.solve(se.load("sir"))
+    model = se.load(path)
+    figures = {"load, s": _seconds(lambda: se.load(path)), "ODE, s": _seconds(lambda: se.solve(model))}
+    figures["compile, s"] = _seconds(lambda: se.simulate(model, until=0.01, seed=1, workers=1))
+    figures["32 runs, s"] = _seconds(lambda: se.simulate(model, runs=32, seed=1, workers=1))
+    return figures | {"peak MB": _peak_megabytes()}
+
+
+def _measure_edges(path: Path) -> Figures:
+    read, before = se.read_network, _peak_megabytes()
+    seconds = _seconds(lambda: read(path, size=1000, directed=True))
+    return {"file MB": path.stat().st_size / 1e6, "read, s": seconds, "extra MB": _peak_megabytes() - before}
+
+
+def _report(title: str, files: dict[int, Path], measure: Callable[[Path], Figures]) -> None:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn"), max_tasks_per_child=1) as pool:
+        results = list(pool.map(measure, files.values()))
+    rows = [[size, *(round(x, 3) for x in row.values())] for size, row in zip(files, results, strict=True)]
+    growth = [np.log(b / a) if a > 0 and b > 0 else np.nan for a, b in zip(*rows[-2:], strict=True)]
+    exponents = ["exponent", *(round(value / growth[0], 2) for value in growth[1:])]
+    print(table([[title, *results[0]], *rows, exponents], left=0), end="\n\n")
+
+
+def main(quick: bool = False) -> None:
+    """The exponent is that of growth between the last two sizes: 1 is linear."""
+    with tempfile.TemporaryDirectory() as folder:
+        models = {size: Path(folder, f"{size}.toml") for size in ((5, 10) if quick else (25, 50, 100, 200))}
+        for size, path in models.items():
+            path.write_text(staged_model(size).to_toml())
+        _report("compartments", models, _measure_model)
+        lists = {rows: Path(folder, f"{rows}.csv") for rows in (10**4, 10**5, 10**6)[: 2 if quick else 3]}
+        for rows, path in lists.items():
+            write_edges(path, rows)
+        _report("rows", lists, _measure_edges)
+
+
+if __name__ == "__main__":
+    main(quick="--quick" in sys.argv)

@@ -11,7 +11,7 @@ from scipy import sparse
 from scipy.integrate import solve_ivp
 
 from deterministic import algebra
-from deterministic.invasion import Invasion, positive_part
+from deterministic.invasion import Invasion, positive_part, with_trace
 from deterministic.system import Array, Slopes, System, Undefined
 from deterministic.trajectory import Trajectory
 
@@ -71,16 +71,24 @@ def extinction_chances(invasion: Invasion) -> Array:
 
 
 def extinction_chances_before(system: System, time: float, approach: Trajectory, rest: Invasion) -> Array:
-    """The same at the start of `approach`, along which the uninfected are still coming to rest."""
-    chances = extinction_chances(rest)
-    if (chances == 1).all():
-        return chances
+    """The same at the start of `approach`, along which the uninfected are still coming to rest.
+
+    The backward equation soon forgets where it began, so it is begun later until that makes no difference.
+    """
+    settled, infected, change = extinction_chances(rest), rest.infected, rest.change.T
 
     def backwards(moment: float, chances: Array) -> Array:
-        state = approach.at(np.array([moment]))[:, 0]
-        return -_Offspring(Invasion(system, time, state, rest.infected)).drift(chances.clip(_LEAST, 1))
+        state = with_trace(approach.at(np.array([moment]))[:, 0], infected)
+        chances = chances.clip(1e-12, 1)
+        pull = system.rate_slopes(time, state).transposed().times(np.expm1(change @ np.log(chances)))
+        drift: Array = -chances * pull[infected]
+        return drift
 
-    method = "LSODA" if len(chances) <= algebra.DENSE_SIZE else "RK45"
-    span = approach.steps[-1].end, approach.steps[0].start
-    found: Array = solve_ivp(backwards, span, chances, method, rtol=1e-8, atol=1e-10).y[:, -1]
-    return found.clip(_LEAST, 1)
+    method = "LSODA" if len(settled) <= algebra.DENSE_SIZE else "DOP853"
+    end, horizon, found = approach.steps[-1].end, 8 / rest.growth_rate, np.full(len(settled), np.inf)
+    while True:
+        span, previous = (min(horizon, end), 0.0), found
+        found = solve_ivp(backwards, span, settled, method, rtol=1e-8, atol=1e-9).y[:, -1].clip(_LEAST, 1)
+        if horizon >= end or (np.abs(found - previous).max() < 1e-5 and found.min() < 0.999):
+            return found
+        horizon *= 2

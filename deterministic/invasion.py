@@ -39,10 +39,13 @@ class Invasion:
         self.change = system.stoichiometry[infected]
         self.all_slopes = system.rate_slopes(time, state)
         self.slopes = self.all_slopes.columns(infected)
-        touching = abs(self.change).sum(axis=0) > 0
-        linear = self.slopes.times(state[infected])[touching]
-        rates = system.rates(time, state)[touching]
-        if not (np.abs(rates - linear) <= 1e-6 * np.abs(linear) + 1e-15 * TRACE).all():
+        linear = self.slopes.times(state[infected])
+        rates = system.rates(time, state)
+        is_odd = (abs(self.change).sum(axis=0) > 0) & ~(
+            np.abs(rates - linear) <= 1e-6 * abs(linear) + 1e-15 * TRACE
+        )
+        # Cases that arrive whether or not anyone is infected are no part of the spread.
+        if is_odd.any() and not system.rates(time, np.where(state == TRACE, 0.0, state))[is_odd].all():
             raise Undefined(
                 "A rate into or out of an infected compartment is not proportional to the infected while they "
                 "are few, as with a flat flow or a power below 1."

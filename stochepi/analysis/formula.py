@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import sympy
 
 from deterministic.invasion import with_trace
 from deterministic.system import Undefined
+from stochepi.analysis.responses import freed
 from stochepi.analysis.setting import Setting
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.evaluation import Evaluator
@@ -21,6 +22,8 @@ from stochepi.expressions.tree import (
     ZERO,
     Expr,
     const,
+    parameter,
+    rewrite,
     state,
     substitute,
     walk,
@@ -42,8 +45,14 @@ _OPERATORS = {
 
 def _number(value: float) -> Any:
     """A short fraction where there is one, so that 1/21 and 0.25 cancel exactly."""
-    exact = sympy.Rational(value).limit_denominator(10_000)
-    return exact if abs(exact - value) <= 1e-14 * abs(value) else sympy.Rational(repr(float(value)))
+    exact = sympy.Rational(value).limit_denominator(100)
+    return exact if abs(exact - value) <= 1e-14 * abs(value) else sympy.Rational(f"{value:.15g}")
+
+
+def _readable(formula: Any) -> Any:
+    """With long fractions, which kept the algebra exact, written as decimals."""
+    long = [number for number in formula.atoms(sympy.Rational) if number.q > 100]
+    return formula.xreplace({number: sympy.Float(number, 12) for number in long})
 
 
 def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, Any]) -> list[Any]:
@@ -56,38 +65,65 @@ def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, Any]) -> list[Any]:
     return [done[root] for root in roots]
 
 
-def _decided(setting: Setting) -> list[Expr]:
-    """The rates with time, tables and every condition taken as they are at the disease-free state."""
-    rates, amounts = setting.field.equations.rates, with_trace(setting.disease_free, setting.infected)
-    known = [node for node in walk(rates) if node.op in COMPARISONS or node.op in ("cell", "time")]
+def _decided(setting: Setting, exprs: list[Expr]) -> list[Expr]:
+    """With time, tables and every condition taken as they are at the disease-free state."""
+    amounts = with_trace(setting.disease_free, setting.infected)
     bindings = setting.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: setting.time}
-    values = Evaluator(known, setting.problem.tables)(bindings)
-    return substitute(rates, {node: const(float(value)) for node, value in zip(known, values, strict=True)})
+
+    def value(node: Expr) -> float:
+        return float(Evaluator([node], setting.problem.tables)(bindings)[0])
+
+    def rule(node: Expr) -> Expr:
+        if node.op in ("min", "max") and node.kinds & {"state", "size0"}:
+            return node.args[value(node) != value(node.args[0])]
+        return const(value(node)) if node.op in COMPARISONS or node.op in ("cell", "time") else node
+
+    return rewrite(exprs, rule)
 
 
-def r0_formula(setting: Setting) -> Any:
-    r0, structure = setting.invasion.reproduction_number, setting.problem.structure
+class Formula(NamedTuple):
+    """R0 in the model's own names, and the definitions of those that are not plain numbers."""
+
+    named: Any
+    definitions: dict[Any, Any]
+
+    def written_out(self) -> Any:
+        return self.named.xreplace(self.definitions)
+
+
+def r0_formula(original: Setting) -> Formula:
+    r0, structure = original.invasion.reproduction_number, original.problem.structure
     if structure.kind != "mixed":
         raise Undefined("On a network R0 is the leading eigenvalue of a large matrix, with no formula.")
-    rates = _decided(setting)
-    sizes = len(structure.infected), len(structure.compartments), sum(1 for _ in walk(rates))
+    sizes = len(structure.infected), len(structure.compartments), sum(1 for _ in walk(structure.rates))
     if any(np.greater(sizes, (_MOST_INFECTED, _MOST_COMPARTMENTS, _MOST_NODES))):
         raise Undefined("The model is too large for a formula to be of use.")
-    numbers = {
-        leaf: float(value) for leaf, value in setting.values.items() if leaf.op in ("parameter", "size0")
-    }
+    # The algebra is quicker, and its result shorter, with a derived parameter as one symbol.
+    derived = [name for name in original.problem.model.parameters if name not in structure.free]
+    setting = freed(original, *derived)
+    rates = _decided(setting, setting.field.equations.rates)
+    numbers = {leaf: float(x) for leaf, x in setting.values.items() if leaf.op in ("parameter", "size0")}
+    symbols = {leaf: sympy.Symbol("N0" if leaf is SIZE0 else leaf.value) for leaf in numbers}
+    if setting.problem.population is None:
+        symbols[SIZE0] = _number(numbers[SIZE0])
+    values = {symbols[leaf]: value for leaf, value in numbers.items()}
     # A general formula can fail at a parameter of 0, as births over deaths does. Then that 0 is put in first.
     for zeros in ({}, {leaf: ZERO for leaf, value in numbers.items() if not value}):
-        symbols = {leaf: sympy.Symbol("N0" if leaf is SIZE0 else leaf.value) for leaf in numbers}
-        values = {symbols[leaf]: value for leaf, value in numbers.items()}
         formula = _derive(setting, substitute(rates, zeros), symbols, values)
         if formula is not None and abs(_value(formula, values) - r0) <= 1e-7 * max(r0, 1):
-            return formula
+            used = [name for name in derived if formula.has(symbols[parameter(name)])]
+            meanings = _decided(original, [structure.resolution.meanings[name] for name in used])
+            definitions = zip(
+                map(sympy.Symbol, used), map(_readable, _symbolic(meanings, symbols)), strict=True
+            )
+            return Formula(_readable(formula), dict(definitions))
     raise Undefined("No closed form was found for this model's next-generation matrix.")
 
 
 def _value(formula: Any, values: Mapping[Any, float]) -> complex:
-    found = formula.xreplace({symbol: sympy.Float(value) for symbol, value in values.items()})
+    found = formula.xreplace(
+        {symbol: sympy.Float(value) for symbol, value in values.items() if symbol.is_Symbol}
+    )
     return complex(found) if found.is_number and found.is_finite else np.nan
 
 
@@ -101,9 +137,8 @@ def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], value
     )
     if rest is None:
         return None
-    columns = [substitute(derivatives(rates, state(index)), nobody) for index in infected]
-    trial = setting.values | {state(index): x for index, x in enumerate(setting.disease_free)}
-    slopes = sympy.Matrix([_symbolic(_branches(column, trial), symbols) for column in columns]).T
+    columns = [_decided(setting, derivatives(rates, state(index))) for index in infected]
+    slopes = sympy.Matrix([_symbolic(substitute(column, nobody), symbols) for column in columns]).T
     slopes = slopes.xreplace(dict(zip(amounts, rest, strict=True))).applyfunc(sympy.factor)
     change = roles.change[:, infected].T
     entering = np.maximum(change, 0) * (roles.new_cases > 0)
@@ -113,13 +148,6 @@ def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], value
         return sympy.S.Zero
     stays = losses.LUsolve(sympy.eye(len(infected))[:, entries]).applyfunc(sympy.factor)
     return _leading(gains[entries, :], stays, values)
-
-
-def _branches(exprs: list[Expr], bindings: Mapping[Expr, Any]) -> list[Expr]:
-    """The derivative of min, max or abs holds a condition, which is decided as the numbers decide it."""
-    conditions = [node for node in walk(exprs) if node.op in COMPARISONS]
-    truths = Evaluator(conditions)(bindings)
-    return substitute(exprs, {node: const(float(x)) for node, x in zip(conditions, truths, strict=True)})
 
 
 def _disease_free(setting: Setting, rates: list[Any], amounts: list[Any], size: Any, values: Any) -> Any:

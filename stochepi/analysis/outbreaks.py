@@ -30,10 +30,13 @@ def outbreak_probability(setting: Setting) -> float:
         return _among_contacts(setting, problem.population, seeds[:, 0])
     if setting.immune or setting.rest is setting.healthy_start:
         chances = branching.extinction_chances(invasion)
-    else:
+    elif invasion.reproduction_number > 1:
         chances = branching.extinction_chances_before(
-            setting.field, setting.time, _approach(setting), invasion
+            setting.rare, setting.time, _approach(setting), invasion
         )
+    else:
+        _check_no_passing_outbreak(setting, seeds.sum())
+        return 0.0
     return float(0.0 - np.expm1(seeds.ravel() @ np.log(chances)))
 
 
@@ -47,6 +50,18 @@ def _approach(setting: Setting) -> Trajectory:
         if (np.abs(step.last - rest) <= near).all():
             break
     return Trajectory(steps)
+
+
+def _check_no_passing_outbreak(setting: Setting, cases: float) -> None:
+    """With R0 below 1 every line dies out in the end, but that says little if the way to rest is slow."""
+    approach = _approach(setting)
+    times = approach.starts[np.unique(np.linspace(0, len(approach.starts) - 1, 25).astype(int))]
+    growth = [setting.invasion_at(state).growth_rate for state in approach.at(times).T.clip(0)]
+    if np.log(cases) + np.trapezoid(np.maximum(growth, 0), times) > np.log(0.01 * setting.rest.sum()):
+        raise Undefined(
+            "R0 is below 1 once the uninfected come to rest, but an outbreak can be large before then. "
+            "Estimate it from runs."
+        )
 
 
 def _among_contacts(setting: Setting, network: ContactNetwork, seeds: Array) -> float:

@@ -23,6 +23,8 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
+    from stochepi.analysis.formula import Formula
+
 T = TypeVar("T")
 Names = str | Iterable[str] | None
 
@@ -114,6 +116,10 @@ class Analysis:
     @property
     def r0_formula(self) -> Any:
         """R0 as a sympy expression of the parameters, for a small well-mixed model."""
+        return None if self._formula is None else self._formula.written_out()
+
+    @property
+    def _formula(self) -> Formula | None:
         from stochepi.analysis.formula import r0_formula
 
         return self._get("r0_formula", r0_formula)
@@ -228,9 +234,7 @@ class Analysis:
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
         with _explained("The sensitivity of the solution"):
             for index, name in enumerate(names):
-                slopes[:, index] = responses.trajectory_slope(
-                    responses.freed(setting, name, over_time=True), name
-                )
+                slopes[:, index] = responses.trajectory_slope(setting, name)
         values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)
         return Result(problem, dict(values), method="ode", sweep={"parameter": names}).data
 

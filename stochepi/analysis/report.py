@@ -101,6 +101,9 @@ def _lines(name: str, value: Any, setting: Setting) -> list[str]:
             return [
                 f"{value:.6g} ({'doubling' if value > 0 else 'halving'} time {math.log(2) / abs(value):.4g})"
             ]
+        case "r0_formula":
+            where = [f"where {symbol} = {meaning}" for symbol, meaning in value.definitions.items()]
+            return [line.replace("**", "^") for line in (str(value.named), *where)]
         case "infected_period":
             return [f"mean {value.mean:.6g}, sd {value.sd:.6g}"]
         case "transmission_shares":
@@ -122,7 +125,7 @@ def _lines(name: str, value: Any, setting: Setting) -> list[str]:
                 f"{'endemic' if found.endemic else 'disease-free'}{stability[found.stable]}: {_amounts(found.state)}"
                 for found in value
             ]
-    return [f"{value:.6g}" if isinstance(value, float) else str(value).replace("**", "^")]
+    return [f"{value:.6g}"]
 
 
 def _heading(analysis: Analysis, setting: Setting) -> str:
@@ -143,7 +146,7 @@ def _rows(analysis: Analysis, setting: Setting) -> list[tuple[str, list[str]]]:
     """What is defined, then each reason once with all that it rules out."""
     rows, ruled_out = [], dict[str, list[str]]()
     for name, title in TITLES.items():
-        value = getattr(analysis, name)
+        value = analysis._formula if name == "r0_formula" else getattr(analysis, name)
         if value is None:
             ruled_out.setdefault(analysis.undefined[name], []).append(name)
         elif name != "disease_free" or setting.immune or analysis.equilibria is None:

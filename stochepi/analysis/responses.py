@@ -35,22 +35,18 @@ def chosen_parameters(problem: Problem, names: str | Iterable[str] | None) -> li
     return list(map(plain, given))
 
 
-def freed(setting: Setting, name: str, over_time: bool = False) -> Setting:
-    """The same setting, with a parameter that is defined by others made a number of its own."""
+def freed(setting: Setting, *names: str) -> Setting:
+    """The same setting, with parameters that are defined by others made numbers of their own."""
     problem, structure = setting.problem, setting.problem.structure
-    if name in structure.free:
+    derived = [name for name in names if name not in structure.free]
+    if not derived:
         return setting
-    meaning = structure.resolution.meanings[name]
-    if over_time and "time" in meaning.kinds:
-        raise StochepiError(
-            f"{name} changes over time, so it has no one value. Choose a parameter that it uses."
-        )
-    value = np.squeeze(Evaluator([meaning], problem.tables)(setting.values | {TIME: setting.time})[0])
-    shape = structure.shape._replace(
-        definitions=tuple((dict(structure.shape.definitions) | {name: 0.0}).items())
-    )
-    values = problem.values | {name: value if value.ndim else float(value)}
-    problem = replace(problem, structure=Structure.of(problem.model, shape), values=values)
+    meanings = [structure.resolution.meanings[name] for name in derived]
+    found = Evaluator(meanings, problem.tables)(setting.values | {TIME: setting.time})
+    values = {name: x if np.ndim(x) else float(x) for name, x in zip(derived, found, strict=True)}
+    definitions = dict(structure.shape.definitions) | dict.fromkeys(derived, 0.0)
+    structure = Structure.of(problem.model, structure.shape._replace(definitions=tuple(definitions.items())))
+    problem = replace(problem, structure=structure, values=problem.values | values)
     return Setting(problem, setting.given_time, setting.immune)
 
 
@@ -90,6 +86,9 @@ def r0_slope(setting: Setting, name: str) -> float:
 
 def trajectory_slope(setting: Setting, name: str) -> Array:
     """Differences of whole solutions also capture parameters that move a breakpoint, an event or the start."""
+    if "time" in setting.problem.structure.resolution.meanings[name].kinds:
+        raise Undefined(f"{name} changes over time, so it has no one value. Choose a parameter that it uses.")
+    setting = freed(setting, name)
 
     def solution(value: float) -> Array:
         moved = _moved(setting, name, value)

@@ -97,6 +97,13 @@ class Setting:
         return self._field.values
 
     @cached_property
+    def rare(self) -> Field:
+        """The system for infection that is rare: the infected add nothing to a population, even an empty one."""
+        held = make_field(self.problem, "held").during(self.time)
+        settings = {name: self.field.values[parameter(name)] for name in self.problem.structure.settable}
+        return held.with_parameters(settings).holding(np.zeros_like(self.healthy_start))
+
+    @cached_property
     def frozen(self) -> Frozen:
         return Frozen(self.field, self.time)
 
@@ -154,9 +161,10 @@ class Setting:
             table[haven] += share * table[index]
             table[index] *= 1 - share
         if not havens:
-            raise Undefined(
-                "The model has no immune compartment: none that the infected enter is safe from infection."
-            )
+            # Where the size of the population is a constant, the immune need no compartment to count in it.
+            if not self.problem.structure.size_is_fixed:
+                raise Undefined("The model has no immune compartment: none that the infected enter is safe.")
+            table[self.roles.is_susceptible] *= 1 - share
         return table.ravel()
 
     @cached_property
@@ -164,7 +172,7 @@ class Setting:
         return self.immunised(self.rest, self.immune)
 
     def invasion_at(self, state: Array) -> Invasion:
-        invasion = Invasion(self.field, self.time, state, self.infected)
+        invasion = Invasion(self.rare, self.time, state, self.infected)
         pull = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
         pull[self.infected] = 0
         if (pull > 1e-30).any():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,9 +12,22 @@ from deterministic.integration import Step
 from deterministic.system import Array
 from stochepi import limits
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, apply, parameter, rewrite, state, substitute
+from stochepi.expressions.tree import (
+    COMPARISONS,
+    SIZE0,
+    Expr,
+    apply,
+    parameter,
+    rewrite,
+    state,
+    substitute,
+    total,
+    walk,
+)
 from stochepi.meanfield.field import Field
 from stochepi.problem import faults
+
+_BURST = 100
 
 
 class Outcome(NamedTuple):
@@ -36,15 +50,22 @@ class Events:
         self._margins: list[tuple[Expr, bool]] = []
         whens = [self._by_signs(event.when, event.by_node) for event in events]
         self._conditions = Evaluator(whens, problem.tables)
-        self._evaluators = {
-            by_node: Evaluator([margin for margin, kind in self._margins if kind == by_node], problem.tables)
-            for by_node in dict.fromkeys(kind for _, kind in self._margins)
-        }
+        self._evaluators = {}
+        for by_node in dict.fromkeys(kind for _, kind in self._margins):
+            margins = [margin for margin, kind in self._margins if kind == by_node]
+            self._evaluators[by_node] = Evaluator([*margins, *map(_rounding, margins)], problem.tables)
+        self._is_stepped = np.array(
+            [
+                any(node.op in (*COMPARISONS, "floor") for node in walk([margin]))
+                for margin, _ in self._margins
+            ],
+            bool,
+        )
         self._places = problem.event_places()
         self._armed = np.array([[event.fire_at_start] * problem.nodes for event in events])
         self._spent = np.zeros_like(self._armed)
         self._signs = np.zeros((len(self._margins), problem.nodes))
-        self._burst = -np.inf, 0
+        self._burst = [-np.inf]
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:
         literal: dict[Expr, Expr] = {}
@@ -62,28 +83,30 @@ class Events:
         return found if by_node else substitute([found], {SIZE0: Expr("total size")})[0]
 
     def _measure(self, field: Field, times: Array, states: Array) -> Array:
-        """The margins over (margin, node, time)."""
-        margins = np.empty((len(self._margins), len(times), self.problem.nodes))
+        """The margins, and the rounding error of each, over (2, margin, node, time)."""
+        measured = np.empty((2, len(self._margins), len(times), self.problem.nodes))
         for by_node, evaluate in self._evaluators.items():
             bindings = Field.bindings(field, times, states)
             if not by_node and self.problem.nodes > 1:
                 for leaf in (SIZE0, *map(state, range(field.equations.compartments))):
                     bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
             rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
-            for row, values in zip(rows, evaluate(bindings), strict=True):
-                margins[row] = values
-        return margins.transpose(0, 2, 1)
+            for place, values in zip(product((0, 1), rows), evaluate(bindings), strict=True):
+                measured[place] = values
+        return measured.transpose(0, 1, 3, 2)
 
     def _signs_at(self, field: Field, time: float, amounts: Array) -> Array:
-        return np.sign(self._measure(field, np.array([time]), amounts[:, None])[..., 0])
+        return np.sign(self._measure(field, np.array([time]), amounts[:, None])[0, ..., 0])
 
     def scan(self, field: Field, step: Step, end: float) -> tuple[float, Outcome] | None:
         """Fire what turns true within a step, up to the first event that changes anything."""
 
         def clearances(times: Array) -> Array:
-            margins, signs = self._measure(field, times, step.at(times)), self._signs[..., None]
-            same = (np.sign(margins) == signs) | np.isnan(margins) | np.isnan(signs)
-            return np.where(same, np.abs(margins), -1.0).reshape(-1, len(times))
+            (margins, rounding), signs = self._measure(field, times, step.at(times)), self._signs[..., None]
+            # A margin must pass zero by more than its rounding error, or it would flicker and fire twice.
+            clear = np.where(signs == 0, rounding - np.abs(margins), signs * margins + rounding)
+            clear[self._is_stepped[:, None, None] & (margins == 0) & (signs != 0)] = -1.0
+            return clear.reshape(-1, len(times))
 
         time: float | None = step.start
         while self._margins and time is not None:
@@ -134,10 +157,11 @@ class Events:
     def _note(self, index: int, nodes: list[int], time: float) -> None:
         self.log += [(0, index, node, time) for node in nodes]
         # Events that undo each other at one threshold fire ever faster, though never at the very same time.
-        since, count = self._burst
-        is_near = time - since <= 1e-7 * (self.problem.times[-1] - self.problem.start)
-        self._burst = (since, count + 1) if is_near else (time, 1)
-        if self._burst[1] > limits.EVENT_CASCADE + len(self.events) * self.problem.nodes:
+        if time - self._burst[0] > 1e-7 * (self.problem.times[-1] - self.problem.start):
+            self._burst = [time]
+        elif time > self._burst[-1]:
+            self._burst.append(time)
+        if len(self._burst) > _BURST + len(self.events) * self.problem.nodes:
             raise faults.endless_events(self.problem, index, time)
 
     def _set(self, index: int, places: Any, field: Field, time: float, amounts: Array) -> tuple[Field, Array]:
@@ -145,7 +169,7 @@ class Events:
         if not event.parameters and not event.compartments:
             return field, amounts
         formulas = [*event.parameters.values(), *event.compartments.values()]
-        bindings = Field.bindings(field, np.array([time]), amounts[:, None])
+        bindings = Field.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
         values = [np.ravel(x) for x in field.evaluator(f"event {index}", lambda: formulas)(bindings)]
         changes = {
             name: float(x[0])
@@ -172,6 +196,13 @@ class Events:
             raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
         new = np.maximum(new, 0)
         return field, new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
+
+
+def _rounding(margin: Expr) -> Expr:
+    """A generous bound on the rounding error of a sum, from the sizes of its terms."""
+    sums = ("add", "sub", "neg")
+    terms = [node for node in walk([margin], lambda node: node.op not in sums) if node.op not in sums]
+    return total(apply("abs", term) for term in terms) * 2e-14
 
 
 def _moved(field: Field, amounts: Array, old: Array, new: Array) -> Array:

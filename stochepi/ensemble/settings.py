@@ -89,6 +89,11 @@ def make_engine(problem: Problem, method: str, options: Mapping[str, Any]) -> En
     return MesaEngine(problem, options.get("mesa_model"), "history" in options)
 
 
+def warn_of_unread(problem: Problem, options: Mapping[str, Any]) -> None:
+    if "mesa_model" not in options:  # The caller's own agents may read any parameter.
+        problem.warn_of_unread()
+
+
 def check_start(problem: Problem, draws: Draws, whole: bool = True) -> None:
     """Refuse a start, or a draw, that no run could use."""
     for first in range(0, max(map(len, draws.values()), default=1), _CHECKED_AT_ONCE):

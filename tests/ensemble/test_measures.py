@@ -135,6 +135,16 @@ def test_bad_measures_are_explained(measure, message):
         se.simulate(MODEL, measures=measure)
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("method", ["gillespie", "ode"])
+def test_a_parameter_that_only_a_measure_reads_has_an_effect(method):
+    model = DEATH.replace(parameters={"beds": 1})
+    result = se.sweep(model, {"beds": [2, 5]}, method=method, seed=1, measures="time_above(I, beds)")
+    assert result["time_above_I"][0] > result["time_above_I"][1] == 0
+    with pytest.warns(se.StochepiWarning, match="Setting beds has no effect"):
+        se.sweep(model, {"beds": [2, 5]}, method=method)
+
+
 def test_final_size_needs_to_know_who_is_infected():
     with pytest.raises(se.StochepiError, match="who is infected"):
         se.simulate(ARRIVALS, measures="final_size")

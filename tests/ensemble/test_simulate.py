@@ -16,7 +16,9 @@ import stochepi as se
 from stochepi.ensemble import threads
 
 ENDLESS = se.Model(initial={"X": 0}, transitions=["-> X : 1e6", "X -> : X"], until=1e7)
-DECAY = se.Model(initial={"I": 50}, parameters={"k": 1, "other": 1}, transitions=["I -> : k * I"], until=1)
+DECAY = se.Model(
+    initial={"I": 50}, parameters={"k": 1, "other": 1}, transitions=["I -> : k * other * I"], until=1
+)
 
 
 @pytest.mark.parametrize("workers", [2, 3, 200])

@@ -38,7 +38,7 @@ def inverse(matrix: Any) -> Callable[[Array], Array]:
 def solve(matrix: Slopes, right: Array) -> Array:
     """With a large product, by iteration from the local part. Raises LinAlgError if that fails."""
     if len(right) <= DENSE_SIZE:
-        return np.linalg.solve(matrix.dense(), right)
+        return np.asarray(np.linalg.solve(matrix.dense(), right), float)
     local = inverse(matrix.local)
     if matrix.left is None:
         return local(right)

@@ -85,7 +85,8 @@ def extinction_chances_before(system: System, time: float, approach: Trajectory,
         return drift
 
     method = "LSODA" if len(settled) <= algebra.DENSE_SIZE else "DOP853"
-    end, horizon, found = approach.steps[-1].end, 8 / rest.growth_rate, np.full(len(settled), np.inf)
+    end, horizon = approach.steps[-1].end, 8 / rest.growth_rate
+    found: Array = np.full(len(settled), np.inf)
     while True:
         span, previous = (min(horizon, end), 0.0), found
         found = solve_ivp(backwards, span, settled, method, rtol=1e-8, atol=1e-9).y[:, -1].clip(_LEAST, 1)

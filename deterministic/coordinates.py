@@ -30,6 +30,7 @@ class Coordinates:
     ) -> None:
         self.system, self.origin, self.unit = system, origin, unit
         self.logged, self.places = logged, np.flatnonzero(logged)
+        self._is_plain, self._derivative = not len(self.places), system.quick_derivative()
         self.floor = np.full(len(state), _FLOOR * unit)
         self.first = state.copy()
         self.first[self.places] = np.log(state[self.places])
@@ -46,7 +47,7 @@ class Coordinates:
         kept: NDArray[np.bool_],
         barred: NDArray[np.bool_],
     ) -> Coordinates:
-        """Take logarithms of what is small and falling, and of `kept`, unless an inflow is about to swamp it."""
+        """Take logarithms of what is small and either falling or `kept`, unless an inflow will swamp it."""
         small = (state > VANISHED) & (state < 0.1 * unit) & ~barred
         if not (small & (kept | (state < _FLOOR * unit))).any():
             return cls(system, origin, state, np.zeros_like(small), unit)
@@ -67,19 +68,18 @@ class Coordinates:
         }
 
     def amounts(self, variables: Array) -> Array:
-        if not len(self.places):
+        if self._is_plain:
             return variables
         amounts = variables.copy()
-        amounts[self.places] = np.exp(variables[self.places].clip(-700.0, _LARGEST_LOG))
+        amounts[self.places] = np.exp(np.minimum(np.maximum(variables[self.places], -700.0), _LARGEST_LOG))
         return amounts
 
     def derivative(self, elapsed: float, variables: Array) -> Any:
-        if not len(self.places):
-            return self.system.derivative(self.origin + elapsed, variables)
+        if self._is_plain:
+            return self._derivative(self.origin + elapsed, variables)
         amounts = self.amounts(variables)
-        slope = np.array(self.system.derivative(self.origin + elapsed, amounts))
-        slope[self.places] /= amounts[self.places]
-        return slope
+        slope = np.array(self._derivative(self.origin + elapsed, amounts))
+        return np.divide(slope, amounts, out=slope, where=self.logged)
 
     def dense_jacobian(self, elapsed: float, variables: Array) -> Array:
         matrix = self.system.jacobian(self.origin + elapsed, self.amounts(variables)).dense()
@@ -90,7 +90,7 @@ class Coordinates:
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
     def sparse_jacobian(self, elapsed: float, variables: Array) -> Any:
-        """Without coupling that would fill the matrix in: that slows Newton's method but leaves its answer."""
+        """Coupling that would fill the matrix is left out, which slows Newton's method and no more."""
         slopes = self.system.jacobian(self.origin + elapsed, self.amounts(variables))
         matrix = slopes.formed() if slopes.product_entries() < _PRODUCT_ENTRIES else slopes.local
         scale, shift = self._chain_rule(elapsed, variables)

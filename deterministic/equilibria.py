@@ -124,6 +124,6 @@ def spectrum(frozen: Frozen, state: Array, free: Indices) -> NDArray[np.complex1
     jacobian = frozen.jacobian(0, state).block(free).dense()
     if not np.isfinite(jacobian).all():
         return None
-    values = np.linalg.eigvals(jacobian).astype(complex)
+    values: NDArray[np.complex128] = np.linalg.eigvals(jacobian).astype(complex)
     values = values[np.abs(values) > 1e-10 * np.abs(values).max()]
     return values[np.argsort(-values.real, kind="stable")]

@@ -53,12 +53,8 @@ class Watcher(Protocol):
         """The first time in the step at which `settle` is needed, if any."""
 
 
-class _Interpolant(NamedTuple):
-    coordinates: Coordinates
-    polynomial: Any
-
-    def __call__(self, times: Array) -> Array:
-        return self.coordinates.amounts(self.polynomial(times - self.coordinates.origin))
+def _interpolant(chosen: Coordinates, polynomial: Any) -> Callable[[Array], Array]:
+    return lambda times: chosen.amounts(polynomial(times - chosen.origin))
 
 
 def _held(start: float, end: float, system: Dynamics, state: Array) -> Step:
@@ -163,7 +159,7 @@ class _Stepper:
                 raise IntegrationError(system, time, state, reached)
             last = chosen.amounts(solver.y)
             if reached > time:
-                yield Step(time, reached, system, state, last, _Interpolant(chosen, solver.dense_output()))
+                yield Step(time, reached, system, state, last, _interpolant(chosen, solver.dense_output()))
             time, state = reached, last
             self.count += 1
             if self.count % _STALL_CHECK == 0:

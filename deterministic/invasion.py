@@ -47,7 +47,7 @@ class Invasion:
         # Cases that arrive whether or not anyone is infected are no part of the spread.
         if is_odd.any() and not system.rates(time, np.where(state == TRACE, 0.0, state))[is_odd].all():
             raise Undefined(
-                "A rate into or out of an infected compartment is not proportional to the infected while they "
+                "A rate that moves the infected is not proportional to their number while they "
                 "are few, as with a flat flow or a power below 1."
             )
         is_new = (self.change.sum(axis=0) > 0) * 1.0
@@ -98,7 +98,7 @@ class Invasion:
     def transmission_shares(self) -> Array:
         """The share of new cases that each infected variable causes."""
         caused: Array = self._transmission() * self._stay(self._leading[1])
-        return caused / caused.sum()
+        return caused / float(caused.sum())
 
     @property
     def generation_time(self) -> float:

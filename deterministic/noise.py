@@ -12,7 +12,7 @@ from deterministic.system import Array, Dynamics, Slopes, System, as_dense
 
 
 class LinearNoise(Dynamics):
-    """A smooth system's state, followed by its covariance C, flattened: dC/dt = J C + C J' + S diag(rates) S'."""
+    """A smooth system's state, then its covariance C, flattened: dC/dt = J C + C J' + S diag(rates) S'."""
 
     def __init__(self, system: System, size: int) -> None:
         self.system, self.size = system, size

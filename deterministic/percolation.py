@@ -59,11 +59,11 @@ def extinction_chances(exposure: Any, susceptible: Array, dose: Doses, entry: Ar
     typical = entry @ dose.chances
 
     def all_die(lasting: Array, level: float) -> tuple[Array, Array]:
-        """At one dose: the chance that nothing lasts from each link, and from each person's links together."""
+        """At one dose: the chance that nothing lasts from each link, and from all of a person's."""
         each = np.maximum(1 + np.expm1(-level * weights)[kinds] * lasting, 1e-300)
         return each, np.exp(np.bincount(sources, np.log(each), size))
 
-    # For each link: the chance that its target is open to infection and, infected along it, starts an outbreak.
+    # For each link: the chance that its target can be infected along it, and then starts an outbreak.
     lasting = susceptible[targets]
     previous = np.inf
     for _ in range(_ROUNDS):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -72,6 +73,10 @@ class Dynamics(ABC):
 
     @abstractmethod
     def jacobian(self, time: float, state: Array) -> Slopes: ...
+
+    def quick_derivative(self) -> Callable[[float, Array], Any]:
+        """`derivative` for a solver's inner loop, where a small system's cost is mostly that of calls."""
+        return self.derivative
 
     def breakpoints(self, start: float, end: float) -> Array:
         """The times in (start, end] at which the rates jump or kink, in order."""

@@ -21,6 +21,7 @@ _MOST_BOXES, _MOST_ARROWS = 60, 200
 _WIDEST, _WIDEST_NOTE, _LONGEST_RATE = 1.25, 7.0, 600
 _INFECTED, _OTHER = ("#fbe3d5", "#D55E00"), ("#dcecf6", "#0072B2")
 _ARROW = "#555555"
+_OUTSIDE: Any = [None]
 Link = tuple[int | None, int | None]
 
 
@@ -59,7 +60,7 @@ def _links(model: Model) -> dict[Link, dict[str, Expr]]:
     for name, transition in model._resolution.transitions.items():
         gains = {c: transition.targets.get(c, 0) - transition.sources.get(c, 0) for c in model.compartments}
         sources, targets = ([index[c] for c, gain in gains.items() if gain * sign > 0] for sign in (-1, 1))
-        for link in product(sources or [None], targets or [None]) if sources or targets else ():
+        for link in product(sources or _OUTSIDE, targets or _OUTSIDE) if sources or targets else ():
             links.setdefault(link, {})[name] = well_mixed(model, transition.rate)
     return links
 
@@ -152,8 +153,13 @@ def _draw(
 
     for centre, infected in zip(centres, is_infected, strict=True):
         (face, edge), corner = _INFECTED if infected else _OTHER, centre - box / 2
-        shape = {"boxstyle": "round,pad=0,rounding_size=0.09", "fc": face, "ec": edge, "lw": 1.3}
-        ax.add_patch(FancyBboxPatch((corner.real, corner.imag), box.real, box.imag, **shape))  # type: ignore[arg-type]
+        shape: dict[str, Any] = {
+            "boxstyle": "round,pad=0,rounding_size=0.09",
+            "fc": face,
+            "ec": edge,
+            "lw": 1.3,
+        }
+        ax.add_patch(FancyBboxPatch((corner.real, corner.imag), box.real, box.imag, **shape))
     for path in arrows.values():
         shaft = path[np.abs(path - path[-1]) > 0.09]
         way = (path[-1] - shaft[-1]) / abs(path[-1] - shaft[-1])

@@ -69,8 +69,8 @@ def _among_contacts(setting: Setting, network: ContactNetwork, seeds: Array) -> 
     roles, structure = setting.roles, setting.problem.structure
     if renewing := setting.renewing:
         raise Undefined(
-            f"On a contact network it is known only where nobody is infected twice, which {listing(renewing)} "
-            "allows. Estimate it from runs."
+            "On a contact network it is known only where nobody is infected twice, "
+            f"which {listing(renewing)} allows. Estimate it from runs."
         )
     people = setting.table(setting.disease_free)
     open_to_infection = people[roles.is_susceptible & people.any(axis=1)]

@@ -180,7 +180,7 @@ class Analysis:
             return responses.threshold(responses.freed(self._setting, name), name, between)
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
-        """For each parameter: its `value`, the `derivative` of R0 by it, and the `elasticity` d ln R0 / d ln p."""
+        """For each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity`, in logarithms."""
         import pandas as pd
 
         rows = {}

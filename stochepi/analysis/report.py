@@ -120,11 +120,7 @@ def _lines(name: str, value: Any, setting: Setting) -> list[str]:
         case "disease_free":
             return [_amounts(value)]
         case "equilibria":
-            stability = {True: ", stable", False: ", unstable", None: ""}
-            return [
-                f"{'endemic' if found.endemic else 'disease-free'}{stability[found.stable]}: {_amounts(found.state)}"
-                for found in value
-            ]
+            return [f"{found._kind}: {_amounts(found.state)}" for found in value]
     return [f"{value:.6g}"]
 
 
@@ -170,10 +166,9 @@ def as_text(analysis: Analysis, setting: Setting) -> str:
 
 def as_html(analysis: Analysis, setting: Setting) -> str:
     cell = 'style="text-align: left; vertical-align: top; padding: 0.2em 0.8em"'
-    rows = [
-        f'<tr><th scope="row" {cell}>{title}</th><td {cell}>{"<br>".join(map(html.escape, entries))}</td></tr>'
-        for title, entries in _rows(analysis, setting)
-    ]
-    heading = html.escape(_heading(analysis, setting))
+    rows = [f"<caption {cell}>{html.escape(_heading(analysis, setting))}</caption>"]
+    for title, entries in _rows(analysis, setting):
+        text = "<br>".join(map(html.escape, entries))
+        rows.append(f'<tr><th scope="row" {cell}>{title}</th><td {cell}>{text}</td></tr>')
     # The classes keep a notebook from reading dollar signs in a name as mathematics.
-    return f'<table class="tex2jax_ignore mathjax_ignore"><caption {cell}>{heading}</caption>{"".join(rows)}</table>'
+    return f'<table class="tex2jax_ignore mathjax_ignore">{"".join(rows)}</table>'

@@ -85,7 +85,7 @@ def r0_slope(setting: Setting, name: str) -> float:
 
 
 def trajectory_slope(setting: Setting, name: str) -> Array:
-    """Differences of whole solutions also capture parameters that move a breakpoint, an event or the start."""
+    """Differences of whole solutions also capture a parameter that moves a breakpoint or an event."""
     if "time" in setting.problem.structure.resolution.meanings[name].kinds:
         raise Undefined(f"{name} changes over time, so it has no one value. Choose a parameter that it uses.")
     setting = freed(setting, name)

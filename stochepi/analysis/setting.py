@@ -70,7 +70,7 @@ class Setting:
         return [structure.transitions[row] for row in self.roles.replenishing(active)]
 
     def course(self, problem: Problem, rtol: float = RTOL) -> Course:
-        """The solution of this problem, or of a variant of it, with the immune share in place at the start."""
+        """The solution of this problem, or of a variant, with the immune share in place at the start."""
         course = Course(problem, rtol)
         size = len(self.compartments) * course.field.places
         course.state[:size] = self.immunised(course.state[:size], self.immune)
@@ -98,7 +98,7 @@ class Setting:
 
     @cached_property
     def rare(self) -> Field:
-        """The system for infection that is rare: the infected add nothing to a population, even an empty one."""
+        """The system while infection is rare: the infected add nothing to a population, even if empty."""
         held = make_field(self.problem, "held").during(self.time)
         settings = {name: self.field.values[parameter(name)] for name in self.problem.structure.settable}
         return held.with_parameters(settings).holding(np.zeros_like(self.healthy_start))

@@ -63,7 +63,7 @@ def _smooth_stretches(course: Course) -> list[tuple[Step, float]]:
         modes = field_of(step).modes
         if callable(modes) or not np.array_equal(modes, field_of(stretches[0][0]).modes):
             raise Undefined(
-                f"A rate switches on the state at t = {step.start:.6g}, where the spread is no longer normal. "
+                f"A rate switches on the state at t = {step.start:.6g}, so the spread is not normal. "
                 "End before then, or estimate the spread from runs."
             )
         previous = step
@@ -71,7 +71,7 @@ def _smooth_stretches(course: Course) -> list[tuple[Step, float]]:
 
 
 def _after_events(course: Course, field: Field, time: float, covariance: Array) -> Array:
-    """Carry the covariance through the events that fire at a time, if each is a linear change at a set time."""
+    """Carry the covariance through the events at a time, if each is a linear change at a set time."""
     problem = course.problem
     for _, index, node, moment in course.events.log if course.events else []:
         event = problem.structure.events[index]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,11 +31,14 @@ class Equilibrium:
     eigenvalues: tuple[complex, ...] | None
     by_node: dict[str, dict[Any, float]] | None = None
 
+    @property
+    def _kind(self) -> str:
+        stability = {True: ", stable", False: ", unstable", None: ""}[self.stable]
+        return ("endemic" if self.endemic else "disease-free") + stability
+
     def __repr__(self) -> str:
-        kind = "endemic" if self.endemic else "disease-free"
-        stability = {True: "stable ", False: "unstable ", None: ""}[self.stable]
         amounts = ", ".join(f"{name} = {amount:.6g}" for name, amount in self.state.items())
-        return f"<{stability}{kind} equilibrium: {amounts}>"
+        return f"<Equilibrium, {self._kind}: {amounts}>"
 
 
 def totals(setting: Setting, state: Array) -> dict[str, float]:
@@ -81,13 +84,13 @@ def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
     # On a large network the whole spectrum would cost far more than everything else.
     described = _described(setting, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
     with suppress(Undefined):
-        return Equilibrium(**vars(described) | {"stable": setting.invasion_at(state).growth_rate < 0})
+        return replace(described, stable=setting.invasion_at(state).growth_rate < 0)
     return described
 
 
 def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]:
     roles, infected, table = setting.roles, setting.infected, setting.table(base)
-    everywhere = roles.is_infected * 1.0
+    everywhere = roles.is_infected.astype(np.float64)
     guesses = [roles.with_infection(table, 0.1, everywhere).ravel()]
     found = []
     if len(free) <= _SEARCH_SIZE:

@@ -91,7 +91,7 @@ class Continuous:
         return Curve(function, times, function(times, states))
 
     def _observer(self, text: str, node: int | None) -> tuple[Observer, Any]:
-        """For all nodes together, a recorded name is totalled as in `Result.total`; else names mean totals."""
+        """For all nodes together, an output is totalled as in `Result.total`; else names mean totals."""
         problem, expr = self.problem, self.read(text)
         if node is not None or problem.nodes == 1:
             return Observer(problem, [expr]), lambda values: values[0][:, node or 0]

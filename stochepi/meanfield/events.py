@@ -104,7 +104,7 @@ class Events:
         def clearances(times: Array) -> Array:
             (margins, rounding), signs = self._measure(field, times, step.at(times)), self._signs[..., None]
             # A margin must pass zero by more than its rounding error, or it would flicker and fire twice.
-            clear = np.where(signs == 0, rounding - np.abs(margins), signs * margins + rounding)
+            clear: Array = np.where(signs == 0, rounding - np.abs(margins), signs * margins + rounding)
             clear[self._is_stepped[:, None, None] & (margins == 0) & (signs != 0)] = -1.0
             return clear.reshape(-1, len(times))
 

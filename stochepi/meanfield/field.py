@@ -31,7 +31,7 @@ class Field(System):
     def __init__(self, problem: Problem, form: Form) -> None:
         self.problem = problem
         self.equations = Equations.of(problem.structure, form)
-        self.values = problem.bindings() | {EPOCH: problem.start}
+        self.values: dict[Expr, Any] = problem.bindings() | {EPOCH: problem.start}
         if problem.labels is None:
             self.values[SIZE0] = float(self.values[SIZE0][0])
         # Over (mode, node), or a function of (time, state) that gives them while some slide.
@@ -96,7 +96,7 @@ class Field(System):
 
     def derivative(self, time: float, state: Array) -> Any:
         if callable(self.modes):
-            return self.modes.derivative(time, state)  # type: ignore[attr-defined]
+            return self.modes.derivative(time, state)
         return self.change(time, state, self.modes)
 
     def breakpoints(self, start: float, end: float) -> Array:
@@ -137,6 +137,9 @@ class MixedField(Field):
     def change(self, time: float, state: Array, modes: Any) -> Any:
         flat = modes[:, 0].tolist() if len(modes) else ()
         return self._bound(self.equations.derivative_program)(time, state, flat)
+
+    def quick_derivative(self) -> Callable[[float, Array], Any]:
+        return self.derivative if self.equations.margins else self._bound(self.equations.derivative_program)
 
     def rates(self, time: float, state: Array) -> Array:
         modes = np.ravel(self.modes_at(time, state)).tolist()

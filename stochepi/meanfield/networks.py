@@ -53,7 +53,8 @@ class _NetworkField(Field):
         shape, place = (rows * self.places, columns * self.places), np.arange(self.places)
         if not entries:
             return sparse.csr_array(shape)
-        down, across = (np.add.outer([e[k] * self.places for e in entries], place).ravel() for k in (0, 1))
+        corners = np.array([entry[:2] for entry in entries]).T * self.places
+        down, across = (np.add.outer(starts, place).ravel() for starts in corners)
         matrix = sparse.csr_array((np.concatenate([entry[2] for entry in entries]), (down, across)), shape)
         matrix.eliminate_zeros()
         return matrix

@@ -34,7 +34,7 @@ _FORMS = {
 }
 _NAMES = {name: getattr(math, name) for name in ("pow", "floor", "fabs", "exp", "log", "sqrt", "sin", "cos")}
 
-Compiled = Callable[[float, Any, Sequence[float]], list[float]]
+Compiled = Callable[..., list[float]]
 
 
 def mode(index: int) -> Expr:

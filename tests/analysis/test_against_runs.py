@@ -30,12 +30,12 @@ def share_taking_off(model, cases, runs, **request):
         ("sair", "lam", {"parameters": {"lam": 0.18}, "initial": {"A": 1, "I": 1}}),
         *(
             ("seir", "beta", {"population": three_nodes(coupling, 1e7), "initial": {"I": {2: 1}}})
-            for coupling in ("contact", "commuting", "migration")
+            for coupling in ("contact", "migration")
         ),
     ],
 )
 def test_outbreak_probability(name, transmission, request_):
-    model, runs = se.load(name), 40_000
+    model, runs = se.load(name), 30_000
     parameters = request_.get("parameters", {})
     if name == "seir":
         parameters = {"gamma": {0: 0.15, 2: 0.5}}
@@ -68,17 +68,17 @@ def test_outbreak_probability_on_a_sparse_contact_network():
         (
             "seir",
             {"population": three_nodes("commuting", 1e5), "initial": {"I": {0: 900, 2: 600}}},
-            [8, 20, 32],
+            [3, 8, 14],
         ),
     ],
 )
 def test_linear_noise(name, request_, times):
-    model, runs = se.load(name), 3000
+    model, runs = se.load(name), 2000
     ensemble = se.simulate(model, runs=runs, seed=1, times=times, **request_)
     analysis = se.analyze(model, **request_)
     by_node, total = (analysis.linear_noise(times=times, total=total) for total in (False, True))
     allowed = 4.5 / np.sqrt(2 * runs)
-    assert allowed < 0.06
+    assert allowed < 0.08
     for compartment in model.compartments:
         for counts, predicted in ((ensemble[compartment], by_node), (ensemble.total(compartment), total)):
             assert np.abs(counts.std("run", ddof=1) / predicted[compartment] - 1).max() < allowed

@@ -4,9 +4,11 @@ import re
 import networkx as nx
 import numpy as np
 import pytest
+from hypothesis import given, settings
 from scipy import sparse
 from scipy.integrate import quad
 from scipy.optimize import brentq
+from strategies import models
 
 import stochepi as se
 
@@ -283,6 +285,16 @@ def test_linear_noise_is_exact_for_a_linear_model_through_breakpoints_and_timed_
 def test_what_cannot_be_answered_is_refused(ask, message):
     with pytest.raises(se.StochepiError, match=message):
         ask()
+
+
+@settings(max_examples=15)
+@given(models())
+def test_any_model_is_analysed_or_explained(case):
+    model = case[0].replace(infected=case[0].compartments[-1:])
+    data = json.loads(json.dumps(se.analyze(model, time=1).to_dict(), allow_nan=False))
+    assert {name for name, value in data.items() if value is None} == set(data["undefined"])
+    if data["r0"] is not None and abs(data["r0"] - 1) > 1e-6:
+        assert (data["r0"] > 1) == (data["growth_rate"] > 0)
 
 
 def test_the_displays_show_the_values_and_keep_names_as_text():

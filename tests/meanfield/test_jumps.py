@@ -117,6 +117,16 @@ def test_events_on_nodes_and_on_the_total():
     assert total["Y"].values[-1] == pytest.approx([0, 4])
 
 
+def test_an_event_never_reads_an_amount_that_rounding_made_negative():
+    model = se.load("seir").replace(
+        parameters={"seen": 0},
+        transitions={"echo": "-> S : seen"},
+        events=[{"when": "pulse(0.5, 0.5)", "set": {"seen": "R"}, "scope": "node"}],
+    )
+    ring = se.Metapopulation(nx.cycle_graph(200), size=1e6, scale=0.01)
+    assert se.solve(model, population=ring, initial={"I": {0: 200}}, until=3).at(3, "seen", node=0) > 0
+
+
 def vaccination(*more, **keys):
     return se.Model(
         initial={"S": 100, "V": 0, "W": 0}, transitions=["S -> V : 30 * (S > 0)", *more], until=10, **keys

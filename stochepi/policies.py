@@ -149,7 +149,7 @@ def groups(population: float, count: int, *, leak: float = 0) -> Metapopulation:
     count = _whole(count, "The number of groups", _MOST_LEAKY_GROUPS if leak else _MOST_GROUPS)
     if people < count or not people.is_integer():
         raise StochepiError(
-            f"Cannot split {people:g} people into {count:,} groups. Give a whole number, at least one a group."
+            f"Cannot split {people:g} people into {count:,} groups. Give whole people, one or more each."
         )
     sizes = people // count + (np.arange(count) < people % count)
     shares = sizes / people

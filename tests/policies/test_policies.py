@@ -31,7 +31,7 @@ def test_expressions_keep_their_meaning_beside_operators():
 
 @pytest.mark.parametrize("start", [0, 4.5])
 def test_periodic(start):
-    expected = 0.5 * (TIMES >= start) * ((TIMES - start) % 5 < 2)
+    expected = 0.5 * (start <= TIMES) * ((TIMES - start) % 5 < 2)
     assert_same(values(policies.periodic(0.5, on=2, off=3, start=start)), expected)
     with pytest.raises(se.StochepiError, match="not negative"):
         values(policies.periodic(0.5, on="a", off=3, start=start), a=-1)

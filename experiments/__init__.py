@@ -1,0 +1,1 @@
+"""The five papers reproduced (`python -m experiments`), with validations and benchmarks."""

@@ -85,7 +85,10 @@ def _report(title: str, files: dict[int, Path], measure: Callable[[Path], Figure
 
 
 def main(quick: bool = False) -> None:
-    """The exponent is that of growth between the last two sizes: 1 is linear."""
+    """The exponent is that of growth between the last two sizes: 1 is linear.
+
+    Every case passes through every stage, so the number of events in a run itself grows with exponent 1.
+    """
     with tempfile.TemporaryDirectory() as folder:
         models = {size: Path(folder, f"{size}.toml") for size in ((5, 10) if quick else (25, 50, 100, 200))}
         for size, path in models.items():

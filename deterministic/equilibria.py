@@ -126,4 +126,5 @@ def spectrum(frozen: Frozen, state: Array, free: Indices) -> NDArray[np.complex1
         return None
     values: NDArray[np.complex128] = np.linalg.eigvals(jacobian).astype(complex)
     values = values[np.abs(values) > 1e-10 * np.abs(values).max()]
-    return values[np.argsort(-values.real, kind="stable")]
+    values = values[np.argsort(-values.real, kind="stable")]
+    return values

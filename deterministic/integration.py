@@ -17,7 +17,7 @@ from deterministic.system import Array, Dynamics
 _LOCAL_SHARE = 5e-4
 _FINEST = 1e-13
 # Up to this size LSODA, which needs a dense Jacobian; above it DOP853, and sparse BDF once that crawls.
-DENSE_SIZE = 400
+_DENSE_SIZE = 200
 _STIFFNESS_CHECK = 200
 _STALL_CHECK = 20_000
 # LSODA also warns when it fails. Here a failure is either recovered from or raised.
@@ -77,7 +77,9 @@ def integrate(
     through zero, which are held to an absolute accuracy near it.
     """
     state = np.array(state, float)
-    stepper = _Stepper(state, end - start, max(rtol * _LOCAL_SHARE, _FINEST), signed)
+    # The solvers for large systems average the error over all variables, most of which may be idle.
+    tolerance = rtol * _LOCAL_SHARE / max(len(state) / 10_000, 1) ** 0.5
+    stepper = _Stepper(state, end - start, max(tolerance, _FINEST), signed)
     time, stopped = start, False
     while True:
         system = system.during(time)
@@ -129,7 +131,7 @@ class _Stepper:
 
     def _solver(self, chosen: Coordinates, length: float, longest: float) -> Any:
         options = chosen.tolerances(self.tolerance) | {"max_step": longest}
-        if len(chosen.first) <= DENSE_SIZE:
+        if len(chosen.first) <= _DENSE_SIZE:
             return LSODA(chosen.derivative, 0.0, chosen.first, length, jac=chosen.dense_jacobian, **options)
         if self.stiff:
             # BDF takes one relative tolerance for all variables.

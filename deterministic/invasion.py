@@ -61,7 +61,7 @@ class Invasion:
         try:
             stay = algebra.inverse(self.losses)
             times = stay(np.ones(len(self.infected)))
-            if times.min() > 0 and times.max() * abs(self.losses).max() < 1e14:
+            if times.min() > 0 and times.max() * max(abs(self.losses).max(), 1e-15) < 1e14:
                 return stay
         except np.linalg.LinAlgError:
             pass

@@ -19,7 +19,7 @@ from stochepi.meanfield.field import Field
 from stochepi.problem import Problem, Structure
 
 _HORIZONS = 8
-_MOST_STEPS = 30_000
+_MOST_STEPS = 20_000
 
 
 def recording(problem: Problem, names: Any) -> Problem:
@@ -59,6 +59,7 @@ def final_size(setting: Setting) -> float:
     counting = recording(problem, [problem.structure.transitions[row] for row in infections])
     weights = np.concatenate([roles.is_infected, np.zeros(len(infections))])
     span, steps = _first_span(problem), 0
+    earliest = problem.start + span * bool(setting.is_forced or problem.structure.events)
     for _ in range(_HORIZONS):
         course = setting.course(replace(counting, times=np.array([problem.start + span])))
         # Cases that are there at the start, or that an event brings, come by no transition.
@@ -67,14 +68,17 @@ def final_size(setting: Setting) -> float:
             for step in batch:
                 first, last = (x.reshape(len(weights), -1).sum(axis=1) for x in (step.first, step.last))
                 brought, cases = brought + max(weights @ first - cases, 0), weights @ last
+            amounts, counts = np.split(last, [len(roles.is_infected)])
+            ever = brought + roles.new_cases[infections] @ counts
+            is_spent = not setting.renewing and amounts[roles.at_risk].sum() < 1e-9 * ever
+            is_out = not cases or (cases < 1e-9 * ever and _is_over(setting, step))
+            if course.stopped_at is not None or (step.end >= earliest and (is_spent or is_out)):
+                if not ever:
+                    raise Undefined("Nobody is ever infected. Give some cases with initial.")
+                return float(ever / problem.amounts.sizes.sum())
             steps += len(batch)
             if steps > _MOST_STEPS:
                 raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
-        ever = brought + roles.new_cases[infections] @ last[len(roles.is_infected) :]
-        if not ever:
-            raise Undefined("Nobody is ever infected. Give some cases with initial.")
-        if course.stopped_at is not None or not cases or (cases < 1e-9 * ever and _is_over(setting, step)):
-            return float(ever / problem.amounts.sizes.sum())
         span *= 4
     raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
 

@@ -109,7 +109,10 @@ def r0_formula(original: Setting) -> Formula:
     values = {symbols[leaf]: value for leaf, value in numbers.items()}
     # A general formula can fail at a parameter of 0, as births over deaths does. Then that 0 is put in first.
     for zeros in ({}, {leaf: ZERO for leaf, value in numbers.items() if not value}):
-        formula = _derive(setting, substitute(rates, zeros), symbols, values)
+        try:
+            formula = _derive(setting, substitute(rates, zeros), symbols, values)
+        except (ValueError, NotImplementedError, sympy.PolynomialError):
+            continue
         if formula is not None and abs(_value(formula, values) - r0) <= 1e-7 * max(r0, 1):
             used = [name for name in derived if formula.has(symbols[parameter(name)])]
             meanings = _decided(original, [structure.resolution.meanings[name] for name in used])

@@ -81,7 +81,10 @@ def r0_slope(setting: Setting, name: str) -> float:
     def r0(value: float) -> float:
         return _moved(setting, name, value).invasion.reproduction_number
 
-    return float(_slope(r0, value_of(setting, name), 1e-5))
+    value = value_of(setting, name)
+    slope = float(_slope(r0, value, 1e-5))
+    # Below this the difference is rounding error.
+    return slope if abs(slope * (value or 0.1)) > 1e-9 * setting.invasion.reproduction_number else 0.0
 
 
 def trajectory_slope(setting: Setting, name: str) -> Array:

@@ -21,6 +21,11 @@ class Roles:
         self._moves = (change < 0).T.astype(float) @ (change > 0) > 0
         self._kin = csgraph.connected_components(self._moves, directed=False)[1]
 
+    @property
+    def at_risk(self) -> NDArray[np.bool_]:
+        """The uninfected compartments whose people can yet be infected."""
+        return ~self.is_infected & _reach(self._moves)[:, self.is_infected].any(axis=1)
+
     def replenishing(self, active: NDArray[np.bool_]) -> list[int]:
         """Among the active transitions, those that keep renewing the susceptible, or need none."""
         change, healthy = self.change * active[:, None], ~self.is_infected

@@ -23,10 +23,11 @@ class Equilibrium:
     `state` holds each compartment's total, and `by_node` its amount in each node of a metapopulation. One
     that only accumulates, such as a count of the dead, is inf. `eigenvalues` leaves out the zeros of
     conserved sums. On a large network it is None, and then so is `stable` for an endemic state.
+    `endemic` is None if the model names no infected compartments.
     """
 
     state: dict[str, float]
-    endemic: bool
+    endemic: bool | None
     stable: bool | None
     eigenvalues: tuple[complex, ...] | None
     by_node: dict[str, dict[Any, float]] | None = None
@@ -34,7 +35,8 @@ class Equilibrium:
     @property
     def _kind(self) -> str:
         stability = {True: ", stable", False: ", unstable", None: ""}[self.stable]
-        return ("endemic" if self.endemic else "disease-free") + stability
+        names = {True: "endemic", False: "disease-free", None: "reached from the start"}
+        return names[self.endemic] + stability
 
     def __repr__(self) -> str:
         amounts = ", ".join(f"{name} = {amount:.6g}" for name, amount in self.state.items())
@@ -52,7 +54,7 @@ def find_equilibria(setting: Setting) -> list[Equilibrium]:
         state = equilibria.settle(frozen, setting.field.first_state(), free)
         if state is None:
             raise Undefined("The model does not come to rest from its initial state.")
-        return [_described(setting, state, free, endemic=False)]
+        return [_described(setting, state, free, endemic=None)]
     found, base, failure = [], setting.healthy_start, None
     try:
         base = setting.rest
@@ -111,7 +113,7 @@ def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]
 
 
 def _described(
-    setting: Setting, state: Array, free: Indices, endemic: bool, with_spectrum: bool = True
+    setting: Setting, state: Array, free: Indices, endemic: bool | None, with_spectrum: bool = True
 ) -> Equilibrium:
     values = equilibria.spectrum(setting.frozen, state, free) if with_spectrum else None
     is_filling = setting.frozen.derivative(0, state) > 0

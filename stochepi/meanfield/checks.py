@@ -13,7 +13,7 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.tree import Expr
 from stochepi.meanfield.equations import Equations
 from stochepi.meanfield.field import Field
-from stochepi.meanfield.networks import MetapopulationField
+from stochepi.meanfield.nodes import MetapopulationField
 from stochepi.problem import faults
 
 

@@ -18,7 +18,8 @@ from stochepi.meanfield.checks import check_rates, diagnosis
 from stochepi.meanfield.equations import Form
 from stochepi.meanfield.events import Events, Outcome
 from stochepi.meanfield.field import Field, MixedField
-from stochepi.meanfield.networks import IndividualField, MetapopulationField
+from stochepi.meanfield.nodes import MetapopulationField
+from stochepi.meanfield.people import IndividualField
 from stochepi.meanfield.switching import Switches
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem

@@ -36,6 +36,8 @@ class Field(System):
             self.values[SIZE0] = float(self.values[SIZE0][0])
         # Over (mode, node), or a function of (time, state) that gives them while some slide.
         self.modes: Any = ()
+        self._leaves = [state(index) for index in range(self.equations.width)]
+        # What is derived once for all copies of a field, and what for one set of values.
         self._shared: dict[Any, Any] = {}
         self._own: dict[Any, Any] = {}
 
@@ -54,7 +56,8 @@ class Field(System):
 
     def bindings(self, times: Array, states: Array) -> dict[Expr, Any]:
         """A value for every leaf but the modes, broadcasting to (time, place)."""
-        return self.values | {state(i): x for i, x in enumerate(self.seen(states))} | {TIME: times[:, None]}
+        amounts = dict(zip(self._leaves, self.seen(states), strict=True))
+        return {**self.values, **amounts, TIME: times[:, None]}
 
     def evaluator(self, name: str, roots: Callable[[], Sequence[Expr]]) -> Evaluator:
         if name not in self._shared:

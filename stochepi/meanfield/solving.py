@@ -44,6 +44,7 @@ def solve(
     problem = make_problem(
         model, population=population, parameters=parameters, initial=initial, record=record, **timeline
     )
+    problem.warn_of_unread()
     return solve_problem(problem, rtol=rtol)
 
 

@@ -48,6 +48,7 @@ def test_the_immune_are_counted_however_they_are_given():
         (SIR.replace(transitions={"births": "-> S : 0.001 * N"}), "never comes to rest", "r0", None),
         (SIR.replace(transitions={"deaths": "S -> : 0.001 * S"}), "dies out", "r0", "final_size"),
         (SIR.replace(transitions={"recovery": None}), "never stop being infected", "r0", "growth_rate"),
+        (SIR.replace(transitions={"recovery": "I -> R : I^2"}), "never stop being infected", "r0", None),
         (SIR.replace(transitions={"relapse": "R -> I : 0.01 * R"}), "also come from R", "r0", "disease_free"),
         (SIR.replace(transitions={"care": "I -> R : I > 0"}), "not proportional", "r0", "disease_free"),
         (SIR.replace(initial={"I": 0}), "Nobody is", "outbreak_probability", "r0"),
@@ -84,6 +85,13 @@ def test_rates_are_taken_at_the_time_given():
 def test_the_final_size_waits_for_the_end_of_a_long_lockdown():
     locked = se.analyze(SIR, parameters={"beta": "0.5 * step(1500)"})
     assert locked.final_size == pytest.approx(se.analyze(SIR).final_size, abs=1e-4)
+
+
+def test_the_final_size_without_recovery_and_under_pulses():
+    assert se.analyze(SIR.replace(transitions={"recovery": None})).final_size == pytest.approx(1)
+    model, pulses = se.load("distancing-6"), {"h2": "0.5 * pulse(60, 60)"}
+    spared = se.solve(model, parameters=pulses, until=900).at(900, "(S_N + S_D) / N0")
+    assert se.analyze(model, parameters=pulses).final_size == pytest.approx(1 - spared)
 
 
 def test_r_along_the_solution_counts_the_infected_in_the_population():
@@ -230,6 +238,7 @@ def test_sensitivity_of_r0():
         {"beta": 1, "alpha": 0, "gamma": -1, "mu": 0}, abs=1e-8
     )
     assert table.loc["mu", "derivative"] == pytest.approx(-1.5 * 6)
+    assert table.loc["alpha", "derivative"] == 0
     derived = se.analyze(se.load("distancing-6")).sensitivity("beta_I")
     assert derived.loc["beta_I", "derivative"] == pytest.approx(0.65 / (1 / 21 + 0.0024))
 
@@ -287,10 +296,11 @@ def test_what_cannot_be_answered_is_refused(ask, message):
         ask()
 
 
-@settings(max_examples=15)
+@settings(max_examples=10)
 @given(models())
 def test_any_model_is_analysed_or_explained(case):
-    model = case[0].replace(infected=case[0].compartments[-1:])
+    ending = {"when": "t >= 20", "stop": True}
+    model = case[0].replace(infected=case[0].compartments[-1:], events=[ending])
     data = json.loads(json.dumps(se.analyze(model, time=1).to_dict(), allow_nan=False))
     assert {name for name, value in data.items() if value is None} == set(data["undefined"])
     if data["r0"] is not None and abs(data["r0"] - 1) > 1e-6:

@@ -124,7 +124,6 @@ def spectrum(frozen: Frozen, state: Array, free: Indices) -> NDArray[np.complex1
     jacobian = frozen.jacobian(0, state).block(free).dense()
     if not np.isfinite(jacobian).all():
         return None
-    values: NDArray[np.complex128] = np.linalg.eigvals(jacobian).astype(complex)
+    values = np.linalg.eigvals(jacobian)
     values = values[np.abs(values) > 1e-10 * np.abs(values).max()]
-    values = values[np.argsort(-values.real, kind="stable")]
-    return values
+    return np.asarray(values[np.argsort(-values.real, kind="stable")], np.complex128)

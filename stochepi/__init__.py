@@ -10,7 +10,7 @@ from stochepi.version import __version__
 
 if TYPE_CHECKING:
     from stochepi import agents, measures, policies
-    from stochepi.analysis import analyze
+    from stochepi.analysis import analyze, equations, flow_diagram
     from stochepi.comparison import compare, master_equation
     from stochepi.ensemble import simulate, sweep
     from stochepi.formats import load, read_network, read_schedule
@@ -20,6 +20,8 @@ else:
     # Loaded on first use, so that a program pays only for the libraries it needs.
     _HOMES = {
         "analyze": "analysis",
+        "equations": "analysis",
+        "flow_diagram": "analysis",
         "compare": "comparison",
         "master_equation": "comparison",
         "simulate": "ensemble",
@@ -56,6 +58,8 @@ __all__ = [
     "agents",
     "analyze",
     "compare",
+    "equations",
+    "flow_diagram",
     "load",
     "master_equation",
     "measures",

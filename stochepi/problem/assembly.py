@@ -97,6 +97,11 @@ class Problem:
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
 
+    def warn_of_unread(self) -> None:
+        for name in self.overrides.keys() & self.structure.unread:
+            if not any(name in str(amount) for amount in self.initial.values()):
+                warnings.warn(f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3)
+
     def check_requirements(self, bindings: Mapping[Expr, Any]) -> None:
         messages = self.structure.resolution.requirements.values()
         for message, met in zip(messages, self.structure.requirements(bindings), strict=True):
@@ -136,9 +141,6 @@ def make_problem(
 
     changes = read_initial(model, people, {} if initial is None else initial)
     problem = Problem(structure, people, overrides, values, changes, *timeline)
-    for name in overrides.keys() & structure.unread:
-        if not any(name in str(amount) for amount in changes.values()):
-            warnings.warn(f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
     return problem
@@ -172,10 +174,10 @@ def _read_parameters(model: Model, population: Population | None, given: Any) ->
                     "Set it with initial=." if name in model.initial else suggestion(name, model.parameters)
                 )
                 raise StochepiError(f"Unknown parameter {shorten(name)}. {hint}")
-            if isinstance(value, Mapping) and not {"times", "values"} <= value.keys():
+            if isinstance(value, Mapping) and not ({"times", "values"} <= value.keys() or "table" in value):
                 overrides[name] = _by_node(model, population, name, value)
             else:
-                overrides[name] = fields.parameter_value(value)
+                overrides[name] = fields.parameter_value(value, name)
     return overrides
 
 

@@ -54,6 +54,6 @@ def invalid_scale(scale: float, time: float) -> StochepiError:
 
 def runaway(problem: Problem, time: float, node: int, state: Iterable[float]) -> StochepiError:
     return StochepiError(
-        f"The population grows beyond what can be counted {_situation(problem, time, node, state)}. "
+        f"A count or a rate grows beyond what can be counted {_situation(problem, time, node, state)}. "
         "Check the rates that add people, or shorten the horizon."
     )

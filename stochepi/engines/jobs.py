@@ -10,6 +10,8 @@ from stochepi.engines.native.structs import Floats, Indices, Ints, Words
 
 # Children of a node in the tree of rates: two AVX-512 registers.
 BRANCHING = 16
+# The lanes in the narrow version of the inner loop.
+FEW_LANES = 4
 # Windows of time remembered for later runs.
 KNOWN_WINDOWS = 4096
 # Working space for each reversible pair in each node.
@@ -40,11 +42,11 @@ class EventRule(IntEnum):
 
 
 class LaneRow(IntEnum):
-    """Rows with a cell for each lane. After the state come each event's condition, then the coefficients."""
+    """Rows with a cell for each lane. After the state come the coefficients, then the events' flags."""
 
-    TIME = 0
-    STOP = 1
-    ARRIVAL = 2
+    LEFT = 0  # candidates still to come in the span
+    BOUND = 1
+    FLOOR = 2  # a total rate so far below the bound that a new bound would pay
     STATE = 3
 
 
@@ -108,13 +110,9 @@ class Job:
 
 
 class LanesJob(Job):
-    """Here `c`, `flags` and `cursor` have a part for each lane."""
-
     lanes: Floats
     streams: Words
-    lane_run: Ints
-    lane_output: Ints
-    lane_window_end: Floats
+    lane_memory: Floats
 
 
 class NodesJob(Job):
@@ -170,6 +168,7 @@ class LeapJob(JumpsJob):
     leaping: Floats  # (node, transition): 1 if it leaps. In a fast pair it is neither leaping nor exact
     level: Floats  # the state, with each member of a fast pair counting as the pair's total
     drift: Floats
+    damping: Floats
     marks: Floats
     below: Floats
     above: Floats
@@ -185,6 +184,7 @@ class BinomialJob(NodesJob):
     exits: Ints
     is_exit: Ints
     midpoint: Floats
+    first_rates: Floats
     pool: Floats
     arrivals: Floats
 

@@ -6,7 +6,12 @@ from typing import Any
 import numpy as np
 
 from stochepi.engines.codegen.program import Program
-from stochepi.engines.codegen.stoichiometry import define_stoichiometry, live_states, reversible_pairs
+from stochepi.engines.codegen.stoichiometry import (
+    define_damping,
+    define_stoichiometry,
+    live_states,
+    reversible_pairs,
+)
 from stochepi.engines.compiled import CompiledEngine, Fields
 from stochepi.engines.jobs import BRANCHING, PAIR_CELLS, BinomialJob, JumpsJob, LeapJob, Plan
 from stochepi.engines.native.assembly import Module
@@ -104,6 +109,7 @@ class LeapEngine(JumpsEngine):
     def define_more(self, module: Module, program: Program) -> None:
         module.constant("LEAPING", True)
         define_stoichiometry(module, program)
+        define_damping(module, program)
 
     def structural_fields(self, program: Program) -> Fields:
         pairs = reversible_pairs(program)
@@ -126,7 +132,7 @@ class LeapEngine(JumpsEngine):
             "pair_work": nodes * self._built().fields["pair_count"] * PAIR_CELLS,
             "stages": 4 * rates,
             **dict.fromkeys(("exact", "leaping", "means", "probed"), rates),
-            **dict.fromkeys(("level", "drift", "trial", "marks", "below", "above"), states),
+            **dict.fromkeys(("level", "drift", "damping", "trial", "marks", "below", "above"), states),
         }
 
 
@@ -148,5 +154,6 @@ class BinomialEngine(_NodesEngine):
         return super().structural_fields(program) | own
 
     def problem_fields(self, program: Program) -> Fields:
+        own = {"step": self.step, "first_rates": self.problem.nodes * len(program.rates)}
         states = dict.fromkeys(("midpoint", "pool", "arrivals"), self.problem.nodes * program.states)
-        return super().problem_fields(program) | states | {"step": self.step}
+        return super().problem_fields(program) | states | own

@@ -1,5 +1,7 @@
 """The exact engine for one well-mixed population."""
 
+import math
+
 from stochepi.engines.codegen.lanes import define_lanes, lane_count
 from stochepi.engines.codegen.program import Program
 from stochepi.engines.compiled import CompiledEngine, Fields
@@ -7,8 +9,8 @@ from stochepi.engines.jobs import LaneRow, LanesJob
 from stochepi.engines.native.assembly import Module
 
 
-class DirectEngine(CompiledEngine):
-    kernel_module = "direct"
+class LanesEngine(CompiledEngine):
+    kernel_module = "well_mixed"
     job = LanesJob
 
     def define_more(self, module: Module, program: Program) -> None:
@@ -16,10 +18,12 @@ class DirectEngine(CompiledEngine):
 
     def problem_fields(self, program: Program) -> Fields:
         lanes, events = lane_count(program), len(program.structure.events)
-        return super().problem_fields(program) | {
-            "lanes": lanes * (LaneRow.STATE + program.states + events + len(program.places)),
+        fields = super().problem_fields(program) | {
+            "lanes": lanes * (LaneRow.STATE + program.states + len(program.places) + 2 * events),
             "streams": 4 * lanes,
-            "c": lanes * len(program.places),
-            "flags": lanes * 2 * events,
-            **dict.fromkeys(("cursor", "lane_run", "lane_output", "lane_window_end"), lanes),
+            "lane_memory": 8 * lanes,
         }
+        if program.smooth:
+            # Narrow windows cost a break each, and wide ones a break for each undecided candidate.
+            fields["slack"] = min(max(2 / math.sqrt(1 + self.problem.amounts.sizes.sum()), 0.002), self.slack)
+        return fields

@@ -17,8 +17,8 @@ _OPERATORS: dict[str, Callable[..., Value]] = {
     "exp": elementary.exp,
     "log": lambda a: a.call("log"),
     "sqrt": lambda a: a.call("sqrt"),
-    "sin": lambda a: elementary.wave(a, is_cosine=False),
-    "cos": lambda a: elementary.wave(a, is_cosine=True),
+    "sin": lambda a: a.call("sin"),
+    "cos": lambda a: a.call("cos"),
     "abs": lambda a: a.call("fabs"),
     "floor": lambda a: a.call("floor"),
     # Both pass a NaN on, so that it is reported rather than lost.

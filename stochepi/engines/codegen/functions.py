@@ -14,7 +14,7 @@ from stochepi.expressions.tree import EPOCH, TIME, Expr, contact, parameter, sta
 
 # The argument in which each kind of leaf is found.
 _ARRAYS = {"state": "x", "contact": "contact", "below": "below", "above": "above"}
-_POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
+POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
 
 
 def define_functions(module: Module, program: Program) -> None:
@@ -30,6 +30,7 @@ def define_functions(module: Module, program: Program) -> None:
         "INPUTS": len(program.inputs),
         "COEFFICIENTS": len(program.places),
         "EVENTS": len(structure.events),
+        "STEPS": len(program.steps),
         "SMOOTH": bool(program.smooth),
         "SINGLE": structure.kind in ("mixed", "individuals"),
         "COMMUTING": structure.kind == "commuting",
@@ -57,29 +58,29 @@ def _define_helpers(module: Module) -> None:
     function.finish(f"i64 {function.count_bits(function.bits(function.load('sums', 0) <= target))}")
 
 
+def emitter(function: Function, program: Program, held: bool = True, epoch: str = "t") -> Emitter:
+    """Reads leaves from the arguments of their usual names. Without `held`, coefficients are recomputed."""
+    places, terms = program.places, program.structure.contacts
+    known = len(places) if held else len(program.inputs)
+
+    def supply(node: Expr) -> Value:
+        if node in places:
+            return function.load("c", places[node])
+        if node in (TIME, EPOCH):
+            return function.argument("t" if node is TIME else epoch)
+        return function.load(
+            _ARRAYS[node.op], terms.index(node.value) if node.op == "contact" else node.value
+        )
+
+    return Emitter(function, lambda node: places.get(node, known) < known, supply)
+
+
 class _Writer:
     def __init__(self, module: Module, program: Program) -> None:
         self.module, self.program, self.structure = module, program, program.structure
-        self.terms = {compartment: k for k, compartment in enumerate(self.structure.contacts)}
 
     def begin(self, result: str, name: str, arguments: str, hot: bool = False) -> Function:
         return self.module.define(result, name, arguments, attributes=self.program.inlining if hot else "")
-
-    def emitter(self, function: Function, held: bool = True, epoch: str = "t") -> Emitter:
-        """Without `held`, only the inputs are read from the coefficients."""
-        places = self.program.places
-        known = len(places) if held else len(self.program.inputs)
-
-        def supply(node: Expr) -> Value:
-            if node in places:
-                return function.load("c", places[node])
-            if node in (TIME, EPOCH):
-                return function.argument("t" if node is TIME else epoch)
-            return function.load(
-                _ARRAYS[node.op], self.terms[node.value] if node.op == "contact" else node.value
-            )
-
-        return Emitter(function, lambda node: places.get(node, known) < known, supply)
 
     def fill(self, function: Function, emit: Emitter, arrays: Mapping[str, Iterable[Expr]]) -> None:
         """Compute everything before storing anything, since the arrays might overlap for all LLVM knows."""
@@ -91,15 +92,17 @@ class _Writer:
     def time_functions(self) -> None:
         program = self.program
         function = self.begin("void", "hold", "ptr %c, ptr %tables, double %t")
-        for node, value in zip(program.held, self.emitter(function, held=False)(program.held), strict=True):
+        for node, value in zip(
+            program.held, emitter(function, self.program, held=False)(program.held), strict=True
+        ):
             function.store("c", program.places[node], value)
         function.finish()
 
         function = self.begin(FLOAT, "steady", "ptr %c, ptr %tables, double %start, double %t")
-        function.finish(self.emitter(function, held=False, epoch="start")([program.steady])[0])
+        function.finish(emitter(function, self.program, held=False, epoch="start")([program.steady])[0])
 
         function = self.begin(FLOAT, "enclose", "ptr %c, ptr %tables, double %start, double %t")
-        emit = self.emitter(function, epoch="start")
+        emit = emitter(function, self.program, epoch="start")
         widest = function.lift(0)
         for node, ends in zip(program.smooth, bounds(program.smooth, {TIME: (EPOCH, TIME)}), strict=True):
             low, high = emit(ends)
@@ -112,38 +115,42 @@ class _Writer:
 
     def rate_functions(self) -> None:
         program = self.program
-        function = self.begin("void", "rates", f"{_POINT}, ptr %out", hot=True)
-        self.fill(function, self.emitter(function), {"out": program.rates})
+        function = self.begin("void", "rates", f"{POINT}, ptr %out", hot=True)
+        self.fill(function, emitter(function, self.program), {"out": program.rates})
 
-        ranges = {contact(i): _between(k) for i, k in self.terms.items()} | program.ranges
+        ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | program.ranges
         arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
         function = self.begin("void", "rate_bounds", arguments, hot=True)
-        self.fill(function, self.emitter(function), _ends(bounds(program.rates, ranges)))
+        self.fill(function, emitter(function, self.program), _ends(bounds(program.rates, ranges)))
 
         parts = [part for _, _, part in program.channels]
         function = self.begin("void", "channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out")
-        self.fill(function, self.emitter(function), {"out": parts})
+        self.fill(function, emitter(function, self.program), {"out": parts})
         function = self.begin("void", "channel_bounds", "ptr %x, ptr %c, ptr %low, ptr %high", hot=True)
-        self.fill(function, self.emitter(function), _ends(bounds(parts, program.ranges)))
+        self.fill(function, emitter(function, self.program), _ends(bounds(parts, program.ranges)))
 
         function = self.begin(FLOAT, "scale", "ptr %c, ptr %tables, double %t")
-        function.finish(self.emitter(function)([self.structure.scale])[0])
+        function.finish(emitter(function, self.program)([self.structure.scale])[0])
         function = self.begin("void", "scale_bounds", "ptr %c, ptr %low, ptr %high")
-        self.fill(function, self.emitter(function), _ends(bounds([self.structure.scale], program.ranges)))
+        self.fill(
+            function, emitter(function, self.program), _ends(bounds([self.structure.scale], program.ranges))
+        )
 
     def event_functions(self) -> None:
         events, places = self.structure.events, self.program.places
 
         def test(function: Function, index: int) -> None:
-            function.finish(self.emitter(function)([events[index].when])[0])
+            function.finish(emitter(function, self.program)([events[index].when])[0])
 
-        def is_settled(function: Function, index: int) -> None:
-            box = {state(i): _between(i) for i in self.program.watched}
-            low, high = self.emitter(function)(bounds([events[index].when], box)[0])
-            function.finish(low.equals(high).choose(1, 0))
+        def are_settled(function: Function, exprs: Sequence[Expr]) -> None:
+            emit, settled = emitter(function, self.program), function.lift(1)
+            for ends in bounds(exprs, {state(i): _between(i) for i in self.program.watched}):
+                low, high = emit(ends)
+                settled = low.equals(high).choose(settled, 0)
+            function.finish(settled)
 
         def apply_settings(function: Function, index: int) -> None:
-            event, emit = events[index], self.emitter(function)
+            event, emit = events[index], emitter(function, self.program)
             parameters, counts = emit(event.parameters.values()), emit(event.compartments.values())
             for name, value in zip(event.parameters, parameters, strict=True):
                 function.store("c", places[parameter(name)], value)
@@ -153,7 +160,9 @@ class _Writer:
             function.finish(reduce(and_, finite).choose(1, 0) if finite else function.lift(1))
 
         self.by_event("condition", "ptr %x, ptr %c", test)
-        self.by_event("is_settled", "ptr %below, ptr %above, ptr %c", is_settled)
+        box = "ptr %below, ptr %above, ptr %c"
+        self.by_event("is_settled", box, lambda function, index: are_settled(function, [events[index].when]))
+        are_settled(self.begin(FLOAT, "rates_have_no_step", box), self.program.steps)
         self.by_event("apply_settings", "ptr %x, ptr %c, ptr %tables, double %t", apply_settings)
 
     def by_event(self, name: str, arguments: str, body: Callable[[Function, int], None]) -> None:
@@ -171,8 +180,8 @@ class _Writer:
         function.finish(function.lift(0))
 
     def record_function(self) -> None:
-        function = self.begin("void", "record", f"{_POINT}, ptr %columns, i64 %index", hot=True)
-        values = self.emitter(function)(self.structure.observed)
+        function = self.begin("void", "record", f"{POINT}, ptr %columns, i64 %index", hot=True)
+        values = emitter(function, self.program)(self.structure.observed)
         for column, (name, value) in enumerate(zip(self.structure.recorded, values, strict=True)):
             array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
             is_count = self.program.whole_people and name not in self.structure.model.outputs

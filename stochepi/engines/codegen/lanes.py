@@ -1,133 +1,133 @@
-"""Gillespie's direct method for many runs at once, one in each SIMD lane.
+"""The inner loop of `kernels.well_mixed`: one candidate jump for each of many runs, in SIMD lanes.
 
-A lane that cannot jump (its next jump is past its `stop`, a condition has changed, or a rate is invalid)
-keeps its state *and its random stream*, and waits. So no run depends on its neighbours or on the number of
-lanes, and a run continued alone gives the same bits.
+A lane that needs the driver keeps its state *and its random stream*, and waits. So no run depends on its
+neighbours or on the number of lanes.
 """
 
 from functools import reduce
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 
 from stochepi.engines.codegen.expressions import Emitter
 from stochepi.engines.codegen.program import Program
-from stochepi.engines.jobs import LaneRow
+from stochepi.engines.jobs import FEW_LANES, LaneRow
 from stochepi.engines.native import elementary
-from stochepi.engines.native.assembly import INT, Function, Module, Value
+from stochepi.engines.native.assembly import BOOL, INT, Function, Module, Value
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import TIME, Expr
+from stochepi.expressions.tree import Expr, state
 
+# The lanes in an AVX-512 register.
+_REGISTER = 8
 # Steps before returning to look for a cancellation.
 _BURST = 1 << 14
 # Idle lane-steps that are worth enduring to save one return to the driver.
-_PATIENCE = 16
-_ARGUMENTS = "ptr noalias %lanes, ptr noalias %streams"
+_PATIENCE = 32
 
 
 def lane_count(program: Program) -> int:
-    """Several registers' worth hides each step's latency, but a large model has enough to do in one."""
-    return 32 if program.is_small else 8
+    """A second register hides each step's latency, but a large model has enough to do in one."""
+    return 2 * _REGISTER if program.is_small else _REGISTER
 
 
 def define_lanes(module: Module, program: Program) -> None:
+    """Both functions step until a lane in %active needs the driver, and return the waiting ones as bits."""
     module.constant("LANES", lane_count(program))
-    _define_together(module, program)
-    _define_alone(module, program)
+    _define_all(module, program)
+    _define_few(module, program)
 
 
-def _define_together(module: Module, program: Program) -> None:
-    """Step every lane until those in %active have waited long enough. Returns the waiting ones as bits."""
+def _begin(module: Module, name: str, width: int) -> Function:
+    arguments = "ptr noalias %lanes, ptr noalias %streams, i64 %active"
     attributes = 'noinline "min-legal-vector-width"="512" "prefer-vector-width"="512"'
-    function = module.define(
-        INT, "advance_all", f"{_ARGUMENTS}, i64 %active", lane_count(program), attributes
-    )
-    function.write("br label %step", "step:", "%spent = phi i64 [0, %entry], [%spent_now, %step]")
-    step = _Step(function, program)
-    step.commit(step.fires)
-    waiting = function.raw(f"and i64 %active, {function.bits(~step.fires)}")
-    cost = function.raw(f"mul i64 {function.count_bits(waiting)}, {_BURST // _PATIENCE}")
+    function = module.define(INT, name, arguments, width, attributes)
+    function.write("br label %test", "test:", "%spent = phi i64 [0, %entry], [%spent_now, %move]")
+    return function
+
+
+def _repeat(function: Function, cost: str, waiting: str) -> None:
     function.write(f"%spent_now = add i64 {function.raw(f'add i64 %spent, {cost}')}, 1")
     again = function.raw(f"icmp slt i64 %spent_now, {_BURST}")
-    function.write(f"br i1 {again}, label %step, label %done", "done:")
+    function.write(f"br i1 {again}, label %test, label %done", "done:")
     function.finish(f"i64 {waiting}")
 
 
-def _define_alone(module: Module, program: Program) -> None:
-    """Step one lane. Returns 1 if it is waiting. A branch, unlike a mask, lets successive steps overlap."""
-    function = module.define(INT, "advance_one", _ARGUMENTS, attributes="noinline")
-    function.write("br label %step", "step:", "%spent = phi i64 [0, %entry], [%spent_now, %fire]")
-    step = _Step(function, program)
-    function.write(f"br {step.fires}, label %fire, label %wait", "fire:")
-    step.commit(None)
-    function.write("%spent_now = add i64 %spent, 1")
-    again = function.raw(f"icmp slt i64 %spent_now, {_BURST}")
-    function.write(f"br i1 {again}, label %step, label %pause", "pause:", "ret i64 0", "wait:")
-    function.finish("i64 1")
+def _define_all(module: Module, program: Program) -> None:
+    """For throughput: lanes that must wait are masked off while the others go on for a while."""
+    function, moved = _begin(module, "advance_all", _REGISTER), "0"
+    function.write("br label %move", "move:")
+    for first in range(0, lane_count(program), function.width):
+        step = _Step(function, program, first)
+        step.commit(step.can_move)
+        shifted = function.raw(f"shl i64 {function.bits(step.can_move)}, {first}")
+        moved = function.raw(f"or i64 {moved}, {shifted}")
+    waiting = function.raw(f"and i64 %active, {function.raw(f'xor i64 {moved}, -1')}")
+    _repeat(function, function.raw(f"mul i64 {function.count_bits(waiting)}, {_BURST // _PATIENCE}"), waiting)
+
+
+def _define_few(module: Module, program: Program) -> None:
+    """For latency: all stop when one must, by a branch, so that a step need not wait for the tests."""
+    function = _begin(module, "advance_few", FEW_LANES)
+    step = _Step(function, program, 0)
+    waiting = function.raw(f"and i64 %active, {function.bits(~step.can_move)}")
+    function.write(f"br i1 {function.raw(f'icmp eq i64 {waiting}, 0')}, label %move, label %done", "move:")
+    active = function.raw(f"trunc i64 %active to i{FEW_LANES}")
+    step.commit(function.emit(BOOL, f"bitcast i{FEW_LANES} {active} to {function.type(BOOL)}"))
+    _repeat(function, "0", waiting)
 
 
 class _Step:
-    """One step. Rates that move with t are thinned: candidates arrive at a bound, and some are void."""
+    """One candidate, in the lanes that fill a register from `first` on."""
 
-    def __init__(self, function: Function, program: Program) -> None:
-        self.function, self.program, self.stride = function, program, lane_count(program)
-        self.flags_row = LaneRow.STATE + program.states
-        self.coefficients_row = self.flags_row + len(program.structure.events)
-        self.time = self.load(LaneRow.TIME)
-        self.stream = [function.load("streams", word * self.stride, INT) for word in range(4)]
-        first, stream = elementary.random_from_one_to_two(self.stream)
-        second, self.next_stream = elementary.random_from_one_to_two(stream)
+    def __init__(self, function: Function, program: Program, first: int) -> None:
+        self.function, self.program, self.first = function, program, first
+        self.coefficients_row = LaneRow.STATE + program.states
+        self.emit = emit = Emitter(function, program.places.__contains__, self.supply)
+        self.stream = [function.load("streams", self.cell(word), INT) for word in range(4)]
+        number, self.next_stream = elementary.random_from_one_to_two(self.stream)
+        bound, self.left = self.load(LaneRow.BOUND), self.load(LaneRow.LEFT)
+        self.height = number.call("fmuladd", bound, -bound)
 
-        emit = Emitter(function, program.places.__contains__, self.supply)
-        ceilings = emit(high for _, high in bounds(program.rates, program.ranges))
-        self.sums = list(accumulate(ceilings))
-        total = self.sums[-1]
-        # Beyond this total the clock could not tell one jump from the next. Infinity and NaN fail too.
-        sound = _none_negative(ceilings) & (total * self.time.call("fabs") < 2.0**52)
-        # The offset keeps the uniform below 1, so that the wait is never 0/0.
-        wait = elementary.log_of_normal((2 - 2.0**-52) - first + 2.0**-53) / total.call("fabs")
-        self.arrival = self.time - wait
-        function.store("lanes", LaneRow.ARRIVAL * self.stride, sound.choose(self.arrival, float("nan")))
-        self.fires = sound & (self.arrival < self.load(LaneRow.STOP))
-        for index, event in enumerate(program.structure.events):
-            self.fires &= emit([event.when])[0].equals(self.load(self.flags_row + index))
-        if program.smooth:
-            rates = emit(program.rates)
-            self.sums = list(accumulate(rates))
-            self.fires &= _none_negative(rates) & (self.sums[-1] < float("inf"))
-        self.target = (second - 1) * total
+        ranges = bounds(program.rates, program.ranges)
+        highs = emit(high for _, high in ranges)
+        self.sums = sums = list(accumulate(highs))
+        least = reduce(lambda a, b: (a < b).choose(a, b), highs)
+        self.can_move = (self.left >= 1) & (least >= 0)
+        self.can_move &= (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
+        for row, event in enumerate(program.structure.events, self.coefficients_row + len(program.places)):
+            self.can_move &= emit([event.when])[0].equals(self.load(row))
+        for row, (low, high) in enumerate(ranges):
+            if low is not high:
+                # Between a rate's bounds, only its value at the candidate's own time can decide.
+                certain = emit([low])[0]
+                certain = (certain >= 0).choose(certain, 0)
+                beyond = self.height >= (sums[row - 1] + certain if row else certain)
+                self.can_move &= ~(beyond & (self.height < sums[row]))
+
+    def cell(self, row: int) -> int:
+        return row * lane_count(self.program) + self.first
 
     def load(self, row: int) -> Value:
-        return self.function.load("lanes", row * self.stride)
+        return self.function.load("lanes", self.cell(row))
 
     def supply(self, node: Expr) -> Value:
-        if node is TIME:
-            return self.arrival
-        is_state = node.op == "state"
-        return self.load(
-            LaneRow.STATE + node.value if is_state else self.coefficients_row + self.program.places[node]
-        )
+        if node.op == "state":
+            return self.load(LaneRow.STATE + node.value)
+        return self.load(self.coefficients_row + self.program.places[node])
 
-    def commit(self, fires: Value | None) -> None:
-        """Make the jump in the lanes that fire; None means that this is already known."""
-
-        def keep(new: Value, old: Value) -> Value:
-            return new if fires is None else fires.choose(new, old)
-
+    def commit(self, moves: Value) -> None:
         function = self.function
-        function.store("lanes", LaneRow.TIME * self.stride, keep(self.arrival, self.time))
+        function.store("lanes", self.cell(LaneRow.LEFT), moves.choose(self.left - 1, self.left))
         for word, (new, old) in enumerate(zip(self.next_stream, self.stream, strict=True)):
-            function.store("streams", word * self.stride, keep(new, old))
-        target = keep(self.target, function.lift(float("inf")))
-        # passed[r] holds for the chosen transition and all later ones, so changes telescope.
-        passed = [target < partial for partial in self.sums]
-        steps = -np.diff(self.program.change, axis=0, append=0)
-        for index in np.flatnonzero(steps.any(axis=0)).tolist():
-            count = self.load(LaneRow.STATE + index)
-            for row in np.flatnonzero(steps[:, index]):
-                count = passed[row].choose(count + steps[row, index], count)
-            function.store("lanes", (LaneRow.STATE + index) * self.stride, count)
-
-
-def _none_negative(values: list[Value]) -> Value:
-    return reduce(lambda a, b: (a < b).choose(a, b), values) >= 0
+            function.store("streams", self.cell(word), moves.choose(new, old))
+        # reached[r] holds if the transition chosen is r or an earlier one.
+        reached = [self.height < partial for partial in self.sums]
+        for index, changes in enumerate(self.program.change.T):
+            ends = np.flatnonzero(np.diff(changes, append=0))
+            if len(ends):
+                change = function.lift(changes[ends[0]])
+                for earlier, later in pairwise(ends):
+                    change = reached[earlier].choose(change, changes[later])
+                count = self.emit([state(index)])[0]
+                changed = (moves & reached[ends[-1]]).choose(count + change, count)
+                function.store("lanes", self.cell(LaneRow.STATE + index), changed)

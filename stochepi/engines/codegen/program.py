@@ -16,7 +16,7 @@ import numpy as np
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.intervals import Interval
-from stochepi.expressions.tree import ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
+from stochepi.expressions.tree import COMPARISONS, ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
 from stochepi.problem import Structure
 from stochepi.problem.structure import SCALE
 
@@ -58,9 +58,17 @@ class Program:
         }
         row = [*self.inputs, *self.held, *(end for ends in self.ranges.values() for end in ends)]
         self.places = {node: index for index, node in enumerate(row)}
-        # The compartments that each rate reads, and those that anything but an output reads.
+        # The compartments that each rate reads.
         self.reads = [sorted({*leaves([rate], "state"), *leaves([rate], "contact")}) for rate in self.rates]
-        self.watched = leaves(triggers, "state")
+        # Where a rate jumps as the state passes a threshold.
+        self.steps = [
+            node
+            for node in walk(self.rates)
+            if node.op in (*COMPARISONS, "floor")
+            and "state" in node.kinds
+            and not node.kinds & {"contact", "time"}
+        ]
+        self.watched = leaves([*triggers, *self.steps], "state")
 
 
 def _parts(roots: Sequence[Expr], avoiding: frozenset[str]) -> list[Expr]:

@@ -7,8 +7,11 @@ from functools import reduce
 import numpy as np
 from numpy.typing import NDArray
 
+from stochepi.engines.codegen.functions import POINT, emitter
 from stochepi.engines.codegen.program import Program
 from stochepi.engines.native.assembly import Function, Module, Value
+from stochepi.expressions.algebra import derivatives
+from stochepi.expressions.tree import state
 
 
 def live_states(program: Program) -> NDArray[np.bool_]:
@@ -69,6 +72,20 @@ def define_stoichiometry(module: Module, program: Program) -> None:
         _finish(
             function, [_least(function, (levels[i] for i in np.flatnonzero(row * live))) for row in involved]
         )
+
+
+def define_damping(module: Module, program: Program) -> None:
+    function = module.define(
+        "void", "damping", f"{POINT}, ptr %counted, ptr %out", attributes=program.inlining
+    )
+    emit, diagonal = emitter(function, program), []
+    for index, column in enumerate(program.change.T):
+        rows = [row for row in np.flatnonzero(column).tolist() if index in program.reads[row]]
+        slopes = emit(derivatives([program.rates[row] for row in rows], state(index)))
+        counted = [slope * function.load("counted", row) for row, slope in zip(rows, slopes, strict=True)]
+        size = _combinations(function, counted, column[rows, None])[0].call("fabs")
+        diagonal.append((size < math.inf).choose(size, 0))
+    _finish(function, diagonal)
 
 
 def _loads(function: Function, array: str, count: int) -> list[Value]:

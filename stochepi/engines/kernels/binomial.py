@@ -11,7 +11,7 @@ from stochepi.engines.jobs import BinomialJob, Fault
 from stochepi.engines.kernels.crowds import deliver, deliver_mean, scatter
 from stochepi.engines.kernels.migration import departure
 from stochepi.engines.kernels.mixing import find_rates
-from stochepi.engines.kernels.model import COMPARTMENTS, MIGRANTS, STATES, TOUCHED, TRANSITIONS
+from stochepi.engines.kernels.model import COMPARTMENTS, MIGRANTS, SMOOTH, STATES, TOUCHED, TRANSITIONS
 from stochepi.engines.kernels.node_runs import (
     NOW,
     check_all_rates,
@@ -93,11 +93,15 @@ def _add_arrivals(job: BinomialJob, x: Floats) -> None:
 
 
 @kernel
-def _step(job: BinomialJob, t: float, h: float) -> None:
+def _step(job: BinomialJob, t: float, h: float) -> bool:
+    """Returns whether anything can still happen in this window."""
     cells = nodes(job) * STATES()
     find_rates(job, job.x, t, job.rates)
-    if not check_all_rates(job, job.rates, job.x, t):
-        return
+    total = 0.0
+    for cell in range(nodes(job) * TRANSITIONS()):
+        total += job.rates[cell]
+    if not check_all_rates(job, job.rates, job.x, t) or (total == 0 and not SMOOTH()):
+        return False
     copy(job.x, job.midpoint, cells)
     _take_others(job, job.midpoint, h / 2, False)
     _take_exits(job, job.midpoint, job.x, h / 2, False)
@@ -105,12 +109,14 @@ def _step(job: BinomialJob, t: float, h: float) -> None:
     for cell in range(cells):
         # A compartment that is predicted to empty must keep its hazard.
         job.midpoint[cell] = max(job.midpoint[cell], 1e-9 * job.x[cell])
+    copy(job.rates, job.first_rates, nodes(job) * TRANSITIONS())
     find_rates(job, job.midpoint, t + h / 2, job.rates)
     for cell in range(nodes(job) * TRANSITIONS()):
-        # Between whole counts a rate can dip below 0, as P (P - 1) does.
-        job.rates[cell] = 0.0 if job.rates[cell] < 0 else job.rates[cell]
+        # Between whole counts a rate such as P (P - 1) or (S >= 1) can vanish, and would strand its source.
+        if job.rates[cell] <= 0:
+            job.rates[cell] = job.first_rates[cell] / 2
     if not check_all_rates(job, job.rates, job.midpoint, t + h / 2):
-        return
+        return False
 
     _take_others(job, job.x, h, True)
     _take_exits(job, job.x, job.midpoint, h, True)
@@ -124,6 +130,7 @@ def _step(job: BinomialJob, t: float, h: float) -> None:
             node = cell // STATES()
             report(job, Fault.RUNAWAY.value, 0, node, t + h, 0.0, job.x + node * STATES())
     add_up(job, job.x)
+    return True
 
 
 @kernel
@@ -137,8 +144,7 @@ def run(job: BinomialJob) -> None:
                 break
             t, stop = job.clock[NOW], next_stop(job, output)
             end = stop if stop - t <= job.step * (1 + 1e-6) else t + job.step
-            _step(job, t, end - t)
-            job.clock[NOW] = end
+            job.clock[NOW] = end if _step(job, t, end - t) else stop
         if halted(job):
             return
         job.control[1] += 1

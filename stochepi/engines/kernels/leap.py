@@ -18,7 +18,12 @@ from stochepi.engines.kernels.node_runs import (
 from stochepi.engines.kernels.runs import halted, nodes
 from stochepi.engines.native.jit import inlined, kernel
 
-_UNLIMITED = 1 << 62
+
+@kernel
+def _jump_through(job: LeapJob, end: float) -> bool:
+    """Returns False if a condition changed on the way."""
+    rebuild(job)
+    return jump_until(job, end, 1 << 62) == UNEVENTFUL
 
 
 @inlined
@@ -39,13 +44,11 @@ def _advance(job: LeapJob, stop: float, leapt_to: float) -> float:
         return leapt_to
     interrupted = False
     if job.plan[EXACT]:
-        rebuild(job)
-        interrupted = jump_until(job, t + step / 2, _UNLIMITED) != UNEVENTFUL
+        interrupted = not _jump_through(job, t + step / 2)
         end = job.clock[NOW] if interrupted else end
     leap(job, max(t, leapt_to), end, not job.plan[EXACT] and leapt_to <= t)
     if job.plan[EXACT] and not interrupted:
-        rebuild(job)
-        jump_until(job, end, _UNLIMITED)
+        _jump_through(job, end)
     else:
         job.clock[NOW] = end
     return max(end, leapt_to)

@@ -14,17 +14,21 @@ from stochepi.engines.kernels.migration import departure
 from stochepi.engines.kernels.model import (
     COEFFICIENTS,
     COMPARTMENTS,
+    CONTACTS,
     EVENTS,
     MIGRANTS,
     PAIRS,
     SINGLE,
     STATES,
+    STEPS,
     TRANSITIONS,
+    damping,
     is_settled,
     mark_changed,
     mark_read,
     net_change,
     outflows,
+    rates_have_no_step,
     smallest_changed,
     smallest_read,
     variances,
@@ -84,16 +88,24 @@ def _longest_for_node(job: LeapJob, node: int, t: float, step: float) -> float:
         job.high[transition] = leaping[transition] * rates[transition]
     mark_changed(job.high, matters)
     mark_read(job.high, matters)
+    contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
+    damping(job.x + node * STATES(), contact, c, job.tables, t, leaping, job.damping)
     pace = 0.0
     for i in range(COMPARTMENTS()):
-        if level[i] < job.few:
-            # Exact jumps must not fill a small compartment far past the point where it could leap.
-            own = max(
-                drift[i] / (4 * job.few), outflow[i] / max(level[i], 1.0) / job.reach if matters[i] else 0.0
-            )
+        if level[i] >= job.few:
+            turnover = max(max(outflow[i], abs(drift[i])) / level[i], job.damping[i])
+            own = turnover / job.reach if matters[i] else 0.0
         else:
-            own = max(outflow[i], abs(drift[i])) / (level[i] * job.reach) if matters[i] else 0.0
+            hazard = outflow[i] / max(level[i], 1.0)
+            # Exact jumps must not fill a small compartment far past the point where it could leap.
+            own = max(drift[i] / (4 * job.few), hazard / job.reach if matters[i] else 0.0)
         pace = max(pace, own * job.is_live[i])
+    # Nor may the few pass through generations unseen by the leap. Their switching back and forth is harmless.
+    for pair in range(PAIRS()):
+        for side in range(2):
+            outflow[job.pairs[4 * pair + side]] -= rates[job.pairs[4 * pair + 2 + side]]
+    for i in range(COMPARTMENTS()):
+        pace = max(pace, outflow[i] / level[i] if 0 < level[i] < job.few else 0.0)
     return 1 / pace
 
 
@@ -119,8 +131,8 @@ def _finish_sorting(job: LeapJob, step: float, is_near: bool) -> float:
 
 
 @kernel
-def _may_set_off_event(job: LeapJob, step: float, by_jumps_too: bool) -> bool:
-    """Whether a condition could change within the step, through what leaps."""
+def _may_cross_threshold(job: LeapJob, step: float, by_jumps_too: bool) -> bool:
+    """Whether a condition could change, or a rate jump, within the step, through what leaps."""
     spread, leapt = job.trial, job.marks
     clear(leapt, (whole(job) + 1) * STATES())
     for node in range(nodes(job)):
@@ -145,6 +157,8 @@ def _may_set_off_event(job: LeapJob, step: float, by_jumps_too: bool) -> bool:
             radius = 1.5 * abs(job.drift[cell]) * step + 4 * math.sqrt(spread[cell] * step) + 1
             radius = radius if spread[cell] and (leapt[cell] or by_jumps_too) else 0.0
             job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
+        if row < nodes(job) and not rates_have_no_step(job.below, job.above, job.c + row * COEFFICIENTS()):
+            return True
         for event in range(EVENTS()):
             if is_tested(job, event, row) and not is_settled(
                 event, job.below, job.above, job.c + row * COEFFICIENTS()
@@ -170,11 +184,16 @@ def plan_leap(job: LeapJob, t: float, longest: float) -> float:
         step = longest if step >= longest else longest / math.ceil(min(longest / step, 1e15))
         if _finish_sorting(job, step, is_near) * step < FAST:
             longest = step
-        elif not (EVENTS() and job.plan[LEAPING]):
+        elif not ((EVENTS() or STEPS()) and job.plan[LEAPING]):
             return step
-        elif _may_set_off_event(job, step, False):
+        elif _may_cross_threshold(job, step, False):
             longest, is_near = step / 2, True
-        elif synchronised < _SYNCHRONISING and job.plan[EXACT] and _may_set_off_event(job, step, True):
+        elif (
+            EVENTS()
+            and synchronised < _SYNCHRONISING
+            and job.plan[EXACT]
+            and _may_cross_threshold(job, step, True)
+        ):
             longest, synchronised = step / 2, synchronised + 1
         else:
             return step

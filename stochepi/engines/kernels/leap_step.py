@@ -82,9 +82,8 @@ def _find_means(job: LeapJob, t: float, h: float) -> bool:
     for cell in range(cells):
         ends, middles = k[cell] + k[3 * cells + cell], k[cells + cell] + k[2 * cells + cell]
         job.means[cell] = h / 6 * (ends + 2 * middles)
-        smooth &= (h / 6 * abs(ends - middles) <= 2 * job.tolerance * job.means[cell] + 1) & (
-            job.means[cell] < COUNT
-        )
+        roughness = h / 6 * max(abs(ends - middles), abs(k[cells + cell] - k[2 * cells + cell]))
+        smooth &= (roughness <= 2 * job.tolerance * job.means[cell] + 1) & (job.means[cell] < COUNT)
     return smooth
 
 
@@ -110,12 +109,12 @@ def _draw(job: LeapJob, t: float, h: float) -> None:
         deliver(job, job.trial)
         _arrive(job, job.means, -1.0, job.trial)
 
-    # The response over half a step, by the midpoint rule.
+    # Noise spread over the step is carried to its end by 1 + hJ/2 + (hJ)^2/6, for the Jacobian J.
     _probe(job, t + h, response)
     for cell in range(cells):
         response[cell] -= last[cell]
-    _move(job, response, h / 4, job.trial, job.trial)
-    _arrive(job, response, h / 4, job.trial)
+    _move(job, response, h / 3, job.trial, job.trial)
+    _arrive(job, response, h / 3, job.trial)
     _probe(job, t + h, response)
     for cell in range(cells):
         extra, before = h / 2 * (response[cell] - last[cell]), drawn[cell]
@@ -149,6 +148,17 @@ def _accept(job: LeapJob, t: float) -> bool:
 
 
 @kernel
+def _give_up(job: LeapJob, t: float) -> None:
+    """No step is short enough: either the rates outrun the clock, or they have a pole."""
+    fastest = 0
+    for cell in range(nodes(job) * TRANSITIONS()):
+        fastest = cell if job.rates[cell] > job.rates[fastest] else fastest
+    fault = Fault.RUNAWAY.value if job.rates[fastest] * abs(t) > 2.0**40 else Fault.UNBOUNDED_RATE.value
+    node = fastest // TRANSITIONS()
+    report(job, fault, 0, node, t, 0.0, job.x + node * STATES())
+
+
+@kernel
 def leap(job: LeapJob, t: float, end: float, has_rates: bool) -> None:
     """Carry the leaping transitions from t to `end`. With `has_rates`, `rates` is up to date."""
     h = end - t
@@ -165,5 +175,5 @@ def leap(job: LeapJob, t: float, end: float, has_rates: bool) -> None:
                 continue
         h /= 2
         if t + h == t:
-            report(job, Fault.UNBOUNDED_RATE.value, 0, 0, t, 0.0, job.x)
+            _give_up(job, t)
     add_up(job, job.x)

@@ -35,6 +35,8 @@ def COEFFICIENTS() -> int: ...
 @linked
 def EVENTS() -> int: ...
 @linked
+def STEPS() -> int: ...
+@linked
 def SMOOTH() -> int: ...
 @linked
 def SINGLE() -> int: ...
@@ -94,6 +96,11 @@ def is_settled(event: int, below: Floats, above: Floats, c: Floats) -> float:
 
 
 @linked
+def rates_have_no_step(below: Floats, above: Floats, c: Floats) -> float:
+    """1 if no rate jumps among the states between `below` and `above`."""
+
+
+@linked
 def apply_settings(event: int, x: Floats, c: Floats, tables: Floats, t: float) -> float:
     """Returns 0 if a parameter was given a value that is not finite."""
 
@@ -105,7 +112,7 @@ def record(
 @linked
 def advance_all(lanes: Floats, streams: Words, active: int) -> int: ...
 @linked
-def advance_one(lanes: Floats, streams: Words) -> int: ...
+def advance_few(lanes: Floats, streams: Words, active: int) -> int: ...
 @linked
 def log_of_normal(x: float) -> float: ...
 @linked
@@ -122,6 +129,13 @@ def net_change(flows: Floats, factor: float, base: Floats, out: Floats) -> None:
 
 @linked
 def outflows(rates: Floats, counted: Floats, out: Floats) -> None: ...
+@linked
+def damping(
+    x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, counted: Floats, out: Floats
+) -> None:
+    """The size of the Jacobian's diagonal, from the transitions that are `counted`."""
+
+
 @linked
 def variances(rates: Floats, out: Floats) -> None: ...
 @linked

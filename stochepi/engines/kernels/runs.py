@@ -46,6 +46,12 @@ def clear(target: Floats, count: int) -> None:
 
 
 @inlined
+def just_before(t: float) -> float:
+    """The next lower float. Infinity stays as it is."""
+    return t - abs(t) * 2.0**-53 * 1.25 - 5e-324 * (t == 0) if t < math.inf else t
+
+
+@inlined
 def bisect(rising: Floats, low: int, high: int, target: float) -> int:
     """The first index from `low` whose value exceeds `target`, or `high` if none before it does."""
     while low < high:

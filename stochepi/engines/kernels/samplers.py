@@ -1,6 +1,6 @@
-"""Poisson and binomial variates: inversion for small means, and otherwise transformed rejection.
+"""Random variates. Poisson and binomial ones use inversion for small means, else transformed rejection.
 
-The rejection constants are from W. Hörmann, "The transformed rejection method for generating Poisson random
+Its constants are from W. Hörmann, "The transformed rejection method for generating Poisson random
 variables" and "The generation of binomial random variates" (both 1993).
 """
 
@@ -98,3 +98,39 @@ def binomial(job: Job, n: float, p: float) -> float:
     if p >= 1:
         return n
     return _lower_binomial(job, n, p) if p <= 0.5 else n - _lower_binomial(job, n, 1 - p)
+
+
+@inlined
+def _normal(job: Job) -> float:
+    """By Leva's ratio of uniforms (1992), which rarely needs its logarithm."""
+    while True:
+        u, v = uniform(job), 1.7156 * (uniform(job) - 0.5)
+        x, y = u - 0.449871, abs(v) + 0.386595
+        q = x * x + y * (0.196 * y - 0.25472 * x)
+        if q < 0.27597 or (q <= 0.27846 and v * v <= -4 * u * u * log_of_normal(u)):
+            return v / u
+
+
+@inlined
+def _gamma(job: Job, shape: float) -> float:
+    """For a shape of 1 or more, by the method of Marsaglia and Tsang (2000)."""
+    d = shape - 1 / 3
+    c = 1 / math.sqrt(9 * d)
+    while True:
+        x = _normal(job)
+        w, u = c * x, uniform(job)
+        if w <= -1:
+            continue
+        # The exponent d (1 - v + log v) + x^2 / 2, by its series where the terms would cancel.
+        if u < 1 - 0.0331 * x**4 or log_of_normal(u) < (
+            -0.75 * d * w**4 * (1 - 0.8 * w)
+            if d > 1e8
+            else x * x / 2 + d * (3 * math.log1p(w) - w * (3 + w * (3 + w)))
+        ):
+            return d * (1 + w) ** 3
+
+
+@kernel
+def beta(job: Job, a: float, b: float) -> float:
+    first = _gamma(job, a)
+    return first / (first + _gamma(job, b))

@@ -4,7 +4,7 @@ import math
 
 from stochepi.engines.jobs import KNOWN_WINDOWS, Fault, Job
 from stochepi.engines.kernels.model import COEFFICIENTS, INPUTS, SINGLE, SMOOTH, enclose, hold, steady
-from stochepi.engines.kernels.runs import copy, report, whole
+from stochepi.engines.kernels.runs import copy, just_before, report, whole
 from stochepi.engines.native.jit import kernel
 from stochepi.engines.native.structs import Floats, Ints
 
@@ -43,7 +43,7 @@ def find_window(job: Job, c: Floats, t: float) -> float:
         hold(own, job.tables, t)
         found = next_breakpoint(job, own, t, limit)
         if found < end:
-            end, limit = found, found - abs(found) * 2.0**-52 * 0.75 - 5e-324
+            end, limit = found, just_before(found)
     if SMOOTH():
         narrowest = (horizon - job.start) * _NARROWEST
         for node in range(whole(job) + 1):

@@ -9,6 +9,16 @@ from stochepi.engines.native.assembly import Value
 _ROUNDER = 1.5 * 2.0**52
 _ONE_BITS = 0x3FF0000000000000
 _ROOT_HALF_BITS = 0x3FE6A09E667F3BCD
+# 2 atanh(s) / s in powers of s^2, economised by Chebyshev's method for |s| <= 3 - 2 sqrt(2).
+_ATANH = (
+    2.0000000000000004,
+    0.6666666666655292,
+    0.40000000061741614,
+    0.2857141602110767,
+    0.22223434547517906,
+    0.18121934431215214,
+    0.16837659970680488,
+)
 
 
 def _polynomial(x: Value, coefficients: Sequence[float]) -> Value:
@@ -30,7 +40,7 @@ def log_of_normal(x: Value) -> Value:
     exponent = ((bits >> 52) | 0x4330000000000000).reinterpret() - (2.0**52 + 1023)
     m = ((bits & (2**52 - 1)) + _ROOT_HALF_BITS).reinterpret()
     s = (m - 1) / (m + 1)
-    series = _polynomial(s * s, [2 / (2 * k + 1) for k in range(9)])
+    series = _polynomial(s * s, _ATANH)
     return s.call("fmuladd", series, exponent * math.log(2))
 
 
@@ -44,19 +54,6 @@ def exp(x: Value) -> Value:
     for power in (half, twos - half):
         result = result * ((power + (_ROUNDER + 1023)).reinterpret() << 52).reinterpret()
     return result
-
-
-def wave(x: Value, is_cosine: bool) -> Value:
-    """sin or cos, as the sine of the distance from the nearest zero."""
-    shifted = (
-        x.call("fmuladd", 1 / math.pi, 0.5) + _ROUNDER
-        if is_cosine
-        else x.call("fmuladd", 1 / math.pi, _ROUNDER)
-    )
-    turns = shifted - _ROUNDER - 0.5 if is_cosine else shifted - _ROUNDER
-    rest = turns.call("fmuladd", -1.2246467991473532e-16, turns.call("fmuladd", -math.pi, x))
-    sine = rest * _polynomial(rest * rest, [(-1) ** k / math.factorial(2 * k + 1) for k in range(11)])
-    return _clamp((sine.reinterpret() ^ (shifted.reinterpret() << 63)).reinterpret(), -1.0, 1.0)
 
 
 def random_from_one_to_two(stream: Sequence[Value]) -> tuple[Value, list[Value]]:

@@ -119,7 +119,8 @@ def bitcode(symbol: str) -> bytes:
     """One of the `definitions`, callable from C by its symbol."""
     function, is_inlined = definitions[symbol]
     compiled = numba.cfunc(_signature(function), error_model="numpy")(function)
-    module = binding.parse_assembly(compiled.inspect_llvm())
+    # The C wrapper asks for its call not to be inlined, which would keep every function apart.
+    module = binding.parse_assembly(compiled.inspect_llvm().replace("noinline", "nounwind"))
     for part in (*module.functions, *module.global_variables):
         if part.is_declaration:
             continue
@@ -129,7 +130,7 @@ def bitcode(symbol: str) -> bytes:
                 part.add_function_attribute("alwaysinline")
         else:
             part.linkage = "internal"
-            if part.is_function and "noinline" not in str(list(part.attributes)):
+            if part.is_function:
                 part.add_function_attribute("alwaysinline")
     return bytes(module.as_bitcode())
 

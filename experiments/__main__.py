@@ -32,7 +32,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         parser.error("--cases and --commuting belong to the paper lazo. Add it, or leave them out.")
     try:
         cases = options.cases and brazil.read_cases(options.cases)
-        commuting = options.commuting and se.read_network(*options.commuting, coupling="commuting")
+        flows, sizes = options.commuting or (None, None)
+        commuting = flows and se.read_network(flows, sizes, "commuting")
         for name in chosen:
             (options.out / name).mkdir(parents=True, exist_ok=True)
     except (se.StochepiError, OSError) as error:

@@ -58,7 +58,7 @@ def implicit_euler(step: float, until: float) -> Any:
         events=[
             {
                 "when": f"pulse({settling / 2}, {settling / 2})",
-                "set": {f"last_{name}": f"max(0, {name})" for name in names},
+                "set": {f"last_{name}": name for name in names},
                 "scope": "node",
             }
         ],

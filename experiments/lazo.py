@@ -119,7 +119,7 @@ def convergence(study: Study) -> None:
         "fig2.peak_mean_I_n20": "height of the plateau, n = 20",
         "fig2.width_n20": "days within 90% of that height",
         "fig2.final_size_n20": "ever infected, n = 20",
-        "fig4.cumulative_text": "Brazil on day 153, scaled to 1e6 a node",
+        "fig4.cumulative_text": "Brazil on day 153, scaled",
         "fig5.final_size_isolated": "ever infected, shielded",
         "fig5.final_size_free": "ever infected, free",
     }
@@ -129,9 +129,9 @@ def convergence(study: Study) -> None:
 def plateau_by_chance(study: Study) -> None:
     """A ring of 20 from 20 cases. The wave must be handed on at each step, and a small node can drop it."""
     rows = []
-    sizes = study.some([1_000, 2_000, 3_000, 10_000, 100_000, 1_000_000])
+    shown = [1_000, 1_000_000]
     with study.figure("plateau", "A ring of 20 from 20 first cases", 3) as axes:
-        for size in sizes:
+        for size in shown if study.quick else [300, 1_000, 3_000, 10_000, 100_000, 1_000_000]:
             scenario = ring(20, size) | {"initial": {"I": {0: 20}}, "until": 1000}
             course = study.course(MODEL, method=method_for(20 * size), **scenario)
             reached = (course.runs["R"][:, -1] > 0.2 * size).sum("node")
@@ -144,8 +144,8 @@ def plateau_by_chance(study: Study) -> None:
                     "ode_days_above_half": float(width(course.ode.total("I"), 0.5)),
                 }
             )
-            if size in (sizes[0], sizes[-1]):
-                ax = axes[size == sizes[-1]]
+            if size in shown:
+                ax = axes[shown.index(size)]
                 course.draw(ax, "I")
                 ax.plot(course.runs.total("I")[0] / (20 * size), linewidth=0.6, label="one run")
                 ax.set(title=f"{size:,} people each", xlim=(0, 600))

@@ -54,7 +54,7 @@ def figures(study: Study) -> None:
     with study.figure("fig02", "Fig. 2: 19 million people and 100 first cases", 2) as (left, right):
         study.course(MODEL, parameters=DETECTING, until=150).draw(left, *"EITR", per=1)
         left.set_title("delta = 0.2743: R0 = 0.5")
-        study.course(MODEL).draw(right, *"SEITR")
+        study.course(MODEL).draw(right, *"EITRS")
         right.set_title("delta = 0.0127: R0 = 2")
     with study.figure("fig03", "Fig. 3: the controls that bring R0 below 1") as ax:
         deltas = np.linspace(0, se.analyze(MODEL).threshold("delta"), 5)
@@ -128,26 +128,18 @@ def fade_out(study: Study) -> None:
 
 
 def persistence(study: Study) -> None:
-    """Started at the endemic state, for how long does the infection last? The exact runs check the leaps."""
+    """Started at the endemic state, for how long does the infection last? Exact runs, fewer as they grow."""
     rows = []
-    for method, sizes in (("tau-leap", [1e6, 2e6, 3e6, 5e6, 1e7, SIZE, 5e7]), ("gillespie", [1e6, 3e6, 5e6])):
-        for size in study.some(sizes):
-            scenario = from_endemic_state(size)
-            runs = se.simulate(
-                UNTIL_EXTINCT, times=[CENTURY], method=method, **scenario, **study.runs(200, 4)
-            )
-            ends = runs.stops["time"].to_numpy()
-            row = {"method": method, "size": size, "endemic_I": scenario["initial"]["I"]}
-            for years in (25, 100):
-                ended = np.arange(runs.runs or 0) < (ends <= years * CENTURY / 100).sum()
-                row[f"lasts_{years}"] = chance(~ended)
-            rows.append(row)
+    for size in [1e6, 2e6] if study.quick else [5e5, 1e6, 2e6, 3e6, 5e6, 1e7, SIZE]:
+        scenario = from_endemic_state(size) | study.runs(min(400, round(6e8 / size)))
+        runs = se.simulate(UNTIL_EXTINCT, times=[CENTURY], measures=["extinction_time"], **scenario)
+        ends = runs["extinction_time"].fillna(np.inf)
+        row = {"size": size, "endemic_I": scenario["initial"]["I"]}
+        rows.append(row | {f"lasts_{years}": chance(ends > years * CENTURY / 100) for years in (25, 100)})
     table = study.table("persistence", rows)
     with study.figure("persistence", "Starting from the endemic state") as ax:
         for years in (25, 100):
-            leaps, exact = (table[table["method"] == method] for method in ("tau-leap", "gillespie"))
-            colour = intervals(ax, leaps, "size", f"lasts_{years}", f"{years} years, leaping")
-            ax.plot(exact["size"], exact[f"lasts_{years}"], "x", color=colour, label=f"{years} years, exact")
+            intervals(ax, table, "size", f"lasts_{years}", f"{years} years")
         ax.axvline(SIZE, color="0.6", linewidth=0.6, label="the paper's population")
         ax.set(xlabel="people", ylabel="chance that infection lasts", xscale="log")
 

@@ -80,7 +80,7 @@ def questions(study: Study) -> list[Question]:
             *({"until": 150, "every": 0.25}, peak, lowest, ("pulse, days", "peak of I")),
         ),
         Question(
-            *("fig21.critical_rate", easing, "rate", *grid(np.geomspace(1e-3, 6e-3, 14), 1.65e-3)),
+            *("fig21.critical_rate", easing, "rate", *grid(np.geomspace(5e-4, 3e-3, 12), 1.65e-3)),
             *({"until": 800}, rebound, level_rebound, ("rate of easing", "later peak over first")),
         ),
     ]

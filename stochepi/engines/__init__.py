@@ -7,8 +7,6 @@ from stochepi.engines.well_mixed import LanesEngine
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 
-__all__ = ["make_engine"]
-
 _LARGEST_TOLERANCE = 0.1
 _MOST_STEPS = 1e10
 

@@ -70,6 +70,7 @@ class CompiledEngine:
             "event_rules": np.array([_rules(event) for event in program.structure.events], np.int64),
             "size_input": program.places.get(SIZE0, -1),
             "known_count": 1,
+            "slivers": 1,
             "stream": 4,
             "cursor": 1,
             "clock": len(Clock),

@@ -6,7 +6,7 @@ changes lives behind a pointer.
 
 from enum import IntEnum
 
-from stochepi.engines.native.structs import Floats, Indices, Ints, Words
+from stochepi.engines.native.structs import Floats, Indices, Ints, Labels, Words
 
 # Children of a node in the tree of rates: two AVX-512 registers.
 BRANCHING = 16
@@ -97,6 +97,7 @@ class Job:
     known_ends: Floats
     known_coefficients: Floats
     known_count: Ints
+    slivers: Ints  # how many breakpoints in a row have been almost on top of one another
     x: Floats  # (node, state)
     c: Floats  # (node, coefficient)
     flags: Floats  # (node, event): each condition as last seen; then whether a `once` event is spent
@@ -208,10 +209,10 @@ class PeopleJob(Job):
     out_weight: Floats
     contact_range: Floats  # 0 for each term, then the largest possible contact for each
     buckets: int
-    bucket_of: Indices
+    bucket_of: Labels
     bucket_strength: Floats
-    named: Indices  # each person's starting compartment, or -1 if left to chance
-    status: Indices
+    named: Labels  # each person's starting compartment, or -1 if left to chance
+    status: Labels
     order: Indices
     position: Indices
     borders: Ints  # (bucket, compartment): where that group starts in `order`

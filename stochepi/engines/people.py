@@ -50,7 +50,7 @@ class PeopleEngine(CompiledEngine):
 
     def problem_fields(self, program: Program) -> Fields:
         problem, exposure = self.problem, self.network._exposure
-        named = np.full(len(self.network), -1, np.int32)
+        named = np.full(len(self.network), -1, np.int16)
         for compartment, people in enumerate(problem.initial.values()):
             if isinstance(people, tuple):
                 named[problem.locate(people)] = compartment
@@ -100,7 +100,7 @@ def _buckets(strengths: NDArray[Any]) -> Fields:
     counts = np.bincount(levels)
     # The most populous first, since a draw searches the buckets in order.
     order = np.argsort(-counts, kind="stable")
-    bucket_of = np.argsort(order)[levels].astype(np.int32)
+    bucket_of = np.argsort(order)[levels].astype(np.int16)
     largest = np.zeros(np.count_nonzero(counts))
     np.maximum.at(largest, bucket_of, strengths.astype(float))
     return {"buckets": len(largest), "bucket_of": bucket_of, "bucket_strength": largest}

@@ -111,13 +111,17 @@ def _longest_for_node(job: LeapJob, node: int, t: float, step: float) -> float:
 
 @inlined
 def _finish_sorting(job: LeapJob, step: float, is_near: bool) -> float:
-    """Make rare transitions that hang on small counts exact. Returns the slowest fast pair's rate."""
+    """Make rare transitions exact where there are small counts. Returns the slowest fast pair's rate."""
     leaps, jumps, fast, slowest = 0, 0, 0, math.inf
     for node in range(nodes(job)):
         smallest_read(job.level + node * STATES(), job.low)
+        # Splitting one chain of transitions between the two parts would shift a near-critical growth rate.
+        has_jumps = False
+        for cell in range(node * TRANSITIONS(), (node + 1) * TRANSITIONS()):
+            has_jumps |= job.exact[cell] * job.rates[cell] > 0
         for transition in range(TRANSITIONS()):
             cell = node * TRANSITIONS() + transition
-            rare = job.few if job.low[transition] < job.few else _HANDFUL if is_near else 0.0
+            rare = job.few if has_jumps or job.low[transition] < job.few else _HANDFUL if is_near else 0.0
             if job.leaping[cell] and job.rates[cell] * step < rare:
                 job.leaping[cell], job.exact[cell] = 0.0, 1.0
             leaps += job.leaping[cell] * job.rates[cell] > 0

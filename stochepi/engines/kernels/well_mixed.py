@@ -3,8 +3,8 @@
 While the total rate is below a bound, jumps are a thinned Poisson process of that rate. So the number of
 candidates before the next stop is drawn at once, and each then needs one uniform and no clock: that is the
 loop in `codegen.lanes`. If it must break off (the total has left its bounds, or a condition has changed), the
-time of the j-th of K candidates is a Beta(j, K - j + 1) share of the span. The rest are discarded unseen, which
-a Poisson process allows, and a new span starts there.
+time of the j-th of K candidates is a Beta(j, K - j + 1) share of the span. The rest are discarded unseen,
+which a Poisson process allows, and a new span starts there.
 
 This is the driver. It attends to one waiting lane at a time, in the job's own `x`, `c`, `flags` and `stream`.
 """
@@ -179,7 +179,7 @@ def _open_span(job: LanesJob, lane: int, memory: Floats) -> int:
 
 @inlined
 def _attend(job: LanesJob, lane: int, new_run: int) -> bool:
-    """Carry a lane on, or start `new_run` in it if that is not negative. Returns whether it has more to do."""
+    """Carry a lane on, or start `new_run` in it if that is not negative. Returns whether it is still busy."""
     memory = job.lane_memory + 8 * lane
     if new_run >= 0:
         start_run(job, new_run)

@@ -9,6 +9,7 @@ from stochepi.engines.native.jit import kernel
 from stochepi.engines.native.structs import Floats, Ints
 
 _MOST_TRIALS = 1_000_000
+_MOST_SLIVERS = 10_000
 # The share of the run below which a window is not narrowed just to tighten a finite bound.
 _NARROWEST = 2.0**-11
 
@@ -44,6 +45,9 @@ def find_window(job: Job, c: Floats, t: float) -> float:
         found = next_breakpoint(job, own, t, limit)
         if found < end:
             end, limit = found, just_before(found)
+    job.slivers[0] = job.slivers[0] + 1 if end - t < (horizon - job.start) * 1e-10 else 0
+    if job.slivers[0] > _MOST_SLIVERS:
+        report(job, Fault.UNRESOLVED_SWITCH.value, 0, -1, t, 0.0, job.x)
     if SMOOTH():
         narrowest = (horizon - job.start) * _NARROWEST
         for node in range(whole(job) + 1):

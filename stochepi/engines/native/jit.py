@@ -19,6 +19,7 @@ from numba.extending import (
     type_callable,
 )
 
+from stochepi.engines.native.linker import target_machine
 from stochepi.engines.native.structs import kind_of, layout
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -132,6 +133,11 @@ def bitcode(symbol: str) -> bytes:
             part.linkage = "internal"
             if part.is_function:
                 part.add_function_attribute("alwaysinline")
+    # Tidied once here, rather than for every model. Loops are left until their lengths are known.
+    tuning = binding.create_pipeline_tuning_options(speed_level=1)
+    tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+    builder = binding.create_pass_builder(target_machine(), tuning)
+    builder.getModulePassManager().run(module, builder)
     return bytes(module.as_bitcode())
 
 

@@ -65,7 +65,7 @@ def link(module: str, model_source: str = "") -> Kernel:
         return _loaded[module, model_source][0]
 
 
-def _machine() -> Any:
+def target_machine() -> Any:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()
     name, features = processor()
@@ -99,11 +99,18 @@ def _compile(module: str, model_source: str) -> bytes:
         if not symbol.is_declaration and symbol.name != ENTRY:
             symbol.linkage = "internal"
     program.verify()
-    machine = _machine()
+    machine = target_machine()
     tuning = llvm.create_pipeline_tuning_options(speed_level=2)
     # A model's lanes are explicit and its other loops short: vectorising them only lengthens compilation.
     tuning.loop_vectorization = tuning.loop_interleaving = not model_source
     tuning.slp_vectorization = False
+    builder = llvm.create_pass_builder(machine, tuning)
+    # Dropping what the model's constants rule out, before anything is inlined, saves much of the work.
+    pruning = llvm.create_new_module_pass_manager()
+    pruning.add_ipsccp_pass()
+    pruning.add_simplify_cfg_pass()
+    pruning.add_global_dead_code_eliminate_pass()
+    pruning.run(program, builder)
     builder = llvm.create_pass_builder(machine, tuning)
     builder.getModulePassManager().run(program, builder)
     # An unresolved symbol would end the process on loading, without a Python error.
@@ -118,7 +125,7 @@ def _compile(module: str, model_source: str) -> bytes:
 
 
 def _load(code: bytes) -> tuple[Kernel, Any]:
-    machine = _machine()
+    machine = target_machine()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))
     engine.finalize_object()

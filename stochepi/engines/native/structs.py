@@ -10,7 +10,9 @@ import numpy as np
 Floats = Annotated[Any, "float64"]
 Ints = Annotated[Any, "int64"]
 Indices = Annotated[Any, "int32"]
+Labels = Annotated[Any, "int16"]
 Words = Annotated[Any, "uint64"]
+_BYTES = {"int16": 2, "int32": 4}
 _CACHE_LINE = 64
 
 
@@ -41,7 +43,7 @@ def pack(declaration: type, values: dict[str, Any]) -> tuple[bytes, list[Any]]:
             value = alive[-1].ctypes.data
         elif kind not in ("int", "float"):
             spaces.append(len(cells))
-            value, used = used, used + -(-value * (4 if kind == "int32" else 8) // _CACHE_LINE) * _CACHE_LINE
+            value, used = used, used + -(-value * _BYTES.get(kind, 8) // _CACHE_LINE) * _CACHE_LINE
         cells.append(value)
     alive.append(np.zeros(used + 2 * _CACHE_LINE, np.uint8))
     origin = -(-alive[-1].ctypes.data // _CACHE_LINE) * _CACHE_LINE

@@ -53,7 +53,7 @@ def working(title: str, machine: Machine) -> Iterator[dict[str, Any]]:
     with contextlib.ExitStack() as stack:
         executor = None
         if machine.scheduler is not None:
-            from stochepi.ensemble import connect
+            from stochepi.ensemble.scheduler import connect
 
             executor = stack.enter_context(connect(machine.scheduler))
         if not machine.quiet:

@@ -1,6 +1,5 @@
 """Running many: threads, executors, sweeps, streaming summaries and stores."""
 
-from stochepi.ensemble.scheduler import connect
 from stochepi.ensemble.simulation import simulate, sweep
 
-__all__ = ["connect", "simulate", "sweep"]
+__all__ = ["simulate", "sweep"]

@@ -13,7 +13,7 @@ def connect(address: str, *, timeout: float = 10) -> Iterator[Any]:
     try:
         from distributed import Client
     except ImportError:
-        raise StochepiError("A scheduler needs Dask. Install it with: pip install 'stochepi[dask]'") from None
+        raise StochepiError("A scheduler needs Dask. Run: pip install 'dask[distributed]'") from None
     example = "such as tcp://127.0.0.1:8786, which `dask scheduler` prints when it starts"
     if not isinstance(address, str) or not address.strip():
         raise StochepiError(f"Expected the address of a scheduler, {example}; not {shorten(address)}.")

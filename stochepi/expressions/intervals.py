@@ -55,7 +55,7 @@ def _bound(node: Expr, args: list[Interval], never_negative: list[bool]) -> Inte
         return rebuild(node, (arg[0] for arg in args)), rebuild(node, (arg[1] for arg in args))
     match node.op:
         case "log" | "sqrt":
-            return apply(node.op, apply("max", a[0], 0)), apply(node.op, a[1])
+            return apply(node.op, apply("min", apply("max", a[0], 0), a[1])), apply(node.op, a[1])
         case "sub":
             return a[0] - b[1], a[1] - b[0]
         case "neg":

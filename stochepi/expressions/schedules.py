@@ -51,7 +51,10 @@ def freeze(roots: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
             return node
         a, b = node.args[0], node.args[-1]
         if node.op in ("min", "max"):
-            return apply("select", hold(apply("lt", a, b)), *((a, b) if node.op == "min" else (b, a)))
+            if_below, otherwise = (a, b) if node.op == "min" else (b, a)
+            # Neither comparison holds if one side is NaN, and the sum passes that on.
+            unless_below = apply("select", hold(apply("le", b, a)), otherwise, a + b)
+            return apply("select", hold(apply("lt", a, b)), if_below, unless_below)
         if node.op == "abs":
             return apply("select", hold(apply("lt", a, 0)), -a, a)
         return hold(node) if node.op in _SWITCHES else node

@@ -100,7 +100,9 @@ class Problem:
     def warn_of_unread(self) -> None:
         for name in self.overrides.keys() & self.structure.unread:
             if not any(name in str(amount) for amount in self.initial.values()):
-                warnings.warn(f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3)
+                warnings.warn(
+                    f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3
+                )
 
     def check_requirements(self, bindings: Mapping[Expr, Any]) -> None:
         messages = self.structure.resolution.requirements.values()

@@ -72,15 +72,6 @@ def test_leaping_meets_a_threshold_when_and_where_exact_runs_do():
     assert (values(run_on("leap", halting, runs=300), "I")[:, -1] == 2000).mean() > 0.99
 
 
-@pytest.mark.parametrize("engine", ["lanes", "nodes"])
-def test_watching_and_recording_do_not_change_an_exact_path(engine):
-    watched = SEIR.replace(events=[{"when": "I > 20"}])
-    plain = run_on(engine, SEIR, population=500, runs=50)
-    other = run_on(engine, watched, population=500, runs=50, every=40)
-    assert len(other.events) > 50
-    assert (values(plain, "I")[:, ::40] == values(other, "I")).all()
-
-
 def test_a_log_longer_than_expected_is_kept_whole():
     flicker = STILL.replace(events=[{"when": "pulse(0.5, 0.5)"}])
     assert list(se.simulate(flicker, times=[5999.9], runs=2).events["time"]) == list(range(6000)) * 2

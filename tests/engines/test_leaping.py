@@ -3,7 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
-from laws import SIGMAS, gaps, values
+from laws import SIGMAS, gaps, mean_agrees, values
 
 import stochepi as se
 
@@ -78,6 +78,14 @@ def test_one_case_dies_out_as_often_as_it_should(model, request_):
     assert abs(share - expected) < min(0.01, SIGMAS * np.sqrt(0.25 / 40_000))
 
 
+def test_a_near_critical_infection_persists_as_long_as_it_should():
+    # Over years at a few dozen cases, a bias in growth of 0.1% a day would show.
+    stages = {"onset": "E -> I : 0.2 * E", "recovery": "I -> : 0.087 * I", "infection": "-> E : 0.087 * I"}
+    request = {"times": [700], "runs": 2500, "seed": 1, "method": "tau-leap"}
+    final = se.simulate(se.Model(initial={"E": 20, "I": 46}, transitions=stages), **request)
+    assert mean_agrees(values(final, "E") + values(final, "I"), 66)
+
+
 @pytest.mark.parametrize("speed", [1e2, 1e6])
 def test_switching_of_any_speed_is_leapt_over(speed):
     # At the higher speed there are 1e15 jumps a run, and 1e8 steps for a leap that resolves them.
@@ -107,9 +115,8 @@ def test_a_rate_that_jumps_with_the_state_is_not_leapt_across():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"tolerance": 0}, "tolerance must be above 0"),
-        ({"tolerance": 0.01, "step": 1}, "not both"),
-        ({"step": -1}, "step must be above"),
+        ({"tolerance": 0.5}, "tolerance must be at most"),
+        ({"step": 1e-12}, "step must be at least"),
         ({"population": se.ContactNetwork(nx.path_graph(20))}, "only individuals"),
     ],
 )

@@ -11,7 +11,8 @@ from scipy import stats
 
 import stochepi as se
 from experiments.benchmarks.local_dask import local_dask
-from stochepi.ensemble import connect, executors
+from stochepi.ensemble import executors
+from stochepi.ensemble.scheduler import connect
 
 RUNS = {"model": MODEL, "runs": 1500, "seed": 11, "parameters": {"beta": stats.gamma(25, scale=0.02)}}
 CALLS = {
@@ -133,5 +134,5 @@ def test_a_scheduler_that_does_not_answer_is_explained():
 
 def test_a_scheduler_needs_dask(monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
-    with pytest.raises(se.StochepiError, match=r"stochepi\[dask\]"), connect("tcp://127.0.0.1:0"):
+    with pytest.raises(se.StochepiError, match=r"dask\[distributed\]"), connect("tcp://127.0.0.1:0"):
         pass

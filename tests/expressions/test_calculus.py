@@ -78,6 +78,7 @@ def test_jumps_and_kinks_are_found(value, expected):
     assert np.unique(found.round(12)) == pytest.approx(expected)
 
 
-def test_a_condition_that_never_settles_is_refused():
+@pytest.mark.parametrize("run", [se.solve, se.simulate])
+def test_a_condition_that_never_settles_is_refused(run):
     with pytest.raises(se.StochepiError, match="switches too often"):
-        se.solve(MODEL, parameters={"a": "sin(t)^2 + cos(t)^2 > 1"}, until=10)
+        run(MODEL, parameters={"a": "sin(t)^2 + cos(t)^2 > 1"}, until=10)

@@ -105,4 +105,4 @@ def test_output_times_land_on_round_numbers_and_end_at_the_horizon():
 
 def test_setting_a_parameter_that_nothing_reads_is_warned_of():
     with pytest.warns(se.StochepiWarning, match="spare has no effect"):
-        make_problem(SIR.replace(parameters={"spare": 1}), parameters={"spare": 2})
+        se.simulate(SIR.replace(parameters={"spare": 1}), parameters={"spare": 2})

@@ -1,0 +1,102 @@
+"""stochepi against itself: what schedules, threads, large networks and starting up cost."""
+
+import os
+import subprocess
+import sys
+import tempfile
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import stochepi as se
+from experiments.benchmarks import contenders, work
+from experiments.benchmarks.race import duration, laps, timed
+
+_PEAK = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1000"
+
+
+def schedules_and_threads() -> Iterator[str]:
+    job = work.seir(1e6)
+    rates = {
+        "constant": "0.5",
+        "step": "0.5 - 0.05 * step(80)",
+        "seasonal": "0.5 + 0.1 * cos(2 * pi * t / 365)",
+    }
+    field = {name: (contenders.stochepi(job, parameters={"beta": beta}), 256) for name, beta in rates.items()}
+    results = laps(field | {"threads": (contenders.stochepi(job, workers=2), 512)})
+    each = {name: lap.seconds / lap.answers.mean() for name, lap in results.items()}
+    yield f"Exact SEIR, N = 1e6: {duration(each['constant'] / 3)} an event"
+    for name in ("step", "seasonal"):
+        yield f"A {name} schedule: {each[name] / each['constant']:.2f}x the cost of a constant one"
+    yield f"Two threads: {each['constant'] / each['threads']:.2f}x the speed of one"
+
+
+def _seconds_an_event(population: se.Metapopulation, runs: int, **request: Any) -> float:
+    simulate = partial(se.simulate, se.load("seir"), population=population, seed=1, workers=1, **request)
+    simulate(until=1)
+    seconds, result = timed(lambda: simulate(runs=runs, record=["infection", "onset", "recovery"]))
+    return seconds / sum(float(result[name][:, -1].sum()) for name in result)
+
+
+def network_events(data: Path | None) -> Iterator[str]:
+    small = min(_seconds_an_event(work.ring_of(200, 1000), 20) for _ in range(3))
+    large = _seconds_an_event(work.ring_of(20_000, 1000), 1)
+    yield f"Ring of 200 x 1,000: {duration(small)} an event; of 20,000 x 1,000: {large / small:.2f}x that"
+    if data is None:
+        yield "The German districts are left out: give --data"
+        return
+    folder = data / "mobility" / "germany-districts"
+    files = folder / "commuter_migration_scaled.txt", folder / "county_current_population.json"
+    germany = se.read_network(*files, "commuting")
+    assert isinstance(germany, se.Metapopulation)
+    dense = _seconds_an_event(germany, 1, initial={"I": {"9162": 100}}, until=300)
+    yield f"The 401 German districts: {duration(dense)} an event, {dense / small:.2f}x the ring"
+
+
+def _python(script: str) -> str:
+    return subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+
+
+def memory() -> Iterator[str]:
+    """Linux only."""
+    for size in ("1e4", "1e7"):
+        run = f"se.simulate(se.load('sir'), population={size}, runs=64, seed=1)"
+        peak = float(_python(f"import stochepi as se; {run}; print({_PEAK})"))
+        yield f"Peak memory of 64 exact SIR runs at N = {size}: {peak:.0f} MB"
+    script = (
+        "import networkx as nx, stochepi as se\n"
+        "graph = nx.barabasi_albert_graph(10**6, 5, seed=1)\n"
+        f"before = {_PEAK}\n"
+        "se.simulate(se.load('sir'), population=se.ContactNetwork(graph), runs=2, seed=1)\n"
+        f"print({_PEAK} - before)"
+    )
+    yield f"A million people with five million contacts: {float(_python(script)):.0f} MB beside the graph"
+
+
+def start_up() -> Iterator[str]:
+    command = [sys.executable, "-m", "stochepi", "run", "seir", "--population", "1000", "--runs", "10"]
+    run = partial(subprocess.run, check=True, capture_output=True, text=True)
+    run(command)
+    lines = run([sys.executable, "-X", "importtime", *command[1:]]).stderr.splitlines()
+    modules = [line.rpartition("|")[2].strip() for line in lines[1:] if line.startswith("import time:")]
+    packages = {name.partition(".")[0] for name in modules} & {
+        "numpy",
+        "scipy",
+        "pandas",
+        "xarray",
+        "typer",
+        "rich",
+    }
+    imports = f"import llvmlite.binding, platformdirs, {', '.join(sorted(packages))}"
+    rounds = [
+        [timed(partial(run, c))[0] for c in (command, [sys.executable, "-c", imports])] for _ in range(7)
+    ]
+    whole, floor = map(min, zip(*rounds, strict=True))
+    yield f"A small `stochepi run`, warm cache: {duration(whole)}, {whole / floor:.2f}x `{imports}`"
+    for method in ("gillespie", "tau-leap"):
+        with tempfile.TemporaryDirectory() as empty:
+            cold = timed(
+                partial(run, [*command, "--method", method], env=os.environ | {"STOCHEPI_CACHE": empty})
+            )[0]
+        yield f"The first ever {method} run on a machine: {duration(cold)}"

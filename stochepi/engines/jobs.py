@@ -114,6 +114,7 @@ class LanesJob(Job):
     lanes: Floats
     streams: Words
     lane_memory: Floats
+    break_cost: float  # in candidates; it sets how much headroom above the total rate is worth having
 
 
 class NodesJob(Job):

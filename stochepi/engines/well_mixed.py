@@ -22,6 +22,7 @@ class LanesEngine(CompiledEngine):
             "lanes": lanes * (LaneRow.STATE + program.states + len(program.places) + 2 * events),
             "streams": 4 * lanes,
             "lane_memory": 8 * lanes,
+            "break_cost": max(240 / len(program.rates), 10.0),
         }
         if program.smooth:
             # Narrow windows cost a break each, and wide ones a break for each undecided candidate.

@@ -22,12 +22,12 @@ _REGISTER = 8
 # Steps before returning to look for a cancellation.
 _BURST = 1 << 14
 # Idle lane-steps that are worth enduring to save one return to the driver.
-_PATIENCE = 32
+_PATIENCE = 24
 
 
 def lane_count(program: Program) -> int:
-    """A second register hides each step's latency, but a large model has enough to do in one."""
-    return 2 * _REGISTER if program.is_small else _REGISTER
+    """A second register hides each step's latency, but a larger model would spill to memory."""
+    return 2 * _REGISTER if len(program.rates) <= 6 else _REGISTER
 
 
 def define_lanes(module: Module, program: Program) -> None:

@@ -72,7 +72,9 @@ def _is_under_true_rate(job: JumpsJob, node: int, transition: int, height: float
 def _choose_transition(job: JumpsJob, node: int, t: float) -> int:
     """The transition that a candidate turns out to be, or TRANSITIONS if it is void."""
     height = uniform(job) * job.tree[0 if SINGLE() else leaf(job, node)]
-    bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
+    # A single node's bounds are still there from its last update.
+    if not SINGLE():
+        bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
     chosen, running = 0, 0.0
     for transition in range(TRANSITIONS()):
         job.beneath[transition] = running

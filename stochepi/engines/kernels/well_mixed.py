@@ -44,8 +44,6 @@ from stochepi.engines.native.structs import Floats
 LEFT, BOUND, FLOOR, STATE = map(int, LaneRow)
 # What the driver remembers of each lane.
 RUN, OUTPUT, SPAN_START, SPAN_END, CANDIDATES, HEADROOM, LAST_WINDOW_END, CURSOR = range(8)
-# Breaking off costs about as much as this many candidates, which sets how much headroom is worth having.
-_BREAK_COST = 100.0
 
 
 @inlined
@@ -112,7 +110,7 @@ def _close_span(job: LanesJob, lane: int, memory: Floats) -> None:
     is_sound = total <= bound and not has_changed(job, job.x, job.c, job.flags, 0)
     job.clock[NOW] = memory[SPAN_END]
     if is_sound and left == 0:
-        memory[HEADROOM] *= 0.9 if memory[CANDIDATES] * memory[HEADROOM] > _BREAK_COST / 2 else 1.0
+        memory[HEADROOM] *= 0.9 if memory[CANDIDATES] * memory[HEADROOM] > job.break_cost / 2 else 1.0
         return
     is_undecided = bool(SMOOTH()) and is_sound and total >= job.lanes[FLOOR * LANES() + lane]
     # The stream's next number is the undecided candidate's own.
@@ -126,7 +124,7 @@ def _close_span(job: LanesJob, lane: int, memory: Floats) -> None:
         _decide(job, height)
     elif not job.lanes[FLOOR * LANES() + lane] <= total <= bound:
         memory[HEADROOM] = min(
-            memory[HEADROOM] * (1.4 if taken * memory[HEADROOM] < _BREAK_COST else 0.8), 1.5
+            memory[HEADROOM] * (1.4 if taken * memory[HEADROOM] < job.break_cost else 0.8), 1.5
         )
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import sysconfig
 import tempfile
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -69,7 +70,7 @@ def gillespy2(work: Work, leaping: bool = False, optimised: bool = True) -> Cont
     model.add_species([peer.Species(name, count, mode="discrete") for name, count in work.start.items()])
     for index, (constant, reactants, products) in enumerate(work.reactions):
         model.add_parameter(peer.Parameter(f"k{index}", constant))
-        sides = {"reactants": dict.fromkeys(reactants, 1), "products": dict.fromkeys(products, 1)}
+        sides = {"reactants": dict(Counter(reactants)), "products": dict(Counter(products))}
         model.add_reaction(peer.Reaction(name=f"r{index}", rate=f"k{index}", **sides))
     model.timespan(np.arange(work.until + 1.0))
     with _compiler(optimised):
@@ -103,7 +104,7 @@ def roadrunner(work: Work) -> Contender:
         reaction.setReversible(False)
         for name in reactants:
             (reaction.createModifier() if name in products else reaction.createReactant()).setSpecies(name)
-        for name in set(products) - set(reactants):
+        for name in (Counter(products) - Counter(reactants)).elements():
             reaction.createProduct().setSpecies(name)
         reaction.createKineticLaw().setMath(libsbml.parseL3Formula(" * ".join([repr(constant), *reactants])))
     runner = RoadRunner(libsbml.writeSBMLToString(document))

@@ -44,7 +44,7 @@ def networks() -> Iterator[Row]:
     yield from race("Exact SEIR, ring of 200 x 1,000", (contenders.stochepi(ring), 16), peer)
     graph = nx.barabasi_albert_graph(100_000, 5, seed=1)
     peer = {"EoN": (contenders.eon(graph), 20)}
-    yield from race("20 SIR runs, contact network of 1e5", (contenders.stochepi_on_graph(graph), 20), peer)
+    yield from race("20 SIR runs, contact network of 1e5", (contenders.stochepi_on_graph(graph), 20), peer, 1)
 
 
 def leaping() -> Iterator[Row]:

@@ -11,7 +11,6 @@ from numpy.typing import NDArray
 from experiments.benchmarks.contenders import Contender
 
 T = TypeVar("T")
-_ROUNDS = 3
 _SIGMAS = 4.5
 
 
@@ -44,9 +43,8 @@ HEADER = "| Work | Against | stochepi | The other | Ratio | Answers |\n|---|---|
 
 
 def duration(seconds: float) -> str:
-    unit, factor = next(
-        (u, f) for u, f in (("s", 1), ("ms", 1e3), ("µs", 1e6), ("ns", 1e9)) if seconds * f >= 1
-    )
+    units = [("s", 1), ("ms", 1e3), ("µs", 1e6)]
+    unit, factor = next(((unit, factor) for unit, factor in units if seconds * factor >= 1), ("ns", 1e9))
     return f"{seconds * factor:.3g} {unit}"
 
 
@@ -56,12 +54,12 @@ def timed(work: Callable[[], T]) -> tuple[float, T]:
     return time.perf_counter() - began, outcome
 
 
-def laps(field: Mapping[str, tuple[Contender, int]]) -> dict[str, Lap]:
+def laps(field: Mapping[str, tuple[Contender, int]], rounds: int = 3) -> dict[str, Lap]:
     """Each contender's best of a few rounds. They take turns, so that a slow spell hits them alike."""
     best: dict[str, Lap] = {}
     for contender, _ in field.values():
         contender(1)
-    for _ in range(_ROUNDS):
+    for _ in range(rounds):
         for name, (contender, runs) in field.items():
             seconds, answers = timed(lambda: contender(runs))  # noqa: B023
             if name not in best or seconds / runs < best[name].seconds:
@@ -76,9 +74,11 @@ def agreement(ours: NDArray[Any], theirs: NDArray[Any]) -> str:
     return "agree" if abs(gap) <= _SIGMAS * error else f"differ by {gap / ours.mean():+.2%}"
 
 
-def race(work: str, ours: tuple[Contender, int], peers: Mapping[str, tuple[Contender, int]]) -> list[Row]:
+def race(
+    work: str, ours: tuple[Contender, int], peers: Mapping[str, tuple[Contender, int]], rounds: int = 3
+) -> list[Row]:
     """A row for each peer. Where a name repeats before a comma, only that peer's best setting is kept."""
-    results = laps({"stochepi": ours, **peers})
+    results = laps({"stochepi": ours, **peers}, rounds)
     own = results.pop("stochepi")
     reference = own.answers if len(own.answers) >= 16 else ours[0](16)
     fastest: dict[str, Row] = {}

@@ -1,7 +1,6 @@
 """A model as Mesa agents, exact in continuous time. Subclass them for behaviour that no rate can express."""
 
-from stochepi.agents.engine import MesaEngine
 from stochepi.agents.epidemic import Epidemic
 from stochepi.agents.person import Person
 
-__all__ = ["Epidemic", "MesaEngine", "Person"]
+__all__ = ["Epidemic", "Person"]

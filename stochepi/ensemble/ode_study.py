@@ -100,7 +100,7 @@ class OdeStudy(Study):
             with _one_at_a_time, self.naming(scenario | own):
                 if control.cancelled:
                     break
-                from stochepi.meanfield import solve_problem
+                from stochepi.meanfield.solving import solve_problem
 
                 solution = solve_problem(self.problem(scenario | own), **self.options)._contents
             for name, paths in values.items():

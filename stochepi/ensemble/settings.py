@@ -84,7 +84,7 @@ def make_engine(problem: Problem, method: str, options: Mapping[str, Any]) -> En
         raise StochepiError("history follows each person, which needs a ContactNetwork. Leave it out.")
     if method != "mesa":
         return engines.make_engine(problem, method, **options)
-    from stochepi.agents import MesaEngine
+    from stochepi.agents.engine import MesaEngine
 
     return MesaEngine(problem, options.get("mesa_model"), "history" in options)
 

@@ -1,6 +1,6 @@
 """The mean field of a problem, handed to `deterministic` and solved."""
 
 from stochepi.meanfield.solution import Solution
-from stochepi.meanfield.solving import solve, solve_problem
+from stochepi.meanfield.solving import solve
 
-__all__ = ["Solution", "solve", "solve_problem"]
+__all__ = ["Solution", "solve"]

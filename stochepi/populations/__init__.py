@@ -5,4 +5,4 @@ from stochepi.populations.metapopulation import Metapopulation
 
 Population = float | Metapopulation | ContactNetwork
 
-__all__ = ["ContactNetwork", "Metapopulation", "Population"]
+__all__ = ["ContactNetwork", "Metapopulation"]

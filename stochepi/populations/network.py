@@ -2,7 +2,7 @@
 
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
-from itertools import chain, repeat
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -44,7 +44,9 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
         raise StochepiError(f"Expected a networkx graph, not {shorten(graph)}. For a matrix use from_matrix.")
     if not len(graph):
         raise StochepiError("The graph has no nodes. Add at least one.")
-    labels, neighbours = zip(*graph.adjacency(), strict=True)
+    # No pairs are kept, which would set the garbage collector scanning the whole graph.
+    labels = tuple(label for label, _ in graph.adjacency())
+    neighbours = [row for _, row in graph.adjacency()]
     pointers = np.concatenate([[0], np.cumsum(np.fromiter(map(len, neighbours), np.int64, len(labels)))])
     targets: Iterable[Any] = chain.from_iterable(neighbours)
     if labels != tuple(range(len(labels))):
@@ -68,7 +70,7 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
     if weight is None or not any(edges()):
         values = np.ones(len(columns))
     else:
-        given = list(map(lambda edge, name: edge.get(name, 1.0), edges(), repeat(weight)))
+        given = [edge.get(weight, 1.0) for edge in edges()]
         values = numbers_or_nan(given)
     matrix = sparse.csr_array((values, columns, pointers), shape=(len(labels), len(labels)))
     return labels, checked_weights(matrix, labels)

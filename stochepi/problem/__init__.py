@@ -1,6 +1,5 @@
 """A model joined to a population and a request: checked, indexed and ready for any engine."""
 
-from stochepi.problem.assembly import Problem, make_problem
-from stochepi.problem.structure import Structure
-
-__all__ = ["Problem", "Structure", "make_problem"]
+from stochepi.problem.assembly import Problem as Problem
+from stochepi.problem.assembly import make_problem as make_problem
+from stochepi.problem.structure import Structure as Structure

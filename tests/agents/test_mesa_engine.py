@@ -12,7 +12,8 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.agents import Epidemic, MesaEngine, crowd, mesa_classes
+from stochepi.agents import Epidemic, crowd, mesa_classes
+from stochepi.agents.engine import MesaEngine
 from stochepi.agents.scalar import Scalar
 from stochepi.engines.interface import Batch, Control
 from stochepi.expressions.evaluation import Evaluator

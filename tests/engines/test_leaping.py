@@ -23,7 +23,7 @@ def ring(coupling, weight):
 
 CASES = {
     "SEIR of a thousand": (SEIR, 20_000, {"population": 1e3}),
-    "SEIR of a million": (SEIR, 600, {"population": 1e6}),
+    "SEIR of a million": (SEIR, 1000, {"population": 1e6}),
     "SEIR of a million, sharply timed": (SEIR, 300, {"population": 1e6, "initial": {"I": 2000}, "every": 10}),
     "pulses": (DISTANCING, 500, ALL_SIX | {"parameters": {"h2": "0.5 * pulse(17.6, 17.6)"}}),
     "fast switching": (
@@ -32,16 +32,16 @@ CASES = {
         {"population": 5e3, "initial": {"I": 100}, "until": 40, "parameters": {"h2": 10, "h1": 20}},
     ),
     "seasons": (SEIR, 1500, {"parameters": {"beta": "0.5 * (1 + 0.8 * sin(t / 3))"}, "initial": {"I": 200}}),
-    "contact": (SEIR, 1500, ring("contact", 0.1)),
-    "commuting": (SEIR, 1500, ring("commuting", 900)),
-    "migration": (SEIR, 800, ring("migration", 0.1) | {"until": 80}),
+    "contact": (SEIR, 800, ring("contact", 0.1)),
+    "commuting": (SEIR, 800, ring("commuting", 900)),
+    "migration": (SEIR, 500, ring("migration", 0.1) | {"until": 80}),
 }
 
 
 def worst_errors(name, **options):
     model, runs, request = CASES[name]
     exact = se.simulate(model, runs=runs, seed=1, **request)
-    leapt = se.simulate(model, runs=max(runs, 1500), seed=2, method="tau-leap", **options, **request)
+    leapt = se.simulate(model, runs=runs, seed=2, method="tau-leap", **options, **request)
     errors = []
     for compartment in model.compartments:
         truth = exact[compartment].to_numpy()

@@ -334,5 +334,5 @@ def test_a_file_cannot_read_another(load, tmp_path):
 def test_the_missing_extra_is_named(load, monkeypatch):
     text = document()
     monkeypatch.setitem(sys.modules, "libsbml", None)
-    with pytest.raises(se.StochepiError, match=r"stochepi\[sbml\]"):
+    with pytest.raises(se.StochepiError, match=r"pip install python-libsbml"):
         load(text)

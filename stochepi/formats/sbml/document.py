@@ -27,7 +27,7 @@ def read_document(path: str | os.PathLike[str]) -> Any:
     try:
         import libsbml
     except ImportError:
-        raise StochepiError('Reading SBML needs python-libsbml. Run: pip install python-libsbml') from None
+        raise StochepiError("Reading SBML needs python-libsbml. Run: pip install python-libsbml") from None
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
     declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", data)
     text = decode(data, str(path), declared[1].decode() if declared else None)

@@ -2,6 +2,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+# Installing skips byte-compiling, so Python must be free to do it for the modules that get used.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo papers test test-agents lint bench
 

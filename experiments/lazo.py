@@ -89,11 +89,12 @@ def figures(study: Study) -> None:
             study.course(MODEL, parameters={"beta_c": beta_c}, until=800, **ring(20)).draw(ax, "E", "I")
             ax.set_title(f"beta_c = {beta_c}")
     with study.figure("fig05", "Fig. 5: vertical isolation, a million people each", 2) as (left, right):
-        course = study.course(MODEL, **vertical_isolation() | {"until": 140})
-        for node in ("shielded", "free"):
-            course.draw(right, "I + R", node=node, label=f"I + R, {node}")
+        shortened: dict[str, Any] = vertical_isolation() | {"until": 140}
+        course = study.course(MODEL, **shortened)
+        for group in ("shielded", "free"):
+            course.draw(right, "I + R", node=group, label=f"I + R, {group}")
             for name in "EI":
-                course.draw(left, name, node=node, label=f"{name}, {node}")
+                course.draw(left, name, node=group, label=f"{name}, {group}")
 
 
 def convergence(study: Study) -> None:
@@ -132,7 +133,7 @@ def plateau_by_chance(study: Study) -> None:
     shown = [1_000, 1_000_000]
     with study.figure("plateau", "A ring of 20 from 20 first cases", 3) as axes:
         for size in shown if study.quick else [300, 1_000, 3_000, 10_000, 100_000, 1_000_000]:
-            scenario = ring(20, size) | {"initial": {"I": {0: 20}}, "until": 1000}
+            scenario: dict[str, Any] = ring(20, size) | {"initial": {"I": {0: 20}}, "until": 1000}
             course = study.course(MODEL, method=method_for(20 * size), **scenario)
             reached = (course.runs["R"][:, -1] > 0.2 * size).sum("node")
             rows.append(
@@ -173,7 +174,8 @@ def other_graphs(study: Study) -> None:
     rows = []
     with study.figure("graphs", "I on other graphs, from 200 cases in one node") as ax:
         for name, scenario in scenarios.items():
-            course = study.course(MODEL, runs=100, **{"until": 1000} | scenario)
+            scenario.setdefault("until", 1000)
+            course = study.course(MODEL, runs=100, **scenario)
             course.draw(ax, "I", label=name)
             population = scenario["population"]
             runs, ode = (result.total("I") / population.sizes.sum() for result in (course.runs, course.ode))

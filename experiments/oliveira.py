@@ -138,7 +138,7 @@ def figures(study: Study) -> None:
             ax.set_title(f"a_a = {share}")
     with study.figure("fig13", "Fig. 13: I in SEAIR when 10,000 people are split") as ax:
         study.course(SEAIR, **TOWN).draw(ax, "I", label="one group")
-        halves = TOWN | {"population": se.policies.groups(10_000, 2)}
+        halves: dict[str, Any] = TOWN | {"population": se.policies.groups(10_000, 2)}
         study.course(SEAIR, **halves).draw(ax, "I", label="two groups")
 
 

@@ -19,7 +19,7 @@ from experiments.estimates import Estimate
 T = TypeVar("T")
 COLOURS = ("#0072B2", "#E69F00", "#D55E00", "#009E73", "#CC79A7", "#56B4E9", "#332288", "#8C6D31")
 DASHED: dict[str, Any] = {"color": "0.1", "linewidth": 0.9, "linestyle": (0, (4, 2.5))}
-_STYLE = {
+_STYLE: Any = {
     "font.size": 9,
     "axes.titlesize": 9,
     "axes.spines.top": False,

@@ -50,7 +50,7 @@ def rebound(infected: Any) -> Any:
 
 
 def medians(outcomes: Any) -> Any:
-    return np.ma.median(np.ma.masked_invalid(outcomes), axis=1).filled(np.nan)
+    return np.ma.median(np.ma.masked_invalid(outcomes), axis=1).filled(np.nan)  # type: ignore[no-untyped-call]
 
 
 def questions(study: Study) -> list[Question]:

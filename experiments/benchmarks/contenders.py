@@ -22,7 +22,7 @@ Contender = Callable[[int], NDArray[Any]]
 
 
 def stochepi(work: Work, workers: int = 1, **options: Any) -> Contender:
-    request = work.request | options | {"until": work.until, "seed": 1, "workers": workers}
+    request: dict[str, Any] = work.request | options | {"until": work.until, "seed": 1, "workers": workers}
 
     def run(runs: int) -> NDArray[Any]:
         final = se.simulate(work.model, runs=runs, **request)[work.answer].values[:, -1]

@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Iterator
 from dataclasses import replace
+from typing import Any
 
 import networkx as nx
 
@@ -59,7 +60,7 @@ def leaping() -> Iterator[Row]:
 
 def overheads() -> Iterator[Row]:
     tiny = replace(work.seir(20, 1), until=10)
-    request = tiny.request | {"until": tiny.until}
+    request: dict[str, Any] = tiny.request | {"until": tiny.until}
 
     def one_by_one(calls: int) -> object:
         return [se.simulate(tiny.model, seed=seed, **request)["R"] for seed in range(calls)]

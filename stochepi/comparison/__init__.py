@@ -1,7 +1,7 @@
 """Stochastic runs against their deterministic limit, and against exact distributions."""
 
 from stochepi.comparison.comparison import Comparison
-from stochepi.comparison.master_equation import Distributions, master_equation
+from stochepi.comparison.master import Distributions, master_equation
 from stochepi.comparison.study import compare
 from stochepi.comparison.verdict import Slope
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import linalg, stats
 
 from stochepi import ContactNetwork, Metapopulation, Model, StochepiError, Table, load
-from stochepi.comparison.master_equation import master_equation
+from stochepi.comparison.master import master_equation
 
 DEATH = Model(initial={"I": 20}, parameters={"g": 0.5}, transitions={"death": "I -> : g * I"})
 ARRIVALS = Model(initial={"X": 0}, parameters={"a": 5}, transitions={"arrival": "-> X : a"})

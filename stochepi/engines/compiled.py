@@ -62,11 +62,9 @@ class CompiledEngine:
         """Generate any functions that only this kernel links to."""
 
     def structural_fields(self, program: Program) -> Fields:
-        width = max(1, int((program.change != 0).sum(axis=1).max()))
-        touched = np.argsort(program.change == 0, axis=1, kind="stable")[:, :width]
         return {
-            "touched": np.ascontiguousarray(touched),
-            "touched_by": np.take_along_axis(program.change, touched, axis=1),
+            "touched": program.touched,
+            "touched_by": np.take_along_axis(program.change, program.touched, axis=1),
             "event_rules": np.array([_rules(event) for event in program.structure.events], np.int64),
             "size_input": program.places.get(SIZE0, -1),
             "known_count": 1,

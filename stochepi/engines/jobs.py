@@ -12,6 +12,8 @@ from stochepi.engines.native.structs import Floats, Indices, Ints, Labels, Words
 BRANCHING = 16
 # The lanes in the narrow version of the inner loop.
 FEW_LANES = 4
+# Numbers that the driver remembers for each lane.
+LANE_MEMORY = 8
 # Windows of time remembered for later runs.
 KNOWN_WINDOWS = 4096
 # Working space for each reversible pair in each node.
@@ -19,7 +21,6 @@ PAIR_CELLS = 9
 
 
 class Fault(IntEnum):
-    NONE = 0
     INVALID_RATE = 1
     UNBOUNDED_RATE = 2
     INVALID_SETTING = 3
@@ -97,7 +98,7 @@ class Job:
     known_ends: Floats
     known_coefficients: Floats
     known_count: Ints
-    slivers: Ints  # how many breakpoints in a row have been almost on top of one another
+    slivers: Ints  # how many windows in a row have been too short for the run ever to end
     x: Floats  # (node, state)
     c: Floats  # (node, coefficient)
     flags: Floats  # (node, event): each condition as last seen; then whether a `once` event is spent
@@ -185,6 +186,7 @@ class BinomialJob(NodesJob):
     exits_start: Ints  # for each compartment, the transitions that take one person from it and no other
     exits: Ints
     is_exit: Ints
+    spared: Floats  # beside `touched`: those that a transition needs but gives back
     midpoint: Floats
     first_rates: Floats
     pool: Floats

@@ -147,10 +147,13 @@ class BinomialEngine(_NodesEngine):
 
     def structural_fields(self, program: Program) -> Fields:
         taken = np.maximum(-program.structure.change, 0)
-        is_exit = taken.sum(axis=1) == 1
+        spared = np.zeros(program.change.shape)
+        spared[:, : taken.shape[1]] = (program.structure.needs - taken) * (taken > 0)
+        is_exit = (taken.sum(axis=1) == 1) & ~spared.any(axis=1)
         sources, exits = np.nonzero(taken.T * is_exit)
         starts = np.searchsorted(sources, np.arange(taken.shape[1] + 1))
         own = {"exits_start": starts, "exits": exits.copy(), "is_exit": is_exit.astype(np.int64)}
+        own["spared"] = np.take_along_axis(spared, program.touched, axis=1)
         return super().structural_fields(program) | own
 
     def problem_fields(self, program: Program) -> Fields:

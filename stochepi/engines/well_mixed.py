@@ -5,7 +5,7 @@ import math
 from stochepi.engines.codegen.lanes import define_lanes, lane_count
 from stochepi.engines.codegen.program import Program
 from stochepi.engines.compiled import CompiledEngine, Fields
-from stochepi.engines.jobs import LaneRow, LanesJob
+from stochepi.engines.jobs import LANE_MEMORY, LaneRow, LanesJob
 from stochepi.engines.native.assembly import Module
 
 
@@ -21,7 +21,7 @@ class LanesEngine(CompiledEngine):
         fields = super().problem_fields(program) | {
             "lanes": lanes * (LaneRow.STATE + program.states + len(program.places) + 2 * events),
             "streams": 4 * lanes,
-            "lane_memory": 8 * lanes,
+            "lane_memory": LANE_MEMORY * lanes,
             "break_cost": max(240 / len(program.rates), 10.0),
         }
         if program.smooth:

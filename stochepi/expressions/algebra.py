@@ -24,7 +24,7 @@ def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
         case "mul":
             return da * b + a * db
         case "div":
-            return (da - node * db) * apply("inverse", b)
+            return da / b if db is ZERO else (da - node * db) * apply("inverse", b)
         case "inverse":
             return -(da * node * node)
         case "pow":

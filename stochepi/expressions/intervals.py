@@ -107,7 +107,9 @@ def _power(base: Interval, exponent: Interval) -> Interval:
     lowest = apply("select", whole, base[0], nearest_zero)
     corners = _hull(apply("pow", x, y) for x in (lowest, nearest_zero, base[1]) for y in exponent)
     pole = apply("lt", exponent[0], 0) * apply("lt", base[0], 0) * apply("le", 0, base[1])
-    return _either(pole, _EVERYTHING, corners)
+    # A negative base changes sign with each whole exponent.
+    alternates = apply("lt", base[0], 0) * apply("lt", *exponent) if exponent[0] is not exponent[1] else ZERO
+    return _either(pole + alternates, _EVERYTHING, corners)
 
 
 def _wave(op: str, angle: Interval) -> Interval:

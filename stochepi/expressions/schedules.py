@@ -65,7 +65,10 @@ def freeze(roots: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
 def steady(switches: Sequence[Expr]) -> Expr:
     """1 if no switch can change from EPOCH to TIME, both included."""
     result = ONE
-    for low, high in bounds(switches, {TIME: (EPOCH, TIME)}):
+    at_epoch = substitute(switches, {TIME: EPOCH})
+    for now, ends in zip(at_epoch, bounds(switches, {TIME: (EPOCH, TIME)}), strict=True):
+        # Bounds pass over times at which a function is undefined, and the epoch may be one.
+        low, high = apply("min", now, ends[0]), apply("max", now, ends[1])
         # "Not below" rather than "equal", so that a NaN is left to be reported as the rate it spoils.
         result *= ONE - apply("lt", low, high)
     return result

@@ -29,6 +29,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "div": _divide,
     "pow": np.float_power,
     "neg": np.negative,
+    # 1 / a, or 0 where a is 0. Its bounds assume that a is a count.
     "inverse": lambda a: np.where(a == 0, 0.0, np.divide(1.0, a)),
     "exp": np.exp,
     "log": np.log,

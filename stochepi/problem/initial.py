@@ -109,9 +109,12 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
         amounts[..., list(initial.values()).index(REST)] = np.maximum(spare, 0)
     else:
         wrong, remedy = np.abs(spare) > rounding, 'Make one compartment "rest", or make them match.'
-        # Rounded shares can miss the size by a person or two; the largest compartment absorbs that.
-        largest = amounts.argmax(axis=-1)[..., None]
-        np.put_along_axis(amounts, largest, amounts.max(axis=-1, keepdims=True) + spare[..., None], axis=-1)
+        # Rounded shares can miss the size by a person or two; the largest of them absorbs that.
+        is_share = [isinstance(value, str) for value in initial.values()]
+        largest = np.where(is_share, amounts, -1).argmax(axis=-1)[..., None]
+        np.put_along_axis(
+            amounts, largest, np.take_along_axis(amounts, largest, axis=-1) + spare[..., None], axis=-1
+        )
     if wrong.any():
         run, node = np.argwhere(wrong)[0]
         raise StochepiError(

@@ -21,7 +21,9 @@ from stochepi.expressions.tree import (
     leaves,
     parameter,
     state,
+    rewrite,
     substitute,
+    walk,
 )
 from stochepi.model import Model
 from stochepi.model.fields import ParameterValue, at
@@ -135,7 +137,8 @@ class Structure:
         source = self.resolution
         counters = {self.transitions[row]: len(self.compartments) + k for k, row in enumerate(self.counted)}
         scale = source.meanings.get(SCALE, ONE)
-        rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
+        rates = rewrite(source.rates, self._spare_empty_nodes)
+        rates += [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
         observed = [state(counters[n]) if n in counters else source.meanings[n] for n in self.recorded]
         in_events = [expr for event in source.events for expr in _expressions(event)]
         roots = [scale, *rates, *observed, *in_events]
@@ -164,6 +167,13 @@ class Structure:
             )
             for event in source.events
         ]
+
+    def _spare_empty_nodes(self, node: Expr) -> Expr:
+        """`beta / N * S` is 0 in an empty node, as `beta * S / N` is."""
+        per_head = node.op == "div" and node.args[1] in (SIZE0, self.resolution.size)
+        if per_head and "state" not in node.args[0].kinds:
+            return node.args[0] * apply("inverse", node.args[1])
+        return node
 
     def _check_population(self) -> None:
         if self.coupled and not leaves(self.rates, "contact"):
@@ -238,7 +248,7 @@ class Structure:
         guarded = []
         for rate, needs in zip(self.rates, self.needs, strict=True):
             for index in np.flatnonzero(needs).tolist():
-                if not provably_vanishes(rate, index, needs[index]):
+                if _may_be_singular(rate, index) or not provably_vanishes(rate, index, needs[index]):
                     rate = apply("select", apply("lt", needs[index] - 1, state(index)), rate, 0)
             guarded.append(rate)
         return guarded
@@ -257,3 +267,13 @@ class Structure:
 
 def _expressions(event: Event) -> list[Expr]:
     return [event.when, *event.parameters.values(), *event.compartments.values()]
+
+
+def _may_be_singular(rate: Expr, compartment: int) -> bool:
+    """Whether a factor can be infinite where the source is empty, as in `X * log(K / X)`."""
+    return any(
+        not node.args[-1].kinds.isdisjoint({"state", "size0"})
+        and (node.op == "log" or not provably_vanishes(node.args[0], compartment, 1))
+        for node in walk([rate])
+        if node.op in ("div", "log")
+    )

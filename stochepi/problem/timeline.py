@@ -52,7 +52,7 @@ def make_timeline(model: Model, start: Any, until: Any, every: Any, times: Any) 
         raise StochepiError(
             f"That is {steps:.3g} output times; the limit is {limits.OUTPUT_TIMES:,}. Raise every."
         )
-    multiples = np.arange(np.ceil(steps * (1 - 1e-12)) + 1)
+    multiples = np.arange(np.ceil(steps - 1e-12 * max(abs(first), abs(last)) / gap) + 1)
     # Dividing by 10 gives 0.3 where multiplying by 0.1 does not, and users select times by value.
     grid = first + (multiples / (1 / gap) if (1 / gap).is_integer() else multiples * gap)
     grid[-1] = last

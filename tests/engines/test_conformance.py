@@ -82,6 +82,22 @@ def test_a_rate_ten_percent_off_is_caught_with_the_fewer_runs_of_agents():
     assert immigration_death("mesa", error=1.1) < P_FLOOR
 
 
+@pytest.mark.parametrize("engine", ["lanes", "nodes", "leap"])
+@pytest.mark.parametrize(("people", "time"), [(3, 0.5), (5, 0.5), (10, 0.7), (25, 2)])
+def test_a_falling_rate_loses_no_jumps(engine, people, time):
+    request = {"parameters": {"death": 1}, "initial": {"X": people}, "times": [time]}
+    survivors = values(run_on(engine, LINEAR, runs=300_000, **request), "X")[:, 0]
+    assert p_value(survivors, stats.binom.pmf(np.arange(people + 1), people, np.exp(-time))) > P_FLOOR
+
+
+@pytest.mark.parametrize("times", [[1.5], np.linspace(0.1, 1.5, 15)])
+@pytest.mark.parametrize("start", [1, 4, 30])
+def test_lanes_are_exact_to_a_million_runs_on_any_grid(start, times):
+    request = {"parameters": {"birth": 1.0, "death": 1.3}, "initial": {"X": start}, "times": times}
+    final = values(run_on("lanes", LINEAR, runs=1_000_000 // start, **request), "X")[:, -1]
+    assert p_value(final, birth_death_law(start, 1.0, 1.3, 1.5)) > P_FLOOR
+
+
 @pytest.mark.parametrize("engine", ["leap", "fixed step"])
 @pytest.mark.parametrize("mean", [0.3, 9.9, 10.1, 37, 1e4])
 def test_leaps_draw_true_poisson_numbers(engine, mean):

@@ -1,5 +1,8 @@
 """Small inputs that simulators are known to get wrong, on every engine that they apply to."""
 
+from functools import partial
+
+import networkx as nx
 import numpy as np
 import pytest
 from laws import ENGINES, EXACT, P_FLOOR, mean_agrees, p_value, run_on, values
@@ -209,3 +212,32 @@ def test_incidence_by_route_adds_up(engine):
     result = run_on(engine, model, record=["S", "by_I", "by_A"], until=10, runs=20, step=0.5)
     assert values(result, "by_A").any()
     assert (values(result, "by_I") + values(result, "by_A") == 150 - values(result, "S")).all()
+
+
+@pytest.mark.parametrize("engine", ["gillespie", "tau-leap", "ode"])
+def test_dividing_by_an_empty_node_first_is_harmless(engine):
+    model = SIR.replace(transitions={"infection": "S -> I : beta / N * S * I"})
+    groups = se.Metapopulation.from_matrix(np.zeros((2, 2)), [50, 0], coupling="migration")
+    run = se.solve if engine == "ode" else partial(se.simulate, method=engine, seed=1)
+    assert (run(model, population=groups)["R"].isel(time=-1).squeeze() > 0).to_numpy().tolist() == [
+        True,
+        False,
+    ]
+
+
+@every_engine
+def test_the_last_of_a_pair_survives(engine):
+    model = se.Model(initial={"P": 9}, transitions=["2 P -> P : P * (P - 1)"])
+    assert (values(run_on(engine, model, times=[40], runs=200, step=2), "P") == 1).all()
+
+
+def test_rates_that_cannot_be_followed_are_errors_rather_than_hangs():
+    people = se.ContactNetwork(nx.path_graph(12))
+    with pytest.raises(se.StochepiError, match="no finite bound"):
+        se.simulate(SIR, population=people, parameters={"gamma": "sqrt(50 - t)"}, until=100)
+    with pytest.raises(se.StochepiError, match="switches too often"):
+        se.sweep(SIR, {"gamma": [1, 2]}, parameters={"beta": "pulse(1e-9, 1e-9)"}, method="ode")
+    edge = se.Model(initial={"S": "rest", "X": 100}, transitions=["S -> X : 0.001 * S * sqrt(1000 - X)"])
+    towns = se.Metapopulation(nx.complete_graph(3), "migration", size=1e5, immobile=["X"])
+    result = se.simulate(edge, population=towns, method="tau-leap", until=5, runs=20, seed=1)
+    assert (result["X"][:, -1] == 1000).all()

@@ -85,6 +85,10 @@ PEOPLE = {
     "people, weighted and directed": (SIR, WEIGHTED | {"initial": {"I": [0]}}),
     "people, two routes": (ROUTES, LOLLIPOP),
     "people, forced": (se.load("sis").replace(initial={"I": 2}), LOLLIPOP | {"parameters": FORCED}),
+    "people, slowing": (
+        SIR.replace(transitions={"infection": "S -> I : S * contact(I) / (0.2 + t)"}),
+        LOLLIPOP,
+    ),
     "people, saturating": (SATURATING, WEIGHTED),
     "people, a shared limit": (
         SIR.replace(transitions={"recovery": "I -> R : min(I, 2) * (2 - contact(S) / 9)"}),
@@ -98,12 +102,13 @@ TIMES = [0.5, 2]
 
 def worst_p_value(name, method, exact_changes=None):
     model, request = CASES[name]
-    result = se.simulate(model, times=TIMES, runs=40_000, seed=1, method=method, **request)
+    runs = 400_000 if name in WELL_MIXED and method == "gillespie" else 40_000
+    result = se.simulate(model, times=TIMES, runs=runs, seed=1, method=method, **request)
     exact = se.master_equation(model.replace(**exact_changes or {}), times=TIMES, **request)
     found = []
     for variable in request.get("record", model.compartments):
         law = exact.distribution(variable)
-        samples = result[variable].to_numpy().reshape(40_000, -1).T
+        samples = result[variable].to_numpy().reshape(runs, -1).T
         for sample, probabilities in zip(samples, law.to_numpy().reshape(len(samples), -1), strict=True):
             found.append(p_value(sample, probabilities, law["value"]))
     return min(found) * len(found)

@@ -23,7 +23,7 @@ def run(model, options, **request):
 @pytest.mark.parametrize(("coupling", "reached"), [("contact", "ab"), ("migration", "bc")])
 def test_infection_follows_the_direction_of_each_coupling(coupling, reached, options):
     chain = se.Metapopulation(nx.path_graph("abc", nx.DiGraph), coupling, size=200, scale=0.2)
-    ill = run(SIR, options, population=chain, initial={"I": {"b": 40}}, until=30)["R"].isel(time=-1).squeeze()
+    ill = run(SIR, options, population=chain, initial={"I": {"b": 40}}, until=30)["R"].max("time").squeeze()
     assert "".join(ill.node.to_numpy()[ill > 0]) == reached
 
 

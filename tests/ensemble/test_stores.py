@@ -205,7 +205,7 @@ def test_opening_reads_only_what_is_indexed(tmp_path):
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < size / 5
-    np.testing.assert_array_equal(one[::50], se.simulate(MODEL, runs=300, seed=1)["I"][299])
+    np.testing.assert_array_equal(one, se.simulate(MODEL, runs=300, every=0.02, seed=1)["I"][299])
 
 
 def test_a_store_in_format_1_still_opens():

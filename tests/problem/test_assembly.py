@@ -106,3 +106,12 @@ def test_output_times_land_on_round_numbers_and_end_at_the_horizon():
 def test_setting_a_parameter_that_nothing_reads_is_warned_of():
     with pytest.warns(se.StochepiWarning, match="spare has no effect"):
         se.simulate(SIR.replace(parameters={"spare": 1}), parameters={"spare": 2})
+
+
+def test_rounding_is_absorbed_by_a_share_and_never_by_a_count():
+    start = {"S": "0.15 * N0", "R": "0.15 * N0", "I": 7}
+    assert make_problem(SIR, population=10, initial=start).counts.amounts.ravel().tolist() == [1, 7, 2]
+
+
+def test_a_late_start_does_not_repeat_the_last_time():
+    assert len(make_problem(SIR, start=20_000, until=20_000.4, every=0.1).times) == 5

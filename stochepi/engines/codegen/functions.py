@@ -24,7 +24,7 @@ def define_functions(module: Module, program: Program) -> None:
         "STATES": program.states,
         "TRANSITIONS": len(program.rates),
         "MIGRANTS": len(structure.migrants),
-        "TOUCHED": max(1, int((program.change != 0).sum(axis=1).max())),
+        "TOUCHED": program.touched.shape[1],
         "CONTACTS": len(structure.contacts),
         "CHANNELS": len(program.channels),
         "INPUTS": len(program.inputs),

@@ -38,6 +38,9 @@ class Program:
         self.change = np.zeros((len(self.rates), self.states))
         self.change[:, : len(structure.compartments)] = structure.change
         self.change[structure.counted, len(structure.compartments) :] = np.eye(len(structure.counted))
+        # For each transition, the states that it changes, padded with others to a common length.
+        width = max(1, int((self.change != 0).sum(axis=1).max()))
+        self.touched = np.argsort(self.change == 0, axis=1, kind="stable")[:, :width].copy()
         self.channels = _channels(self.rates) if individuals else []
         self.steady = schedules.steady(structure.switches)
 

@@ -80,7 +80,8 @@ def _take_others(job: BinomialJob, pool: Floats, time: float, at_random: bool) -
             count = poisson(job, count) if at_random else count
             for entry in range(transition * TOUCHED(), (transition + 1) * TOUCHED()):
                 if job.touched_by[entry] < 0:
-                    most = pool[node * STATES() + job.touched[entry]] / -job.touched_by[entry]
+                    free = max(pool[node * STATES() + job.touched[entry]] - job.spared[entry], 0.0)
+                    most = free / -job.touched_by[entry]
                     count = min(count, float(math.floor(most)) if at_random else most)
             _transfer(job, node, transition, count, pool, at_random)
 

@@ -88,8 +88,8 @@ def _find_means(job: LeapJob, t: float, h: float) -> bool:
 
 
 @inlined
-def _draw(job: LeapJob, t: float, h: float) -> None:
-    """Draw the firings, and leave the state that they lead to in `trial`."""
+def _draw(job: LeapJob, t: float, h: float) -> bool:
+    """Draw the firings, and leave the state that they lead to in `trial`. False if a rate is invalid."""
     cells = nodes(job) * TRANSITIONS()
     drawn, noise, response, last = (
         job.stages,
@@ -118,6 +118,8 @@ def _draw(job: LeapJob, t: float, h: float) -> None:
     _probe(job, t + h, response)
     for cell in range(cells):
         extra, before = h / 2 * (response[cell] - last[cell]), drawn[cell]
+        if not abs(extra) < COUNT:
+            return False
         if job.means[cell] < 4 and extra < 0:
             # Thinning, since there may be nothing to subtract from.
             extra *= before / job.means[cell]
@@ -133,6 +135,7 @@ def _draw(job: LeapJob, t: float, h: float) -> None:
         deliver(job, job.trial)
     if PAIRS() and job.plan[FAST_PAIRS]:
         share_out(job, job.trial, h)
+    return True
 
 
 @inlined
@@ -168,11 +171,9 @@ def leap(job: LeapJob, t: float, end: float, has_rates: bool) -> None:
             if not check_all_rates(job, job.rates, job.x, t):
                 return
         h, has_rates = min(h, end - t), True
-        if _find_means(job, t, h):
-            _draw(job, t, h)
-            if _accept(job, t + h):
-                t, h, has_rates = end if h == end - t else t + h, 2 * h, False
-                continue
+        if _find_means(job, t, h) and _draw(job, t, h) and _accept(job, t + h):
+            t, h, has_rates = end if h == end - t else t + h, 2 * h, False
+            continue
         h /= 2
         if t + h == t:
             _give_up(job, t)

@@ -26,7 +26,7 @@ NEW_WINDOW = 1 << 16
 
 @kernel
 def start_run(job: Job, run: int) -> None:
-    seed_stream(job, run, job.stream, 1)
+    seed_stream(job, run)
     load_start(job, run, job.x, job.c)
     job.cursor[0] = 0
     job.clock[NOW] = job.start
@@ -50,7 +50,7 @@ def settle(job: Job, run: int, only: int) -> int:
 
 
 @inlined
-def is_due(job: Job, output: int, outcome: int) -> bool:
+def _is_due(job: Job, output: int, outcome: int) -> bool:
     """Whether to record this output now. A stopped run records all that remain."""
     if outcome & STOPS and output < job.outputs:
         for row in range(whole(job) + 1):
@@ -60,9 +60,18 @@ def is_due(job: Job, output: int, outcome: int) -> bool:
 
 
 @inlined
+def write_totals(job: Job, run: int, output: int, outcome: int) -> int:
+    """As `write_outputs`, where the result has no nodes."""
+    while _is_due(job, output, outcome):
+        record(job.x, job.x, job.c, job.tables, job.times[output], job.columns, run * job.outputs + output)
+        output += 1
+    return output
+
+
+@inlined
 def write_outputs(job: NodesJob, run: int, output: int, outcome: int) -> int:
     """Record the outputs that are due, and return the index of the next."""
-    while is_due(job, output, outcome):
+    while _is_due(job, output, outcome):
         t, first = job.times[output], (run * job.outputs + output) * nodes(job)
         if OUTPUTS_CONTACT():
             find_contacts(job, job.x, t)

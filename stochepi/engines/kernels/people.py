@@ -24,17 +24,16 @@ from stochepi.engines.kernels.model import (
     channel_transition,
     rate_bounds,
     rates,
-    record,
     source_of,
 )
 from stochepi.engines.kernels.node_runs import (
     NEW_WINDOW,
     NEXT_CANDIDATE,
     NOW,
-    is_due,
     next_stop,
     settle,
     start_run,
+    write_totals,
 )
 from stochepi.engines.kernels.roster import draw_member, match_totals, move, place_people, remember
 from stochepi.engines.kernels.runs import bisect, clear, fire, halted, report
@@ -178,17 +177,7 @@ def run(job: PeopleJob) -> None:
         while not halted(job):
             if outcome & SETS_COMPARTMENTS:
                 match_totals(job, run, job.last_setting[0])
-            while is_due(job, output, outcome):
-                record(
-                    job.x,
-                    job.x,
-                    job.c,
-                    job.tables,
-                    job.times[output],
-                    job.columns,
-                    run * job.outputs + output,
-                )
-                output += 1
+            output = write_totals(job, run, output, outcome)
             if output == job.outputs:
                 break
             if outcome & (SETS | NEW_WINDOW):

@@ -3,9 +3,9 @@
 import numpy as np
 
 from stochepi.engines.jobs import RungeKuttaJob
-from stochepi.engines.kernels.model import STATES, TRANSITIONS, net_change, rates, record
-from stochepi.engines.kernels.node_runs import NOW, is_due, next_stop, settle, start_run
-from stochepi.engines.kernels.runs import clear, copy
+from stochepi.engines.kernels.model import STATES, TRANSITIONS, net_change, rates
+from stochepi.engines.kernels.node_runs import NOW, next_stop, settle, start_run, write_totals
+from stochepi.engines.kernels.runs import clear, copy, halted
 from stochepi.engines.native.jit import inlined, kernel
 from stochepi.engines.native.structs import Floats
 
@@ -91,21 +91,12 @@ def run(job: RungeKuttaJob) -> None:
     for run in range(job.runs):
         start_run(job, run)
         output, h = 0, 1e-3
-        while h > 0 and not job.control[0]:
-            while is_due(job, output, 0):
-                record(
-                    job.x,
-                    job.x,
-                    job.c,
-                    job.tables,
-                    job.times[output],
-                    job.columns,
-                    run * job.outputs + output,
-                )
-                output += 1
+        while h > 0 and not halted(job):
+            output = write_totals(job, run, output, 0)
             if output == job.outputs:
                 job.solved[run] = 1
                 break
             h = _integrate(job, next_stop(job, output), h)
             settle(job, run, -1)
-        job.control[1] += 1
+        if halted(job):
+            return

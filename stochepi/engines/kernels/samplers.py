@@ -36,7 +36,7 @@ def log_poisson(k: float, mean: float) -> float:
 
 @kernel
 def poisson(job: Job, mean: float) -> float:
-    if mean <= 0:
+    if not mean > 0:
         return 0.0
     while mean < _SMALL_MEAN:
         k, term, left = 0.0, math.exp(-mean), uniform(job)
@@ -93,7 +93,7 @@ def _lower_binomial(job: Job, n: float, p: float) -> float:
 
 @kernel
 def binomial(job: Job, n: float, p: float) -> float:
-    if n <= 0 or not p > 0:
+    if not (n > 0 and p > 0):
         return 0.0
     if p >= 1:
         return n

@@ -11,7 +11,7 @@ This is the driver. It attends to one waiting lane at a time, in the job's own `
 
 import math
 
-from stochepi.engines.jobs import FEW_LANES, Fault, LaneRow, LanesJob
+from stochepi.engines.jobs import FEW_LANES, LANE_MEMORY, Fault, LaneRow, LanesJob
 from stochepi.engines.kernels.events import SETS, has_changed
 from stochepi.engines.kernels.model import (
     COEFFICIENTS,
@@ -24,16 +24,15 @@ from stochepi.engines.kernels.model import (
     advance_few,
     rate_bounds,
     rates,
-    record,
 )
 from stochepi.engines.kernels.node_runs import (
     NEW_WINDOW,
     NOW,
     WINDOW_END,
-    is_due,
     next_stop,
     settle,
     start_run,
+    write_totals,
 )
 from stochepi.engines.kernels.runs import check_rates, fire, halted, just_before, report
 from stochepi.engines.kernels.samplers import beta, poisson
@@ -43,7 +42,7 @@ from stochepi.engines.native.structs import Floats
 
 LEFT, BOUND, FLOOR, STATE = map(int, LaneRow)
 # What the driver remembers of each lane.
-RUN, OUTPUT, SPAN_START, SPAN_END, CANDIDATES, HEADROOM, LAST_WINDOW_END, CURSOR = range(8)
+RUN, OUTPUT, SPAN_START, SPAN_END, CANDIDATES, HEADROOM, LAST_WINDOW_END, CURSOR = range(LANE_MEMORY)
 
 
 @inlined
@@ -107,12 +106,14 @@ def _close_span(job: LanesJob, lane: int, memory: Floats) -> None:
         job.lanes[BOUND * LANES() + lane],
         _total_bound(job),
     )
-    is_sound = total <= bound and not has_changed(job, job.x, job.c, job.flags, 0)
+    is_within = job.lanes[FLOOR * LANES() + lane] <= total <= bound
+    # Whether to break off must not depend on how many candidates remain, since that is the future.
+    is_sound = is_within and not has_changed(job, job.x, job.c, job.flags, 0)
     job.clock[NOW] = memory[SPAN_END]
     if is_sound and left == 0:
         memory[HEADROOM] *= 0.9 if memory[CANDIDATES] * memory[HEADROOM] > job.break_cost / 2 else 1.0
         return
-    is_undecided = bool(SMOOTH()) and is_sound and total >= job.lanes[FLOOR * LANES() + lane]
+    is_undecided = bool(SMOOTH()) and is_sound
     # The stream's next number is the undecided candidate's own.
     height = uniform(job) * bound if is_undecided else 0.0
     taken = memory[CANDIDATES] - left + is_undecided
@@ -122,7 +123,7 @@ def _close_span(job: LanesJob, lane: int, memory: Floats) -> None:
         job.clock[NOW] = min(reached, memory[SPAN_END])
     if is_undecided:
         _decide(job, height)
-    elif not job.lanes[FLOOR * LANES() + lane] <= total <= bound:
+    elif not is_within:
         memory[HEADROOM] = min(
             memory[HEADROOM] * (1.4 if taken * memory[HEADROOM] < job.break_cost else 0.8), 1.5
         )
@@ -130,13 +131,8 @@ def _close_span(job: LanesJob, lane: int, memory: Floats) -> None:
 
 @inlined
 def _write_outputs(job: LanesJob, memory: Floats, outcome: int) -> int:
-    output = int(memory[OUTPUT])
-    while is_due(job, output, outcome):
-        index = int(memory[RUN]) * job.outputs + output
-        record(job.x, job.x, job.c, job.tables, job.times[output], job.columns, index)
-        output += 1
-    memory[OUTPUT] = output
-    return output
+    memory[OUTPUT] = write_totals(job, int(memory[RUN]), int(memory[OUTPUT]), outcome)
+    return int(memory[OUTPUT])
 
 
 @inlined
@@ -178,7 +174,7 @@ def _open_span(job: LanesJob, lane: int, memory: Floats) -> int:
 @inlined
 def _attend(job: LanesJob, lane: int, new_run: int) -> bool:
     """Carry a lane on, or start `new_run` in it if that is not negative. Returns whether it is still busy."""
-    memory = job.lane_memory + 8 * lane
+    memory = job.lane_memory + LANE_MEMORY * lane
     if new_run >= 0:
         start_run(job, new_run)
         memory[RUN], memory[OUTPUT], memory[HEADROOM] = new_run, 0, 0.5

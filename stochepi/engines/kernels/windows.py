@@ -7,6 +7,7 @@ from stochepi.engines.kernels.model import COEFFICIENTS, INPUTS, SINGLE, SMOOTH,
 from stochepi.engines.kernels.runs import copy, just_before, report, whole
 from stochepi.engines.native.jit import kernel
 from stochepi.engines.native.structs import Floats, Ints
+from stochepi.limits import BREAKPOINTS
 
 _MOST_TRIALS = 1_000_000
 _MOST_SLIVERS = 10_000
@@ -45,9 +46,7 @@ def find_window(job: Job, c: Floats, t: float) -> float:
         found = next_breakpoint(job, own, t, limit)
         if found < end:
             end, limit = found, just_before(found)
-    job.slivers[0] = job.slivers[0] + 1 if end - t < (horizon - job.start) * 1e-10 else 0
-    if job.slivers[0] > _MOST_SLIVERS:
-        report(job, Fault.UNRESOLVED_SWITCH.value, 0, -1, t, 0.0, job.x)
+    switch = end
     if SMOOTH():
         narrowest = (horizon - job.start) * _NARROWEST
         for node in range(whole(job) + 1):
@@ -58,6 +57,10 @@ def find_window(job: Job, c: Floats, t: float) -> float:
                 if width <= job.slack or length <= floor or t + length / 2 <= t:
                     break
                 end = t + length / 2
+    job.slivers[0] = job.slivers[0] + 1 if end - t < (horizon - job.start) / BREAKPOINTS else 0
+    if job.slivers[0] > _MOST_SLIVERS:
+        fault = Fault.UNRESOLVED_SWITCH.value if end == switch else Fault.UNBOUNDED_RATE.value
+        report(job, fault, 0, -1, t, 0.0, job.x)
     return end
 
 

@@ -20,8 +20,8 @@ from stochepi.expressions.tree import (
     contact,
     leaves,
     parameter,
-    state,
     rewrite,
+    state,
     substitute,
     walk,
 )

@@ -20,6 +20,7 @@ def main() -> None:
         "leaping": peers.leaping,
         "overheads": peers.overheads,
         "schedules": costs.schedules_and_threads,
+        "avx2": costs.without_avx512,
         "events": lambda: costs.network_events(options.data),
         "memory": costs.memory,
         "start": costs.start_up,

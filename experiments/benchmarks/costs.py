@@ -1,5 +1,7 @@
 """stochepi against itself: what schedules, threads, large networks and starting up cost."""
 
+import importlib.metadata
+import json
 import os
 import subprocess
 import sys
@@ -54,8 +56,31 @@ def network_events(data: Path | None) -> Iterator[str]:
     yield f"The 401 German districts: {duration(dense)} an event, {dense / small:.2f}x the ring"
 
 
-def _python(script: str) -> str:
-    return subprocess.run([sys.executable, "-c", script], check=True, capture_output=True, text=True).stdout
+def _python(script: str, **environment: str) -> str:
+    command = [sys.executable, "-c", script]
+    return subprocess.run(
+        command, env=os.environ | environment, check=True, capture_output=True, text=True
+    ).stdout
+
+
+def seconds_a_run() -> dict[str, float]:
+    field = {
+        "Exact SEIR ensemble, N = 1e3": (contenders.stochepi(work.seir(1e3)), 10_000),
+        "Exact SEIR ensemble, N = 1e6": (contenders.stochepi(work.seir(1e6)), 128),
+        "Exact distancing-6": (contenders.stochepi(work.distancing(1e5)), 32),
+        "Exact Vilar oscillator": (contenders.stochepi(work.vilar()), 64),
+        "One exact SEIR run, N = 1e7": (contenders.stochepi(work.seir(1e7)), 1),
+        "Exact ring of 200 x 1,000": (contenders.stochepi(work.ring(200, 1000)), 8),
+        "Leaping SEIR, N = 1e6": (contenders.stochepi(work.seir(1e6), method="tau-leap"), 4000),
+    }
+    return {name: lap.seconds for name, lap in laps(field).items()}
+
+
+def without_avx512() -> Iterator[str]:
+    script = f"import json, {__name__} as costs; print(json.dumps(costs.seconds_a_run()))"
+    own, narrow = (json.loads(_python(script, STOCHEPI_CPU=cpu)) for cpu in ("", "x86-64-v3"))
+    for name, seconds in narrow.items():
+        yield f"{name}, AVX2 only: {duration(seconds)} a run, {seconds / own[name]:.2f}x the time"
 
 
 def memory() -> Iterator[str]:
@@ -80,15 +105,9 @@ def start_up() -> Iterator[str]:
     run(command)
     lines = run([sys.executable, "-X", "importtime", *command[1:]]).stderr.splitlines()
     modules = [line.rpartition("|")[2].strip() for line in lines[1:] if line.startswith("import time:")]
-    packages = {name.partition(".")[0] for name in modules} & {
-        "numpy",
-        "scipy",
-        "pandas",
-        "xarray",
-        "typer",
-        "rich",
-    }
-    imports = f"import llvmlite.binding, platformdirs, {', '.join(sorted(packages))}"
+    packages = {name.partition(".")[0] for name in modules} - {"stochepi", "deterministic"}
+    libraries = sorted(packages & importlib.metadata.packages_distributions().keys())
+    imports = f"import llvmlite.binding, {', '.join(libraries)}"
     rounds = [
         [timed(partial(run, c))[0] for c in (command, [sys.executable, "-c", imports])] for _ in range(7)
     ]

@@ -119,7 +119,7 @@ def r0_formula(original: Setting) -> Formula:
             definitions = zip(
                 map(sympy.Symbol, used), map(_readable, _symbolic(meanings, symbols)), strict=True
             )
-            return Formula(_readable(formula), dict(definitions))
+            return Formula(_readable(_with_positive_factors(formula, values)), dict(definitions))
     raise Undefined("No closed form was found for this model's next-generation matrix.")
 
 
@@ -128,6 +128,21 @@ def _value(formula: Any, values: Mapping[Any, float]) -> complex:
         {symbol: sympy.Float(value) for symbol, value in values.items() if symbol.is_Symbol}
     )
     return complex(found) if found.is_number and found.is_finite else np.nan
+
+
+def _with_positive_factors(formula: Any, values: Mapping[Any, float]) -> Any:
+    """With `(1 - cut) * (p + 1)` where factoring left `(cut - 1) * (-p - 1)`."""
+
+    def turned(product: Any) -> Any:
+        sign, factors = 1, []
+        for factor in product.args:
+            base, power = factor.as_base_exp()
+            turn = base.is_Add and power.is_Integer and _value(base, values).real < 0
+            sign *= (-1) ** power if turn else 1
+            factors.append((-base) ** power if turn else factor)
+        return sympy.Mul(sign, *factors)
+
+    return formula.replace(lambda part: part.is_Mul, turned)
 
 
 def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], values: dict[Any, float]) -> Any:

@@ -74,3 +74,18 @@ def test_a_diagram_takes_any_names_and_refuses_a_huge_model(tmp_path):
     many = se.Model(initial={f"X{k}": 0 for k in range(99)}, transitions=["-> X0 : 1"])
     with pytest.raises(se.StochepiError, match="too many"):
         flow_diagram(many)
+
+
+@pytest.mark.parametrize(
+    ("rate", "expected"),
+    [
+        ("beta * (1 - cut) * (1 + p)", "beta*(1 - cut)*(p + 1)/gamma"),
+        ("beta * (1 - cut)", "beta*(1 - cut)/gamma"),
+        ("beta * (1 - cut) / (1 - p)", "beta*(1 - cut)/(gamma*(1 - p))"),
+    ],
+)
+def test_the_factors_of_r0_are_positive(rate, expected):
+    model = se.load("sir").replace(
+        parameters={"cut": 0.2, "p": 0.7}, transitions={"infection": f"S -> I : {rate} * S * contact(I)"}
+    )
+    assert str(se.analyze(model).r0_formula) == expected

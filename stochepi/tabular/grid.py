@@ -193,6 +193,10 @@ class Grid:
 def split_sheet(path: str | os.PathLike[str]) -> tuple[str, str | None]:
     """The file and the sheet in `book.xlsx#Sheet`."""
     if not isinstance(path, str | os.PathLike):
+        if hasattr(path, "to_csv"):
+            raise StochepiError(
+                f"Expected the path of a file, not a {type(path).__name__}. Save it with to_csv() first."
+            )
         raise StochepiError(f"Expected the path of a file, not {shorten(path)}.")
     match = re.fullmatch(r"(?i)(.*\.xls[xm])#([^/]+)", os.fspath(path))
     return (match[1], match[2]) if match else (os.fspath(path), None)

@@ -129,7 +129,9 @@ def test_other_sources_of_sizes(read, tmp_path):
         se.read_network(book, book, "commuting"),
     ):
         assert described(network) == (LABELS, SIZES, FLOWS)
-    assert described(read(text(FLOWS), coupling="migration", size=9)) == (list("0123"), [9] * 4, FLOWS)
+    with pytest.warns(StochepiWarning, match="rate of moving"):
+        migration = read(text(FLOWS), coupling="migration", size=9)
+    assert described(migration) == (list("0123"), [9] * 4, FLOWS)
 
 
 def test_numeric_labels_on_a_matrix_are_not_taken_for_weights(read):
@@ -303,3 +305,24 @@ def test_any_content_is_read_or_refused(tmp_path_factory, content):
         except StochepiError:
             continue
         assert isinstance(found, kind)
+
+
+COMMUTERS = [["from", "to", "Commuters"], ["a", "b", 300], ["b", "a", 400], ["c", "b", 60]]
+
+
+def test_commuters_with_no_sizes_are_not_silently_people(read):
+    with pytest.warns(StochepiWarning, match="each node was taken as one person"):
+        read(text(COMMUTERS))
+    assert isinstance(read(text(COMMUTERS), coupling="individuals"), se.ContactNetwork)
+    assert isinstance(read(text([["from", "to", "contacts"], *COMMUTERS[1:]])), se.ContactNetwork)
+
+
+def test_numbers_of_people_are_not_silently_rates_of_migration(read):
+    with pytest.warns(StochepiWarning, match="up to 400, .* rate of moving"):
+        read(text(COMMUTERS), coupling="migration", size=1000)
+    read(text([COMMUTERS[0], ["a", "b", 0.3], ["b", "a", 0.4]]), coupling="migration", size=1000)
+
+
+def test_a_data_frame_in_place_of_a_path():
+    with pytest.raises(StochepiError, match="not a DataFrame. Save it"):
+        se.read_network(pd.DataFrame(COMMUTERS))

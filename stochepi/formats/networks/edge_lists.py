@@ -54,7 +54,8 @@ def read_edges(
             row, column or 0, f"the edge {edge} has weight {values[row]:g}. Weights must be 0 or more."
         )
     matrix = sparse.coo_array((values, tuple(places.T)), shape=(len(labels), len(labels)))
-    return Links(table.name, matrix, labels, _declared_direction(table))
+    title = "" if column is None or table.header is None else table.header[column]
+    return Links(table.name, matrix, labels, _declared_direction(table), weight_title=title)
 
 
 def _ends(table: Grid, source: Column | None, target: Column | None) -> list[int]:

@@ -9,6 +9,8 @@ from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
 from stochepi.tabular.layout import fold
 from stochepi.tabular.style import option
 
+# Weights under these headers run between places, never between two people.
+TRAVEL = ("commuters", "trips", "travellers", "travelers", "passengers", "migrants", "pendler")
 WEIGHT = (
     *("weight", "weights", "w", "flow", "flows", "flux", "count", "commuters", "trips", "travellers"),
     *("travelers", "passengers", "migrants", "contacts", "people", "persons", "volume", "value", "rate"),
@@ -26,6 +28,7 @@ class Links:
     directed: bool | None  # None where the file does not say
     is_matrix: bool = False
     attributes: Mapping[str, Sequence[Any]] = field(default_factory=dict)  # of a graph file's nodes
+    weight_title: str = ""  # the header of an edge list's weights
 
 
 def without_weights(name: str, numeric: Sequence[str], needed: bool) -> None:

@@ -14,7 +14,7 @@ from stochepi.formats.loading import is_xml
 from stochepi.formats.networks.edge_lists import headed_edges, read_edges
 from stochepi.formats.networks.graph_files import read_graph_file
 from stochepi.formats.networks.joining import join, namings
-from stochepi.formats.networks.links import Links
+from stochepi.formats.networks.links import TRAVEL, Links
 from stochepi.formats.networks.matrices import read_matrix
 from stochepi.formats.networks.node_tables import SIZE, read_nodes
 from stochepi.model import fields
@@ -28,6 +28,8 @@ from stochepi.tabular.style import Style, option
 _PEOPLE = "individuals"
 # More contacts a day than anyone has, so the weights are likelier to be numbers of travellers.
 _IMPLAUSIBLE_CONTACTS = 100
+# Likewise, more moves than one person makes.
+_IMPLAUSIBLE_MOVES = 100
 
 
 def read_network(
@@ -89,6 +91,14 @@ def read_network(
     if coupling == _PEOPLE or (coupling is None and sizes is None):
         if size is not None or immobile or not (scale == 1 and away == 1 / 3):
             raise StochepiError("size, away, immobile and scale apply to places, not to people. Remove them.")
+        if coupling is None and fold(links.weight_title) in TRAVEL:
+            warnings.warn(
+                f"{links.name} counts {links.weight_title!r} but gives no sizes, so each node was taken as "
+                f"one person. For places give {option('nodes', 'FILE')} and "
+                f"{option('coupling', 'commuting')}, or confirm with {option('coupling', _PEOPLE)}.",
+                StochepiWarning,
+                stacklevel=2,
+            )
         matrix = _oriented(links, directed, default=False)
         return ContactNetwork.from_matrix(matrix, labels, normalize=normalize)
     if sizes is None:
@@ -171,6 +181,14 @@ def _warn_of_likely_slips(links: Links, coupling: str | None, directed: bool | N
         warnings.warn(
             f"{links.name} has weights up to {between.max():g}, which were taken as rates of contact. "
             f"Confirm with {option('coupling', 'contact')}; for numbers of people give "
+            f"{option('coupling', 'commuting')}.",
+            StochepiWarning,
+            stacklevel=3,
+        )
+    if coupling == "migration" and between.nnz and between.max() > _IMPLAUSIBLE_MOVES:
+        warnings.warn(
+            f"{links.name} has weights up to {between.max():g}, which were taken as each person's rate of "
+            "moving. If they are numbers of people, divide each by the size of its source, or give "
             f"{option('coupling', 'commuting')}.",
             StochepiWarning,
             stacklevel=3,

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+import math
+import warnings
 from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.results import curves, graphs, scenarios, spread, tables
 from stochepi.results.contents import Contents, Names
 from stochepi.results.drawing import Destination, drawing
@@ -43,6 +45,8 @@ class Plots:
         contents, limit = self._contents, _solution(ode)
         chosen = [] if contents.sweep and names is None else contents.plotted(names)
         chosen = chosen or [contents.focus()]
+        if limit is not None and not contents.sweep:
+            _check_alike(contents, limit, chosen, by_node=node is not None)
         if contents.sweep and (len(chosen) > 1 or ode is not None):
             raise StochepiError("A sweep is plotted one variable at a time, without ode=. Name just one.")
         with drawing(ax, path) as axes:
@@ -64,9 +68,12 @@ class Plots:
         path: Destination = None,
     ) -> Axes:
         """A curve for each of `nodes`. By default the ten highest are named, and the others grey."""
-        contents = self._contents
+        contents, limit = self._contents, _solution(ode)
+        name = name or contents.focus()
+        if limit is not None and not contents.sweep:
+            _check_alike(contents, limit, [name], by_node=True)
         with drawing(ax, path) as axes:
-            curves.plot_nodes(axes, contents, name or contents.focus(), nodes, _solution(ode), bands, log)
+            curves.plot_nodes(axes, contents, name, nodes, limit, bands, log)
         return axes
 
     def plot_heatmap(
@@ -146,3 +153,18 @@ def _solution(ode: Result | None) -> Contents | None:
     if not isinstance(ode, Plots) or ode.runs is not None or ode._contents.sweep:
         raise StochepiError("ode takes one solution of the ODE, as in plot(ode=solve(model, ...)).")
     return ode._contents
+
+
+def _check_alike(contents: Contents, ode: Contents, names: Iterable[str], by_node: bool) -> None:
+    """Catch an ODE solved without the runs' population. Outputs may be shares, which compare at any size."""
+    remedy = "Give solve() the same population."
+    if by_node and contents.problem.labels is not None and ode.problem.labels is None:
+        raise StochepiError(f"The ODE was not solved on a Metapopulation, so it has no nodes. {remedy}")
+    ours, theirs = (float(each.problem.amounts.sizes[0].sum()) for each in (contents, ode))
+    counts = any(name not in contents.problem.model.outputs for name in names)
+    if counts and not math.isclose(ours, theirs, rel_tol=0.01):
+        warnings.warn(
+            f"The ODE is of {theirs:,.0f} people, but this result is of {ours:,.0f}. {remedy}",
+            StochepiWarning,
+            stacklevel=3,
+        )

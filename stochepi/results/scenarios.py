@@ -37,7 +37,7 @@ def plot(
     contents: Contents, quantity: Any, x: str | None, kind: str | None, ax: Any, path: Destination
 ) -> Axes:
     sample = _sample(contents, quantity)
-    title = sample.attrs.get("definition", sample.name) or "value"
+    title = str(sample.attrs.get("definition", sample.name) or "value").removesuffix("()")
     varied = [dim for dim in sample.dims if dim != "run" and sample.sizes[dim] > 1] or [sample.dims[0]]
     if len(varied) > 2 or "time" in varied:
         raise StochepiError(

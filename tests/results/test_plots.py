@@ -120,3 +120,25 @@ def test_bad_requests_are_refused(town_runs, call, message):
     with pytest.raises(se.StochepiError, match=message):
         call(town_runs)
     assert not pyplot.get_fignums()
+
+
+def test_an_ode_of_another_population_is_pointed_out(runs, town_runs, sir):
+    with pytest.warns(se.StochepiWarning, match="ODE is of 5,000 people, but this result is of 1,000"):
+        runs.plot(ode=se.solve(sir, population=5000))
+    mixed = se.solve(sir, population=1700)
+    with pytest.raises(se.StochepiError, match="The ODE was not solved on a Metapopulation"):
+        town_runs.plot(node="NA", ode=mixed)
+    with pytest.raises(se.StochepiError, match="The ODE was not solved on a Metapopulation"):
+        town_runs.plot_nodes(ode=mixed)
+
+
+@pytest.mark.filterwarnings("error::stochepi.StochepiWarning")
+def test_shares_and_equal_totals_are_drawn_without_remark(town_runs, sir):
+    town_runs.plot(ode=se.solve(sir, population=1700))
+    shares = sir.replace(outputs={"share": "I / N"})
+    se.solve(shares).plot("share", ode=se.solve(shares, population=5000))
+
+
+def test_a_measure_with_no_arguments_is_titled_by_its_name(sir):
+    swept = se.sweep(sir, {"beta": [0.3, 0.4]}, method="ode", measures=["final_size"])
+    assert swept.plot_sweep().get_ylabel() == "final_size"

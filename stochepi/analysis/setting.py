@@ -89,7 +89,9 @@ class Setting:
     def field(self) -> Field:
         """The system as it is at `time`, with the parameters that events have set by then."""
         if self.given_time is None and self.is_forced:
-            raise Undefined("The rates change over time. Give time, the moment at which to take them.")
+            raise Undefined(
+                "The rates change over time. Give time (--time), the moment at which to take them."
+            )
         return self._field
 
     @property

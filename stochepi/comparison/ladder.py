@@ -92,7 +92,7 @@ def _reading(counted: float, size: float, holds: bool, unsized: bool, smallest: 
     if not holds:
         return (
             f"The model's seeding, {counted:g} in {size:,.0f}, is held as a share. "
-            'To hold the count instead, pass seeding="count".'
+            'To hold the count instead, pass seeding="count" (--seeding count).'
         )
     reason = (
         "the model has no population" if unsized else f"its share is less than one person in {smallest:,}"

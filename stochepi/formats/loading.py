@@ -10,6 +10,8 @@ from stochepi.formats.model_files import read_model
 from stochepi.model import Model
 from stochepi.tabular.text import read_bytes
 
+_HDF5 = b"\x89HDF\r\n"
+
 
 def load(source: str | os.PathLike[str], *, population: float | None = None) -> Model:
     """A model from the catalog, a TOML file or an SBML file.
@@ -18,6 +20,11 @@ def load(source: str | os.PathLike[str], *, population: float | None = None) -> 
     """
     path = locate(source)
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
+    if data.startswith(_HDF5):
+        raise StochepiError(
+            f"{path} looks like a saved result, not a model. Read it in Python with stochepi.open(), whose "
+            ".model is the model that was run."
+        )
     if is_xml(data):
         from stochepi.formats.sbml import read_sbml
 

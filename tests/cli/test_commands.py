@@ -344,3 +344,8 @@ def test_ranges_hold_the_numbers_as_typed():
         1,
     ]
     assert values.with_ranges("min(a, b), 2020-03-01 12:00", "") == ["min(a, b)", "2020-03-01 12:00"]
+
+
+def test_a_saved_result_in_place_of_a_model(stochepi):
+    stochepi("run sir --method ode --out saved.nc")
+    assert "looks like a saved result" in stochepi("show saved.nc", status=2).err

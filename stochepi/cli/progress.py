@@ -25,17 +25,30 @@ class _Meter:
     def update(self, done: int, total: int) -> None:
         self.done, self.total = done, total
 
+    def activity(self) -> str:
+        from stochepi.engines.native.linker import is_busy
+
+        return "Compiling, for the first use only" if is_busy.is_set() else self.title
+
     def log(self) -> None:
         while not self.ended.wait(LOG_SECONDS):
             count = f"{self.done:,} of {self.total:,}, " if self.total else ""
-            print(f"{self.title}: {count}{time.monotonic() - self.began:.0f} s", file=sys.stderr, flush=True)
+            print(
+                f"{self.activity()}: {count}{time.monotonic() - self.began:.0f} s",
+                file=sys.stderr,
+                flush=True,
+            )
 
     def draw(self) -> None:
         if self.ended.wait(DELAY_SECONDS):
             return
         from rich import console, progress
 
-        columns = (progress.TextColumn(self.title), progress.BarColumn(), progress.MofNCompleteColumn())
+        columns = (
+            progress.TextColumn("{task.description}"),
+            progress.BarColumn(),
+            progress.MofNCompleteColumn(),
+        )
         clocks = (progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
         screen = console.Console(stderr=True, markup=False, highlight=False, emoji=False)
         with progress.Progress(
@@ -43,7 +56,7 @@ class _Meter:
         ) as bar:
             task = bar.add_task("", total=None)
             while not self.ended.wait(0.1):
-                bar.update(task, completed=self.done, total=self.total or None)
+                bar.update(task, description=self.activity(), completed=self.done, total=self.total or None)
 
 
 @contextlib.contextmanager

@@ -66,7 +66,7 @@ class Resolution:
         self.meanings = {"pi": const(math.pi), "t": TIME, "N": self.size, "N0": SIZE0}
         self.meanings |= {name: state(i) for name, i in self.index.items()}
         self.free: dict[str, Any] = {}
-        self.tables: list[Table] = []
+        self.tables: dict[str, Table] = {}
         # Conditions that parameter values must meet, with the message if they do not.
         self.requirements: dict[Expr, str] = {}
         # The multipliers written inside contact(), which cannot differ by node.
@@ -107,7 +107,7 @@ class Resolution:
                 parsed = parse(value) if isinstance(value, str) else None
                 if isinstance(value, Table):
                     self.meanings[name] = schedules.lookup(len(self.tables), value.interpolate)
-                    self.tables.append(value)
+                    self.tables[name] = value
                 elif name in outputs or (parsed is not None and parsed.kinds != {"const"}):
                     formulas[name] = parsed or self.read(outputs[name])
                     self.meanings[name] = ZERO

@@ -55,7 +55,11 @@ class Problem:
 
     @cached_property
     def tables(self) -> list[NDArray[np.float64]]:
-        return [table._rows(self.origin) for table in self.structure.tables]
+        rows = []
+        for name, table in self.structure.tables.items():
+            with at("parameters", name):
+                rows.append(table._rows(self.origin))
+        return rows
 
     @cached_property
     def amounts(self) -> Start:

@@ -106,6 +106,8 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
     rounding = 1e-9 * sizes + whole * 0.5 * sum(isinstance(value, str) for value in initial.values())
     if len(columns) < len(initial):
         wrong, remedy = spare < -1e-9 * sizes, "Lower them, or raise the population."
+        if isinstance(population, ContactNetwork):
+            remedy = "Each node of a contact network is one person: lower them, or give the nodes sizes."
         amounts[..., list(initial.values()).index(REST)] = np.maximum(spare, 0)
     else:
         wrong, remedy = np.abs(spare) > rounding, 'Make one compartment "rest", or make them match.'

@@ -31,6 +31,8 @@ LOCAL = SIR.replace(transitions={"infection": "S -> I : beta * S * I / N"})
         (SIR, {"every": 0}, "every > 0"),
         (SIR, {"every": 1e-9}, "output times"),
         (SIR, {"until": "2020-05-01"}, "date of t = 0"),
+        (SIR, {"parameters": {"beta": se.Table(["2020-05-01"], [1])}}, "parameters.beta: The date"),
+        (SIR, {"population": PEOPLE, "initial": {"I": 30}}, "one person"),
         (SIR, {"record": ["infektion"]}, "Did you mean 'infection'"),
         (SIR, {"population": TOWNS, "initial": {"I": {0: 5}}}, "Unknown node 0. Did you mean '0'"),
         (SIR, {"population": TOWNS, "initial": {"I": {"1": 500}}}, "in node '1' add up to 500"),

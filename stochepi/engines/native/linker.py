@@ -24,6 +24,8 @@ Kernel = Callable[[bytes], None]
 ENTRY = "stochepi_kernel"
 _loaded: dict[tuple[str, str], tuple[Kernel, Any]] = {}
 _compiling = threading.RLock()
+# Set while code is fetched or compiled, so that a progress display can say why nothing moves.
+is_busy = threading.Event()
 if hasattr(os, "register_at_fork"):
     # A child forked in the middle of a compilation would inherit locks that nobody will release.
     os.register_at_fork(
@@ -60,7 +62,11 @@ def link(module: str, model_source: str = "") -> Kernel:
     with _compiling:
         if (module, model_source) not in _loaded:
             identity = "\n".join([module, source_version(module), *processor(), model_source])
-            code = disk.fetch(identity, lambda: _compile(module, model_source))
+            is_busy.set()
+            try:
+                code = disk.fetch(identity, lambda: _compile(module, model_source))
+            finally:
+                is_busy.clear()
             _loaded[module, model_source] = _load(code)
         return _loaded[module, model_source][0]
 

@@ -86,6 +86,12 @@ def test_a_near_critical_infection_persists_as_long_as_it_should():
     assert mean_agrees(values(final, "E") + values(final, "I"), 66)
 
 
+def test_a_slow_equilibrium_just_above_the_exact_range_keeps_its_spread():
+    model = se.Model(initial={"X": 35}, transitions=["-> X : 0.7", "X -> : 0.02 * X"])
+    final = values(se.simulate(model, until=250, runs=40_000, seed=1, method="tau-leap"), "X")[:, -1]
+    assert abs(final.var() / 35 - 1) < SIGMAS * np.sqrt(2 / 40_000)
+
+
 @pytest.mark.parametrize("speed", [1e2, 1e6])
 def test_switching_of_any_speed_is_leapt_over(speed):
     # At the higher speed there are 1e15 jumps a run, and 1e8 steps for a leap that resolves them.

@@ -38,7 +38,7 @@ from stochepi.engines.native.jit import inlined, kernel
 from stochepi.engines.native.structs import Floats
 
 LEAPING, EXACT, FAST_PAIRS = map(int, Plan)
-# Near a condition, a transition expected to fire fewer times than this goes jump by jump.
+# Near a condition or among modest counts, a transition that fires fewer times than this goes jump by jump.
 _HANDFUL = 4.0
 # Halvings that bring the leap's clock close to that of a jump that may set off an event.
 _SYNCHRONISING = 3
@@ -121,7 +121,8 @@ def _finish_sorting(job: LeapJob, step: float, is_near: bool) -> float:
             has_jumps |= job.exact[cell] * job.rates[cell] > 0
         for transition in range(TRANSITIONS()):
             cell = node * TRANSITIONS() + transition
-            rare = job.few if has_jumps or job.low[transition] < job.few else _HANDFUL if is_near else 0.0
+            rare = _HANDFUL if is_near or job.low[transition] < 10 * job.few else 0.0
+            rare = job.few if has_jumps or job.low[transition] < job.few else rare
             if job.leaping[cell] and job.rates[cell] * step < rare:
                 job.leaping[cell], job.exact[cell] = 0.0, 1.0
             leaps += job.leaping[cell] * job.rates[cell] > 0

@@ -85,6 +85,7 @@ def without_avx512() -> Iterator[str]:
 
 def memory() -> Iterator[str]:
     """Linux only."""
+    se.simulate(se.load("sir"))
     for size in ("1e4", "1e7"):
         run = f"se.simulate(se.load('sir'), population={size}, runs=64, seed=1)"
         peak = float(_python(f"import stochepi as se; {run}; print({_PEAK})"))
@@ -105,14 +106,15 @@ def start_up() -> Iterator[str]:
     run(command)
     lines = run([sys.executable, "-X", "importtime", *command[1:]]).stderr.splitlines()
     modules = [line.rpartition("|")[2].strip() for line in lines[1:] if line.startswith("import time:")]
-    packages = {name.partition(".")[0] for name in modules} - {"stochepi", "deterministic"}
-    libraries = sorted(packages & importlib.metadata.packages_distributions().keys())
-    imports = f"import llvmlite.binding, {', '.join(libraries)}"
+    installed = importlib.metadata.packages_distributions().keys() - {"stochepi", "deterministic"}
+    # Module by module, since some libraries load their parts only when used.
+    loaded = [name for name in modules if name.partition(".")[0] in installed]
+    imports = f"for name in {loaded}:\n    try: __import__(name)\n    except ImportError: pass"
     rounds = [
         [timed(partial(run, c))[0] for c in (command, [sys.executable, "-c", imports])] for _ in range(7)
     ]
     whole, floor = map(min, zip(*rounds, strict=True))
-    yield f"A small `stochepi run`, warm cache: {duration(whole)}, {whole / floor:.2f}x `{imports}`"
+    yield f"A small `stochepi run`, warm cache: {duration(whole)}, {whole / floor:.2f}x importing its libraries"
     for method in ("gillespie", "tau-leap"):
         with tempfile.TemporaryDirectory() as empty:
             cold = timed(

@@ -154,6 +154,7 @@ class JumpsJob(NodesJob):
     pushes_left: Ints  # before the running sums are rebuilt
     beneath: Floats
     first_leaf: int
+    next_share: Floats  # the uniform that will choose the next candidate's node
     tree: Floats
     tree_sums: Floats
     exact: Floats  # (node, transition): 1 if fired jump by jump. Read only when leaping

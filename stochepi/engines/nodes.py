@@ -95,6 +95,7 @@ class JumpsEngine(_NodesEngine):
             "beneath": len(program.rates),
             "scale_bounds": 2,
             "pushes_left": 1,
+            "next_share": 1,
         }
 
 

@@ -26,6 +26,7 @@ from stochepi.engines.kernels.model import (
 from stochepi.engines.kernels.node_runs import NEXT_CANDIDATE, NOW, check_all_rates
 from stochepi.engines.kernels.rate_tree import leaf, set_weight, sum_tree
 from stochepi.engines.kernels.runs import nodes, report, whole
+from stochepi.engines.kernels.streams import uniform
 from stochepi.engines.native.jit import inlined, kernel
 from stochepi.engines.native.structs import Floats
 
@@ -203,6 +204,7 @@ def rebuild(job: JumpsJob) -> None:
     if SINGLE():
         update_node(job, 0)
         return
+    job.next_share[0] = uniform(job)
     if CONTACTS():
         scale_at(job, job.clock[NOW])
         scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)

@@ -9,7 +9,14 @@ import math
 
 from stochepi.engines.jobs import Fault, JumpsJob
 from stochepi.engines.kernels.events import has_changed
-from stochepi.engines.kernels.fences import LOW, bound_rates, state_changed, terms_cell, weight_bound
+from stochepi.engines.kernels.fences import (
+    LOW,
+    bound_rates,
+    counts_cell,
+    state_changed,
+    terms_cell,
+    weight_bound,
+)
 from stochepi.engines.kernels.migration import choose_edge, departure
 from stochepi.engines.kernels.mixing import find_prevalence, scale_at, weight
 from stochepi.engines.kernels.model import (
@@ -29,10 +36,12 @@ from stochepi.engines.kernels.node_runs import NEXT_CANDIDATE, NOW
 from stochepi.engines.kernels.rate_tree import choose_node, leaf, total_weight
 from stochepi.engines.kernels.runs import check_rates, clear, copy, fire, halted, nodes, report, whole
 from stochepi.engines.kernels.streams import exponential, uniform
-from stochepi.engines.native.jit import inlined, kernel
+from stochepi.engines.native.jit import inlined, kernel, prefetch
 
 # What `jump_until` returns when no condition has changed.
 UNEVENTFUL = -2
+# From about this many nodes, their rows no longer stay in the processor's own cache.
+_MANY_NODES = 3000
 
 
 @kernel
@@ -66,6 +75,22 @@ def _is_under_true_rate(job: JumpsJob, node: int, transition: int, height: float
     x, true_rates = job.x + node * STATES(), job.rates + node * TRANSITIONS()
     rates(x, contact, job.c + node * COEFFICIENTS(), job.tables, t, true_rates)
     return check_rates(job, true_rates, node, t, x) and bool(height < true_rates[transition])
+
+
+@inlined
+def _next_node(job: JumpsJob) -> int:
+    """The tree seldom changes between candidates, so the following one's rows can be fetched meanwhile."""
+    node = choose_node(job, job.next_share[0])
+    job.next_share[0] = uniform(job)
+    if nodes(job) > _MANY_NODES:
+        likely = choose_node(job, job.next_share[0])
+        for row, width in ((job.x, STATES()), (job.c, COEFFICIENTS())):
+            prefetch(row + likely * width)
+            prefetch(row + ((likely + 1) * width - 1))
+        prefetch(job.tree + leaf(job, likely))
+        prefetch(job.contact_bounds + terms_cell(likely, LOW, 0))
+        prefetch(job.count_fences + counts_cell(likely, LOW, 0))
+    return node
 
 
 @inlined
@@ -120,7 +145,7 @@ def jump_until(job: JumpsJob, stop: float, most: int) -> int:
             job.clock[NOW], job.clock[NEXT_CANDIDATE] = stop, t
             break
         job.clock[NOW], job.clock[NEXT_CANDIDATE] = t, math.nan
-        node = 0 if SINGLE() else choose_node(job, uniform(job))
+        node = 0 if SINGLE() else _next_node(job)
         if node >= nodes(job):
             continue
         if total * abs(t) >= 2.0**52:

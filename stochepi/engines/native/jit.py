@@ -7,6 +7,7 @@ from typing import Any, TypeVar, cast, get_type_hints
 import numba
 from llvmlite import binding, ir
 from numba import types
+from numba.core import cgutils
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, infer_getattr
 from numba.extending import (
@@ -145,4 +146,16 @@ def _lowest_bit(_: Any, bits: Any) -> Any:
     return bits(bits), lambda context, builder, signature, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
+def _prefetch(_: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+        word = ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [args[0].type, word, word, word])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        # For reading, into every level of cache, as data.
+        builder.call(function, [args[0], word(0), word(3), word(1)])
+
+    return types.void(pointer), generate
+
+
+prefetch: Callable[[Any], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

@@ -114,7 +114,7 @@ def start_up() -> Iterator[str]:
         [timed(partial(run, c))[0] for c in (command, [sys.executable, "-c", imports])] for _ in range(7)
     ]
     whole, floor = map(min, zip(*rounds, strict=True))
-    yield f"A small `stochepi run`, warm cache: {duration(whole)}, {whole / floor:.2f}x importing its libraries"
+    yield f"A small, warm `stochepi run`: {duration(whole)}, {whole / floor:.2f}x importing its libraries"
     for method in ("gillespie", "tau-leap"):
         with tempfile.TemporaryDirectory() as empty:
             cold = timed(

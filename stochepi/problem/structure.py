@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import per_capita
 from stochepi.expressions.evaluation import Evaluator
@@ -26,9 +26,10 @@ from stochepi.expressions.tree import (
     walk,
 )
 from stochepi.model import Model
-from stochepi.model.fields import ParameterValue, at
+from stochepi.model.fields import ParameterValue
 from stochepi.model.resolution import Event, Resolution
 from stochepi.model.sources import provably_vanishes
+from stochepi.problem.suitability import check_population
 
 # Parameters that a population supplies. The spaces keep them apart from any name a user can declare.
 SCALE = "coupling scale"
@@ -80,7 +81,7 @@ class Structure:
         )
         self._lower()
         self.settable = list(dict.fromkeys(name for event in self.events for name in event.parameters))
-        self._check_population()
+        check_population(self)
         # Kernels built for this structure, by name.
         self.compiled: dict[str, Any] = {}
 
@@ -174,65 +175,6 @@ class Structure:
         if per_head and "state" not in node.args[0].kinds:
             return node.args[0] * apply("inverse", node.args[1])
         return node
-
-    def _check_population(self) -> None:
-        if self.coupled and not leaves(self.rates, "contact"):
-            raise StochepiError(
-                f"The model {self.model.name!r} has no contact() in any rate, so the links would do "
-                "nothing. Write infection as 'beta * S * contact(I)'"
-                + ("." if self.kind == "individuals" else ', or use coupling="migration".')
-            )
-        if self.kind == "individuals":
-            self._check_individuals()
-        elif self.kind != "mixed":
-            self._check_nodes()
-
-    def _check_individuals(self) -> None:
-        for name, needs, change in zip(self.transitions, self.needs, self.change, strict=True):
-            if needs.sum() != 1 or (needs + change).sum() > 1:
-                raise StochepiError(
-                    f"On a contact network a transition moves one person, but {name!r} "
-                    f"({self.model.transitions[name].partition(':')[0].strip()}) does not. "
-                    "Write it as 'X -> Y' or 'X ->', or use a Metapopulation."
-                )
-        for name, expr in zip(self.recorded, self.observed, strict=True):
-            if "contact" in expr.kinds:
-                raise StochepiError(
-                    f"The output {name!r} uses contact(), which differs from person to person, while results "
-                    "on a contact network are totals. Leave it out with record=."
-                )
-        for index, event in enumerate(self.events):
-            if event.by_node or event.nodes is not None:
-                with at("events", index):
-                    raise StochepiError(
-                        "On a contact network events act on the total. Remove scope and nodes."
-                    )
-
-    def _check_nodes(self) -> None:
-        """Refuse a value that differs by node wherever a single value is needed."""
-        local = set(self.shape.by_node)
-        for event in self.events * len(self.events):
-            for name, expr in event.parameters.items():
-                shared = not expr.kinds & {"state", "size0"} and local.isdisjoint(leaves([expr], "parameter"))
-                if event.by_node or event.nodes is not None or not shared:
-                    local.add(name)
-        totals = [event.when for event in self.events if not event.by_node]
-        for exprs, place, remedy in (
-            (
-                self.resolution.contact_weights * self.coupled,
-                "inside contact()",
-                "Move it outside contact().",
-            ),
-            ([self.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
-            (totals, "in an event on the total", 'Give the event scope = "node".'),
-        ):
-            names = sorted(local.intersection(leaves(exprs, "parameter")))
-            if exprs is not totals and any("size0" in expr.kinds for expr in exprs):
-                names.append("N0")
-            if names:
-                raise StochepiError(
-                    f"{listing(names)} can differ by node, so it cannot stand {place}. {remedy}"
-                )
 
     @cached_property
     def unread(self) -> set[str]:

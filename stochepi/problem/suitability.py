@@ -1,0 +1,70 @@
+"""Refusing a model that cannot mean anything on the kind of population it was given."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+from stochepi.errors import StochepiError, listing
+from stochepi.expressions.tree import leaves
+from stochepi.model.fields import at
+
+if TYPE_CHECKING:
+    from stochepi.problem.structure import Structure
+
+
+def check_population(structure: Structure) -> None:
+    if structure.coupled and not leaves(structure.rates, "contact"):
+        raise StochepiError(
+            f"The model {structure.model.name!r} has no contact() in any rate, so the links would do "
+            "nothing. Write infection as 'beta * S * contact(I)'"
+            + ("." if structure.kind == "individuals" else ', or use coupling="migration".')
+        )
+    if structure.kind == "individuals":
+        _check_individuals(structure)
+    elif structure.kind != "mixed":
+        _check_nodes(structure)
+
+
+def _check_individuals(structure: Structure) -> None:
+    for name, needs, change in zip(structure.transitions, structure.needs, structure.change, strict=True):
+        if needs.sum() != 1 or (needs + change).sum() > 1:
+            raise StochepiError(
+                f"On a contact network a transition moves one person, but {name!r} "
+                f"({structure.model.transitions[name].partition(':')[0].strip()}) does not. "
+                "Write it as 'X -> Y' or 'X ->', or use a Metapopulation."
+            )
+    for name, expr in zip(structure.recorded, structure.observed, strict=True):
+        if "contact" in expr.kinds:
+            raise StochepiError(
+                f"The output {name!r} uses contact(), which differs from person to person, while results "
+                "on a contact network are totals. Leave it out with record=."
+            )
+    for index, event in enumerate(structure.events):
+        if event.by_node or event.nodes is not None:
+            with at("events", index):
+                raise StochepiError("On a contact network events act on the total. Remove scope and nodes.")
+
+
+def _check_nodes(structure: Structure) -> None:
+    """Refuse a value that differs by node wherever a single value is needed."""
+    local = set(structure.shape.by_node)
+    for event in structure.events * len(structure.events):
+        for name, expr in event.parameters.items():
+            shared = not expr.kinds & {"state", "size0"} and local.isdisjoint(leaves([expr], "parameter"))
+            if event.by_node or event.nodes is not None or not shared:
+                local.add(name)
+    totals = [event.when for event in structure.events if not event.by_node]
+    for exprs, place, remedy in (
+        (
+            structure.resolution.contact_weights * structure.coupled,
+            "inside contact()",
+            "Move it outside contact().",
+        ),
+        ([structure.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
+        (totals, "in an event on the total", 'Give the event scope = "node".'),
+    ):
+        names = sorted(local.intersection(leaves(exprs, "parameter")))
+        if exprs is not totals and any("size0" in expr.kinds for expr in exprs):
+            names.append("N0")
+        if names:
+            raise StochepiError(f"{listing(names)} can differ by node, so it cannot stand {place}. {remedy}")

@@ -13,8 +13,9 @@ demo: $(VENV)/core
 papers: $(VENV)/core
 	$(BIN)/python -m experiments $(ARGS)
 
+# The tests already fill every core, so threads in the linear algebra would only compete.
 test: $(VENV)/dev
-	$(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
 
 # Mesa's version depends on Python's: make test-agents PYTHON=python3.12 VENV=.venv-3.12
 test-agents: $(VENV)/test

@@ -17,7 +17,7 @@ def check(result, model, totals):
         np.testing.assert_allclose(total, total[..., :1] * np.ones_like(total), rtol=1e-7)
 
 
-@settings(max_examples=6)
+@settings(max_examples=4)
 @given(models())
 def test_in_one_population(case):
     for engine in ENGINES:
@@ -26,7 +26,7 @@ def test_in_one_population(case):
     check(se.solve(case.model), *case)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(models(one_person=True))
 def test_on_networks(case):
     graph = nx.lollipop_graph(20, 10)

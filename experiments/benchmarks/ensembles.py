@@ -5,25 +5,16 @@ Run with `python -m experiments.benchmarks.ensembles [--quick]`.
 
 import multiprocessing
 import sys
-import time
-from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 import stochepi as se
 from experiments.benchmarks.local_dask import local_dask
-
-T = TypeVar("T")
-
-
-def timed(work: Callable[[], T]) -> tuple[float, T]:
-    began = time.perf_counter()
-    outcome = work()
-    return time.perf_counter() - began, outcome
+from experiments.benchmarks.race import timed
 
 
 def _cost(runs: int, keep: str) -> tuple[float, float]:

@@ -10,7 +10,6 @@ import os
 import resource
 import sys
 import tempfile
-import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -18,6 +17,7 @@ from pathlib import Path
 import numpy as np
 
 import stochepi as se
+from experiments.benchmarks.race import timed
 from stochepi.cli.printing import table
 
 Figures = dict[str, float]
@@ -45,12 +45,6 @@ def write_edges(path: Path, rows: int) -> None:
         file.writelines(f"n{a},n{b},{weight:.6f}\n" for (a, b), weight in zip(ends, weights, strict=True))
 
 
-def _seconds(work: Callable[[], object]) -> float:
-    start = time.perf_counter()
-    work()
-    return time.perf_counter() - start
-
-
 def _peak_megabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():
@@ -63,15 +57,15 @@ def _measure_model(path: Path) -> Figures:
     os.environ["STOCHEPI_CACHE"] = str(path.with_suffix(".cache"))
     se.solve(se.load("sir"))
     model = se.load(path)
-    figures = {"load, s": _seconds(lambda: se.load(path)), "ODE, s": _seconds(lambda: se.solve(model))}
-    figures["compile, s"] = _seconds(lambda: se.simulate(model, until=0.01, seed=1, workers=1))
-    figures["32 runs, s"] = _seconds(lambda: se.simulate(model, runs=32, seed=1, workers=1))
+    figures = {"load, s": timed(lambda: se.load(path))[0], "ODE, s": timed(lambda: se.solve(model))[0]}
+    figures["compile, s"] = timed(lambda: se.simulate(model, until=0.01, seed=1, workers=1))[0]
+    figures["32 runs, s"] = timed(lambda: se.simulate(model, runs=32, seed=1, workers=1))[0]
     return figures | {"peak MB": _peak_megabytes()}
 
 
 def _measure_edges(path: Path) -> Figures:
     read, before = se.read_network, _peak_megabytes()
-    seconds = _seconds(lambda: read(path, size=1000, directed=True))
+    seconds = timed(lambda: read(path, size=1000, directed=True))[0]
     return {"file MB": path.stat().st_size / 1e6, "read, s": seconds, "extra MB": _peak_megabytes() - before}
 
 

@@ -37,7 +37,7 @@ class CoupledCrowd(Crowd):
         super()._count(place, compartment, change)
         if compartment in self._columns:
             self._held[place, self._columns[compartment]] += change
-        if not self._by_density:
+        if not self._by_density and compartment in self.program.structure.hosts:
             self._held[place, -1] += change
         self._known = None
 

@@ -78,6 +78,8 @@ def _sections(model: Model) -> list[str]:
         "start_date": model.start_date and model.start_date.date(),
         "until": model.until,
         "infected": ", ".join(model.infected) or None,
+        "hosts": ", ".join(model.hosts) or None,
+        "immune": model.immune,
         "incidence": model.incidence,
     }
     sections = {

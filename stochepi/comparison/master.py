@@ -47,7 +47,7 @@ def master_equation(
         raise StochepiError(f"max_states must be at least 1, not {max_states:g}.")
     inputs = {"population": population, "parameters": parameters, "initial": initial, "record": record}
     problem = make_problem(model, until=until, start=start, every=every, times=times, **inputs)
-    problem.warn_of_unread()
+    problem.warn_of_slips()
     solver = _Solver(problem, tolerance, int(max_states))
     marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}
     totals: dict[str, list[list[Marginal]]] = {name: [] for name in marginals if name not in model.outputs}

@@ -144,8 +144,9 @@ class Chain:
         for wrong in np.extract(~((scale >= 0) & (scale <= largest)), scale)[:1]:
             raise faults.invalid_scale(wrong, bindings[TIME])
         counts = self.block(rows, "counts")
+        by_density = self.problem.model.incidence == "density"
         for index in self.structure.contacts:
-            sizes = self.sizes if self.problem.model.incidence == "density" else counts.sum(axis=1)
+            sizes = self.sizes if by_density else counts[:, self.structure.hosts].sum(axis=1)
             bindings[contact(index)] = self._contact(counts[:, index], sizes, scale)
         return scale
 

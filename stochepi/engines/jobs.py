@@ -122,6 +122,7 @@ class NodesJob(Job):
     """Sparse matrices are rows of (index, base, slope), an entry being base + scale * slope."""
 
     contacted: Ints  # the compartment in each contact term
+    is_host: Floats
     migrants: Ints
     largest_scale: float
     # Node to the places where it is exposed, heaviest first; under migration, node to its destinations.

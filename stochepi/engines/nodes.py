@@ -65,6 +65,7 @@ class _NodesEngine(CompiledEngine):
             terms = problem.nodes * len(structure.contacts)
             fields |= {"contact": terms, "prevalence": terms}
             fields |= {"contacted": np.array(structure.contacts), "migrants": np.array(structure.migrants)}
+            fields["is_host"] = np.isin(np.arange(len(structure.compartments)), structure.hosts)
             if structure.coupled:
                 fields |= _mixing(problem, problem.population, program.is_scaled)
             else:

@@ -31,7 +31,7 @@ class OdeStudy(Study):
         for points in self._groups(range(len(self.scenarios))):
             try:
                 problem = self.problem(self.scenarios[points[0]])
-                settings.warn_of_unread(problem, self.options)
+                settings.warn_of_slips(problem, self.options)
                 if not draws:
                     settings.check_start(problem, self._numbers(points, {}, 1), whole=False)
                     continue

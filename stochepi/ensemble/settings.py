@@ -89,9 +89,9 @@ def make_engine(problem: Problem, method: str, options: Mapping[str, Any]) -> En
     return MesaEngine(problem, options.get("mesa_model"), "history" in options)
 
 
-def warn_of_unread(problem: Problem, options: Mapping[str, Any]) -> None:
+def warn_of_slips(problem: Problem, options: Mapping[str, Any]) -> None:
     if "mesa_model" not in options:  # The caller's own agents may read any parameter.
-        problem.warn_of_unread()
+        problem.warn_of_slips()
 
 
 def check_start(problem: Problem, draws: Draws, whole: bool = True) -> None:

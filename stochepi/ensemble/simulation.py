@@ -183,7 +183,7 @@ def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress
     problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
     values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(sources)
     check_fits(8 * runs * values, f"{runs:,} runs", ALTERNATIVES)
-    settings.warn_of_unread(problem, contents.options)
+    settings.warn_of_slips(problem, contents.options)
     contents.draws = draws = draw(sources, seed, runs)
     if draws:
         settings.check_start(problem, draws)

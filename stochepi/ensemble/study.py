@@ -111,7 +111,7 @@ class Study:
                 settings.check_start(problem, draws)
                 if problem.structure not in structures:
                     structures.add(problem.structure)
-                    settings.warn_of_unread(problem, self.options)
+                    settings.warn_of_slips(problem, self.options)
                     self._engine(point)
 
     @contextmanager

@@ -48,7 +48,7 @@ class MetapopulationField(NetworkField):
 
     def _crowds(self, bindings: dict[Expr, Any], scale: Any) -> Any:
         if self._living:
-            amounts = [bindings.get(held(i), bindings[state(i)]) for i in range(self.equations.compartments)]
+            amounts = [bindings.get(held(i), bindings[state(i)]) for i in self.problem.structure.hosts]
             return self._present(np.atleast_2d(sum(amounts)), scale)
         return self._present(bindings[SIZE0][None], scale)
 
@@ -132,7 +132,7 @@ class MetapopulationField(NetworkField):
         if self._living:
             for k, index in enumerate(structure.contacts):
                 dilution = -self._present(bindings[state(index)], scale)[0] * each * each
-                shares += [(k, other, dilution) for other in range(equations.compartments)]
+                shares += [(k, other, dilution) for other in structure.hosts]
         right = self._blocks(shares, len(structure.contacts), equations.width)
         if self._presence is not None:
             used = np.diff(right.tocsc().indptr).reshape(-1, self.places).any(axis=1)

@@ -44,7 +44,7 @@ def solve(
     problem = make_problem(
         model, population=population, parameters=parameters, initial=initial, record=record, **timeline
     )
-    problem.warn_of_unread()
+    problem.warn_of_slips()
     return solve_problem(problem, rtol=rtol)
 
 

@@ -19,8 +19,8 @@ from stochepi.model.transitions import name_transitions
 
 FORMAT = 1
 KEYS = (
-    *("name", "description", "citation", "population", "until", "start_date", "infected", "incidence"),
-    *("parameters", "initial", "transitions", "outputs", "events"),
+    *("name", "description", "citation", "population", "until", "start_date", "infected", "hosts", "immune"),
+    *("incidence", "parameters", "initial", "transitions", "outputs", "events"),
 )
 
 
@@ -37,6 +37,8 @@ class Model:
     until: float | None
     start_date: dt.datetime | None
     infected: tuple[str, ...]
+    hosts: tuple[str, ...]  # empty where every compartment counts
+    immune: str | None
     incidence: str
     parameters: Mapping[str, ParameterValue]
     initial: Mapping[str, float | str]
@@ -63,6 +65,8 @@ class Model:
         until: float | dt.date | str | None = None,
         start_date: dt.date | str | None = None,
         infected: Sequence[str] = (),
+        hosts: Sequence[str] = (),
+        immune: str | None = None,
         incidence: str = "frequency",
         format: int = FORMAT,
         **unknown: Any,
@@ -95,6 +99,7 @@ class Model:
             ("population", population, fields.size),
             ("start_date", start_date, fields.date),
             ("until", until, self._time),
+            ("immune", immune, fields.symbol),
         ):
             with at(key):
                 own[key] = None if optional is None else convert(optional)
@@ -111,9 +116,10 @@ class Model:
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
                 raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
         own["events"] = tuple(fields.event(index, entry) for index, entry in enumerate(events))
-        with at("infected"):
-            names = [infected] if isinstance(infected, str) else fields.sequence(infected, "compartments")
-            own["infected"] = tuple(dict.fromkeys(map(fields.symbol, names)))
+        for key, group in (("infected", infected), ("hosts", hosts)):
+            with at(key):
+                names = [group] if isinstance(group, str) else fields.sequence(group, "compartments")
+                own[key] = tuple(dict.fromkeys(map(fields.symbol, names)))
         self._check_names()
         own["_resolution"] = Resolution(self, self.parameters)
         own["_derived"] = {}
@@ -137,10 +143,19 @@ class Model:
         for name in [name for name, amount in self.initial.items() if amount == REST][1:]:
             with at("initial", name):
                 raise StochepiError('Only one compartment can be "rest". Give this one a count.')
-        for name in self.infected:
-            if name not in self.initial:
-                with at("infected"):
+        immune = () if self.immune is None else (self.immune,)
+        for key, names in (("infected", self.infected), ("hosts", self.hosts), ("immune", immune)):
+            for name in [name for name in names if name not in self.initial]:
+                with at(key):
                     raise StochepiError(f"Unknown compartment {name!r}. {suggestion(name, self.initial)}")
+        for name in immune:
+            if name in self.infected or name not in (self.hosts or self.initial):
+                with at("immune"):
+                    raise StochepiError(
+                        f"The immune must be uninfected hosts, and {name} is not. Choose another."
+                    )
+        with at("hosts"):
+            fields.check_rest(self.initial, self.hosts)
 
     @property
     def compartments(self) -> tuple[str, ...]:

@@ -108,6 +108,15 @@ def count(value: object) -> float | str:
     return amount
 
 
+def check_rest(initial: Mapping[str, object], hosts: Sequence[str]) -> None:
+    for name, amount in initial.items():
+        if hosts and name not in hosts and isinstance(amount, str) and amount == REST:
+            raise StochepiError(
+                f'"rest" fills the population, but {name} is not among the hosts. Give {name} a count, or '
+                "add it to hosts."
+            )
+
+
 def is_series(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "index") and getattr(value, "ndim", 0) == 1
 

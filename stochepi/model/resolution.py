@@ -62,7 +62,8 @@ class Resolution:
 
     def __init__(self, model: Model, parameters: Mapping[str, ParameterValue]) -> None:
         self.index = {name: i for i, name in enumerate(model.initial)}
-        self.size = total(map(state, self.index.values()))
+        self.hosts = sorted(self.index[name] for name in model.hosts or model.initial)
+        self.size = total(map(state, self.hosts))
         self.meanings = {"pi": const(math.pi), "t": TIME, "N": self.size, "N0": SIZE0}
         self.meanings |= {name: state(i) for name, i in self.index.items()}
         self.free: dict[str, Any] = {}

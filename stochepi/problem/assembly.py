@@ -101,7 +101,7 @@ class Problem:
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
 
-    def warn_of_unread(self) -> None:
+    def warn_of_slips(self) -> None:
         for name in self.overrides.keys() & self.structure.unread:
             if not any(name in str(amount) for amount in self.initial.values()):
                 warnings.warn(

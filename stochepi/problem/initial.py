@@ -62,6 +62,7 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
     resting = [name for name, value in given.items() if value == REST]
     if len(resting) > 1:
         raise StochepiError(f'Only one compartment can be "rest", not {" and ".join(resting)}.')
+    fields.check_rest(given, model.hosts)
     people = [person for value in given.values() if isinstance(value, tuple) for person in value]
     if len(set(people)) < len(people):
         twice = next(person for k, person in enumerate(people) if person in people[:k])
@@ -96,7 +97,14 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
     if isinstance(population, Metapopulation):
         everywhere = [not isinstance(value, dict) for value in initial.values()]
         amounts *= ~np.outer(population.sizes == 0, everywhere)
-    placed = amounts.sum(axis=-1)
+    is_host = np.isin(np.arange(len(initial)), problem.structure.hosts)
+    if isinstance(population, ContactNetwork):
+        for name in np.array(list(initial))[amounts.any(axis=(0, 1)) & ~is_host]:
+            raise StochepiError(
+                f"On a contact network each node is a host at the start, but {name} is not among the hosts "
+                "and does not start at 0. Use a Metapopulation."
+            )
+    placed = amounts[..., is_host].sum(axis=-1)
     if sizes is None:
         if len(columns) < len(initial):
             raise StochepiError('A compartment is "rest", but there is no size to fill. Give a population.')
@@ -112,8 +120,8 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
     else:
         wrong, remedy = np.abs(spare) > rounding, 'Make one compartment "rest", or make them match.'
         # Rounded shares can miss the size by a person or two; the largest of them absorbs that.
-        is_share = [isinstance(value, str) for value in initial.values()]
-        largest = np.where(is_share, amounts, -1).argmax(axis=-1)[..., None]
+        is_share = is_host & [isinstance(value, str) for value in initial.values()]
+        largest = np.where(is_share, amounts, is_host - 2).argmax(axis=-1)[..., None]
         np.put_along_axis(
             amounts, largest, np.take_along_axis(amounts, largest, axis=-1) + spare[..., None], axis=-1
         )

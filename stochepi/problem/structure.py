@@ -65,6 +65,7 @@ class Structure:
         self.resolution = source = Resolution(model, redefined) if shape.definitions else model._resolution
         self.compartments = model.compartments
         self.infected = [source.index[name] for name in model.infected]
+        self.hosts = source.hosts
         self.free, self.tables = source.free, source.tables
         self.coupled = self.kind in ("contact", "commuting", "individuals")
         self.migrants = self._migrants()
@@ -76,7 +77,7 @@ class Structure:
         self.recorded = self._recorded()
         # Recorded transitions. An engine keeps the count of the k-th as state(len(compartments) + k).
         self.counted = [self.transitions.index(name) for name in self.recorded if name in model.transitions]
-        self.size_is_fixed = not self.change.sum(axis=1).any() and not any(
+        self.size_is_fixed = not self.change[:, self.hosts].sum(axis=1).any() and not any(
             event.compartments for event in source.events
         )
         self._lower()
@@ -105,7 +106,7 @@ class Structure:
                     f"immobile names an unknown compartment {shorten(name)}. "
                     + suggestion(name, self.compartments)
                 )
-        moving = [i for i, name in enumerate(self.compartments) if name not in self.shape.immobile]
+        moving = [i for i in self.hosts if self.compartments[i] not in self.shape.immobile]
         return moving if self.kind == "migration" else []
 
     def _index_transitions(self) -> None:
@@ -144,8 +145,8 @@ class Structure:
         in_events = [expr for event in source.events for expr in _expressions(event)]
         roots = [scale, *rates, *observed, *in_events]
 
-        # With one compartment, N and that compartment are the same tree and must not be confused.
-        fixed = self.size_is_fixed and len(self.compartments) > 1
+        # With one host compartment, N and that compartment are the same tree and must not be confused.
+        fixed = self.size_is_fixed and len(self.hosts) > 1
         replacements = {source.size: SIZE0} if fixed else {}
         if not self.coupled:
             divisor = SIZE0 if fixed or self.model.incidence == "density" else source.size

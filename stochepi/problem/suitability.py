@@ -47,6 +47,12 @@ def _check_individuals(structure: Structure) -> None:
 
 def _check_nodes(structure: Structure) -> None:
     """Refuse a value that differs by node wherever a single value is needed."""
+    for index in structure.contacts if structure.kind == "commuting" else ():
+        if index not in structure.hosts:
+            raise StochepiError(
+                f"{structure.compartments[index]} is not among the hosts, so it does not commute, but inside "
+                f"contact() it would. Write {structure.compartments[index]} / N for the node's own."
+            )
     local = set(structure.shape.by_node)
     for event in structure.events * len(structure.events):
         for name, expr in event.parameters.items():

@@ -63,12 +63,13 @@ def sizes(contents: Contents, selection: dict[str, slice], name: str) -> Any:
     kinds = structure.resolution.meanings[name].kinds
     if structure.size_is_fixed or "size0" in kinds or not kinds & {"state", "contact"}:
         return xr.DataArray(problem.amounts.sizes[0], dims="node")
-    if not all(compartment in contents.values for compartment in structure.compartments):
+    hosts = [structure.compartments[index] for index in structure.hosts]
+    if not all(compartment in contents.values for compartment in hosts):
         raise StochepiError(
             f"{name!r} is a share, so its total needs each node's size as it changes. "
             "Record every compartment as well."
         )
-    return sum(contents.array(compartment).isel(selection) for compartment in structure.compartments)
+    return sum(contents.array(compartment).isel(selection) for compartment in hosts)
 
 
 def total_of(contents: Contents, name: str, selection: dict[str, slice]) -> Any:

@@ -30,7 +30,7 @@ def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
         return float(job.sizes[node])
     size = 0.0
     for i in range(COMPARTMENTS()):
-        size += x[node * STATES() + i]
+        size += x[node * STATES() + i] * job.is_host[i]
     return size
 
 

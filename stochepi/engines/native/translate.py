@@ -15,9 +15,14 @@ from stochepi.engines.native.linker import ENTRY, source_version
 
 
 def translate(module: str) -> bytes:
-    """The function `run` of a module, with all that it calls."""
-    entry = importlib.import_module(module).run.symbol
-    program, wanted = llvm.parse_assembly(""), [entry]
+    """The function `run` of a module, with all that it calls.
+
+    A module may list in `CALLBACKS` further kernel functions, which a model's code calls by their symbols.
+    """
+    source = importlib.import_module(module)
+    entry = source.run.symbol
+    callbacks = [function.symbol for function in getattr(source, "CALLBACKS", ())]
+    program, wanted = llvm.parse_assembly(""), list(dict.fromkeys([entry, *callbacks]))
     while wanted:
         for symbol in wanted:
             identity = f"{symbol} {source_version(module)}"

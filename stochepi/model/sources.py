@@ -4,7 +4,7 @@ import numpy as np
 
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import SIZE0, ZERO, Expr, const, state, substitute, walk
+from stochepi.expressions.tree import SIZE0, ZERO, Expr, apply, const, state, substitute, walk
 from stochepi.model.fields import at
 from stochepi.model.resolution import Resolution
 
@@ -39,7 +39,8 @@ def check_sources(resolution: Resolution) -> None:
         brief = substitute([rate], {resolution.size: SIZE0})[0] if resolution.size.args else rate
         for source, needed in transition.sources.items():
             index = resolution.index[source]
-            if any(
+            # A flow that goes on "while any is left" is meant. Runs stop it when too few are left for it.
+            if _is_factor(apply("lt", ZERO, state(index)), rate) or any(
                 provably_vanishes(form, index, needed) or not _fires_without(form, index, needed)
                 for form in (brief, rate)
             ):

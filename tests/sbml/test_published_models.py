@@ -6,9 +6,38 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from experiments.validation import biomodels, dsmts
+from experiments.validation import biomodels, dsmts, semantic
 
 BIOMODELS = [f"BIOMD0000000{number}" for number in (955, 956, 957, 958, 974, 982)]
+# Semantic cases whose law can be negative, or takes several of a species.
+HARD_CASES = [
+    *(4, 14, 56, 112, 126, 160, 260, 262, 264, 288, 294, 390, 580, 1018, 1020, 1022, 1024, 1026, 1030, 1032),
+    *(1034, 1036, 1038, 1040, 1046, 1056, 1058, 1060, 1062, 1340, 1420, 1426, 1430, 1432, 1654, 1656, 1764),
+    *(1766, 1770, 1774),
+]
+
+
+@pytest.fixture(scope="module")
+def semantic_cases(data):
+    return semantic.read_cases(data / "sbml-semantic.tar.xz")
+
+
+def test_the_hard_semantic_cases_pass(semantic_cases):
+    verdicts = {number: semantic.judge(semantic_cases[f"{number:05}"]) for number in HARD_CASES}
+    assert {number: verdict for number, verdict in verdicts.items() if verdict.outcome != "pass"} == {}
+
+
+def test_a_sample_of_semantic_cases_passes_or_is_refused(semantic_cases):
+    names = np.random.default_rng(1).choice(list(semantic_cases), 200, replace=False)
+    verdicts = {name: semantic.judge(semantic_cases[name]) for name in names}
+    assert {name: verdict for name, verdict in verdicts.items() if verdict.outcome == "wrong"} == {}
+    assert sum(verdict.outcome == "pass" for verdict in verdicts.values()) >= 67
+
+
+def test_the_semantic_suite_sees_a_wrong_rate(semantic_cases):
+    case = semantic_cases["00004"]
+    changed = case["sbml-l3v2.xml"].replace(b'value="0.35"', b'value="0.5"')
+    assert semantic.judge(case | {"sbml-l3v2.xml": changed}).outcome == "wrong"
 
 
 def biomodel(data, name):

@@ -5,6 +5,7 @@ from typing import Any
 
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.formats.sbml import terms
+from stochepi.formats.sbml.directions import Directions
 from stochepi.formats.sbml.document import unsupported
 from stochepi.formats.sbml.events import read_events
 from stochepi.formats.sbml.reactions import Reactions, read_laws
@@ -37,7 +38,7 @@ def assemble(source: Any, population: float | None) -> Model:
     if population is not None:
         sections["initial"] = _as_shares(sections["initial"], start)
     bare = Model(**sections, transitions=[f"-> {next(iter(sections['initial']))} : 0"])
-    reactions = Reactions(symbols, bare._resolution)
+    reactions = Reactions(symbols, Directions(bare._resolution, events, start.rule_terms))
     return Model(
         name=source.getName() or source.getId() or "model",
         population=population,

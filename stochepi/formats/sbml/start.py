@@ -8,7 +8,7 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import SIZE0, TIME, parameter
 from stochepi.formats.sbml import terms
 from stochepi.formats.sbml.symbols import SYMBOL, Symbols, in_order, mentioned, within
-from stochepi.formats.sbml.terms import ATOM, binary
+from stochepi.formats.sbml.terms import ATOM, Term, binary
 from stochepi.model import Model
 
 
@@ -17,14 +17,14 @@ class Start:
 
     def __init__(self, symbols: Symbols) -> None:
         self.symbols = symbols
-        self.rules: dict[str, str] = {}
+        self.rule_terms: dict[str, Term] = {}
         self._formulas: dict[str, str] = {}
         stated = dict(symbols.local_values)
         for key in symbols.quantities:
             name = symbols.names[key]
             if key in symbols.rules:
                 with within(f"The rule for {key!r}"):
-                    self.rules[name] = symbols.assignment(key, symbols.rules[key]).text
+                    self.rule_terms[name] = symbols.assignment(key, symbols.rules[key])
             elif key in symbols.starts:
                 with within(f"The initial assignment to {key!r}"):
                     self._formulas[name] = symbols.assignment(key, symbols.starts[key]).text
@@ -32,6 +32,7 @@ class Start:
                 self._formulas[name] = value
             else:
                 stated[name] = value
+        self.rules = {name: term.text for name, term in self.rule_terms.items()}
         # Such as the size of a compartment, which a model in amounts need not give.
         self.unset = {name for name, value in stated.items() if math.isnan(value)}
         formulas = self.rules | self._formulas

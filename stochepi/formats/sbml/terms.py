@@ -15,8 +15,8 @@ _BINDING = {"or": OR, "and": AND, "+": SUM, "-": SUM, "*": PRODUCT, "/": PRODUCT
 class Term(NamedTuple):
     text: str
     binding: int = ATOM
-    # If the term is a difference, possibly multiplied or divided by something: its two sides, likewise.
-    sides: "tuple[Term, Term] | None" = None
+    # The terms of a sum or negation, each after its + or -; or the factors of a product, after * or /.
+    parts: "tuple[tuple[str, Term], ...]" = ()
 
     def within(self, binding: int) -> str:
         return self.text if self.binding >= binding else f"({self.text})"
@@ -37,13 +37,13 @@ def number(value: float) -> Term:
     return Term(repr(float(value) + 0.0).removesuffix(".0"), SIGN if value < 0 else ATOM)
 
 
-def _checked(text: str, binding: int, sides: tuple[Term, Term] | None = None) -> Term:
+def _checked(text: str, binding: int, parts: tuple[tuple[str, Term], ...] = ()) -> Term:
     if len(text) > limits.EXPRESSION_LENGTH:
         raise StochepiError(
             f"With its functions written out, the formula passes the limit of {limits.EXPRESSION_LENGTH:,} "
             "characters. Name its parts with assignment rules."
         )
-    return Term(text, binding, sides)
+    return Term(text, binding, parts)
 
 
 def binary(a: Term, sign: str, b: Term) -> Term:
@@ -51,19 +51,13 @@ def binary(a: Term, sign: str, b: Term) -> Term:
         return a
     if sign == "*" and a == ONE:
         return b
-    sides = None
-    if sign == "-":
-        sides = a._replace(sides=None), b._replace(sides=None)
-    elif sign in ("*", "/") and a.sides:
-        sides = (
-            binary(a.sides[0], sign, b._replace(sides=None)),
-            binary(a.sides[1], sign, b._replace(sides=None)),
-        )
-    elif sign == "*" and b.sides:
-        sides = binary(a, sign, b.sides[0]), binary(a, sign, b.sides[1])
     binding = _BINDING.get(sign, COMPARE)
+    parts: tuple[tuple[str, Term], ...] = ()
+    if binding in (SUM, PRODUCT):
+        earlier = a.parts if a.binding == binding else (("+" if binding == SUM else "*", a),)
+        parts = (*earlier, (sign, b))
     left = a.within(binding + (binding in (COMPARE, POWER)))
-    return _checked(f"{left} {sign} {b.within(binding + (sign not in ('+', '*')))}", binding, sides)
+    return _checked(f"{left} {sign} {b.within(binding + (sign not in ('+', '*')))}", binding, parts)
 
 
 def chain(sign: str, terms: Iterable[Term], empty: Term) -> Term:
@@ -71,12 +65,16 @@ def chain(sign: str, terms: Iterable[Term], empty: Term) -> Term:
     return reduce(lambda a, b: binary(a, sign, b), terms) if terms else empty
 
 
+def product(factors: Iterable[tuple[str, Term]]) -> Term:
+    return reduce(lambda a, factor: binary(a, *factor), factors, ONE)
+
+
 def call(name: str, *args: Term) -> Term:
     return _checked(f"{name}({', '.join(arg.text for arg in args)})", ATOM)
 
 
 def negative(term: Term) -> Term:
-    return _checked(f"-{term.within(ATOM)}", SIGN)
+    return _checked(f"-{term.within(ATOM)}", SIGN, (("-", term),))
 
 
 def opposite(term: Term) -> Term:

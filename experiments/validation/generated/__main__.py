@@ -1,0 +1,86 @@
+"""Check stochepi on generated models. Exits with 1 if any fails."""
+
+import argparse
+import os
+import sys
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from statistics import median
+
+from experiments.validation.generated.cases import Case
+from experiments.validation.generated.checks import CHECKS
+from experiments.validation.generated.draft import FAMILY
+from experiments.validation.generated.invariance import STRUCTURES
+from experiments.validation.generated.sampling import Outcome
+from experiments.validation.generated.workers import Report, check_all
+
+
+def failed(reports: Sequence[Report]) -> list[int]:
+    return sorted(report.number for report in reports if any(o.failure for o in report.outcomes))
+
+
+def summary(reports: Sequence[Report]) -> str:
+    by_check: dict[str, list[tuple[int, Outcome]]] = defaultdict(list)
+    seconds: dict[str, float] = defaultdict(float)
+    for report in reports:
+        for outcome in report.outcomes:
+            by_check[outcome.check].append((report.number, outcome))
+        for name, spent in report.seconds.items():
+            seconds[name] += spent
+    lines = ["", "| Check | Models | Failed | Median detectable error |", "|---|--:|--:|--:|"]
+    for check, found in sorted(by_check.items(), key=lambda entry: entry[0].lower()):
+        errors = [outcome.detectable for _, outcome in found if outcome.detectable is not None]
+        error = f"{100 * median(errors):.2g}%" if errors else ""
+        failures = {number for number, outcome in found if outcome.failure}
+        lines.append(f"| {check} | {len(dict(found))} | {len(failures)} | {error} |")
+    structures = Counter(report.number // FAMILY for report in reports)
+    costs = ", ".join(f"{name} {spent / len(reports):.2f}" for name, spent in seconds.items())
+    numbers = failed(reports)
+    return "\n".join(
+        [
+            *lines,
+            "",
+            f"{len(reports)} models of {len(structures)} structures: each {FAMILY} in a row differ only in "
+            f"numbers, size and output times. One structure in {STRUCTURES} has its runs rewritten.",
+            f"CPU: {sum(seconds.values()):.0f} s. A model: {costs}.",
+            f"{len(numbers)} failed: {' '.join(map(str, numbers))}" if numbers else "All passed.",
+        ]
+    )
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m experiments.validation.generated", description=__doc__)
+    parser.add_argument("--models", type=int, default=100, help="how many (default 100)")
+    parser.add_argument("--first", type=int, default=0, metavar="K", help="the first model's number")
+    parser.add_argument("--only", type=int, nargs="+", metavar="K", help="these models, and no others")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--checks", nargs="+", choices=list(CHECKS), default=list(CHECKS))
+    parser.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="default: one a core")
+    parser.add_argument("--limit", type=float, default=40, help="CPU seconds after which a model has hung")
+    parser.add_argument("--show", type=int, metavar="K", help="print model K and its request, and stop")
+    parser.add_argument("--setting", choices=["large", "calm"], help="with --show: as some checks change it")
+    options = parser.parse_args(arguments)
+    if min(options.models, options.workers, options.limit) <= 0:
+        parser.error("--models, --workers and --limit must be above 0")
+    if options.show is not None:
+        case = Case(options.seed, options.show)
+        print({None: case, "large": case.enlarged(10**7), "calm": case.calmed(1)}[options.setting])
+        return 0
+    # The workers fill the cores, so threads in the linear algebra would only compete.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    numbers = sorted(set(options.only or range(options.first, options.first + options.models)))
+    cases = [Case(options.seed, number) for number in numbers]
+    reports: list[Report] = []
+    for report in check_all(cases, list(dict.fromkeys(options.checks)), options.workers, options.limit):
+        reports.append(report)
+        for outcome in report.outcomes:
+            if outcome.failure:
+                print(f"model {report.number}: {outcome.check}: {outcome.failure}", flush=True)
+        if len(reports) % 50 == 0:
+            print(f"{len(reports)} of {len(cases)} done, {len(failed(reports))} failed", flush=True)
+    print(summary(reports))
+    return int(bool(failed(reports)))
+
+
+if __name__ == "__main__":
+    sys.exit(main())

@@ -17,7 +17,7 @@ LANE_MEMORY = 8
 # Windows of time remembered for later runs.
 KNOWN_WINDOWS = 4096
 # Working space for each reversible pair in each node.
-PAIR_CELLS = 9
+PAIR_CELLS = 10
 
 
 class Fault(IntEnum):
@@ -165,6 +165,7 @@ class LeapJob(JumpsJob):
     tolerance: float
     reach: float  # the largest product of a step and a rate per person
     few: float  # a compartment with fewer people than this is simulated exactly
+    least_pace: float  # one over the longest step
     is_live: Floats  # whether any rate reads the state
     pair_count: int
     pairs: Ints  # rows of A, B, the transition from A to B, and the one back
@@ -181,6 +182,9 @@ class LeapJob(JumpsJob):
     trial: Floats
     means: Floats
     probed: Floats
+    trial_contact: Floats
+    before_leap: Floats  # the state
+    before_jumps: Floats
 
 
 class BinomialJob(NodesJob):

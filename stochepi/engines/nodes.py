@@ -7,6 +7,8 @@ import numpy as np
 
 from stochepi.engines.codegen.program import Program
 from stochepi.engines.codegen.stoichiometry import (
+    define_bends,
+    define_curvature,
     define_damping,
     define_stoichiometry,
     live_states,
@@ -112,6 +114,8 @@ class LeapEngine(JumpsEngine):
         module.constant("LEAPING", True)
         define_stoichiometry(module, program)
         define_damping(module, program)
+        define_bends(module, program)
+        define_curvature(module, program)
 
     def structural_fields(self, program: Program) -> Fields:
         pairs = reversible_pairs(program)
@@ -123,18 +127,22 @@ class LeapEngine(JumpsEngine):
         return super().structural_fields(program) | own
 
     def problem_fields(self, program: Program) -> Fields:
-        nodes = self.problem.nodes
+        nodes, span = self.problem.nodes, float(self.problem.times[-1] - self.problem.start)
         rates, states = nodes * len(program.rates), (nodes + 1) * program.states
         return super().problem_fields(program) | {
             "tolerance": self.tolerance,
             # The errors are of second order in the step, and of first order in 1 / count.
             "reach": 4 * math.sqrt(self.tolerance),
             "few": max(0.3 / self.tolerance, 10.0),
+            # Even where nothing turns over, one count's noise takes several steps to pass into another's.
+            "least_pace": 1 / math.sqrt(self.tolerance) / max(span, 1e-300),
             "plan": len(Plan),
+            "trial_contact": len(program.structure.contacts),
             "pair_work": nodes * self._built().fields["pair_count"] * PAIR_CELLS,
             "stages": 4 * rates,
             **dict.fromkeys(("exact", "leaping", "means", "probed"), rates),
             **dict.fromkeys(("level", "drift", "damping", "trial", "marks", "below", "above"), states),
+            **dict.fromkeys(("before_leap", "before_jumps"), states),
         }
 
 

@@ -8,8 +8,9 @@ and which is stable for any k. The pair's total is then shared out binomially.
 import math
 
 from stochepi.engines.jobs import PAIR_CELLS, LeapJob
+from stochepi.engines.kernels.mixing import find_rates
 from stochepi.engines.kernels.model import COEFFICIENTS, STATES, TRANSITIONS, rates
-from stochepi.engines.kernels.runs import nodes
+from stochepi.engines.kernels.runs import copy, nodes
 from stochepi.engines.kernels.samplers import binomial, round_at_random
 from stochepi.engines.native.jit import inlined, kernel
 from stochepi.engines.native.structs import Floats
@@ -17,7 +18,7 @@ from stochepi.engines.native.structs import Floats
 # Relaxation times in a step from which a pair is treated as fast.
 FAST = 3.0
 # Cells of `pair_work` for each node and pair. The hazards are 0 unless the pair is fast.
-FORTH, BACK, FLUX, FIRST_FLUX, SECOND_FLUX, FORCING = range(6)
+FORTH, BACK, NOISE, FLUX, FIRST_FLUX, SECOND_FLUX, FORCING = range(7)
 
 
 @inlined
@@ -25,9 +26,15 @@ def work(job: LeapJob, node: int, pair: int) -> Floats:
     return job.pair_work + (node * job.pair_count + pair) * PAIR_CELLS
 
 
-@kernel
-def choose_fast_pairs(job: LeapJob, node: int, t: float, step: float) -> None:
-    """A pair is fast if it is well filled and has settled. The settling itself is leapt through as usual."""
+@inlined
+def speed(job: LeapJob, node: int, pair: int) -> float:
+    """The rate at which a fast pair relaxes, or 0 if the pair is not fast."""
+    return float(work(job, node, pair)[FORTH] + work(job, node, pair)[BACK])
+
+
+@inlined
+def _find_settled(job: LeapJob, node: int, t: float, step: float) -> None:
+    """Note the hazards of the pairs that are quick, well filled on both sides and settled."""
     x, drift = job.x + node * STATES(), job.drift + node * STATES()
     for i in range(STATES()):
         job.trial[i] = 1.0
@@ -36,7 +43,7 @@ def choose_fast_pairs(job: LeapJob, node: int, t: float, step: float) -> None:
         a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
         forth, back = job.low[job.pairs[4 * pair + 2]], job.low[job.pairs[4 * pair + 3]]
         k, people = forth + back, x[a] + x[b]
-        fast = k * step >= FAST and people >= job.few
+        fast = k * step >= FAST and people >= job.few and people * min(forth, back) >= k * job.few / 3
         if fast:
             unsettled = abs(forth * drift[a] - back * drift[b]) / (k * k)
             fast = (
@@ -45,6 +52,49 @@ def choose_fast_pairs(job: LeapJob, node: int, t: float, step: float) -> None:
             )
         cells = work(job, node, pair)
         cells[FORTH], cells[BACK] = (forth, back) if fast else (0.0, 0.0)
+
+
+@inlined
+def _drop_if_noisy(job: LeapJob, pair: int, t: float) -> None:
+    """A leap sees only a pair's mean split, so the split's own noise must add little to any other transition.
+
+    If one person's switching changes a rate r by s, and the split has variance v, the transition's variance
+    grows by a share 2 * NOISE / k, where NOISE = s^2 v / r. For an exit, NOISE is about its hazard.
+    """
+    is_fast = False
+    copy(job.x, job.trial, nodes(job) * STATES())
+    for node in range(nodes(job)):
+        if speed(job, node, pair):
+            a, b = node * STATES() + job.pairs[4 * pair], node * STATES() + job.pairs[4 * pair + 1]
+            moved, is_fast = 1.0 if job.x[a] > job.x[b] else -1.0, True
+            job.trial[a] -= moved
+            job.trial[b] += moved
+    if not is_fast:
+        return
+    find_rates(job, job.trial, t, job.probed)
+    for node in range(nodes(job)):
+        cells, k, x = work(job, node, pair), speed(job, node, pair), job.x + node * STATES()
+        if k == 0:
+            continue
+        largest = 0.0
+        for transition in range(TRANSITIONS()):
+            cell = node * TRANSITIONS() + transition
+            shift = job.probed[cell] - job.rates[cell]
+            if shift and transition != job.pairs[4 * pair + 2] and transition != job.pairs[4 * pair + 3]:
+                largest = max(largest, shift * shift / max(job.probed[cell], job.rates[cell]))
+        people = x[job.pairs[4 * pair]] + x[job.pairs[4 * pair + 1]]
+        cells[NOISE] = largest * people * cells[FORTH] * cells[BACK] / (k * k)
+        if not cells[NOISE] <= 3 * job.tolerance * k:
+            cells[FORTH] = cells[BACK] = 0.0
+
+
+@kernel
+def choose_fast_pairs(job: LeapJob, t: float, step: float) -> None:
+    """The others, and the settling itself, are leapt or jumped through as usual."""
+    for node in range(nodes(job)):
+        _find_settled(job, node, t, step)
+    for pair in range(job.pair_count):
+        _drop_if_noisy(job, pair, t)
 
 
 @kernel

@@ -1,4 +1,8 @@
-"""Adaptive tau-leaping: half a step of exact jumps, a whole leap, and the other half of the jumps."""
+"""Adaptive tau-leaping by Strang splitting: half a step of exact jumps, a leap, and the other half.
+
+The jumps end a step early if they change an event's condition, or take the state far from the one that the
+step was planned for. The leap then covers just the time that the jumps did.
+"""
 
 from stochepi.engines.jobs import LeapJob
 from stochepi.engines.kernels.fences import rebuild
@@ -6,7 +10,7 @@ from stochepi.engines.kernels.jumps import UNEVENTFUL, jump_until
 from stochepi.engines.kernels.leap_plan import EXACT, LEAPING, plan_leap
 from stochepi.engines.kernels.leap_step import leap
 from stochepi.engines.kernels.mixing import find_rates
-from stochepi.engines.kernels.model import SINGLE, TRANSITIONS
+from stochepi.engines.kernels.model import SINGLE, STATES, TRANSITIONS
 from stochepi.engines.kernels.node_runs import (
     NOW,
     check_all_rates,
@@ -15,55 +19,89 @@ from stochepi.engines.kernels.node_runs import (
     start_run,
     write_outputs,
 )
-from stochepi.engines.kernels.runs import halted, nodes
+from stochepi.engines.kernels.runs import copy, halted, nodes
 from stochepi.engines.native.jit import inlined, kernel
+
+
+@inlined
+def _batch(job: LeapJob) -> int:
+    """Enough jumps to repay looking at the whole state again."""
+    return 32 if SINGLE() else 32 + 4 * nodes(job) + job.out_start[nodes(job)] // 4
+
+
+@inlined
+def _has_strayed(job: LeapJob) -> bool:
+    """Whether the jumps have changed a count by well over what the plan allows for."""
+    for node in range(nodes(job)):
+        for i in range(STATES()):
+            now, before = job.x[node * STATES() + i], job.before_jumps[node * STATES() + i]
+            room = job.reach * before + (4 * job.few if now > before else job.few)
+            if abs(now - before) * job.is_live[i] > room:
+                return True
+    return False
 
 
 @kernel
 def _jump_through(job: LeapJob, end: float) -> bool:
-    """Returns False if a condition changed on the way."""
+    """Returns False if the step must end where the clock stands."""
+    copy(job.x, job.before_jumps, nodes(job) * STATES())
     rebuild(job)
-    return jump_until(job, end, 1 << 62) == UNEVENTFUL
+    while jump_until(job, end, _batch(job)) == UNEVENTFUL and not halted(job):
+        if job.clock[NOW] >= end:
+            return True
+        if _has_strayed(job):
+            break
+    return False
 
 
 @inlined
-def _advance(job: LeapJob, stop: float, leapt_to: float) -> float:
-    """Take one step towards `stop`. Returns how far the leaps have got, which an event can put ahead."""
+def _undo_leap(job: LeapJob) -> bool:
+    """Keep only what the jumps did. False if they have moved people whom only the leap supplied."""
+    for cell in range(nodes(job) * STATES()):
+        job.trial[cell] = job.x[cell] - job.before_jumps[cell] + job.before_leap[cell]
+        if job.trial[cell] < 0:
+            return False
+    copy(job.trial, job.x, nodes(job) * STATES())
+    return True
+
+
+@inlined
+def _advance(job: LeapJob, stop: float) -> None:
+    """Take one step towards `stop`."""
     t = float(job.clock[NOW])
     find_rates(job, job.x, t, job.rates)
     if not check_all_rates(job, job.rates, job.x, t):
-        return t
+        return
     step = plan_leap(job, t, stop - t)
     end = stop if step >= stop - t else t + step
     if not job.plan[LEAPING] or end == t:
         for cell in range(nodes(job) * TRANSITIONS()):
             job.exact[cell] = 1.0
         rebuild(job)
-        # Enough jumps to repay planning again.
-        jump_until(job, stop, 32 if SINGLE() else 32 + 4 * nodes(job) + job.out_start[nodes(job)] // 4)
-        return leapt_to
-    interrupted = False
-    if job.plan[EXACT]:
-        interrupted = not _jump_through(job, t + step / 2)
-        end = job.clock[NOW] if interrupted else end
-    leap(job, max(t, leapt_to), end, not job.plan[EXACT] and leapt_to <= t)
-    if job.plan[EXACT] and not interrupted:
-        _jump_through(job, end)
-    else:
+        jump_until(job, stop, _batch(job))
+        return
+    if not job.plan[EXACT]:
+        leap(job, t, end, True)
         job.clock[NOW] = end
-    return max(end, leapt_to)
+        return
+    if _jump_through(job, t + step / 2):
+        copy(job.x, job.before_leap, nodes(job) * STATES())
+        leap(job, t, end, False)
+        if _jump_through(job, end) or not _undo_leap(job):
+            return
+    leap(job, t, job.clock[NOW], False)
 
 
 @kernel
 def run(job: LeapJob) -> None:
     for run in range(job.runs):
         start_run(job, run)
-        output, leapt_to = 0, job.start
+        output = 0
         while not halted(job):
             output = write_outputs(job, run, output, settle(job, run, -1))
             if output == job.outputs:
                 break
-            leapt_to = _advance(job, next_stop(job, output), leapt_to)
+            _advance(job, next_stop(job, output))
         if halted(job):
             return
         job.control[1] += 1

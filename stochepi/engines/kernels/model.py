@@ -137,6 +137,18 @@ def damping(
 
 
 @linked
+def BENDS() -> int: ...
+@linked
+def rates_have_no_bend(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
+    """1 if no rate has a kink or a jump between `below` and `above`, with contacts moving by this share."""
+
+
+@linked
+def curvature(c: Floats, tables: Floats, start: float, end: float) -> float:
+    """The most that a smooth coefficient's slope varies, times the length of time, relative to its size."""
+
+
+@linked
 def variances(rates: Floats, out: Floats) -> None: ...
 @linked
 def mark_changed(rates: Floats, out: Floats) -> None:

@@ -1,0 +1,199 @@
+"""What shortens a leap, beside the turnover of large compartments: small counts, fast pairs, thresholds."""
+
+import math
+
+from stochepi.engines.jobs import LeapJob
+from stochepi.engines.kernels.crowds import deliver_mean
+from stochepi.engines.kernels.events import is_tested
+from stochepi.engines.kernels.fast_pairs import NOISE, speed, work
+from stochepi.engines.kernels.migration import departure
+from stochepi.engines.kernels.model import (
+    BENDS,
+    COEFFICIENTS,
+    COMPARTMENTS,
+    CONTACTS,
+    EVENTS,
+    MIGRANTS,
+    PAIRS,
+    SINGLE,
+    STATES,
+    TRANSITIONS,
+    curvature,
+    is_settled,
+    mark_changed,
+    mark_read,
+    net_change,
+    outflows,
+    rates,
+    rates_have_no_bend,
+    rates_have_no_step,
+    variances,
+)
+from stochepi.engines.kernels.runs import clear, copy, nodes, whole
+from stochepi.engines.native.jit import inlined, kernel
+from stochepi.engines.native.structs import Floats
+
+# What `look_ahead` finds, if anything.
+AT_BEND, AT_THRESHOLD = 1, 2
+
+
+@inlined
+def add_arrivals(job: LeapJob, flows: Floats, out: Floats) -> None:
+    for node in range(nodes(job) if MIGRANTS() else 0):
+        for migrant in range(MIGRANTS()):
+            deliver_mean(job, node, migrant, flows[node * TRANSITIONS() + departure(migrant)], out)
+
+
+@inlined
+def _add_one_to_small_counts(job: LeapJob, node: int, t: float) -> bool:
+    """Put in `trial` the state with one more in each small compartment that holds people or can fill.
+
+    Its rates go in `low`. Returns whether there is any such compartment.
+    """
+    x, level, drift = job.x + node * STATES(), job.level + node * STATES(), job.drift + node * STATES()
+    has_grown, size = False, 1.0
+    for i in range(STATES()):
+        is_active = (job.is_live[i] > 0) & (level[i] < job.few) & ((x[i] > 0) | (drift[i] > 0))
+        job.trial[i] = x[i] + is_active
+        has_grown |= is_active
+        size += x[i] if i < COMPARTMENTS() else 0.0
+    if not has_grown:
+        return False
+    for term in range(CONTACTS()):
+        job.trial_contact[term] = job.contact[node * CONTACTS() + term] + 1 / max(size, job.few)
+    while has_grown:
+        rates(job.trial, job.trial_contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
+        clear(job.below, STATES())
+        net_change(job.low, 1.0, job.below, job.below)
+        has_grown = False
+        for i in range(STATES()):
+            if job.trial[i] == 0 and job.below[i] * job.is_live[i] > 0:
+                job.trial[i], has_grown = 1.0, True
+    return True
+
+
+@inlined
+def pace_of_small_counts(job: LeapJob, node: int, t: float) -> float:
+    """The few must not multiply, or come and go, unseen by the leap. That holds for those yet to arrive."""
+    if not _add_one_to_small_counts(job, node, t):
+        return 0.0
+    x, now = job.x + node * STATES(), job.rates + node * TRANSITIONS()
+    growth, outflow, drift, is_read, counted = job.below, job.above, job.damping, job.marks, job.high
+    copy(job.drift + node * STATES(), drift, STATES())
+    clear(is_read, STATES())
+    mark_read(job.leaping + node * TRANSITIONS(), is_read)
+    for transition in range(TRANSITIONS()):
+        counted[transition] = 1.0
+    # Switching back and forth is harmless, unless the leap tells the two sides apart.
+    for pair in range(PAIRS()):
+        a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
+        if is_read[a] + is_read[b] == 0:
+            counted[job.pairs[4 * pair + 2]] = counted[job.pairs[4 * pair + 3]] = 0.0
+            drift[a] = drift[b] = drift[a] + drift[b]
+    outflows(job.low, counted, outflow)
+    for transition in range(TRANSITIONS()):
+        job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
+    clear(growth, STATES())
+    net_change(job.low, 1.0, growth, growth)
+    pace = 0.0
+    for i in range(STATES()):
+        if job.trial[i] > x[i]:
+            hazard = outflow[i] / job.trial[i]
+            own = max(growth[i], hazard if is_read[i] or not SINGLE() else 0.4 * hazard)
+            own = max(own, drift[i] / (x[i] + job.few / 3) if is_read[i] else 0.0) / job.reach
+            # The state with one more person may be one that the model never reaches, and has no rates for.
+            pace = max(pace, own if own < math.inf else 0.0)
+            # Exact jumps must not fill a small compartment far past the point where it could leap.
+            pace = max(pace, drift[i] / (4 * job.few))
+    return pace
+
+
+@kernel
+def pace_of_fast_pairs(job: LeapJob) -> float:
+    """A fast pair stands still during the jumps, so they must barely change or notice either side."""
+    flows, moved, pace = job.probed, job.marks, 0.0
+    clear(moved, nodes(job) * STATES())
+    for cell in range(nodes(job) * TRANSITIONS()):
+        flows[cell] = job.exact[cell] * job.rates[cell]
+    add_arrivals(job, flows, moved)
+    for node in range(nodes(job)):
+        mark_changed(flows + node * TRANSITIONS(), moved + node * STATES())
+        for pair in range(PAIRS()):
+            if speed(job, node, pair):
+                pace = max(pace, work(job, node, pair)[NOISE] / (20 * job.tolerance))
+                for side in range(2):
+                    cell = node * STATES() + job.pairs[4 * pair + side]
+                    pace = max(pace, moved[cell] / max(job.x[cell], 1.0) / (2 * job.tolerance))
+    return pace
+
+
+@inlined
+def is_curved_in_time(job: LeapJob, t: float, step: float) -> bool:
+    """Whether a rate may wave or peak between the three times at which a leap looks at it."""
+    for row in range(whole(job) + 1):
+        if curvature(job.c + row * COEFFICIENTS(), job.tables, t, t + step) > 8 * job.tolerance:
+            return True
+    return False
+
+
+@inlined
+def _find_radii(job: LeapJob, step: float, pace: float) -> None:
+    """Put in `trial` how far each count may move in the step, and in `marks` whether the leap moves it."""
+    spread, leapt, gross, cells = job.trial, job.marks, job.damping, nodes(job) * TRANSITIONS()
+    clear(leapt, (whole(job) + 1) * STATES())
+    clear(gross, (whole(job) + 1) * STATES())
+    for cell in range(cells):
+        job.probed[cell] = 1 - job.exact[cell]
+        job.means[cell] = job.leaping[cell] * job.rates[cell]
+    for node in range(nodes(job)):
+        variances(job.rates + node * TRANSITIONS(), spread + node * STATES())
+        mark_changed(job.probed + node * TRANSITIONS(), leapt + node * STATES())
+        mark_changed(job.means + node * TRANSITIONS(), gross + node * STATES())
+    add_arrivals(job, job.rates, spread)
+    add_arrivals(job, job.probed, leapt)
+    add_arrivals(job, job.means, gross)
+    for i in range(0 if SINGLE() else STATES()):
+        total = whole(job) * STATES() + i
+        spread[total] = job.drift[total] = 0.0
+        for node in range(nodes(job)):
+            spread[total] += spread[node * STATES() + i]
+            job.drift[total] += job.drift[node * STATES() + i]
+            leapt[total] += leapt[node * STATES() + i]
+            gross[total] += gross[node * STATES() + i]
+    for cell in range((whole(job) + 1) * STATES()):
+        # Flows that balance now may not do so by the end of the step.
+        drift = 1.5 * abs(job.drift[cell]) + gross[cell] * job.reach * step * pace / 2
+        spread[cell] = drift * step + 4 * math.sqrt(spread[cell] * step) + 1 if spread[cell] else 0.0
+
+
+@inlined
+def _may_cross_threshold(job: LeapJob, row: int, by_jumps_too: bool) -> bool:
+    """Whether a condition could change, or a rate jump. Leaves the counts' ranges in `below` and `above`."""
+    for i in range(STATES()):
+        cell = row * STATES() + i
+        radius = job.trial[cell] if job.marks[cell] or by_jumps_too else 0.0
+        job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
+    c = job.c + row * COEFFICIENTS()
+    if row < nodes(job) and not rates_have_no_step(job.below, job.above, c):
+        return True
+    for event in range(EVENTS()):
+        if is_tested(job, event, row) and not is_settled(event, job.below, job.above, c):
+            return True
+    return False
+
+
+@kernel
+def look_ahead(job: LeapJob, step: float, pace: float) -> int:
+    """AT_THRESHOLD if the leap may cross one; else AT_BEND if the jumps may, or a rate may bend; else 0."""
+    _find_radii(job, step, pace)
+    found = 0
+    for row in range(whole(job) + 1):
+        if _may_cross_threshold(job, row, True):
+            if _may_cross_threshold(job, row, False):
+                return AT_THRESHOLD
+            found = AT_BEND
+        elif BENDS() and row < nodes(job):
+            contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
+            if not rates_have_no_bend(job.below, job.above, contact, c, job.reach * step * pace):
+                found = AT_BEND
+    return found

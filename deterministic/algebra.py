@@ -55,9 +55,14 @@ def perron(gains: Slopes, losses: Any, divide: Callable[[Array], Array]) -> tupl
     That matrix must have no negative entry.
     """
     if losses.shape[0] <= DENSE_SIZE:
-        values, vectors = np.linalg.eig(divide(gains.dense()))
+        matrix = divide(gains.dense())
+        values, vectors = np.linalg.eig(matrix)
         leading = values.real.argmax()
-        return max(float(values[leading].real), 0.0), np.abs(vectors[:, leading])
+        value, vector = max(float(values[leading].real), 0.0), vectors[:, leading]
+        if value > 1e-30 and (np.abs(values - value) < 1e-12 * value).sum() > 1:
+            # In a tie each part has its share, whichever comes first.
+            vector = np.linalg.solve(np.eye(len(matrix)) * (1 + 1e-9) - matrix / value, np.ones(len(matrix)))
+        return value, np.abs(vector) / np.linalg.norm(vector)
     pruned = _within_cycles(gains, losses)
     if pruned is None:
         return _sparse_perron(gains, losses, divide)

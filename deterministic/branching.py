@@ -70,26 +70,45 @@ def extinction_chances(invasion: Invasion) -> Array:
     return chances
 
 
+def _backwards(
+    system: System, time: float, approach: Trajectory, invasion: Invasion, end: float, chances: Array
+) -> Array:
+    """From the chances for a case at `end`, those for a case at the start of `approach`."""
+    infected, change = invasion.infected, invasion.change.T
+
+    def drift(moment: float, chances: Array) -> Array:
+        state = with_trace(approach.at(np.array([moment]))[:, 0].clip(0), infected)
+        chances = chances.clip(1e-12, 1)
+        pull = system.rate_slopes(time, state).transposed().times(np.expm1(change @ np.log(chances)))
+        found: Array = -chances * pull[infected]
+        return found
+
+    method = "LSODA" if len(chances) <= algebra.DENSE_SIZE else "DOP853"
+    solution = solve_ivp(drift, (end, 0.0), chances, method, rtol=1e-8, atol=1e-9)
+    if not solution.success:
+        raise Undefined("The equation of the branching process could not be solved. Estimate it from runs.")
+    found: Array = solution.y[:, -1].clip(_LEAST, 1)
+    return found
+
+
+def extinction_chances_by(
+    system: System, time: float, approach: Trajectory, invasion: Invasion, end: float
+) -> Array:
+    """The chance that a line has died out by `end`, while the uninfected follow `approach`."""
+    _Offspring(invasion)  # It refuses cases that do not act independently.
+    return _backwards(system, time, approach, invasion, end, np.full(len(invasion.infected), 1e-6))
+
+
 def extinction_chances_before(system: System, time: float, approach: Trajectory, rest: Invasion) -> Array:
-    """The same at the start of `approach`, along which the uninfected are still coming to rest.
+    """The chance that it ever dies out, from the start of `approach`, which ends at rest.
 
     The backward equation soon forgets where it began, so it is begun later until that makes no difference.
     """
-    settled, infected, change = extinction_chances(rest), rest.infected, rest.change.T
-
-    def backwards(moment: float, chances: Array) -> Array:
-        state = with_trace(approach.at(np.array([moment]))[:, 0], infected)
-        chances = chances.clip(1e-12, 1)
-        pull = system.rate_slopes(time, state).transposed().times(np.expm1(change @ np.log(chances)))
-        drift: Array = -chances * pull[infected]
-        return drift
-
-    method = "LSODA" if len(settled) <= algebra.DENSE_SIZE else "DOP853"
+    settled = extinction_chances(rest)
     end, horizon = approach.steps[-1].end, 8 / rest.growth_rate
     found: Array = np.full(len(settled), np.inf)
     while True:
-        span, previous = (min(horizon, end), 0.0), found
-        found = solve_ivp(backwards, span, settled, method, rtol=1e-8, atol=1e-9).y[:, -1].clip(_LEAST, 1)
+        previous, found = found, _backwards(system, time, approach, rest, min(horizon, end), settled)
         if horizon >= end or (np.abs(found - previous).max() < 1e-5 and found.min() < 0.999):
             return found
         horizon *= 2

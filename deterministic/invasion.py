@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import expm
 
@@ -29,11 +30,22 @@ def with_trace(state: Array, infected: Indices) -> Array:
 class Invasion:
     """The system linearised in its infected variables: dx/dt = (gains - losses) x.
 
-    A flow is a new infection if it raises the number infected. All else that moves the infected is a loss.
+    A flow is a new infection if it raises the number of infected hosts. All else that moves the infected
+    is a loss. `hosts` marks the infected variables that are hosts, by default all. The others, such as
+    vectors, are stages on the way from one host to the next.
     """
 
-    def __init__(self, system: System, time: float, state: Array, infected: Indices) -> None:
+    def __init__(
+        self,
+        system: System,
+        time: float,
+        state: Array,
+        infected: Indices,
+        *,
+        hosts: NDArray[np.bool_] | None = None,
+    ) -> None:
         self.infected = infected
+        self.hosts: Array = np.ones(len(infected)) if hosts is None else hosts.astype(float)
         state = with_trace(state, infected)
         # Over (infected variable, flow) and (flow, infected variable).
         self.change = system.stoichiometry[infected]
@@ -50,10 +62,13 @@ class Invasion:
                 "A rate that moves the infected is not proportional to their number while they "
                 "are few, as with a flat flow or a power below 1."
             )
-        is_new = (self.change.sum(axis=0) > 0) * 1.0
-        self.entering = algebra.scale_rows(is_new, positive_part(self.change).T).T
+        among_hosts = algebra.scale_rows(self.hosts, self.change)
+        is_new = (among_hosts.sum(axis=0) > 0) * 1.0
+        self.entering = algebra.scale_rows(is_new, positive_part(among_hosts).T).T
         self.gains = self.slopes.after(self.entering)
-        self.losses = (self.entering - self.change) @ self.slopes.local
+        losses = self.slopes.after(self.entering - self.change)
+        # Hosts can infect vectors in other places.
+        self.losses = losses.local if self.hosts.all() or losses.left is None else losses.formed().tocsr()
 
     @cached_property
     def _stay(self) -> Any:
@@ -65,7 +80,10 @@ class Invasion:
                 return stay
         except np.linalg.LinAlgError:
             pass
-        raise Undefined("Some of the infected never stop being infected, so their generation has no end.")
+        beside = "" if self.hosts.all() else ", or infection lasts without the hosts"
+        raise Undefined(
+            f"Some of the infected never stop being infected{beside}, so their generation has no end."
+        )
 
     @cached_property
     def _leading(self) -> tuple[float, Array]:
@@ -73,7 +91,7 @@ class Invasion:
         value, exposure = algebra.perron(self.gains, self.losses, self._stay)
         cases = self.gains.times(exposure) if value > 1e-30 else self.entering.sum(axis=1)
         if not cases.any():
-            cases = np.ones(len(self.infected))
+            cases = self.hosts
         return (value if value > 1e-30 else 0.0), np.maximum(cases, 0) / cases.sum()
 
     @property
@@ -109,18 +127,16 @@ class Invasion:
     @property
     def period_moments(self) -> tuple[float, float]:
         """The mean and standard deviation of the time for which a typical case is infected."""
-        stay = self._stay(self._leading[1])
+        stay = self._stay(self._leading[1]) * self.hosts
         mean = float(stay.sum())
-        return mean, float(np.sqrt(2 * self._stay(stay).sum() - mean**2))
+        return mean, float(np.sqrt(2 * self._stay(stay) @ self.hosts - mean**2))
 
     def occupancy(self, ages: Array) -> Array:
         """The chance that a typical case is in each infected variable, over (age of infection, variable)."""
-        cases = self._leading[1]
+        cases, losses = self._leading[1], algebra.scale_rows(self.hosts, self.losses)
         if len(cases) <= algebra.DENSE_SIZE:
-            return np.array([expm(-age * as_dense(self.losses)) @ cases for age in ages]).reshape(
-                -1, len(cases)
-            )
-        generator, found, reached = -sparse.csc_array(self.losses), np.empty((len(ages), len(cases))), 0.0
+            return np.array([expm(-age * as_dense(losses)) @ cases for age in ages]).reshape(-1, len(cases))
+        generator, found, reached = -sparse.csc_array(losses), np.empty((len(ages), len(cases))), 0.0
         for index in ages.argsort():
             cases = found[index] = sparse.linalg.expm_multiply((ages[index] - reached) * generator, cases)
             reached = ages[index]

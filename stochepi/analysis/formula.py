@@ -11,6 +11,7 @@ import sympy
 
 from deterministic.invasion import with_trace
 from deterministic.system import Undefined
+from stochepi.analysis.immunity import immunity_of
 from stochepi.analysis.responses import freed
 from stochepi.analysis.setting import Setting
 from stochepi.expressions.algebra import derivatives
@@ -67,7 +68,8 @@ def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, Any]) -> list[Any]:
 
 def _decided(setting: Setting, exprs: list[Expr]) -> list[Expr]:
     """With time, tables and every condition taken as they are at the disease-free state."""
-    amounts = with_trace(setting.disease_free, setting.infected)
+    healthy = setting.immunised(setting.uninfected, setting.immune)
+    amounts = with_trace(healthy, setting.variables(setting.roles.is_infected))
     bindings = setting.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: setting.time}
 
     def value(node: Expr) -> float:
@@ -146,10 +148,10 @@ def _with_positive_factors(formula: Any, values: Mapping[Any, float]) -> Any:
 
 
 def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], values: dict[Any, float]) -> Any:
-    roles, infected = setting.roles, setting.infected.tolist()
-    amounts = [sympy.Dummy() for _ in setting.compartments]
+    roles, infected = setting.roles, np.flatnonzero(setting.circulating).tolist()
+    amounts = [sympy.Dummy() for _ in roles.kin]
     symbols = symbols | {state(index): amount for index, amount in enumerate(amounts)}
-    nobody = {state(index): ZERO for index in infected}
+    nobody = {state(index): ZERO for index in np.flatnonzero(roles.is_infected).tolist()}
     rest = _disease_free(
         setting, _symbolic(substitute(rates, nobody), symbols), amounts, symbols[SIZE0], values
     )
@@ -159,7 +161,7 @@ def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], value
     slopes = sympy.Matrix([_symbolic(substitute(column, nobody), symbols) for column in columns]).T
     slopes = slopes.xreplace(dict(zip(amounts, rest, strict=True))).applyfunc(sympy.factor)
     change = roles.change[:, infected].T
-    entering = np.maximum(change, 0) * (roles.new_cases > 0)
+    entering = np.maximum(change, 0) * np.outer(roles.is_host[infected], roles.new_cases > 0)
     gains, losses = (sympy.Matrix(part.tolist()) * slopes for part in (entering, entering - change))
     entries = [row for row in range(len(infected)) if not gains[row, :].is_zero_matrix]
     if not entries:
@@ -169,8 +171,10 @@ def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], value
 
 
 def _disease_free(setting: Setting, rates: list[Any], amounts: list[Any], size: Any, values: Any) -> Any:
-    healthy = np.flatnonzero(~setting.roles.is_infected).tolist()
-    start = [_number(amount / (values[size] or 1)) * size for amount in setting.healthy_start]
+    healthy = np.flatnonzero(~setting.roles.is_infected & ~setting.roles.is_count).tolist()
+    # A compartment that only fills has no state at rest, and R0 needs none.
+    healthy = [index for index in healthy if setting.roles.is_read[index] and setting.basis == "rest"]
+    start = [_number(amount / (values[size] or 1)) * size for amount in setting.start]
     rest = list(start)
     flows = (
         sympy.Matrix(setting.roles.change[:, healthy].T.tolist()) * sympy.Matrix(rates) if healthy else None
@@ -198,15 +202,17 @@ def _disease_free(setting: Setting, rates: list[Any], amounts: list[Any], size: 
                 for amount, first in zip(amounts, start, strict=True)
             ]
             if np.allclose(
-                [_value(amount, values) for amount in rest], setting.rest, atol=1e-7 * values[size]
+                [_value(rest[index], values) for index in healthy],
+                setting.rest[healthy],
+                atol=1e-7 * values[size],
             ):
                 break
         else:
             return None
     if setting.immune:
-        for index, haven in setting.roles.havens().items():
+        for index, (target, *_) in immunity_of(setting.roles).targets.items():
             moved = rest[index] * _number(setting.immune)
-            rest[index], rest[haven] = rest[index] - moved, rest[haven] + moved
+            rest[index], rest[target] = rest[index] - moved, rest[target] + moved
     return rest
 
 

@@ -7,76 +7,107 @@ import warnings
 import numpy as np
 
 from deterministic import branching, percolation
-from deterministic.integration import integrate
 from deterministic.system import Array, Undefined
-from deterministic.trajectory import Trajectory
-from stochepi.analysis.setting import RTOL, Setting
+from stochepi.analysis import timing
+from stochepi.analysis.resting import Way
+from stochepi.analysis.setting import Setting
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
 
+# An outbreak that stays below this share of the population is not major.
+MAJOR = 0.01
 
-def outbreak_probability(setting: Setting) -> float:
-    invasion, problem = setting.invasion, setting.problem
+
+def first_cases(setting: Setting) -> Array:
+    """The initial cases and those that events have brought by the time of the analysis, over (row, node)."""
+    problem = setting.problem
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StochepiWarning)
         try:
             start = problem.counts
         except StochepiError:
             start = problem.amounts
-    seeds = start.amounts[0].T[setting.roles.is_infected]
+    seeds: Array = setting.brought.reshape(len(setting.brought), problem.nodes, -1).sum(axis=2)
+    seeds[: len(setting.compartments)] += start.amounts[0].T
+    seeds[~setting.roles.is_infected] = 0
+    return seeds
+
+
+def outbreak_probability(setting: Setting) -> float:
+    invasion, problem = setting.invasion, setting.problem
+    seeds = first_cases(setting)[setting.circulating]
     if not seeds.any():
-        raise Undefined("Nobody is infected at the start. Give some cases with initial.")
+        later = ", or a time (--time) by which an event has brought them" * bool(
+            timing.seeded_later(setting).any()
+        )
+        raise Undefined(f"Nobody is infected at the start. Give some cases with initial{later}.")
     if isinstance(problem.population, ContactNetwork):
         return _among_contacts(setting, problem.population, seeds[:, 0])
-    if setting.immune or setting.rest is setting.healthy_start:
+    if setting.given_basis == "rest" or (setting.basis == "rest" and setting.immune) or _is_at_rest(setting):
         chances = branching.extinction_chances(invasion)
-    elif invasion.reproduction_number > 1:
-        chances = branching.extinction_chances_before(
-            setting.rare, setting.time, _approach(setting), invasion
-        )
     else:
-        _check_no_passing_outbreak(setting, seeds.sum())
-        return 0.0
+        chances = _on_the_way_to_rest(setting, seeds.sum())
     return float(0.0 - np.expm1(seeds.ravel() @ np.log(chances)))
 
 
-def _approach(setting: Setting) -> Trajectory:
-    """The way from the start to the disease-free state, along which the first cases live."""
-    steps, rest = [], setting.rest
-    near = 1e-7 * np.tile(setting.table(rest).sum(axis=0), len(setting.compartments))
-    horizon = 1e7 / abs(setting.invasion.losses).max()
-    for step in integrate(setting.frozen, setting.healthy_start, 0.0, horizon, rtol=RTOL, signed=True):
-        steps.append(step)
-        if (np.abs(step.last - rest) <= near).all():
+def _rest(setting: Setting) -> Array | None:
+    try:
+        return setting.rest
+    except Undefined:
+        return None
+
+
+def _is_at_rest(setting: Setting) -> bool:
+    return _rest(setting) is setting.start
+
+
+def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
+    """The first cases live while the uninfected are still being vaccinated, say, or losing their immunity."""
+    rest, start = _rest(setting), setting.immunised(setting.start, setting.immune, "course")
+    way = Way(setting, setting.field, setting.time, start, setting.circulating)
+    size = setting.problem.amounts.sizes.sum()
+    highest = lowest = rise = 0.0
+    for point in way.points(None if setting.immune else rest):
+        highest, lowest = max(highest, point.growth), min(lowest, point.growth)
+        rise = max(rise, point.growth - lowest)
+        if rise > np.log(max(size, 1e9)):
             break
-    return Trajectory(steps)
-
-
-def _check_no_passing_outbreak(setting: Setting, cases: float) -> None:
-    """With R0 below 1 every line dies out in the end, but that says little if the way to rest is slow."""
-    approach = _approach(setting)
-    times = approach.starts[np.unique(np.linspace(0, len(approach.starts) - 1, 25).astype(int))]
-    growth = [setting.invasion_at(state).growth_rate for state in approach.at(times).T.clip(0)]
-    if np.log(cases) + np.trapezoid(np.maximum(growth, 0), times) > np.log(0.01 * setting.rest.sum()):
+        if point.growth < highest - 100 and point.invasion.growth_rate < 0:
+            # Every line has died out, whatever comes later.
+            break
+        if rise == point.growth - lowest:
+            peak = point
+    else:
+        if point.invasion.growth_rate > 1e-9 / way.approach.unit:
+            path = way.approach.until(point.time)
+            return branching.extinction_chances_before(setting.rare, setting.time, path, point.invasion)
+    if rise > np.log(max(size, 1e4)):
+        end = point.time if point.growth - lowest == rise else peak.time
+        return branching.extinction_chances_by(
+            setting.rare, setting.time, way.approach.until(end), point.invasion, end
+        )
+    if highest > 0 and np.log(cases) + highest > np.log(MAJOR * size):
         raise Undefined(
             "R0 is below 1 once the uninfected come to rest, but an outbreak can be large before then. "
             "Estimate it from runs."
         )
+    return np.ones(len(point.invasion.infected))
 
 
 def _among_contacts(setting: Setting, network: ContactNetwork, seeds: Array) -> float:
     """The mean field's own branching process would let a case infect one contact many times."""
     roles, structure = setting.roles, setting.problem.structure
-    if renewing := setting.renewing:
+    if again := sorted({*setting.renewing, *setting.reinfecting}):
         raise Undefined(
             "On a contact network it is known only where nobody is infected twice, "
-            f"which {listing(renewing)} allows. Estimate it from runs."
+            f"which {listing(again)} allows. Estimate it from runs."
         )
-    people = setting.table(setting.disease_free)
+    people = setting.table(setting.immunised(setting.start, setting.immune))
     open_to_infection = people[roles.is_susceptible & people.any(axis=1)]
     if (
         len(open_to_infection) != 1
-        or setting.rest is not setting.healthy_start
+        or not _is_at_rest(setting)
+        or not setting.invasion.hosts.all()
         or any("state" in hazard.kinds for hazard in structure.hazards)
     ):
         raise Undefined(
@@ -107,10 +138,10 @@ def _percolation(setting: Setting, network: ContactNetwork, susceptible: Array, 
     named = {name: problem.locate(v) for name, v in problem.initial.items() if isinstance(v, tuple)}
     is_named[[person for people in named.values() for person in people]] = True
     dying = 1.0
-    for stage, index in enumerate(np.flatnonzero(setting.roles.is_infected)):
+    for stage, index in enumerate(np.flatnonzero(setting.circulating)):
         people = named.get(setting.compartments[index])
         if people is not None:
             dying *= chances[stage, people].prod()
-        elif seeds[stage]:
-            dying *= chances[stage, ~is_named].mean() ** seeds[stage]
+        if drawn := seeds[stage] - (0 if people is None else len(people)):
+            dying *= chances[stage, ~is_named].mean() ** drawn
     return float(1 - dying)

@@ -18,6 +18,7 @@ class InfectedPeriod:
     """
 
     def __init__(self, invasion: Invasion, names: list[str]) -> None:
+        """`names` are those of the hosts' infected compartments."""
         self._invasion, self._names = invasion, names
         self.mean, self.sd = invasion.period_moments
 
@@ -34,11 +35,11 @@ class InfectedPeriod:
 
     def density(self, age: Any) -> Any:
         """The probability density of the period's length."""
-        return self._chances(age) @ self._invasion.losses.sum(axis=0)
+        return self._chances(age) @ (self._invasion.losses.T @ self._invasion.hosts)
 
     def occupancy(self, age: Any) -> dict[str, Any]:
         """The chance of being in each infected compartment."""
-        parts = np.split(self._chances(age), len(self._names), axis=-1)
+        parts = np.split(self._chances(age)[..., self._invasion.hosts > 0], len(self._names), axis=-1)
         return {name: part.sum(axis=-1) for name, part in zip(self._names, parts, strict=True)}
 
     def __repr__(self) -> str:

@@ -2,18 +2,21 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
+from scipy.sparse.linalg import ArpackError
 
 from deterministic.system import Undefined
-from stochepi.analysis import courses, outbreaks, report, responses, spread, steady
+from stochepi.analysis import consistency, courses, outbreaks, report, responses, spread, steady
+from stochepi.analysis.final_size import FinalSize, final_size
 from stochepi.analysis.period import InfectedPeriod
 from stochepi.analysis.setting import Setting
-from stochepi.errors import StochepiError, shorten
+from stochepi.errors import StochepiError, StochepiWarning, shorten
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.timeline import make_timeline
@@ -24,6 +27,7 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stochepi.analysis.formula import Formula
+    from stochepi.analysis.resting import Basis
 
 T = TypeVar("T")
 Names = str | Iterable[str] | None
@@ -38,11 +42,14 @@ def analyze(
     start: Any = 0,
     time: Any = None,
     immune: float = 0,
+    at: str | None = None,
 ) -> Analysis:
     """Derive R0, equilibria, the odds of an outbreak and more from a model. Each is computed when first read.
 
     Rates that change over time are taken as they are at `time`. `immune` is a share of the susceptible who
-    are made immune beforehand. The other keywords mean what they do in `simulate`.
+    are made immune beforehand. R0 is for the uninfected at rest or, if an outbreak would not wait for that,
+    as they are at the start; `at` is "rest" or "start" to choose. The other keywords mean what they do in
+    `simulate`.
     """
     problem = make_problem(
         model,
@@ -63,13 +70,29 @@ def analyze(
             raise StochepiError(f"time must be a number or a date, from the start on: {error}") from None
     # A faulty start is refused now, not when the first quantity is read.
     _ = problem.amounts
-    return Analysis(Setting(problem, time, share), start)
+    if at is not None:
+        with fields.at("at"):
+            fields.choice(at, ("start", "rest"))
+    problem.warn_of_slips()
+    return Analysis(Setting(problem, time, share, cast("Basis | None", at)), start)
+
+
+@contextmanager
+def _numerical() -> Iterator[None]:
+    """A numerical method that fails leaves a quantity undefined."""
+    try:
+        yield
+    except (ArithmeticError, np.linalg.LinAlgError, ArpackError) as error:
+        raise Undefined(
+            f"It could not be computed ({str(error).rstrip('.')}). Estimate it from runs."
+        ) from None
 
 
 @contextmanager
 def _explained(what: str) -> Iterator[None]:
     try:
-        yield
+        with _numerical():
+            yield
     except Undefined as error:
         raise StochepiError(f"{what} is undefined. {error}") from None
 
@@ -88,7 +111,8 @@ class Analysis:
     def _get(self, name: str, compute: Callable[[Setting], T]) -> T | None:
         if name not in self._known:
             try:
-                self._known[name] = compute(self._setting)
+                with _numerical():
+                    self._known[name] = compute(self._setting)
             except Undefined as error:
                 self._known[name], self._reasons[name] = None, str(error)
         found: T | None = self._known[name]
@@ -104,14 +128,41 @@ class Analysis:
         return report.Reasons(self, self._reasons)
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """What a reader should know beside the figures, above all where two of them seem to clash."""
+        return self._get("notes", lambda setting: tuple(consistency.notes(self, setting))) or ()
+
+    @property
     def disease_free(self) -> dict[str, float] | None:
         """Each compartment's total with nobody infected and all other flows at rest."""
-        return self._get("disease_free", lambda setting: steady.totals(setting, setting.disease_free))
+        return self._get("disease_free", steady.disease_free)
 
     @property
     def r0(self) -> float | None:
-        """The spectral radius of the next-generation matrix at the disease-free state."""
+        """The spectral radius of the next-generation matrix: `r0_at_rest` or `r0_at_start`."""
         return self._get("r0", lambda setting: setting.invasion.reproduction_number)
+
+    @property
+    def r0_at_start(self) -> float | None:
+        """R0 with the uninfected as they are at the start, or at `time`."""
+        return self._get("r0_at_start", lambda s: s.invasion_at(s.start, s.immune).reproduction_number)
+
+    @property
+    def r0_at_rest(self) -> float | None:
+        """R0 at the disease-free state, when all flows among the uninfected have come to rest."""
+        return self._get("r0_at_rest", lambda s: s.invasion_at(s.rest, s.immune).reproduction_number)
+
+    @property
+    def r0_by_strain(self) -> dict[str, float] | None:
+        """R0 of each strain, in circulation or not. A strain is named by its compartments, as in "E1+I1"."""
+
+        def compute(setting: Setting) -> dict[str, float]:
+            return {
+                name: setting.invasion_at(setting.uninfected, setting.immune, rows).reproduction_number
+                for name, rows in setting.strains.by_name.items()
+            }
+
+        return self._get("r0_by_strain", compute)
 
     @property
     def r0_formula(self) -> Any:
@@ -144,15 +195,20 @@ class Analysis:
         """The share of new cases that each infected compartment causes."""
 
         def compute(setting: Setting) -> dict[str, float]:
-            shares = setting.invasion.transmission_shares.reshape(len(setting.infected_names), -1).sum(axis=1)
-            return dict(zip(setting.infected_names, shares.round(15).tolist(), strict=True))
+            invasion, names = setting.invasion, setting.named(setting.circulating)
+            shares = invasion.transmission_shares.reshape(len(names), -1).sum(axis=1).round(15).tolist()
+            return dict.fromkeys(setting.named(setting.roles.is_infected), 0.0) | dict(
+                zip(names, shares, strict=True)
+            )
 
         return self._get("transmission_shares", compute)
 
     @property
     def infected_period(self) -> InfectedPeriod | None:
         """The distribution of the time that a case spends in the infected compartments."""
-        return self._get("infected_period", lambda s: InfectedPeriod(s.invasion, s.infected_names))
+        return self._get(
+            "infected_period", lambda s: InfectedPeriod(s.invasion, s.named(s.circulating & s.roles.is_host))
+        )
 
     @property
     def equilibria(self) -> list[steady.Equilibrium] | None:
@@ -161,13 +217,28 @@ class Analysis:
 
     @property
     def final_size(self) -> float | None:
-        """Everyone ever infected in the ODE, first cases included, as a share of the starting population."""
-        return self._get("final_size", courses.final_size)
+        """All infections of hosts in the ODE, first cases included, as a share of the starting population."""
+        return None if self._final_size is None else self._final_size.total
+
+    @property
+    def _final_size(self) -> FinalSize | None:
+        return self._get("final_size", final_size)
 
     @property
     def outbreak_probability(self) -> float | None:
         """The chance that the initial cases start a major outbreak, from the branching process."""
-        return self._get("outbreak_probability", outbreaks.outbreak_probability)
+
+        def compute(setting: Setting) -> float:
+            chance, r0 = outbreaks.outbreak_probability(setting), setting.invasion.reproduction_number
+            is_for_the_whole_course = setting.given_time is None and setting.given_basis is None
+            if not chance and is_for_the_whole_course and consistency.outgrows(self._final_size, r0):
+                raise Undefined(
+                    "A few cases cannot start an outbreak, but the ODE has a large one, since conditions "
+                    "change or the first cases are many. Estimate it from runs."
+                )
+            return chance
+
+        return self._get("outbreak_probability", compute)
 
     def threshold(self, parameter: str, *, between: tuple[float, float] | None = None) -> float:
         """The value of a parameter at which R0 is 1: near its present value, or `between` two others."""
@@ -177,7 +248,24 @@ class Analysis:
                 raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
             between = fields.number(between[0], "between"), fields.number(between[1], "between")
         with _explained(f"The threshold of {name}"):
-            return responses.threshold(responses.freed(self._setting, name), name, between)
+            setting = responses.freed(self._setting, name)
+            try:
+                return responses.threshold(setting, name, between)
+            except Undefined as error:
+                if setting.basis == "rest" or self._setting.given_basis:
+                    raise
+                failure = error
+            try:
+                at_rest = Setting(setting.problem, setting.given_time, setting.immune, "rest")
+                found = responses.threshold(at_rest, name, between)
+            except Undefined:
+                raise failure from None
+        warnings.warn(
+            f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".',
+            StochepiWarning,
+            stacklevel=2,
+        )
+        return found
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
         """For each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity`, in logarithms."""
@@ -198,11 +286,17 @@ class Analysis:
             self._setting.problem, times=make_timeline(self.model, self._start, until, every, times).times
         )
 
-    def reproduction_number(self, *, until: Any = None, every: Any = 1, times: Any = None) -> xr.DataArray:
-        """R(t) along the solution: R0 with the rates, and the uninfected, as they are at each time."""
+    def reproduction_number(
+        self, *, until: Any = None, every: Any = 1, times: Any = None, strain: str | None = None
+    ) -> xr.DataArray:
+        """R(t) along the solution: R0 with the rates, and the uninfected, as they are at each time.
+
+        It is for the strains in circulation, or for one `strain`, by its name or that of a compartment.
+        """
         problem = self._over(until, every, times)
         with _explained("R(t)"):
-            values = courses.reproduction_along(self._setting, problem)
+            rows = None if strain is None else self._setting.strains.named(strain)
+            values = courses.reproduction_along(self._setting, problem, rows)
         return report.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
 
     def linear_noise(
@@ -213,10 +307,13 @@ class Analysis:
         On a metapopulation it is by node or, with `total`, that of the sum over nodes.
         """
         problem, names = self._over(until, every, times), self.model.compartments
+        size = len(names) * problem.nodes
         variances = np.empty((len(names), len(problem.times), 1 if total else problem.nodes))
         with _explained("The linear noise approximation"):
             for moment, covariance in enumerate(spread.covariances(self._setting, problem)):
-                blocks = covariance.reshape(len(names), problem.nodes, len(names), problem.nodes)
+                blocks = covariance[:size, :size].reshape(
+                    len(names), problem.nodes, len(names), problem.nodes
+                )
                 variances[:, moment] = (
                     np.einsum("aiaj->a", blocks)[:, None] if total else np.einsum("aiai->ai", blocks)
                 )
@@ -230,7 +327,7 @@ class Analysis:
         """The derivative of each compartment and output by each parameter, over (parameter, time[, node])."""
         problem = courses.recording(self._over(until, every, times), None)
         names = responses.chosen_parameters(problem, parameters)
-        setting = Setting(problem, None, self._setting.immune)
+        setting = Setting(problem, None, self._setting.immune, "rest")
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
         with _explained("The sensitivity of the solution"):
             for index, name in enumerate(names):

@@ -9,6 +9,9 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
+from stochepi.analysis import consistency
+from stochepi.analysis.consistency import percent
+from stochepi.analysis.outbreaks import MAJOR, first_cases
 from stochepi.analysis.period import InfectedPeriod
 from stochepi.analysis.setting import Setting
 from stochepi.analysis.steady import Equilibrium
@@ -23,6 +26,9 @@ if TYPE_CHECKING:
 
 TITLES = {
     "r0": "R0",
+    "r0_at_start": "R0 at the start",
+    "r0_at_rest": "R0 at rest",
+    "r0_by_strain": "R0 by strain",
     "r0_formula": "R0 formula",
     "growth_rate": "Growth rate",
     "generation_time": "Generation time",
@@ -65,7 +71,12 @@ def over_time(problem: Problem, values: Mapping[str, Any], by_node: bool) -> xr.
 
 def as_data(analysis: Analysis) -> dict[str, Any]:
     data = {name: _plain(getattr(analysis, name)) for name in TITLES}
-    return {"model": analysis.model.name, **data, "undefined": dict(analysis.undefined)}
+    return {
+        "model": analysis.model.name,
+        **data,
+        "notes": list(analysis.notes),
+        "undefined": dict(analysis.undefined),
+    }
 
 
 def _plain(value: Any) -> Any:
@@ -89,34 +100,57 @@ def _amounts(state: Mapping[str, float]) -> str:
     return ", ".join(shown) or "empty"
 
 
-def _percent(share: float) -> str:
-    return f"{100 * share:.4g}%"
+def _when(analysis: Analysis, setting: Setting) -> str:
+    """The state or the moment that R0 is for, wherever there is a choice."""
+    if consistency.states_differ(analysis) and setting.basis == "rest":
+        return " at rest"
+    is_changing = consistency.states_differ(analysis) or setting.is_forced or setting.problem.structure.events
+    return f" {consistency.moment(setting)}" if is_changing else ""
 
 
-def _lines(name: str, value: Any, setting: Setting) -> list[str]:
+def _lines(name: str, value: Any, analysis: Analysis, setting: Setting) -> list[str]:
     match name:
-        case "r0" if isinstance(setting.problem.population, ContactNetwork):
-            return [f"{value:.6g} in the mean field, which overestimates on a sparse graph"]
+        case "r0":
+            text = f"{value:.6g}{_when(analysis, setting)}"
+            text += ", from host to host" * (not setting.invasion.hosts.all())
+            is_sparse = isinstance(setting.problem.population, ContactNetwork)
+            return [text + " in the mean field, which overestimates on a sparse graph" * is_sparse]
+        case "r0_by_strain":
+            return [", ".join(f"{strain} {r0:.6g}" for strain, r0 in value.items())]
         case "growth_rate" if abs(value) > 1e-12:
             return [
                 f"{value:.6g} ({'doubling' if value > 0 else 'halving'} time {math.log(2) / abs(value):.4g})"
             ]
         case "r0_formula":
-            where = [f"where {symbol} = {meaning}" for symbol, meaning in value.definitions.items()]
+            from sympy import sstr
+
+            where = [
+                f"where {symbol} = {sstr(meaning, full_prec=False)}"
+                for symbol, meaning in value.definitions.items()
+            ]
             return [line.replace("**", "^") for line in (str(value.named), *where)]
         case "infected_period":
             return [f"mean {value.mean:.6g}, sd {value.sd:.6g}"]
         case "transmission_shares":
             return [
-                ", ".join(f"{source} {_percent(share)}" for source, share in value.items() if share > 1e-12)
+                ", ".join(f"{source} {percent(share)}" for source, share in value.items() if share > 1e-12)
             ]
         case "herd_immunity":
-            return [f"{_percent(value)} immune" if value else "none needed"]
+            size = analysis.final_size
+            none = "0, as R0 is not above 1" if size is not None and size > MAJOR else "none needed"
+            return [(f"{percent(value)} immune" if value else none) + _when(analysis, setting)]
         case "outbreak_probability":
-            cases = setting.problem.amounts.amounts[..., setting.roles.is_infected].sum()
-            return [f"{value:.6g} from {cases:,.6g} case{'s' * bool(cases != 1)}"]
+            cases = first_cases(setting).sum(axis=1)
+            hosts, others = cases[setting.roles.is_host].sum(), cases * ~setting.roles.is_host
+            beside = _amounts(dict(zip(setting.compartments, others, strict=False)))
+            return [
+                f"{value:.6g} from {hosts:,.6g} case{'s' * bool(hosts != 1)}"
+                + f" and {beside}" * bool(others.any())
+            ]
+        case "final_size" if setting.reinfecting:
+            return [f"{100 * value:.4g} infections for every 100 people, reinfections included"]
         case "final_size":
-            return [f"{_percent(value)} ever infected"]
+            return [f"{percent(value)} ever infected"]
         case "disease_free":
             return [_amounts(value)]
         case "equilibria":
@@ -130,10 +164,10 @@ def _heading(analysis: Analysis, setting: Setting) -> str:
     if isinstance(problem.population, Metapopulation):
         parts[0] += f" in {problem.nodes:,} nodes"
     if setting.immune:
-        parts.append(f"{_percent(setting.immune)} immune")
+        parts.append(f"{percent(setting.immune)} immune")
     if setting.given_time is not None:
         parts.append(f"rates as at t = {setting.time:g}")
-    elif problem.structure.settable:
+    elif problem.structure.settable and not setting.is_forced:
         parts.append("rates as at the start, before later events")
     return ", ".join(parts)
 
@@ -143,12 +177,21 @@ def _rows(analysis: Analysis, setting: Setting) -> list[tuple[str, list[str]]]:
     rows, ruled_out = [], dict[str, list[str]]()
     for name, title in TITLES.items():
         value = analysis._formula if name == "r0_formula" else getattr(analysis, name)
+        if name in ("r0_at_start", "r0_at_rest", "r0_by_strain") and not _adds_to_r0(name, analysis, setting):
+            continue
         if value is None:
             ruled_out.setdefault(analysis.undefined[name], []).append(name)
         elif name != "disease_free" or setting.immune or analysis.equilibria is None:
-            rows.append((title, _lines(name, value, setting)))
+            title = f"R0 {consistency.moment(setting)}" if name == "r0_at_start" else title
+            rows.append((title, _lines(name, value, analysis, setting)))
     reasons = [f"{', '.join(names)}: {reason}" for reason, names in ruled_out.items()]
-    return rows + [("Undefined", reasons)] * bool(reasons)
+    return rows + [row for row in (("Notes", list(analysis.notes)), ("Undefined", reasons)) if row[1]]
+
+
+def _adds_to_r0(name: str, analysis: Analysis, setting: Setting) -> bool:
+    if name == "r0_by_strain":
+        return len(analysis.r0_by_strain or ()) > 1
+    return consistency.states_differ(analysis) and name != f"r0_at_{setting.basis}"
 
 
 def as_text(analysis: Analysis, setting: Setting) -> str:

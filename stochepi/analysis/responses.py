@@ -47,7 +47,7 @@ def freed(setting: Setting, *names: str) -> Setting:
     definitions = dict(structure.shape.definitions) | dict.fromkeys(derived, 0.0)
     structure = Structure.of(problem.model, structure.shape._replace(definitions=tuple(definitions.items())))
     problem = replace(problem, structure=structure, values=problem.values | values)
-    return Setting(problem, setting.given_time, setting.immune)
+    return setting.with_problem(problem)
 
 
 def value_of(setting: Setting, name: str) -> float:
@@ -103,7 +103,7 @@ def trajectory_slope(setting: Setting, name: str) -> Array:
 
 def immune_threshold(setting: Setting) -> float:
     def excess(share: float) -> float:
-        return setting.invasion_at(setting.immunised(setting.rest, share)).reproduction_number - 1
+        return setting.invasion_at(setting.uninfected, share).reproduction_number - 1
 
     if excess(0) <= 0:
         return 0.0

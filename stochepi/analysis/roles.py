@@ -2,79 +2,181 @@
 
 from __future__ import annotations
 
+from functools import cached_property
+
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from deterministic.system import Array
+from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, leaves, parameter, rewrite
 from stochepi.problem import Structure
+
+Mask = NDArray[np.bool_]
 
 
 class Roles:
+    """Masks run over the state's rows: the compartments, then the running counts, which have no role."""
+
     def __init__(self, structure: Structure) -> None:
-        self.change = change = structure.change[: len(structure.model.transitions)]
-        self.is_infected = infected = np.isin(np.arange(change.shape[1]), structure.infected)
-        # For each transition, the number of new cases that it makes.
-        self.new_cases = np.maximum(change[:, infected].sum(axis=1), 0)
-        self.is_susceptible = (change[self.new_cases > 0] < 0).any(axis=0) & ~infected
-        # Over (from, to): whether a transition moves people that way.
-        self._moves = (change < 0).T.astype(float) @ (change > 0) > 0
-        self._kin = csgraph.connected_components(self._moves, directed=False)[1]
+        self.structure = structure
+        count = len(structure.model.transitions)
+        self.change = change = np.pad(structure.change[:count], ((0, 0), (0, len(structure.counted))))
+        rows = np.arange(change.shape[1])
+        self.is_count = rows >= len(structure.compartments)
+        self.is_host = hosts = np.isin(rows, structure.hosts)
+        self.is_infected = infected = np.isin(rows, structure.infected)
+        self.is_case = infected & hosts
+        # For each transition: the hosts that it infects, and whether it infects anything at all.
+        self.new_cases = np.maximum(change[:, self.is_case].sum(axis=1), 0)
+        self.infects = (self.new_cases > 0) | (change[:, infected & ~hosts].sum(axis=1) > 0)
+        self.is_susceptible = ~infected & np.where(
+            hosts, (change[self.new_cases > 0] < 0).any(axis=0), (change[self.infects] < 0).any(axis=0)
+        )
+        self.moves = self._moves(change)
+        self.reach = reach(self.moves)
+        # Compartments between which people move have the same label.
+        self.kin = csgraph.connected_components(self.moves, directed=False)[1]
+
+    def _moves(self, change: NDArray[np.int32]) -> Mask:
+        """Over (from, to): whether a transition moves people that way. No host becomes a vector."""
+        moves: Mask = ((change < 0).T.astype(float) @ (change > 0) > 0) & (
+            self.is_host == self.is_host[:, None]
+        )
+        return moves
 
     @property
-    def at_risk(self) -> NDArray[np.bool_]:
-        """The uninfected compartments whose people can yet be infected."""
-        return ~self.is_infected & _reach(self._moves)[:, self.is_infected].any(axis=1)
+    def at_risk(self) -> Mask:
+        """The uninfected compartments whose hosts can yet be infected."""
+        at_risk: Mask = ~self.is_infected & self.reach[:, self.is_case].any(axis=1)
+        return at_risk
 
-    def replenishing(self, active: NDArray[np.bool_]) -> list[int]:
-        """Among the active transitions, those that keep renewing the susceptible, or need none."""
+    @property
+    def is_recovered(self) -> Mask:
+        """The uninfected compartments that can be reached by way of infection."""
+        recovered: Mask = ~self.is_infected & self.reach[self.is_infected].any(axis=0)
+        return recovered
+
+    def without_cases(self, rates: list[Expr]) -> list[Expr]:
+        """The rates with nobody infected."""
+        return rewrite(rates, lambda node: ZERO if self.reads_infected(node) else node)
+
+    def while_rare(self, slopes: list[Expr]) -> list[Expr]:
+        """The same, but with every condition left open, since I > 0 holds while infection is rare."""
+        undecided = parameter("a condition")
+        return self.without_cases(rewrite(slopes, lambda x: undecided if x.op in COMPARISONS else x))
+
+    def reads_infected(self, leaf: Expr) -> bool:
+        return leaf.op in ("state", "contact") and bool(self.is_infected[self.row_of(leaf)])
+
+    def row_of(self, leaf: Expr) -> int:
+        """The compartment that a state or a contact reads."""
+        return int(leaf.value)
+
+    @cached_property
+    def is_read(self) -> Mask:
+        """Whether any rate depends on it."""
+        structure = self.structure
+        read = [Expr(kind, value=i) for kind in ("state", "contact") for i in leaves(structure.rates, kind)]
+        is_diluting = (
+            structure.coupled and structure.model.incidence == "frequency" and not structure.size_is_fixed
+        )
+        used: Mask = np.isin(np.arange(len(self.is_host)), list(map(self.row_of, read))) | (
+            self.is_host & is_diluting
+        )
+        return used
+
+    def _added(self, active: Mask, among: Mask) -> NDArray[np.int64]:
+        """For each transition, what it adds to the susceptible.
+
+        Those who pass to and fro with the susceptible, as by distancing, are one pool with them.
+        """
         change, healthy = self.change * active[:, None], ~self.is_infected
-        moves = (change < 0).T.astype(float) @ (change > 0) > 0
-        # Those who pass to and fro with the susceptible, as by distancing, are one pool with them.
-        circles = csgraph.connected_components(moves & healthy & healthy[:, None], connection="strong")[1]
-        added = change[:, np.isin(circles, circles[self.is_susceptible])].sum(axis=1)
+        moves = self._moves(change) & healthy & healthy[:, None]
+        circles = csgraph.connected_components(moves, connection="strong")[1]
+        added: NDArray[np.int64] = change[:, np.isin(circles, circles[self.is_susceptible & among])].sum(1)
+        return added
+
+    def renewing(self, active: Mask, among: Mask) -> Mask:
+        """The active transitions that renew the susceptible without end, or that need none."""
+        change = self.change * active[:, None]
+        leads = reach(self._moves(change))
         is_birth = ~(change < 0).any(axis=1)
-        is_fed = _reach(moves)[self.is_infected | (change[is_birth] > 0).any(axis=0)].any(axis=0)
+        # A second infection is not enough: people must come back to a compartment that they were in before.
+        is_revisited = self.is_infected & (leads & leads.T)[:, self.is_susceptible].any(axis=1)
+        is_fed = leads[is_revisited | (change[is_birth] > 0).any(axis=0)].any(axis=0)
         is_lasting = ~(change[:, ~is_fed] < 0).any(axis=1)
-        renewing = ((added > 0) & is_lasting) | ((self.new_cases > 0) & is_birth & active)
-        return [int(row) for row in np.flatnonzero(renewing)]
+        is_arrival = is_birth & (change[:, self.is_infected & among & self._has_people].sum(axis=1) > 0)
+        renewing: Mask = ((self._added(active, among) > 0) & is_lasting) | is_arrival
+        return renewing
+
+    def reinfecting(self, active: Mask) -> Mask:
+        """The active transitions that make hosts susceptible after an infection."""
+        change = self.change * active[:, None]
+        is_after = reach(self._moves(change))[self.is_case].any(axis=0)
+        found: Mask = (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
+        return found
+
+    def protecting(self, active: Mask) -> Mask:
+        """The active transitions that take hosts from the susceptible for good, with no infection."""
+        change = self.change * (active & ~self.change[:, self.is_infected].any(axis=1))[:, None]
+        leads = reach(self._moves(change))
+        is_fed = leads[(change[~(change < 0).any(axis=1)] > 0).any(axis=0)].any(axis=0)
+        leaves_for_good = (
+            self._moves(change) & ~leads.T & (self.is_susceptible & self.is_host & ~is_fed)[:, None]
+        )
+        found: Mask = ((change < 0) @ leaves_for_good & (change > 0)).any(axis=1)
+        return found
+
+    @cached_property
+    def _has_people(self) -> Mask:
+        """All but the infected compartments that nobody enters from the susceptible, beside some that do."""
+        entered = np.isin(self.kin, self.kin[self.is_susceptible])
+        found: Mask = entered | ~self.is_infected | ~(entered & self.is_infected).any()
+        return found
+
+    @property
+    def is_reservoir(self) -> Mask:
+        """Infected compartments that count as hosts, though they are filled by shedding alone."""
+        is_filled = (self.change > 0).any(axis=0) & (not self.structure.model.hosts)
+        found: Mask = ~self._has_people & is_filled
+        return found
 
     def without_infection(self, amounts: Array) -> Array:
-        """Amounts over (compartment, place), with the infected put back among the susceptible."""
+        """Amounts over (row, place), with the infected put back among the susceptible."""
         healthy = np.where(self.is_infected[:, None], 0.0, amounts)
-        for kind in np.unique(self._kin[self.is_susceptible]):
-            homes = np.flatnonzero(self.is_susceptible & (self._kin == kind))
+        for kind in np.unique(self.kin[self.is_susceptible]):
+            homes = self.is_susceptible & (self.kin == kind)
             shares = healthy[homes]
-            shares[0] += ~shares.any(axis=0)
+            # Where all are infected, they came from the compartments that nobody has recovered into.
+            is_naive = ~self.is_recovered[homes]
+            shares[is_naive if is_naive.any() else ~is_naive] += ~shares.any(axis=0)
             healthy[homes] += (
-                shares / shares.sum(axis=0) * amounts[self.is_infected & (self._kin == kind)].sum(0)
+                shares / shares.sum(axis=0) * amounts[self.is_infected & (self.kin == kind)].sum(0)
             )
         return healthy
 
     def with_infection(self, amounts: Array, share: float, weights: Array) -> Array:
         """A share of the uninfected moved among the infected compartments of their kind, by weight."""
         sick = amounts.copy()
-        for kind in np.unique(self._kin[self.is_infected]):
-            wards, homes = self.is_infected & (self._kin == kind), ~self.is_infected & (self._kin == kind)
+        for kind in np.unique(self.kin[self.is_infected]):
+            wards, homes = self.is_infected & (self.kin == kind), ~self.is_infected & (self.kin == kind)
             if weights[wards].any():
                 people = amounts[homes].sum(axis=0) if amounts[homes].any() else amounts.sum(axis=0) + 1
                 sick[homes] *= 1 - share
                 sick[wards] += np.outer(weights[wards] / weights[wards].sum(), share * people)
         return sick
 
-    def havens(self) -> dict[int, int]:
-        """For each compartment whose people can be infected and then be immune: where they are immune."""
-        reach = _reach(self._moves)
-        is_immune = ~self.is_infected & ~self.is_susceptible & self._moves[self.is_infected].any(axis=0)
-        found = {}
-        for index in np.flatnonzero(~self.is_infected & ~is_immune).tolist():
-            ends = np.flatnonzero(is_immune & reach[reach[index] & self.is_infected].any(axis=0))
-            if len(ends):
-                found[index] = int(ends[0])
-        return found
+
+def roles_of(structure: Structure) -> Roles:
+    known = vars(structure)
+    if "_roles" not in known:
+        known["_roles"] = Roles(structure)
+    roles: Roles = known["_roles"]
+    return roles
 
 
-def _reach(moves: NDArray[np.bool_]) -> NDArray[np.bool_]:
+def reach(moves: Mask) -> Mask:
     """Over (from, to): whether any chain of moves, or none, leads that way."""
-    reach: NDArray[np.bool_] = np.isfinite(csgraph.shortest_path(moves * 1.0, unweighted=True))
-    return reach
+    found: Mask = np.isfinite(csgraph.shortest_path(moves * 1.0, unweighted=True))
+    return found

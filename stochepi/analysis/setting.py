@@ -1,4 +1,4 @@
-"""A problem at one time and one immune share, from its disease-free state to its next-generation matrix."""
+"""A problem at one time and one immune share, from its uninfected state to its next-generation matrix."""
 
 from __future__ import annotations
 
@@ -9,33 +9,39 @@ from typing import Any
 
 import numpy as np
 
-from deterministic.equilibria import Frozen, settle
-from deterministic.invasion import Invasion, with_trace
+from deterministic.equilibria import Frozen
+from deterministic.invasion import Invasion
 from deterministic.system import Array, Indices, Undefined
-from stochepi.analysis.roles import Roles
+from stochepi.analysis import resting, timing, uninfected
+from stochepi.analysis.immunity import Purpose, immunity_of
+from stochepi.analysis.resting import Basis
+from stochepi.analysis.roles import Mask, Roles, roles_of
+from stochepi.analysis.strains import Strains
 from stochepi.errors import listing
 from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
-from stochepi.meanfield.checks import check_rates
 from stochepi.meanfield.course import Course, field_of, make_field
 from stochepi.meanfield.field import Field
 from stochepi.problem import Problem
 
 RTOL = 1e-6
-_ALONG_THE_WAY = "reproduction_number() still gives R(t) along the solution."
 
 
 class Setting:
-    """`time` is None where none was given. The problem records no transition."""
+    """`time` and `at` are None where none was given."""
 
-    def __init__(self, problem: Problem, time: float | None, immune: float) -> None:
-        self.problem, self.given_time, self.immune = problem, time, immune
+    def __init__(self, problem: Problem, time: float | None, immune: float, at: Basis | None = None) -> None:
+        self.problem, self.given_time, self.immune, self.given_basis = problem, time, immune, at
         self.time = problem.start if time is None else time
         self.compartments = problem.structure.compartments
+
+    def with_problem(self, problem: Problem) -> Setting:
+        """R0 is taken at the same kind of state, so that it moves smoothly with the parameters."""
+        return Setting(problem, self.given_time, self.immune, self.basis)
 
     def changed(self, name: str, value: Any) -> Setting:
         problem = replace(self.problem, values=self.problem.values | {name: value})
         problem.check_requirements(problem.bindings())
-        return Setting(problem, self.given_time, self.immune)
+        return self.with_problem(problem)
 
     @cached_property
     def roles(self) -> Roles:
@@ -43,147 +49,214 @@ class Setting:
             raise Undefined(
                 'The model names no infected compartments. Declare them, as in infected = ["E", "I"].'
             )
-        known = vars(self.problem.structure)
-        if "_roles" not in known:
-            known["_roles"] = Roles(self.problem.structure)
-        roles: Roles = known["_roles"]
+        roles = roles_of(self.problem.structure)
+        if not roles.is_case.any():
+            raise Undefined("None of the infected compartments is among the hosts. Add one to hosts.")
         return roles
 
-    def _in_force(self, rates: list[Expr], despite: Collection[str] = ()) -> list[Expr]:
-        """The rates without the terms that a parameter of 0 turns off."""
-        values = {leaf.value: x for leaf, x in self._field.values.items() if leaf.op == "parameter"}
-        off = [name for name, value in values.items() if name not in despite and not np.any(value)]
-        return substitute(rates, dict.fromkeys(map(parameter, off), ZERO))
+    def turned_off(self, despite: Collection[str] = ()) -> frozenset[str]:
+        values = {leaf.value: x for leaf, x in self.field_then.values.items() if leaf.op == "parameter"}
+        return frozenset(name for name, value in values.items() if name not in despite and not np.any(value))
 
-    @property
-    def is_forced(self) -> bool:
+    def in_force(self, rates: list[Expr], despite: Collection[str] = ()) -> list[Expr]:
+        """The rates without the terms that a parameter of 0 turns off."""
+        return substitute(rates, dict.fromkeys(map(parameter, self.turned_off(despite)), ZERO))
+
+    @cached_property
+    def active(self) -> Mask:
+        """The transitions that can fire at some time."""
         structure = self.problem.structure
-        moving = [rate for rate in (*structure.rates, structure.scale) if rate.kinds & {"time", "epoch"}]
-        return bool(moving) and any(rate.kinds & {"time", "epoch"} for rate in self._in_force(moving))
+        rates = self.in_force(structure.rates[: len(structure.model.transitions)], structure.settable)
+        return np.array([rate is not ZERO for rate in rates], bool)
+
+    def transitions(self, chosen: Mask) -> list[str]:
+        return sorted(self.problem.structure.transitions[row] for row in np.flatnonzero(chosen))
 
     @cached_property
     def renewing(self) -> list[str]:
-        """The transitions that renew the susceptible."""
-        structure = self.problem.structure
-        rates = self._in_force(structure.rates[: len(structure.model.transitions)], structure.settable)
-        active = np.array([rate is not ZERO for rate in rates])
-        return [structure.transitions[row] for row in self.roles.replenishing(active)]
+        """The transitions that renew the susceptible hosts without end."""
+        return self.transitions(self.roles.renewing(self.active, self.roles.is_host))
+
+    @cached_property
+    def reinfecting(self) -> list[str]:
+        return self.transitions(self.roles.reinfecting(self.active))
+
+    @cached_property
+    def is_scheduled(self) -> bool:
+        return timing.is_scheduled(self)
+
+    @cached_property
+    def is_forced(self) -> bool:
+        """Whether schedules or timed events change the conditions after the start."""
+        return self.is_scheduled or timing.has_later_events(self)
 
     def course(self, problem: Problem, rtol: float = RTOL) -> Course:
         """The solution of this problem, or of a variant, with the immune share in place at the start."""
         course = Course(problem, rtol)
-        size = len(self.compartments) * course.field.places
-        course.state[:size] = self.immunised(course.state[:size], self.immune)
+        if self.immune:
+            own = Setting(problem, None, self.immune)
+            course.state = own.immunised(course.state, self.immune, "course")
         return course
 
     @cached_property
-    def _field(self) -> Field:
+    def _history(self) -> tuple[Field, list[uninfected.Firing]]:
+        """The system at `time`, and the events that the epidemic has set off by then."""
         field, problem = make_field(self.problem).during(self.time), self.problem
-        if not problem.structure.settable:
-            return field
-        for batch in Course(replace(problem, times=np.array([self.time])), RTOL).batches():
+        events = problem.structure.events
+        if not problem.structure.settable and all(map(uninfected.is_timed, events)):
+            return field, []
+        course = Course(replace(problem, times=np.array([self.time])), RTOL)
+        for batch in course.batches():
             values = field_of(batch[-1]).values
-        return field.with_parameters({name: values[parameter(name)] for name in problem.structure.settable})
+        log = course.events.log if course.events else []
+        triggered = [(i, node, time) for _, i, node, time in log if not uninfected.is_timed(events[i])]
+        settings = {name: values[parameter(name)] for name in problem.structure.settable}
+        return field.with_parameters(settings), triggered
+
+    @property
+    def field_then(self) -> Field:
+        """The system as it is at `time`, with the parameters that events have set by then."""
+        return self._history[0]
 
     @cached_property
     def field(self) -> Field:
-        """The system as it is at `time`, with the parameters that events have set by then."""
+        """The same, where one moment stands for all or was asked for."""
         if self.given_time is None and self.is_forced:
-            raise Undefined(
-                "The rates change over time. Give time (--time), the moment at which to take them."
+            changing = (
+                "The rates change over time" if self.is_scheduled else "Events change the model over time"
             )
-        return self._field
+            raise Undefined(f"{changing}. Give time (--time), the moment at which to take them.")
+        return self.field_then
 
     @property
     def values(self) -> dict[Expr, Any]:
-        return self._field.values
+        return self.field_then.values
+
+    def rare_like(self, field: Field, time: float, amounts: Array) -> Field:
+        """With `field`'s parameters, and with the infected in `amounts` counted in population sizes only."""
+        settings = {name: field.values[parameter(name)] for name in self.problem.structure.settable}
+        return self._held.with_parameters(settings).during(time).holding(amounts)
+
+    @cached_property
+    def _held(self) -> Field:
+        return make_field(self.problem, "held")
 
     @cached_property
     def rare(self) -> Field:
         """The system while infection is rare: the infected add nothing to a population, even if empty."""
-        held = make_field(self.problem, "held").during(self.time)
-        settings = {name: self.field.values[parameter(name)] for name in self.problem.structure.settable}
-        return held.with_parameters(settings).holding(np.zeros_like(self.healthy_start))
+        return self.rare_like(self.field, self.time, np.zeros_like(self.start))
 
     @cached_property
     def frozen(self) -> Frozen:
         return Frozen(self.field, self.time)
 
     def variables(self, chosen: Any) -> Indices:
-        """The places in the state of the compartments in a mask."""
-        return np.flatnonzero(np.repeat(chosen, self._field.places))
-
-    @cached_property
-    def infected(self) -> Indices:
-        return self.variables(self.roles.is_infected)
-
-    @property
-    def infected_names(self) -> list[str]:
-        return [self.compartments[index] for index in np.flatnonzero(self.roles.is_infected)]
+        """The places in the state of the rows in a mask."""
+        return np.flatnonzero(np.repeat(chosen, self.field_then.places))
 
     def table(self, state: Array) -> Array:
-        return state.reshape(len(self.compartments), -1)
+        """A state over (row, place)."""
+        return state.reshape(-1, self.field_then.places)
+
+    def named(self, chosen: Mask) -> list[str]:
+        return [self.compartments[index] for index in np.flatnonzero(chosen[: len(self.compartments)])]
 
     def names(self, variables: Any) -> str:
-        indices = np.unique(np.asarray(variables) // self._field.places)
-        return listing([self.compartments[index] for index in indices])
+        indices = np.unique(np.asarray(variables) // self.field_then.places)
+        return listing(sorted(self.compartments[index] for index in indices))
 
     @cached_property
-    def healthy_start(self) -> Array:
-        return self.roles.without_infection(self.table(self._field.first_state())).ravel()
+    def _start(self) -> tuple[Array, Array]:
+        roles, problem = self.roles, self.problem
+        first = self.table(self.field_then.first_state())
+        state = roles.without_infection(first)
+        is_later = self.time > problem.start and uninfected.has_flows(roles)
+        if is_later or any(event.compartments for event in problem.structure.events):
+            state = self.table(
+                uninfected.state_at(problem, roles, state.ravel(), self.time, self._history[1])
+            )
+        brought = state * roles.is_infected[:, None]
+        return roles.without_infection(state).ravel() if brought.any() else state.ravel(), brought
+
+    @property
+    def start(self) -> Array:
+        """The population at `time`, had nobody been infected, and before anyone is made immune."""
+        return self._start[0]
+
+    @property
+    def brought(self) -> Array:
+        """The cases that events have brought by `time`, over (row, place)."""
+        return self._start[1]
 
     @cached_property
     def rest(self) -> Array:
-        """The disease-free state, before anyone is made immune."""
-        start, field = self.healthy_start, self.field
-        check_rates(field, np.array([self.time]), with_trace(start, self.infected)[:, None])
-        self._check_free_of_infection(start)
-        state = settle(self.frozen, start, self.variables(~self.roles.is_infected))
-        if state is None or (start.any() and not state.any()):
-            fate = "never comes to rest" if state is None else "dies out"
-            raise Undefined(
-                f"There is no disease-free state: without infection the population {fate}. {_ALONG_THE_WAY}"
-            )
-        self._check_free_of_infection(state)
-        return state
-
-    def _check_free_of_infection(self, state: Array) -> None:
-        arriving = self.infected[self.frozen.derivative(0, state)[self.infected] > 0]
-        if len(arriving):
-            raise Undefined(
-                f"There is no disease-free state: people enter {self.names(arriving)} even when nobody is "
-                "infected. Set that rate to 0 to analyse the spread alone."
-            )
-
-    def immunised(self, state: Array, share: float) -> Array:
-        if not share:
-            return state
-        table, havens = self.table(state).copy(), self.roles.havens()
-        for index, haven in havens.items():
-            table[haven] += share * table[index]
-            table[index] *= 1 - share
-        if not havens:
-            # Where the size of the population is a constant, the immune need no compartment to count in it.
-            if not self.problem.structure.size_is_fixed:
-                raise Undefined("The model has no immune compartment: none that the infected enter is safe.")
-            table[self.roles.is_susceptible] *= 1 - share
-        return table.ravel()
+        """The disease-free state, before anyone is made immune. It is `start` itself if that is at rest."""
+        return resting.state_at_rest(self)
 
     @cached_property
-    def disease_free(self) -> Array:
-        return self.immunised(self.rest, self.immune)
+    def basis(self) -> Basis:
+        """Which of the two states R0 is for."""
+        return self.given_basis or resting.choose_basis(self)
 
-    def invasion_at(self, state: Array) -> Invasion:
-        invasion = Invasion(self.rare, self.time, state, self.infected)
+    @property
+    def uninfected(self) -> Array:
+        return self.start if self.basis == "start" else self.rest
+
+    def immunised(self, state: Array, share: float, purpose: Purpose = "invasion") -> Array:
+        if not share:
+            return state
+        return immunity_of(self.roles).applied(self.table(state), share, purpose).ravel()
+
+    @cached_property
+    def strains(self) -> Strains:
+        settable = self.problem.structure.settable
+        known, off = vars(self.roles).setdefault("_strains", {}), self.turned_off(settable)
+        if off not in known:
+            known[off] = Strains(self.roles, lambda rates: self.in_force(rates, settable))
+        strains: Strains = known[off]
+        return strains
+
+    @cached_property
+    def seeded(self) -> Mask:
+        """The rows that hold cases at the start."""
+        seeded: Mask = self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
+        return seeded
+
+    @cached_property
+    def circulating(self) -> Mask:
+        """The infected rows, less the strains that nobody has by `time`."""
+        return self.strains.circulating(self.seeded | self.brought.any(axis=1), timing.seeded_later(self))
+
+    def linearised(self, field: Field, time: float, state: Array, rows: Mask) -> Invasion:
+        """The infection in `rows` while it is rare, among the uninfected of `state`."""
+        infected, roles = self.variables(rows), self.roles
+        healthy = (self.table(state) * ~roles.is_infected[:, None]).ravel()
+        hosts = np.isin(infected, self.variables(roles.is_host))
+        return Invasion(field, time, healthy, infected, hosts=hosts)
+
+    def invasion_at(self, state: Array, share: float = 0, rows: Mask | None = None) -> Invasion:
+        """Among the people of `state`, with a share of them made immune."""
+        field, roles, immunised = self.rare, self.roles, self.immunised(state, share)
+        resting.check_free_of_infection(self, immunised)
+        if share and not immunity_of(roles).targets:
+            # With no compartment of their own, the immune count in population sizes as new cases would.
+            entries = roles.is_case & (roles.change[roles.new_cases > 0] > 0).any(axis=0)
+            absent = self.table(state - immunised).sum(axis=0)
+            field = field.holding(np.outer(entries / max(entries.sum(), 1), absent).ravel())
+        invasion = self.linearised(field, self.time, immunised, self.circulating if rows is None else rows)
         pull = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
-        pull[self.infected] = 0
+        pull[self.variables(roles.is_infected | roles.is_count)] = 0
         if (pull > 1e-30).any():
-            raise Undefined(
-                f"New infections also come from {self.names(np.flatnonzero(pull > 1e-30))}, which the model "
-                "does not list as infected. Add it to infected."
-            )
+            raise Undefined(unlisted(self.names(np.flatnonzero(pull > 1e-30))))
         return invasion
 
     @cached_property
     def invasion(self) -> Invasion:
-        return self.invasion_at(self.disease_free)
+        return self.invasion_at(self.uninfected, self.immune)
+
+
+def unlisted(names: str) -> str:
+    return (
+        f"New infections also come from {names}, which the model does not list as infected. "
+        "Add it to infected."
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -9,7 +10,9 @@ import numpy as np
 from deterministic.integration import Step, integrate
 from deterministic.noise import LinearNoise
 from deterministic.system import Array, Undefined
+from stochepi.analysis import troughs
 from stochepi.analysis.setting import Setting
+from stochepi.errors import StochepiWarning
 from stochepi.expressions.algebra import derivatives, is_affine
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import TIME, state
@@ -18,6 +21,8 @@ from stochepi.meanfield.field import Field
 from stochepi.problem import Problem
 
 _NOISE_SIZE = 1_000
+# In a trough of fewer cases than this, hardly a run survives.
+_NOBODY = 1e-3
 
 
 def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
@@ -31,7 +36,9 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
             f"The covariance of {size:,} counts is too large to follow; the limit is {_NOISE_SIZE:,}. "
             "Merge nodes, or estimate the spread from runs."
         )
-    stretches, covariance, done = _smooth_stretches(course), np.zeros((size, size)), 0
+    steps = [step for batch in course.batches() for step in batch]
+    _check_troughs(setting, steps)
+    stretches, covariance, done = _smooth_stretches(course, steps), np.zeros((size, size)), 0
     for opening, end in stretches:
         field, start = field_of(opening), opening.start
         covariance = _after_events(course, field, start, covariance)
@@ -50,11 +57,24 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
     yield from [covariance] * (len(times) - done)
 
 
-def _smooth_stretches(course: Course) -> list[tuple[Step, float]]:
+def _check_troughs(setting: Setting, steps: list[Step]) -> None:
+    trough = troughs.deepest(setting, steps)
+    if trough is None or trough.cases >= 1 or trough.rebound < min(trough.cases**0.5, 1e3 * trough.cases):
+        return
+    reason = (
+        f"Runs die out where {trough}, so the spread is not normal. "
+        "End before then, or estimate the spread from runs."
+    )
+    if trough.cases < _NOBODY:
+        raise Undefined(reason)
+    warnings.warn(reason, StochepiWarning, stacklevel=4)
+
+
+def _smooth_stretches(course: Course, steps: list[Step]) -> list[tuple[Step, float]]:
     """The first step, and the end, of each stretch between jumps."""
     stretches: list[tuple[Step, float]] = []
     previous = None
-    for step in (step for batch in course.batches() for step in batch):
+    for step in steps:
         is_moving = step.end > step.start and step.start != course.stopped_at
         if previous and is_moving and step.system is previous.system and step.first is previous.last:
             stretches[-1] = stretches[-1][0], step.end

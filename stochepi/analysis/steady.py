@@ -10,8 +10,8 @@ import numpy as np
 
 from deterministic import equilibria
 from deterministic.system import Array, Indices, Undefined
+from stochepi.analysis.roles import Mask, roles_of
 from stochepi.analysis.setting import Setting
-from stochepi.expressions.tree import leaves
 
 _SEARCH_SIZE = 60
 
@@ -44,7 +44,19 @@ class Equilibrium:
 
 
 def totals(setting: Setting, state: Array) -> dict[str, float]:
-    return dict(zip(setting.compartments, setting.table(state).sum(axis=1).tolist(), strict=True))
+    return dict(zip(setting.compartments, setting.table(state).sum(axis=1).tolist(), strict=False))
+
+
+def disease_free(setting: Setting) -> dict[str, float]:
+    state = setting.immunised(setting.rest, setting.immune, "state")
+    return totals(setting, np.where(_is_filling(setting, setting.rest), np.inf, state))
+
+
+def _is_filling(setting: Setting, state: Array) -> Mask:
+    is_filling = setting.frozen.derivative(0, state) > 0
+    is_filling[_free_variables(setting)] = False
+    found: Mask = is_filling
+    return found
 
 
 def find_equilibria(setting: Setting) -> list[Equilibrium]:
@@ -55,14 +67,17 @@ def find_equilibria(setting: Setting) -> list[Equilibrium]:
         if state is None:
             raise Undefined("The model does not come to rest from its initial state.")
         return [_described(setting, state, free, endemic=None)]
-    found, base, failure = [], setting.healthy_start, None
+    found, base, failure = [], setting.start, None
     try:
         base = setting.rest
         found.append(_disease_free(setting, free))
     except Undefined as error:
         failure = error
-    if setting.renewing or failure:
-        states = sorted(_endemic_states(setting, base, free), key=lambda state: state[setting.infected].sum())
+    roles = setting.roles
+    # Vectors or a reservoir can keep infection up among themselves.
+    if failure or roles.renewing(setting.active, ~roles.is_count).any():
+        infected = setting.variables(roles.is_infected)
+        states = sorted(_endemic_states(setting, base, free), key=lambda state: state[infected].sum())
         found += [_described(setting, state, free, endemic=True) for state in states]
     if failure and not found:
         raise failure
@@ -71,13 +86,8 @@ def find_equilibria(setting: Setting) -> list[Equilibrium]:
 
 def _free_variables(setting: Setting) -> Indices:
     """All but the compartments on which nothing depends, which may fill for ever."""
-    structure = setting.problem.structure
-    used = np.zeros(len(setting.compartments), bool)
-    used[[*leaves(structure.rates, "state"), *structure.contacts, *structure.infected]] = True
-    is_diluting = (
-        structure.coupled and setting.problem.model.incidence == "frequency" and not structure.size_is_fixed
-    )
-    return setting.variables(used | is_diluting)
+    roles = roles_of(setting.problem.structure)
+    return setting.variables((roles.is_read | roles.is_infected) & ~roles.is_count)
 
 
 def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
@@ -86,12 +96,15 @@ def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
     # On a large network the whole spectrum would cost far more than everything else.
     described = _described(setting, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
     with suppress(Undefined):
-        return replace(described, stable=setting.invasion_at(state).growth_rate < 0)
+        return replace(
+            described, stable=setting.invasion_at(state, rows=setting.roles.is_infected).growth_rate < 0
+        )
     return described
 
 
 def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]:
-    roles, infected, table = setting.roles, setting.infected, setting.table(base)
+    roles, table = setting.roles, setting.table(base)
+    infected = setting.variables(roles.is_infected)
     everywhere = roles.is_infected.astype(np.float64)
     guesses = [roles.with_infection(table, 0.1, everywhere).ravel()]
     found = []
@@ -100,6 +113,11 @@ def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]
         for share in (1e-4, 1e-3, 0.01, 0.03, 0.3, 0.6, 0.9, 0.99):
             for weights in (everywhere, everywhere * random.uniform(size=len(everywhere)) ** 8):
                 guesses.append(roles.with_infection(table, share, weights).ravel())
+        strains = setting.strains.by_name
+        for rows in strains.values() if len(strains) > 1 else ():
+            guesses += [
+                roles.with_infection(table, share, everywhere * rows).ravel() for share in (1e-3, 0.1)
+            ]
         with np.errstate(all="ignore"):
             found = equilibria.roots(setting.frozen, guesses, free, infected)
     if not found:
@@ -116,10 +134,8 @@ def _described(
     setting: Setting, state: Array, free: Indices, endemic: bool | None, with_spectrum: bool = True
 ) -> Equilibrium:
     values = equilibria.spectrum(setting.frozen, state, free) if with_spectrum else None
-    is_filling = setting.frozen.derivative(0, state) > 0
-    is_filling[free] = False
-    shown, labels = np.where(is_filling, np.inf, state), setting.problem.labels
-    rows = zip(setting.compartments, setting.table(shown), strict=True)
+    shown, labels = np.where(_is_filling(setting, state), np.inf, state), setting.problem.labels
+    rows = zip(setting.compartments, setting.table(shown), strict=False)
     return Equilibrium(
         state=totals(setting, shown),
         endemic=endemic,

@@ -81,6 +81,9 @@ def analyze(
     inputs: Inputs,
     time: Annotated[str | None, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
     immune: Annotated[float | None, model_option("SHARE", "The share who are immune at the outset.")] = None,
+    at: Annotated[
+        str | None, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")
+    ] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
     sensitivity: Annotated[
         bool, output_option(None, "How R0 responds to each parameter.", "--sensitivity")
@@ -95,7 +98,7 @@ def analyze(
     from stochepi.analysis import analyze as derive
 
     declared, request = read_request(model, inputs)
-    request |= given(time=None if time is None else values.moment(time, "--time"), immune=immune)
+    request |= given(time=None if time is None else values.moment(time, "--time"), immune=immune, at=at)
     with working("Analysing", Machine()):
         analysis = derive(declared, **request)
         thresholds = {name: analysis.threshold(name) for name in values.items(threshold)}

@@ -16,7 +16,9 @@ _REFINEMENTS = 8
 def major_level(infected: Array) -> float | None:
     """The number infected that marks a major outbreak, or None if the ODE itself does not take off."""
     first, peak = infected[0], infected.max()
-    return float(first + MAJOR_RISE * (peak - first)) if first > 0 and peak >= _TAKE_OFF * first else None
+    return (
+        float(first + MAJOR_RISE * (peak - first)) if peak > 0 and peak >= _TAKE_OFF * (first or 1) else None
+    )
 
 
 def shifts(times: Array, infected: Array, limit: Array, level: float) -> Array:

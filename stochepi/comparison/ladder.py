@@ -53,12 +53,15 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
     if not size:
         raise StochepiError("The population is 0, so there are no shares to hold. Give a population.")
     filler = next((name for name, value in base.initial.items() if value == REST), None)
-    filler = filler or max(start, key=lambda name: start[name].sum())
-    small = [name for name in start if name != filler and 0 < start[name].sum() <= HANDFUL]
+    hosts = model.hosts or model.compartments
+    filler = filler or max(hosts, key=lambda name: start[name].sum())
+    small = [name for name in hosts if name != filler and 0 < start[name].sum() <= HANDFUL]
     carriers = list(model.infected or small)
+    # Where no host is infected at the start, the infected vectors stand for the first cases.
+    cases = [name for name in carriers if name in hosts and start[name].any()] or carriers
     counts = [name for name in start if name != filler and _is_count(base, base.initial[name])]
-    counted = sum(start[name].sum() for name in counts if name in carriers)
-    seeded_share = sum(start[name].sum() for name in carriers if name not in counts) / size
+    counted = sum(start[name].sum() for name in counts if name in cases)
+    seeded_share = sum(start[name].sum() for name in cases if name not in counts) / size
     populations = given or _default_sizes(base, seeded_share)
 
     smallest = counted * _size(populations[0]) / size
@@ -72,14 +75,14 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
             if not isinstance(initial[name], tuple):
                 initial[name] = _by_node(base, start[name] * (1 if name in held else _size(entry) / size))
         try:
-            rung = _whole(problem_with(population=people, initial=initial), people, carriers, filler)
+            rung = _whole(problem_with(population=people, initial=initial), people, cases, filler)
             _ = problem_with(population=people, initial=rung.initial).counts
         except StochepiError as error:
             raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
         rungs.append(rung)
 
-    cases = {rung.seeded for rung in rungs}
-    fixed = len(cases) == 1 and 0 not in cases and (len(rungs) > 1 or holds or max(cases) <= HANDFUL)
+    seeded = {rung.seeded for rung in rungs}
+    fixed = len(seeded) == 1 and 0 not in seeded and (len(rungs) > 1 or holds or max(seeded) <= HANDFUL)
     notes = []
     if counted and seeding == "auto" and [rung.size for rung in rungs] != [size]:
         notes.append(_reading(counted, size, holds, unsized, rungs[0].size))
@@ -182,7 +185,7 @@ def _whole(problem: Problem, people: Population, carriers: list[str], filler: st
     whole |= {name: _apportioned(amounts[name]) for name in amounts if name not in (filler, *seeds)}
     # Rounding up twice must not overfill a small node.
     room = sizes.copy()
-    for name in whole:
+    for name in [name for name in whole if name in (problem.model.hosts or whole)]:
         whole[name] = np.minimum(whole[name], room)
         room -= whole[name]
     named = {name: value for name, value in problem.initial.items() if isinstance(value, tuple)}

@@ -3,10 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from deterministic.system import Undefined
+from stochepi.analysis.final_size import check_countable
+from stochepi.analysis.roles import roles_of
+from stochepi.analysis.setting import Setting
 from stochepi.comparison import alignment
 from stochepi.comparison.alignment import Array
 from stochepi.comparison.ladder import Ladder, Rung
@@ -35,9 +40,9 @@ def estimate(name: str, sample: Any) -> Row:
 
 
 def infections(problem: Problem) -> dict[str, int]:
-    """The transitions that add to the infected, and by how many."""
-    gains = problem.structure.change[:, problem.structure.infected].sum(axis=1)
-    return {name: int(gain) for name, gain in zip(problem.model.transitions, gains, strict=False) if gain > 0}
+    """The transitions that add to the infected hosts, and by how many."""
+    gains = roles_of(problem.structure).new_cases
+    return {name: int(gain) for name, gain in zip(problem.model.transitions, gains, strict=True) if gain > 0}
 
 
 @dataclass
@@ -59,10 +64,26 @@ class Measurement:
                 "so there is nothing to measure against. Seed some cases, or choose another variable."
             )
         self.unit = 1 if is_share(self.problem, self.variable) else self.rung.size
-        self.level = alignment.major_level(self._infected(self.ode)) if self.ladder.carriers else None
+        carriers, hosts = self.ladder.carriers, self.problem.model.hosts
+        self._cases = [name for name in carriers if name in hosts] or carriers
+        is_seeded = bool(carriers) and self._infected(self.ode, carriers)[0] > 0
+        self.level = alignment.major_level(self._infected(self.ode)) if is_seeded else None
 
-    def _infected(self, result: Result) -> Any:
-        return sum(result.total(name).values.astype(float) for name in self.ladder.carriers)
+    @cached_property
+    def uncountable(self) -> str | None:
+        """Why there is no final size, if there is none."""
+        if not self.problem.model.infected:
+            return (
+                "The model lists no infected compartments, so there is no final size. Add infected = [...]."
+            )
+        try:
+            check_countable(Setting(self.problem, None, 0))
+        except Undefined as error:
+            return f"There is no final size. {error}"
+        return None
+
+    def _infected(self, result: Result, names: list[str] | None = None) -> Any:
+        return sum(result.total(name).values.astype(float) for name in names or self._cases)
 
     def of(self, runs: Result, aligned: bool, within: float) -> tuple[Row, Band]:
         paths = runs.total(self.variable).values.astype(float)
@@ -72,7 +93,7 @@ class Measurement:
         if self.level is not None:
             infected = self._infected(runs)
             major = infected.max(axis=1) >= self.level
-            died = ~major & (infected[:, -1] == 0)
+            died = ~major & (self._infected(runs, self.ladder.carriers)[:, -1] == 0)
             fates = estimate("minor", died) | {"undecided": float(np.mean(~major & ~died))}
             if aligned:
                 delays[major] = alignment.shifts(
@@ -124,7 +145,7 @@ class Measurement:
         row = estimate("peak", peaks["height"].values[major] / self.unit)
         row["peak_ode"] = float(peak["height"]) / self.unit
         row |= estimate("peak_time", peaks["time"].values[major]) | {"peak_time_ode": float(peak["time"])}
-        if self.problem.model.infected:
+        if self.uncountable is None:
             row |= estimate("final_size", self._ever_infected(runs)[major])
             row["final_size_ode"] = float(self._ever_infected(self.ode))
         return row

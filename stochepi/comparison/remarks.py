@@ -1,12 +1,16 @@
 """What a reader of a comparison should be told, beside its numbers."""
 
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
+from stochepi.analysis import troughs
+from stochepi.analysis.setting import Setting
+from stochepi.analysis.troughs import Trough
 from stochepi.comparison.measurement import Measurement
-from stochepi.comparison.verdict import percent
+from stochepi.comparison.verdict import SURVIVORS, percent
 from stochepi.errors import shorten
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
@@ -35,11 +39,22 @@ def preface(largest: Measurement, table: Any, aligned: bool) -> str:
     )
 
 
+def fatal_trough(largest: Measurement, within: float) -> Trough | None:
+    """A trough that runs do not survive at the largest size, if what comes after it matters."""
+    setting = Setting(largest.problem, None, 0)
+    trough = troughs.deepest(setting, chain.from_iterable(setting.course(largest.problem).batches()))
+    if trough is None or trough.cases >= SURVIVORS:
+        return None
+    # The infected come back to `rebound` at most. Any other variable feels the whole of that wave.
+    bound = within * largest.scale if largest.variable in largest.problem.model.infected else 1
+    return trough if trough.rebound > bound else None
+
+
 def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[str]:
     last = steps[-1]
     problem, shape = last.problem, last.limit / last.unit
-    if not problem.model.infected:
-        yield "The model lists no infected compartments, so there is no final size. Add infected = [...]."
+    if last.uncountable is not None:
+        yield last.uncountable
     if last.level is not None and shape.argmax() == len(shape) - 1 and shape[-1] > 1.001 * shape[-2]:
         yield f"{last.variable} is still rising at the end, so its peak is cut short. Raise until."
     if "undecided" in table and table["undecided"].max() > 0.01:

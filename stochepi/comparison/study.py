@@ -3,18 +3,24 @@
 from __future__ import annotations
 
 import numbers
+import re
 import secrets
-from collections.abc import Callable, Iterable, Mapping
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
 
+from stochepi.analysis import Analysis
+from stochepi.analysis.courses import recording
+from stochepi.analysis.setting import Setting
 from stochepi.comparison import remarks
 from stochepi.comparison.comparison import Comparison
 from stochepi.comparison.ladder import Ladder, make_ladder
 from stochepi.comparison.measurement import Measurement, Row, infections
 from stochepi.comparison.verdict import fit_slope, judge
-from stochepi.errors import StochepiError, listing, shorten
+from stochepi.errors import StochepiError, StochepiWarning, listing, shorten
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem, make_problem
@@ -77,16 +83,19 @@ def compare(
     ladder = make_ladder(model, sizes, seeding, request)
     starts: list[dict[str, Any]] = [{"population": r.population, "initial": r.initial} for r in ladder.rungs]
     first = make_problem(model, **request | starts[0])
-    variable = focus(model, model.compartments) if variable is None else fields.text(variable)
+    variable = focus(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
     shared = {"until": None, "every": 1, "times": _grid(first, every is None and times is None)}
     shared["record"] = _recorded(first, ladder, variable)
     requests = [request | shared | own for own in starts]
-    steps = [
-        Measurement(ladder, rung, solve(model, **request, rtol=1e-8), variable)
-        for rung, request in zip(ladder.rungs, requests, strict=True)
-    ]
-
-    aligned = ladder.fixed_seeding and steps[-1].level is not None and _needs_seeds(steps[-1], requests[-1])
+    slips = _warn_of_slips(first)
+    with _without(slips):
+        steps = [
+            Measurement(ladder, rung, solve(model, **request, rtol=1e-8), variable)
+            for rung, request in zip(ladder.rungs, requests, strict=True)
+        ]
+        aligned = (
+            ladder.fixed_seeding and steps[-1].level is not None and _needs_seeds(steps[-1], requests[-1])
+        )
     leaps = leaping and method == "gillespie" and not isinstance(first.population, ContactNetwork)
     leap_options = {"tolerance": tolerance, "step": step}
     total, done = runs * len(steps) * (1 + leaps), 0
@@ -99,7 +108,10 @@ def compare(
         options |= leap_options if engine == "tau-leap" or not leaps else {}
         if progress is not None:
             options["progress"] = lambda finished, _: progress(done + finished, total)
-        result: Result = simulate(model, **request, runs=runs, seed=int(own) >> 1, method=engine, **options)
+        with _without(slips):
+            result: Result = simulate(
+                model, **request, runs=runs, seed=int(own) >> 1, method=engine, **options
+            )
         done += runs
         return result
 
@@ -114,7 +126,10 @@ def compare(
         bands.append(band)
     table = pd.DataFrame(rows)
     fitted = _fitted(table, ladder, notes)
-    verdict = judge(table, variable, within, aligned)
+    trough = remarks.fatal_trough(steps[-1], within)
+    verdict = judge(table, variable, within, aligned, trough)
+    if trough is not None and verdict.size is not None:
+        notes.append(f"At N = {steps[-1].rung.size:,} {trough}. Runs die out in such a trough.")
     notes += remarks.cautions(steps, table, aligned)
     return Comparison(
         model=model,
@@ -134,6 +149,24 @@ def compare(
         _times=steps[0].times,
         _bands=bands,
     )
+
+
+def _warn_of_slips(problem: Problem) -> list[str]:
+    """Once for the whole comparison. Returns the messages."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        problem.warn_of_slips()
+    for warning in caught:
+        warnings.warn(warning.message, stacklevel=3)
+    return [str(warning.message) for warning in caught]
+
+
+@contextmanager
+def _without(messages: list[str]) -> Iterator[None]:
+    with warnings.catch_warnings() if messages else nullcontext():
+        for message in messages:
+            warnings.filterwarnings("ignore", re.escape(message), StochepiWarning)
+        yield
 
 
 def _whole(value: Any, name: str, least: int) -> int:
@@ -182,20 +215,20 @@ def _needs_seeds(measurement: Measurement, request: dict[str, Any]) -> bool:
 
 def _theory(model: Model, request: dict[str, Any], measurement: Measurement, notes: list[str]) -> Row:
     """What the linear noise approximation and the branching process predict, or a note on why they cannot."""
-    from stochepi.analysis import analyze
-
     row: Row = {}
-    setting = {key: request[key] for key in ("population", "parameters", "initial", "start")}
+    problem = recording(measurement.problem, [])
+    analysis = Analysis(Setting(problem, problem.start, 0), request["start"])
     if measurement.variable not in model.compartments:
         notes.append(f"The linear noise approximation is for compartments, not {measurement.variable}.")
     else:
         try:
-            sd = analyze(model, **setting).linear_noise(times=measurement.times, total=True)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("error", "Runs die out", StochepiWarning)
+                sd = analysis.linear_noise(times=measurement.times, total=True)
             row["spread_predicted"] = measurement.predicted_spread(sd[measurement.variable].values)
-        except StochepiError as error:
+        except (StochepiError, StochepiWarning) as error:
             notes.append(str(error))
     if measurement.level is not None:
-        analysis = analyze(model, **setting, time=measurement.problem.start)
         if analysis.outbreak_probability is None:
             notes.append(f"No branching process prediction. {analysis.undefined['outbreak_probability']}")
         else:

@@ -7,10 +7,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from stochepi.analysis.troughs import Trough
+
 _Z = 1.959964
 _THEORY = -0.5
 # A distance that falls more slowly than this power of N is not extrapolated.
 _SLOWEST = -0.2
+# With fewer cases than this in a trough, runs die out in it or leave it at random times.
+SURVIVORS = 30
 
 
 class Slope(float):
@@ -57,7 +61,12 @@ def _rounded_up(size: float) -> float:
     return math.ceil(size / unit - 1e-9) * unit
 
 
-def judge(table: Any, variable: str, within: float, aligned: bool) -> Verdict:
+def _large(size: float) -> str:
+    return f"{_rounded_up(size):,.0f}" if size < 1e10 else f"{size:.0e}"
+
+
+def judge(table: Any, variable: str, within: float, aligned: bool, trough: Trough | None = None) -> Verdict:
+    """`trough` is one in which runs die out at the largest size, and which they cannot then follow."""
     points = table[table["distance"].notna()]
     if points.empty:
         return Verdict(None, "Too few runs took off to judge the ODE. Raise runs, or seed more cases.")
@@ -77,6 +86,13 @@ def judge(table: Any, variable: str, within: float, aligned: bool) -> Verdict:
         logs = np.log(np.maximum(distances[pair], 1e-300))
         size = _rounded_up(math.exp(np.interp(-math.log(within), -logs, np.log(sizes[pair]))))
         return Verdict(size, f"The ODE is {claim} above about N = {size:,.0f}. {last}")
+    if trough is not None:
+        return Verdict(
+            None,
+            f"The ODE is not {claim} at the largest size tried, and the trend does not tell where it "
+            f"would be. At that size {trough}, but runs die out in such a trough. It holds {SURVIVORS} cases "
+            f"only from about N = {_large(SURVIVORS * sizes[-1] / trough.cases)}. {last}",
+        )
     recent = fit_slope(points.tail(2))
     if recent is None:
         return Verdict(None, f"The ODE is not {claim} at this size. {last}")

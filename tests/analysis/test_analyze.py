@@ -54,7 +54,7 @@ def test_the_immune_are_counted_however_they_are_given():
         (SIR.replace(initial={"I": 0}), "Nobody is", "outbreak_probability", "r0"),
         (SIR.replace(parameters={"beta": 0}), "no onward", "transmission_shares", "infected_period"),
         (
-            SIR.replace(transitions={"doses": "S -> R : 0.001 * S"}),
+            SIR.replace(transitions={"doses": "S -> R : 0.02 * S"}),
             "large before",
             "outbreak_probability",
             "r0",

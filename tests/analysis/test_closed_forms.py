@@ -8,6 +8,9 @@ import pytest
 
 import stochepi as se
 
+# Every parameter is moved, also one that only a population reads.
+pytestmark = pytest.mark.filterwarnings("ignore:Setting beta_c has no effect")
+
 
 def drawn(name, trial, **ranges):
     """The model, and its numeric parameters each moved at random by up to a third."""

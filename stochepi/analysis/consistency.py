@@ -1,0 +1,130 @@
+"""The figures of an analysis, checked against one another. Whatever seems to clash is explained."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochepi.analysis.final_size import FinalSize
+from stochepi.analysis.outbreaks import MAJOR
+from stochepi.analysis.setting import Setting
+from stochepi.errors import listing
+
+if TYPE_CHECKING:
+    from stochepi.analysis.quantities import Analysis
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.4g}%"
+
+
+def moment(setting: Setting) -> str:
+    return "at the start" if setting.time == setting.problem.start else f"at t = {setting.time:g}"
+
+
+def states_differ(analysis: Analysis) -> bool:
+    """Whether it matters which state R0 is for."""
+    first, last = analysis.r0_at_start, analysis.r0_at_rest
+    if first is None or last is None:
+        return first != last
+    return abs(first - last) > 1e-3 * max(first, last)
+
+
+def outgrows(size: FinalSize | None, r0: float) -> bool:
+    """Whether an epidemic is large, and more than the first cases could cause at an R0 below 1."""
+    return size is not None and size.total > MAJOR and size.total * (1 - r0) > 2 * size.seeded
+
+
+def notes(analysis: Analysis, setting: Setting) -> Iterator[str]:
+    r0, size = analysis.r0, analysis._final_size
+    if r0 is not None:
+        yield from _on_hosts(setting)
+        if states_differ(analysis) and analysis.r0_at_rest is not None:
+            yield _on_states(analysis, setting)
+        if size is not None:
+            yield from _on_final_size(analysis, setting, r0, size)
+        yield from _on_odds(analysis, setting, r0)
+        yield from _on_equilibria(analysis, setting, r0)
+    if size is not None and size.total > 1.0001 and not setting.reinfecting:
+        yield "The final size is above 100% because it also counts those who join the population later."
+
+
+def _on_hosts(setting: Setting) -> Iterator[str]:
+    roles, invasion = setting.roles, setting.invasion
+    if setting.problem.model.hosts or not invasion.reproduction_number:
+        return
+    if roles.is_reservoir.any():
+        yield (
+            f"R0 counts the step into {listing(sorted(setting.named(roles.is_reservoir)))} as a "
+            "generation of its own. For R0 from person to person, list the people under hosts."
+        )
+        return
+    kin = np.repeat(roles.kin[setting.circulating], setting.field.places)
+    kinds = [(kin == kind) * 1.0 for kind in np.unique(kin)]
+    if len(kinds) > 1 and min(kind @ invasion.gains.times(kind) for kind in kinds) < 1e-30:
+        yield (
+            "Infection passes from one population to another. R0 is the mean of those steps, and the final "
+            "size counts them all. If one is a vector, list the people under hosts."
+        )
+
+
+def _on_states(analysis: Analysis, setting: Setting) -> str:
+    flows = "Flows among the uninfected"
+    if analysis.r0_at_start is None:
+        return f"R0 {moment(setting)} is undefined. {analysis.undefined['r0_at_start']}"
+    change = f"take R0 from {analysis.r0_at_start:.4g} {moment(setting)} to {analysis.r0_at_rest:.4g} at rest"
+    used, other = ("first", "rest") if setting.basis == "start" else ("second", "start")
+    return (
+        f"{flows} {change}. The growth rate and herd immunity go with the {used}; "
+        f'at="{other}" (--at {other}) gives the others.'
+    )
+
+
+def _later(analysis: Analysis, setting: Setting) -> str | None:
+    """What the final size follows, but R0 does not."""
+    if setting.is_forced or setting.problem.structure.events:
+        return (
+            f"R0 and the outbreak probability are for the conditions {moment(setting)}, while the final size "
+            "follows the schedules and events from the start to the end"
+        )
+    if states_differ(analysis):
+        return "the uninfected change while the outbreak runs, and the final size follows them"
+    return None
+
+
+def _on_final_size(analysis: Analysis, setting: Setting, r0: float, size: FinalSize) -> Iterator[str]:
+    later = _later(analysis, setting)
+    if r0 <= 1 and size.total > MAJOR:
+        cause = f"{percent(size.seeded)} are first cases, and their chains of infection take time to die out"
+        if outgrows(size, r0):
+            cause = later or "R0 is for a few cases, and infection spreads more easily once there are many"
+        yield f"R0 is not above 1, yet the final size is {percent(size.total)}: {cause}."
+    elif r0 > 1 and size.total - size.seeded < 0.5 * (1 - 1 / r0) * (later is not None) + MAJOR:
+        cause = later or "few of the people are open to these first cases, or the spread slows as they grow"
+        if r0 > 1.02 or later:
+            yield f"R0 is above 1, yet the final size is only {percent(size.total)}: {cause}."
+
+
+def _on_odds(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
+    chance = analysis.outbreak_probability
+    if chance is None or (chance > 1e-6) == (r0 > 1) or abs(r0 - 1) < 1e-3:
+        return
+    if states_differ(analysis):
+        cause = "the first cases live while the uninfected are still changing"
+    else:
+        cause = "the first cases are past infecting others, or meet too few of the susceptible"
+    yield f"R0 is {'above' if r0 > 1 else 'below'} 1, yet the outbreak probability is {chance:.2g}: {cause}."
+
+
+def _on_equilibria(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
+    absent = [name for name, rows in setting.strains.by_name.items() if (rows & ~setting.circulating).any()]
+    if absent:
+        yield f"Nobody has {listing(absent)} {moment(setting)}, so R0 and what rests on it leave that out."
+    elif r0 < 1 and not states_differ(analysis) and not setting.immune and _can_persist(analysis):
+        yield "R0 is below 1, yet there is a stable endemic state: enough cases can keep infection going."
+
+
+def _can_persist(analysis: Analysis) -> bool:
+    return any(found.endemic and found.stable for found in analysis.equilibria or ())

@@ -1,0 +1,155 @@
+"""The final size: the ODE is followed, for longer and longer, until infection has gone for good."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from deterministic.integration import Step
+from deterministic.system import Undefined
+from stochepi.analysis import timing, uninfected
+from stochepi.analysis.courses import recording
+from stochepi.analysis.resting import Way
+from stochepi.analysis.roles import Mask
+from stochepi.analysis.setting import Setting, unlisted
+from stochepi.errors import StochepiError, listing
+from stochepi.expressions.tree import ZERO
+from stochepi.meanfield.course import field_of
+
+_HORIZONS = 8
+_MOST_STEPS = 20_000
+# Infection has gone once the infected are this share of all who ever were.
+_GONE = 1e-9
+
+
+class FinalSize(NamedTuple):
+    """Shares of the hosts at the start."""
+
+    total: float
+    seeded: float  # the cases that are there at the start, or that events bring
+
+
+def final_size(original: Setting) -> FinalSize:
+    check_countable(original)
+    infections = original.transitions(original.roles.new_cases > 0)
+    setting = Setting(recording(original.problem, infections), None, original.immune, "rest")
+    span = timing.span(setting.problem)
+    try:
+        if setting.renewing:
+            _check_that_it_ends(setting, span)
+        return _followed(setting, span)
+    except StochepiError as error:
+        raise Undefined(f"The ODE cannot be followed to the epidemic's end. {error}") from None
+
+
+def check_countable(setting: Setting) -> None:
+    """Refuse a model in which what raises the infected is not always a new case in a host."""
+    roles = setting.roles
+    if roles.is_reservoir.any():
+        names = listing(sorted(setting.named(roles.is_reservoir)))
+        raise Undefined(f"All that enters {names} would count as new cases. List the people under hosts.")
+    is_spontaneous = _arrivals(setting)
+    is_caught = (roles.change[(roles.new_cases > 0) & ~is_spontaneous] < 0).any(axis=0)
+    is_empty = ~setting.table(setting.field_then.first_state()).any(axis=1)
+    is_stage = roles.is_recovered & (roles.change[is_spontaneous] < 0).any(axis=0) & ~is_caught
+    if (is_stage & (is_empty | is_caught.any())).any():
+        raise Undefined(unlisted(listing(sorted(setting.named(is_stage)))))
+
+
+def _arrivals(setting: Setting) -> Mask:
+    """The transitions that make cases even when nobody is infected."""
+    roles, structure = setting.roles, setting.problem.structure
+    rates = roles.without_cases(setting.in_force(structure.rates[: len(roles.change)], structure.settable))
+    found: Mask = np.array([rate is not ZERO for rate in rates], bool) & (roles.new_cases > 0)
+    return found
+
+
+def _check_that_it_ends(setting: Setting, span: float) -> None:
+    """With the susceptible renewed it ends only if, in the long run, it cannot invade the state at rest."""
+    problem, roles = setting.problem, setting.roles
+    is_changing = setting.is_scheduled or bool(problem.structure.events)
+    late = Setting(problem, problem.start + span * is_changing, 0, "rest")
+    if any(event.stop for event in problem.structure.events):
+        course = setting.course(replace(problem, times=np.array([problem.start + span])))
+        if any(course.stopped_at is not None for _ in course.batches()):
+            return
+    endless = f"The epidemic has no end, since the susceptible are renewed ({listing(setting.renewing)})."
+    if not problem.model.hosts and len(np.unique(roles.kin[roles.is_susceptible])) > 1:
+        endless += " If those are vectors, list the people under hosts."
+    if (late.frozen.derivative(0, late.start)[late.variables(roles.is_infected)] > 0).any():
+        raise Undefined(endless)
+    rows = late.strains.circulating(late.seeded | timing.seeded_later(late))
+    period = timing.period(problem)
+    # Steps of the golden ratio spread evenly over the longest cycle, and over any shorter one.
+    times = late.time + period * (np.arange(89 if period else 1) * 0.6180339887498949 % 1)
+    growth = [late.linearised(late.rare.during(time), time, late.rest, rows).growth_rate for time in times]
+    if np.mean(growth) > 1e-12:
+        raise Undefined(endless)
+
+
+def _followed(setting: Setting, span: float) -> FinalSize:
+    roles, problem = setting.roles, setting.problem
+    gains = np.zeros(len(roles.kin))
+    gains[roles.is_count] = roles.new_cases[problem.structure.counted]
+    is_changing = setting.is_scheduled or bool(problem.structure.events)
+    earliest, steps = problem.start + span * is_changing, 0
+    for _ in range(_HORIZONS):
+        course = setting.course(replace(problem, times=np.array([problem.start + span])))
+        last = setting.table(course.state).sum(axis=1)
+        seeded, seen = last[roles.is_case].sum(), last > 0
+        # The most infected in each quarter of the span.
+        highs = np.zeros(5)
+        for batch in course.batches():
+            for step in batch:
+                first = setting.table(step.first).sum(axis=1)
+                seeded += max((first - last)[roles.is_case].sum(), 0)
+                last, seen = setting.table(step.last).sum(axis=1), seen | (first > _GONE)
+                quarters = [int(4 * (time - problem.start) / span) for time in (step.start, step.end)]
+                for quarter, amounts in zip(quarters, (first, last), strict=True):
+                    highs[quarter] = max(highs[quarter], amounts[roles.is_infected].sum())
+            ever, infected = seeded + gains @ last, last[roles.is_infected].sum()
+            is_spent = not setting.renewing and last[roles.at_risk].sum() < _GONE * ever
+            # Under schedules one trough proves nothing: infection must stay away, and go on falling.
+            is_falling = not is_changing or (
+                step.end >= problem.start + span and max(highs[3:]) <= max(highs[2], 0) < _GONE * ever
+            )
+            is_ended = step.end >= earliest and (
+                is_spent
+                or not infected
+                or (infected < _GONE * ever and is_falling and not _can_return(setting, step, seen, ever))
+            )
+            if course.stopped_at is not None or is_ended:
+                if not ever:
+                    raise Undefined("Nobody is ever infected. Give some cases with initial.")
+                size = problem.amounts.sizes.sum()
+                return FinalSize(float(ever / size), float(seeded / size))
+            steps += len(batch)
+            if steps > _MOST_STEPS:
+                raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
+        span *= 4
+    raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
+
+
+def _can_return(setting: Setting, step: Step, seen: Mask, ever: float) -> bool:
+    """Whether what is left of the infection can grow again, now or as people lose their protection."""
+    roles, problem, source = setting.roles, setting.problem, field_of(step)
+    rows, state = setting.strains.circulating(seen), np.maximum(step.last, 0)
+    if timing.period(problem):
+        return False
+    # A schedule may go on rising smoothly.
+    for factor in (1, 4, 16) if setting.is_scheduled else (1,):
+        time = problem.start + factor * (step.end - problem.start)
+        if setting.linearised(setting.rare_like(source, time, state), time, state, rows).growth_rate > 0:
+            return True
+    if not uninfected.has_flows(roles):
+        return False
+    table = setting.table(state)
+    room = np.log(1e-6 * ever / table[roles.is_infected].sum())
+    healthy = (table * ~roles.is_infected[:, None]).ravel()
+    for point in Way(setting, source, step.end, healthy, rows).points():
+        # The solver lets go of what sinks below 1e-280.
+        if not -650 < point.growth < room:
+            return bool(point.growth > 0)
+    return False

@@ -1,0 +1,98 @@
+"""How a model depends on time: its schedules, its timed events, and how far ahead they reach."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from stochepi.analysis import uninfected
+from stochepi.analysis.roles import Mask, Roles
+from stochepi.expressions import schedules
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, leaves, walk
+from stochepi.model.resolution import Event
+from stochepi.problem import Problem
+
+if TYPE_CHECKING:
+    from stochepi.analysis.setting import Setting
+
+_TIMES = frozenset({"time", "epoch"})
+_TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
+
+
+def is_scheduled(setting: Setting) -> bool:
+    structure = setting.problem.structure
+    moving = [rate for rate in (*structure.rates, structure.scale) if rate.kinds & _TIMES]
+    return bool(moving) and any(rate.kinds & _TIMES for rate in setting.in_force(moving))
+
+
+def has_later_events(setting: Setting) -> bool:
+    """Whether a timed event changes the rates, or the uninfected, after the start."""
+    problem = setting.problem
+    events = [
+        x for x in problem.structure.events if uninfected.is_timed(x) and _changes_conditions(setting, x)
+    ]
+    fired = uninfected.firings(problem, events, problem.start + span(problem)) if events else []
+    return any(time > problem.start for _, _, time in fired)
+
+
+def _changes_conditions(setting: Setting, event: Event) -> bool:
+    structure = setting.problem.structure
+    if not event.parameters.keys().isdisjoint(leaves([*structure.rates, structure.scale], "parameter")):
+        return True
+    if not structure.infected:
+        return bool(event.compartments)
+    roles = setting.roles
+    changed = np.isin(np.arange(len(roles.kin)), list(event.compartments)) & ~roles.is_infected
+    if _seeds(roles, event).any():
+        changed &= ~roles.is_susceptible
+    return bool((changed & (roles.is_read | roles.at_risk)).any())
+
+
+def _seeds(roles: Roles, event: Event) -> Mask:
+    """The infected rows in which an event can put cases where there were none."""
+    filled = [
+        row
+        for row, formula in event.compartments.items()
+        if roles.without_cases([formula])[0] is not ZERO or leaves([formula], "state") not in ([], [row])
+    ]
+    return np.isin(np.arange(len(roles.kin)), filled) & roles.is_infected
+
+
+def seeded_later(setting: Setting) -> Mask:
+    """The infected rows that events can seed."""
+    seeds = np.zeros_like(setting.roles.is_infected)
+    for event in setting.problem.structure.events:
+        seeds |= _seeds(setting.roles, event)
+    return seeds
+
+
+def period(problem: Problem) -> float:
+    """The longest cycle in the schedules and the events' conditions, or 0 if nothing repeats."""
+    structure = problem.structure
+    roots = [*structure.rates, structure.scale, *(event.when for event in structure.events)]
+    cycles = [
+        x for x in walk(roots) if x.op in _TURNS and x.kinds & _TIMES and not x.kinds & {"state", "contact"}
+    ]
+    phases = Evaluator([cycle.args[0] for cycle in cycles], problem.tables)
+
+    def at(time: float) -> list[float]:
+        moment: dict[Expr, float] = dict.fromkeys((TIME, EPOCH), time)
+        return phases(problem.bindings() | moment)
+
+    longest = 0.0
+    for cycle, first, second in zip(cycles, at(problem.start), at(problem.start + 1), strict=True):
+        paces = np.abs(np.atleast_1d(np.subtract(second, first)))
+        longest = max(longest, _TURNS[cycle.op] / paces[paces > 0].min(initial=np.inf))
+    return longest
+
+
+def span(problem: Problem) -> float:
+    """Well beyond the model's own horizon, several cycles, and the last change in what does not repeat."""
+    length = max(2 * ((problem.model.until or 0) - problem.start), 200.0, 4 * period(problem))
+    single = [x for x in problem.structure.switches if not any(node.op in _TURNS for node in walk([x]))]
+    changes = schedules.breakpoints(
+        single, problem.tables, problem.bindings(), problem.start, problem.start + 1e3 * length
+    )
+    return length + float(changes.max(initial=problem.start)) - problem.start

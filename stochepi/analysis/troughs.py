@@ -1,0 +1,50 @@
+"""Troughs between waves, where the ODE lives on a fraction of a case and runs die out."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from deterministic.integration import Step
+from deterministic.system import Array
+from stochepi.analysis.setting import Setting
+
+# A trough has at least this many times as many infected before it, and after it.
+_DEPTH = 3
+
+
+class Trough(NamedTuple):
+    time: float
+    cases: float
+    rebound: float  # the most cases after it
+
+    def __str__(self) -> str:
+        return f"the ODE's infected fall to {self.cases:.2g} near t = {self.time:.4g} and then rise again"
+
+
+def deepest(setting: Setting, steps: Iterable[Step]) -> Trough | None:
+    """The lowest trough of any strain. Cases that an event brings do not come out of a trough."""
+    if not setting.problem.structure.infected:
+        return None
+    strains = np.array(list(setting.strains.by_name.values()), float)
+    ends = [
+        (step.start, *(strains @ setting.table(state).sum(axis=1) for state in (step.first, step.last)))
+        for step in steps
+    ]
+    times, firsts, lasts = map(np.array, zip(*ends, strict=True))
+    found: list[Trough] = []
+    for first, last in zip(firsts.T, lasts.T, strict=True):
+        seedings = np.flatnonzero(first[1:] > last[:-1] * (1 + 1e-6) + 1e-9) + 1
+        for part in np.split(np.arange(len(times)), seedings):
+            found += _troughs(times[part], first[part])
+    return min(found, key=lambda trough: trough.cases, default=None)
+
+
+def _troughs(times: Array, cases: Array) -> Iterator[Trough]:
+    before, after = np.maximum.accumulate(cases), np.maximum.accumulate(cases[::-1])[::-1]
+    inside = np.flatnonzero((cases > 0) & (np.minimum(before, after) >= _DEPTH * cases))
+    if len(inside):
+        lowest = inside[cases[inside].argmin()]
+        yield Trough(float(times[lowest]), float(cases[lowest]), float(after[lowest]))

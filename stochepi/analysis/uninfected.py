@@ -1,0 +1,127 @@
+"""The population as it would go on with nobody infected: vaccination, waning, births and campaigns."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from deterministic.integration import Step
+from deterministic.system import Array, Undefined
+from deterministic.trajectory import Trajectory
+from stochepi.analysis.roles import Roles
+from stochepi.expressions import schedules
+from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, apply, const, substitute
+from stochepi.meanfield.course import Course
+from stochepi.meanfield.field import Field
+from stochepi.model.resolution import Event
+from stochepi.problem import Problem, Structure
+
+_RTOL = 1e-8
+_MOST_STEPS = 20_000
+# Each stretch of the way to rest is this many times as long as all before it.
+_GROWTH = 8
+# An event that fired: its index, its node or -1, and the time.
+Firing = tuple[int, int, float]
+
+
+def is_timed(event: Event) -> bool:
+    return "state" not in event.when.kinds
+
+
+def _variant(problem: Problem, changes: dict[str, Any], **others: Any) -> Problem:
+    """The problem with parts of its structure replaced, and the same people at the start."""
+    # `copy` would return the model's own structure, and what is cached must be derived anew.
+    structure = object.__new__(Structure)
+    for name, part in (vars(problem.structure) | changes).items():
+        if not name.startswith("_") and not isinstance(getattr(Structure, name, None), cached_property):
+            setattr(structure, name, part)
+    variant = replace(problem, structure=structure, **others)
+    vars(variant)["amounts"] = problem.amounts
+    return variant
+
+
+def _rates(roles: Roles) -> list[Expr]:
+    """Cases that an event brings stay as they are, and have no effect."""
+    rates, count = roles.structure.rates, len(roles.change)
+    involved = np.asarray(roles.change[:, roles.is_infected].any(axis=1))
+    own = zip(roles.without_cases(rates[:count]), involved, strict=True)
+    return [ZERO if is_involved else rate for rate, is_involved in own] + rates[count:]
+
+
+def has_flows(roles: Roles) -> bool:
+    return any(rate is not ZERO for rate in _rates(roles))
+
+
+def _steps(problem: Problem, state: Array) -> tuple[Course, list[Step]]:
+    course, steps = Course(problem, _RTOL), list[Step]()
+    course.state = state.copy()
+    for batch in course.batches():
+        steps += batch
+        if len(steps) > _MOST_STEPS:
+            raise Undefined(f"The uninfected cannot be followed beyond t = {batch[-1].end:.3g}.")
+    return course, steps
+
+
+def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggered: Iterable[Firing]) -> Array:
+    """From `state` at the start. Events that the epidemic sets off fire when they did in the epidemic."""
+    structure = problem.structure
+    events = [replace(event, stop=False) for event in structure.events if is_timed(event)]
+    switches = list(structure.switches)
+    for index, node, moment in triggered:
+        event = structure.events[index]
+        (when,), marks = schedules.freeze([apply("le", const(moment), TIME)])
+        nodes = event.nodes if node < 0 or problem.labels is None else (problem.labels[node],)
+        events.append(replace(event, when=when, nodes=nodes, stop=False, fire_at_start=True))
+        switches += marks
+    changes = {"rates": _rates(roles), "events": events, "switches": switches}
+    course = Course(_variant(problem, changes, times=np.array([time])), _RTOL)
+    course.state = state.copy()
+    for batch in course.batches():
+        state = batch[-1].last
+    return np.maximum(state, 0)
+
+
+def firings(problem: Problem, events: list[Event], end: float) -> list[Firing]:
+    """When some timed events fire, up to `end`."""
+    idle = [replace(event, parameters={}, compartments={}, stop=False) for event in events]
+    changes = {"rates": [ZERO] * len(problem.structure.rates), "events": idle}
+    course = Course(_variant(problem, changes, times=np.array([end])), _RTOL)
+    for _ in course.batches():
+        pass
+    return [(index, node, time) for _, index, node, time in course.events.log] if course.events else []
+
+
+class Approach:
+    """The way from a state to rest, under the rates of one moment. Its own time starts at 0."""
+
+    def __init__(self, field: Field, roles: Roles, time: float, state: Array, pace: float) -> None:
+        """`pace` is a rate typical of the model, which sets the first times to look at."""
+        problem, moment = field.problem, dict.fromkeys((TIME, EPOCH), const(time))
+        scale, *rates = substitute([problem.structure.scale, *_rates(roles)], moment)
+        values = {leaf.value: value for leaf, value in field.values.items() if leaf.op == "parameter"}
+        changes = {"rates": rates, "scale": scale, "events": [], "switches": []}
+        self._problem = _variant(problem, changes, values=values)
+        self._steps: list[Step] = []
+        self._state, self._end, self.unit = state, 0.0, 1 / pace
+
+    def until(self, time: float) -> Trajectory:
+        while self._end < time or not self._steps:
+            end = max(_GROWTH * self._end, _GROWTH**2 * self.unit)
+            problem = replace(self._problem, start=self._end, times=np.array([end]))
+            vars(problem)["amounts"] = self._problem.amounts
+            self._steps += _steps(problem, self._state)[1]
+            self._state, self._end = np.maximum(self._steps[-1].last, 0), end
+        return Trajectory(self._steps)
+
+    def at(self, time: float) -> Array:
+        state: Array = np.maximum(self.until(time).at(np.array([time]))[:, 0], 0)
+        return state
+
+    def times(self) -> Iterator[float]:
+        """From 0, ever further apart, to where any flow that matters has run its course."""
+        yield 0.0
+        yield from (self.unit * np.geomspace(0.05, 1e7, 80)).tolist()

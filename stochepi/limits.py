@@ -12,6 +12,7 @@ TRANSITIONS = 10_000
 PARAMETERS = 20_000
 OUTPUTS = 2_000
 EVENTS = 1_000
+EVENT_ROWS = 1_000_000
 STOICHIOMETRY = 1_000_000
 # Engines hold counts as doubles, which are whole numbers up to 9e15.
 COUNT = 1e15

@@ -1,7 +1,8 @@
 """Numbers taken from each run, so that its path need not be kept.
 
-A `quantity` is a compartment, an output, a transition or an expression such as "E + I". On a metapopulation
-it is the total over nodes, unless `by_node` asks for a value in each node.
+A `quantity` is a compartment, an output, a transition's running count or an expression such as "E + I" or
+"incidence(infection)". On a metapopulation it is the total over nodes, unless `by_node` asks for a value in
+each node.
 """
 
 from __future__ import annotations
@@ -77,12 +78,12 @@ def final(quantity: str, *, by_node: bool = False) -> Measure:
 
 
 def final_size(*, by_node: bool = False) -> Measure:
-    """Those infected at the start, plus every infection up to the last output time."""
+    """Those infected at the start, plus every infection, and every case that an event brings."""
     return Measure("final_size", by_node=by_node)
 
 
 def extinction_time(*, by_node: bool = False) -> Measure:
-    """The moment at which nobody is infected any more, for the first time; NaN if it does not come."""
+    """The first moment at which infection that was there has gone; NaN if it does not come."""
     return Measure("extinction_time", by_node=by_node)
 
 

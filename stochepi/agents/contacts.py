@@ -81,9 +81,9 @@ class ContactCrowd(Crowd):
         person = self.occupants[site - 1] if site else None
         return super().choose(site, compartments) if person is None else [person] * len(compartments)
 
-    def met(self, site: int, compartment: int, now: float) -> Person | None:
+    def met(self, site: int, term: int, now: float) -> Person | None:
         places, weights = self.program.links[site - 1]
         people = [self.occupants[place] for place in places]
-        inside = [person is not None and person._compartment == compartment for person in people]
+        inside = [person is not None and person._compartment == term for person in people]
         chosen = self.pick([weight * counts for weight, counts in zip(weights, inside, strict=True)])
         return None if chosen is None else people[chosen]

@@ -32,7 +32,8 @@ class Crowd:
     def __init__(self, program: Program, values: list[list[float]], random: Random) -> None:
         self.program, self.values, self.random = program, values, random
         self.members: list[list[list[Person]]] = [[[] for _ in range(program.width)] for _ in values]
-        self.counts = [0.0] * program.width
+        # Over all nodes: the compartments, then the transitions' counts.
+        self.counts = [0.0] * (program.width + len(program.structure.transitions))
         self.size = 0
         self.sites = len(values)
         # Nodes whose counts have changed since the rates were last brought up to date.
@@ -62,6 +63,11 @@ class Crowd:
         self.values[node][compartment] += change
         self.counts[compartment] += change
         self.size += change
+        self.changed.add(node)
+
+    def count_transition(self, node: int, row: int) -> None:
+        self.values[node][self.program.width + row] += 1
+        self.counts[self.program.width + row] += 1
         self.changed.add(node)
 
     def begin_window(self, now: float, end: float) -> None:
@@ -99,9 +105,9 @@ class Crowd:
         drawn = {i: self.random.sample(groups[i], compartments.count(i)) for i in dict.fromkeys(compartments)}
         return [drawn[i].pop() for i in compartments]
 
-    def met(self, site: int, compartment: int, now: float) -> Person | None:
-        """Someone in the compartment, chosen by what they add to the site's contact()."""
-        group = self.members[site][compartment]
+    def met(self, site: int, term: int, now: float) -> Person | None:
+        """Someone in a contact term, here a compartment, chosen by what they add to the site's contact()."""
+        group = self.members[site][term]
         return self.random.choice(group) if group else None
 
     def pick(self, weights: Sequence[float]) -> int | None:

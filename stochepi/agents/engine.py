@@ -18,6 +18,7 @@ from stochepi.agents.program import Program
 from stochepi.engines.interface import EVENT_LOG, HISTORY, Batch, Control
 from stochepi.errors import StochepiError, shorten
 from stochepi.problem import Problem
+from stochepi.problem.rounding import warn_of_rounding
 
 _PASS_OPTIONS = "Write its __init__(self, model, **options) to call super().__init__(model, **options)."
 
@@ -56,6 +57,8 @@ class MesaEngine:
     ) -> None:
         events: list[tuple[Any, ...]] = []
         history: list[tuple[Any, ...]] = []
+        declared = self.problem.structure.events
+        rounding = np.zeros((len(declared), 2))
         for row, run in enumerate(batch.runs):
             own = {name: values[row : row + 1] for name, values in draws.items()}
             order = Order(self._program, own, self._history, control, self._person_class)
@@ -67,7 +70,10 @@ class MesaEngine:
                 batch.values[name][row] = records[..., index].reshape(batch.values[name].shape[1:])
             events += [(run, *entry) for entry in epidemic._process.events.log]
             history += [(run, *move) for move in epidemic._process.history or ()]
+            rounding += epidemic._process.events.rounding
             control.count_run()
+        for event, (asked, made) in zip(declared, rounding.tolist(), strict=True):
+            warn_of_rounding(event.name, asked, made)
         batch.events = np.array(events, EVENT_LOG)
         batch.history = np.array(history, HISTORY) if self._history else None
 

@@ -11,6 +11,7 @@ from stochepi.agents.person import Person
 from stochepi.agents.process import Order, Process
 from stochepi.agents.program import Program
 from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.tree import previous
 from stochepi.model import Model
 from stochepi.model.fields import number
 from stochepi.problem import make_problem
@@ -88,6 +89,9 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         process.advance(float(self._problem.times[len(self._records)]))
         nodes = range(self._problem.nodes)
         self._records.append([process.program.observed(process.crowd.inputs(k, self.now)) for k in nodes])
+        for index in process.program.marked:
+            for values in process.crowd.values:
+                values[process.program.slots[previous(index)]] = values[index]
 
     def on_event(self, name: str, node: Any) -> None:
         """Called when a declared event has fired. `node` is None for an event on the total."""

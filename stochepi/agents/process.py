@@ -184,7 +184,7 @@ class Process:
             met = route is not None and route < len(plan.exposures)
             source = crowd.met(site, plan.exposures[route or 0], self.now) if met else None
         if all(person.accepts(program.structure.transitions[row], source) for person in leaving):
-            crowd.values[node][program.width + row] += 1
+            crowd.count_transition(node, row)
             self.rearrange(leaving, plan.entering, itertools.repeat(node), row, source)
             self.announce()
 

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import Any, NamedTuple
@@ -30,12 +31,15 @@ from stochepi.expressions.tree import (
     contact,
     leaves,
     parameter,
+    previous,
     state,
     substitute,
     walk,
 )
+from stochepi.model.events import Event
 from stochepi.populations.metapopulation import Scaled
 from stochepi.problem import Problem
+from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import OUTFLOW, SCALE
 
 # Up to here a dense product is quicker than the call to a sparse one.
@@ -56,12 +60,12 @@ class Plan(NamedTuple):
     leaving: list[int]
     entering: list[int]
     staying: list[int]
-    exposures: list[int]  # the compartments inside its contact()
+    exposures: list[int]  # the terms inside its contact()
     shares: Scalar | None  # of the rate: for each exposure and then for none, if there is a choice
 
 
 class Program:
-    """A node's *values* are its counts, its transitions' tallies, N0 and its parameters.
+    """A node's *values* are its counts, its transitions' counts, some as last recorded, N0 and parameters.
 
     Every function takes those, then `[now, time]`, then the site's contact() for each of `contacts`.
     `time` is `now`, but for bounds it ends their window, and the contacts are followed by their highs.
@@ -72,15 +76,11 @@ class Program:
         structure, source = self.structure, self.structure.resolution
         self.width = len(structure.compartments)
         states = map(state, range(self.width + len(structure.transitions)))
-        self.leaves = [*states, SIZE0, *map(parameter, problem.values)]
+        observed = [structure.meaning(name) for name in structure.recorded]
+        self.meanings = source.meanings
+        self.marked = leaves([*observed, *source.meanings.values()], "previous")
+        self.leaves = [*states, *map(previous, self.marked), SIZE0, *map(parameter, problem.values)]
         self.slots = {leaf: slot for slot, leaf in enumerate(self.leaves)}
-        self.meanings = source.meanings | {
-            name: state(self.width + row)
-            for row, name in enumerate(problem.model.transitions)
-            if name not in problem.model.parameters
-        }
-        counted = dict(zip(problem.model.transitions, self.leaves[self.width :], strict=False))
-        observed = [counted.get(name) or source.meanings[name] for name in structure.recorded]
         self.contacts = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
         divisor = SIZE0 if problem.model.incidence == "density" else source.size
         self._mixed = {contact(i): state(i) * apply("inverse", divisor) for i in self.contacts}
@@ -91,18 +91,25 @@ class Program:
 
         scale = source.meanings.get(SCALE, ONE)
         rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in structure.migrants]
-        frozen, self._switches = schedules.freeze([scale, *rates, *(event.when for event in source.events)])
+        written = dict(enumerate(source.weighted_terms, self.width))
+        # The compartment in each of `contacts`, and what each person in it counts for where they live.
+        self.contacted = [written.get(term, (term, ONE))[0] for term in self.contacts]
+        weights = [written.get(term, (term, ONE))[1] for term in self.contacts]
+        frozen, self._switches = schedules.freeze([scale, *rates, *weights, *(e.when for e in source.events)])
         scale, self._rates = frozen[0], frozen[1 : 1 + len(rates)]
-        self.scale_moves = structure.coupled and "time" in scale.kinds
-        self.continuous = self.scale_moves or any("time" in rate.kinds for rate in self._rates)
+        weights = frozen[1 + len(rates) :][: len(weights)]
+        self.is_weighted = bool(written)
+        self.weights = self.function(weights)
+        self.weight_bounds = self.function(
+            end for ends in bounds(weights, {TIME: (EPOCH, TIME)}) for end in ends
+        )
+        self.contacts_move = structure.coupled and any("time" in expr.kinds for expr in (scale, *weights))
+        self.continuous = self.contacts_move or any("time" in rate.kinds for rate in self._rates)
         self.scale = self.function([scale])
         self.scale_bounds = self.function(bounds([scale], {TIME: (EPOCH, TIME)})[0])
         self.observed = self.function(observed)
         self.conditions = [self.function([event.when]) for event in source.events]
-        self.settings = [
-            self.function([*event.parameters.values(), *event.compartments.values()])
-            for event in source.events
-        ]
+        self.settings = [self._settings(event) for event in source.events]
         self.plans = [self._plan(row) for row in range(len(source.rates))]
         self.timing = [leaf for leaf in walk(self._switches) if leaf in self.slots]
         totals = [event.when for event in source.events if not event.by_node]
@@ -111,9 +118,14 @@ class Program:
         self._formulas: dict[str, Scalar] = {}
 
     def function(self, roots: Iterable[Expr], ranged: bool = False) -> Scalar:
-        exposure = [*map(contact, self.contacts), *(contact(self.width + i) for i in self.contacts * ranged)]
+        exposure = [*map(contact, self.contacts), *map(_highest, self.contacts * ranged)]
         inputs = [*self.leaves, EPOCH, TIME, *exposure]
         return Scalar(substitute(roots, self._mixed), inputs, self.problem.tables)
+
+    def _settings(self, event: Event) -> Scalar:
+        """As the event's `formulas`, in whole people; then how far counts are asked to change, and do."""
+        whole = whole_counts(event.compartments, self.structure.hosts)
+        return self.function([*replace(event, compartments=whole.counts).formulas, whole.asked, whole.made])
 
     def formula(self, name: str) -> Scalar:
         if name not in self._formulas:
@@ -130,12 +142,10 @@ class Program:
 
     def _channels(self, rates: dict[int, Expr]) -> Channels:
         limits = None
-        if self.scale_moves or any("time" in rate.kinds for rate in rates.values()):
-            ranges = {
-                contact(i): (contact(i), contact(self.width + i)) for i in self.contacts * self.scale_moves
-            }
+        if self.contacts_move or any("time" in rate.kinds for rate in rates.values()):
+            ranges = {contact(i): (contact(i), _highest(i)) for i in self.contacts * self.contacts_move}
             pairs = bounds(rates.values(), ranges | {TIME: (EPOCH, TIME)})
-            limits = self.function([pair[side] for side in (0, 1) for pair in pairs], self.scale_moves)
+            limits = self.function([pair[side] for side in (0, 1) for pair in pairs], self.contacts_move)
         return Channels(list(rates), self.function(rates.values()), limits)
 
     @cached_property
@@ -223,6 +233,10 @@ class Program:
     def exposed(self) -> list[tuple[list[int], list[float]]]:
         """For each person, those exposed to them."""
         return _rows(self.network._exposure.T.tocsr())
+
+
+def _highest(term: int) -> Expr:
+    return Expr("above", value=term)
 
 
 def _rows(matrix: Any) -> list[tuple[list[int], list[float]]]:

@@ -88,7 +88,7 @@ def _sections(model: Model) -> list[str]:
             key: list(getattr(model, key).items())
             for key in ("parameters", "initial", "transitions", "outputs")
         },
-        "events": [(f"when {event['when']}", _action(event)) for event in model.events],
+        "events": [(_occasion(event), _action(event)) for event in model.events],
     }
     return [
         f"{title}\n"
@@ -102,7 +102,12 @@ def _in_full(value: object) -> str:
     return f"{value:,.15g}" if isinstance(value, float) else printing.figure(value)
 
 
+def _occasion(event: Mapping[str, Any]) -> str:
+    return f"when {event['when']}" if "when" in event else f"on {len(event['table']['time']):,} dated rows"
+
+
 def _action(event: Mapping[str, Any]) -> str:
     settings = [f"set {name} = {_in_full(value)}" for name, value in event.get("set", {}).items()]
-    others = [(key, value) for key, value in event.items() if key not in ("when", "set")]
+    settings += [f"move {move}" for move in event.get("move", ())]
+    others = [(key, value) for key, value in event.items() if key not in ("when", "table", "set", "move")]
     return ", ".join([*settings, *(key if value is True else f"{key} = {value}" for key, value in others)])

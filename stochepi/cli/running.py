@@ -64,7 +64,7 @@ def run(
     request |= read_times(timeline) | given(record=values.items(ensemble.record) or None)
     names = _chosen(declared, outputs, ensemble, request)
     view = _view(view, outputs.plot, request.get("population"), ode, log, ensemble, names)
-    options = _options(ensemble, request) | given(history=history is not None or None)
+    options = _options(declared, ensemble, request) | given(history=history is not None or None)
     with working("Running", machine) as computing:
         if ensemble.method == "ode":
             result = _solve(declared, request, options | given(scheduler=machine.scheduler))
@@ -116,7 +116,7 @@ def sweep(
     )
     if difference and not ensemble.measure:
         raise StochepiError("--difference compares measures. Give one, such as --measure 'peak(I)'.")
-    options = _options(ensemble, request)
+    options = _options(declared, ensemble, request)
     with working("Sweeping", machine) as computing:
         result = run_scenarios(declared, varied, **request | options, **computing)
     measures = list(result._contents.measures)
@@ -135,17 +135,20 @@ def sweep(
             result.plot(names[0], path=outputs.plot)
 
 
-def _options(ensemble: Ensemble, request: dict[str, Any]) -> dict[str, Any]:
+def _options(model: Model, ensemble: Ensemble, request: dict[str, Any]) -> dict[str, Any]:
     with fields.at("--method"):
         fields.choice(ensemble.method, _METHODS)
     laws = values.assignments(ensemble.draw, "--draw", "'beta=uniform(0.3,0.5)'")
-    for name in laws.keys() & request["parameters"].keys():
-        raise StochepiError(f"{name} has both --set and --draw. Remove one.")
+    for option, section in (("--set", "parameters"), ("--initial", "initial")):
+        for name in laws.keys() & request[section].keys():
+            raise StochepiError(f"{name} has both {option} and --draw. Remove one.")
     draws = {name: values.distribution(text) for name, text in laws.items()}
+    counts = {name: draws.pop(name) for name in list(draws) if name in model.initial}
     widths = values.assignments(ensemble.precision, "--precision", "peak_I=5")
     return given(
         **{key: getattr(ensemble, key) for key in ("method", "runs", "seed", "tolerance", "step", "rtol")},
         parameters=request["parameters"] | draws if draws else None,
+        initial=request["initial"] | counts if counts else None,
         measures=values.items(ensemble.measure) or None,
         precision={name: values.number(text, "--precision") for name, text in widths.items()} or None,
         keep=ensemble.keep,
@@ -159,7 +162,7 @@ def _solve(model: Model, request: dict[str, Any], options: dict[str, Any]) -> "R
     # A seed and a single run change nothing, so that --method can be switched on an otherwise equal command.
     idle = {"method", "seed", "rtol", *(["runs"] if options.get("runs") == 1 else [])}
     for key in sorted(options.keys() - idle):
-        option = {"parameters": "draw", "measures": "measure"}.get(key, key)
+        option = {"parameters": "draw", "initial": "draw", "measures": "measure"}.get(key, key)
         raise StochepiError(
             f"--{option} does not apply to one solution of the ODE. Remove it, or change --method."
         )

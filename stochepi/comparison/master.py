@@ -60,6 +60,10 @@ def master_equation(
             marginals[name].append([Marginal.of(column, mass) for column in values.T])
             if problem.labels and name in totals:
                 totals[name].append([Marginal.of(values.sum(axis=1), mass)])
+        if problem.structure.marked and time < problem.times[-1]:
+            solver.chain.mark(rows)
+            solver.begin_stretch(rows, mass)
+    solver.events.warn_of_rounding()
     summed = totals if problem.labels else None
     return Distributions(problem.times, np.array(errors), solver.states, marginals, problem.labels, summed)
 
@@ -69,7 +73,7 @@ class _Solver:
 
     def __init__(self, problem: Problem, tolerance: float, max_states: int) -> None:
         self.chain = Chain(problem)
-        self.events = Events(self.chain)
+        self.events = Events(self.chain, max_states)
         self.tolerance, self.max_states = tolerance, max_states
         self.time, self.horizon = problem.start, problem.times[-1]
         self.leak_rate = tolerance / 2 / ((self.horizon - self.time) or 1)
@@ -77,7 +81,7 @@ class _Solver:
         self.states = 0
         rows = self.chain.starts(max_states)
         self.events.arm(rows)
-        self._begin_stretch(rows, np.full(len(rows), 1 / len(rows)))
+        self.begin_stretch(rows, np.full(len(rows), 1 / len(rows)))
 
     def support(self) -> tuple[Array, Array]:
         """The states that have any probability, and their probabilities."""
@@ -88,10 +92,11 @@ class _Solver:
             self._stride(min(until, self.flow.end))
             # Beyond the end only if a setting met just now has its breakpoint earlier in the stretch.
             if self.time >= self.flow.end:
-                self._begin_stretch(*self.support())
+                self.begin_stretch(*self.support())
 
-    def _begin_stretch(self, rows: Array, mass: Array) -> None:
-        self.events.settle(rows, self.time, after_jump=False)
+    def begin_stretch(self, rows: Array, mass: Array) -> None:
+        rows, origins, chances = self.events.settle(rows, self.time, after_jump=False)
+        mass = mass[origins] * chances
         self.space = Space(self.chain, self.events, self.time, self.max_states)
         self.mass = np.bincount(self.space.add(rows), mass).astype(float)
         self._grow(np.arange(len(self.space)), 0)

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, contact, leaves, parameter, state
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, contact, leaves, parameter, previous, state
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem, faults
 
@@ -32,8 +32,10 @@ def too_large(cause: str) -> StochepiError:
 class Chain:
     """A row holds blocks over (entry, node), and ends with a status.
 
-    The blocks are `counts`, `tallies` of recorded transitions, `settings` of the parameters that events set,
-    and each event's `armed` flag. A site is a node of a metapopulation or a person on a contact network.
+    The blocks are `counts`, `tallies` of counted transitions, some of these as at the `previous` output,
+    `settings` of the parameters that events set, and each event's `armed` flag or the rows of its table done.
+
+    A site is a node of a metapopulation or a person on a contact network.
     A channel is one transition at one site, or one compartment's migration along one edge.
     """
 
@@ -50,6 +52,7 @@ class Chain:
         for name, shape in {
             "counts": (len(structure.compartments), self.sites),
             "tallies": (len(structure.counted), problem.nodes),
+            "previous": (len(structure.marked), problem.nodes),
             "settings": (len(structure.settable), problem.nodes),
             "armed": (len(structure.events), problem.nodes),
         }.items():
@@ -62,7 +65,9 @@ class Chain:
         self._links = self._weights - np.diag(self._weights.diagonal())
         self._declared = len(problem.model.transitions)
         rates = structure.rates[: self._declared]
-        self.continuous = any("time" in expr.kinds for expr in (*rates, structure.scale))
+        weights = [structure.contact_term(term)[1] for term in structure.contacts]
+        self.continuous = any("time" in expr.kinds for expr in (*rates, structure.scale, *weights))
+        self._met = Evaluator(weights, problem.tables)
         self._rates = Evaluator(rates, problem.tables)
         self._ceilings = Evaluator([top for _, top in bounds(rates, {TIME: (EPOCH, TIME)})], problem.tables)
         self._scale = Evaluator([structure.scale], problem.tables)
@@ -134,6 +139,8 @@ class Chain:
         found = self.problem.parameter_bindings() | {SIZE0: self.sizes, EPOCH: epoch, TIME: time}
         columns = [*self.counts(rows).swapaxes(0, 1), *self.block(rows, "tallies").swapaxes(0, 1)]
         found |= {state(index): column for index, column in enumerate(columns)}
+        marks = self.block(rows, "previous").swapaxes(0, 1)
+        found |= dict(zip(map(previous, self.structure.marked), marks, strict=True))
         settings = self.block(rows, "settings").swapaxes(0, 1)
         return found | dict(zip(map(parameter, self.structure.settable), settings, strict=True))
 
@@ -145,9 +152,10 @@ class Chain:
             raise faults.invalid_scale(wrong, bindings[TIME])
         counts = self.block(rows, "counts")
         by_density = self.problem.model.incidence == "density"
-        for index in self.structure.contacts:
+        for term, each in zip(self.structure.contacts, self._met(bindings), strict=True):
             sizes = self.sizes if by_density else counts[:, self.structure.hosts].sum(axis=1)
-            bindings[contact(index)] = self._contact(counts[:, index], sizes, scale)
+            members = counts[:, self.structure.contact_term(term)[0]] * each
+            bindings[contact(term)] = self._contact(members, sizes, scale)
         return scale
 
     def _contact(self, members: Array, sizes: Array, scale: Any) -> Any:
@@ -191,6 +199,11 @@ class Chain:
         bindings = self.bindings(rows, epoch, time)
         self._couple(rows, bindings)
         return [np.broadcast_to(value, (len(rows), self.problem.nodes)) for value in self._observed(bindings)]
+
+    def mark(self, rows: Array) -> None:
+        """Note the counts from which the next incidence() runs."""
+        marked = np.array(self.structure.marked) - len(self.structure.compartments)
+        self.block(rows, "previous")[:] = self.block(rows, "tallies")[:, marked]
 
     def next_breakpoint(self, rows: Array, after: float) -> float:
         """The first time at which anything switches for any of the rows, whose settings may differ."""

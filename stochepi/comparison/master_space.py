@@ -28,6 +28,7 @@ class Space:
         self._rows = np.empty((64, chain.width))
         self._is_open = np.zeros(64, bool)
         self._edges = [np.empty((3, 0), np.intp)]
+        self._chances = [np.empty(0)]
 
     def __len__(self) -> int:
         return len(self._numbers)
@@ -44,6 +45,11 @@ class Space:
         """The origin, channel and destination of each jump."""
         self._edges = [np.concatenate(self._edges, axis=1)]
         return self._edges[0]
+
+    def chances(self) -> Array:
+        """For each of `edges`, its share of the jump: less than 1 where the jump sets off a random move."""
+        self._chances = [np.concatenate(self._chances)]
+        return self._chances[0]
 
     def add(self, rows: Array) -> Indices:
         """The number of each row. New ones join the border."""
@@ -75,9 +81,10 @@ class Space:
         live = chain.possible(rows) if chain.continuous else chain.rates(rows, self.epoch, self.epoch) != 0
         origins, channels = np.nonzero(live)
         arrivals = rows[origins] + chain.jumps[channels]
-        self.events.settle(arrivals, self.epoch, after_jump=True)
+        arrivals, jumps, chances = self.events.settle(arrivals, self.epoch, after_jump=True)
         reached = self.add(arrivals)
-        self._edges.append(np.array([states[origins], channels, reached]))
+        self._edges.append(np.array([states[origins[jumps]], channels[jumps], reached]))
+        self._chances.append(chances)
         self._is_open[states] = True
         return reached
 
@@ -88,6 +95,7 @@ class Flow:
     def __init__(self, space: Space, tolerance: float) -> None:
         self.space, self.chain, self.tolerance = space, space.chain, tolerance
         self.origins, self.channels, self.destinations = space.edges()
+        self.chances = space.chances()
         self.end = self.chain.next_breakpoint(space.rows, space.epoch)
         self.size = len(space) + len(self.origins)
 
@@ -96,7 +104,7 @@ class Flow:
         rates = self.chain.rates(self.space.rows, self.space.epoch, time)
         faulty = ~((rates >= 0) & (rates < np.inf)).all(axis=1) | (self.space.rows[:, -1] > 0)
         rates[faulty] = 0
-        return rates[self.origins, self.channels], faulty
+        return rates[self.origins, self.channels] * self.chances, faulty
 
     @cached_property
     def _steady(self) -> tuple[Array, NDArray[np.bool_]]:

@@ -10,20 +10,22 @@ from numpy.typing import NDArray
 
 from stochepi.engines.codegen.functions import define_functions
 from stochepi.engines.codegen.program import Program
+from stochepi.engines.event_fields import event_fields, table_fields
 from stochepi.engines.interface import EVENT_LOG, Batch, Control
-from stochepi.engines.jobs import KNOWN_WINDOWS, Clock, EventRule, Fault, Job
+from stochepi.engines.jobs import KNOWN_WINDOWS, Clock, Fault, Job
 from stochepi.engines.native.assembly import Module
 from stochepi.engines.native.linker import Kernel, link
 from stochepi.engines.native.structs import pack
 from stochepi.errors import StochepiError
 from stochepi.expressions.schedules import UNRESOLVED_SWITCH
 from stochepi.expressions.tree import SIZE0, parameter
-from stochepi.model.resolution import Event
 from stochepi.problem import Problem, faults
 from stochepi.problem.initial import Start, starting_state
+from stochepi.problem.rounding import warn_of_rounding
 
 Draws = Mapping[str, NDArray[np.float64]]
 Fields = dict[str, Any]
+_KERNELS = "stochepi.engines.kernels"
 
 
 class _Built:
@@ -32,14 +34,15 @@ class _Built:
     def __init__(self, engine: "CompiledEngine") -> None:
         self.program = Program(engine.problem.structure, engine.whole_people)
         module = Module()
-        define_functions(module, self.program)
+        listener = engine.count_listener and f"{_KERNELS}.{engine.count_listener}"
+        define_functions(module, self.program, listener)
         engine.define_more(module, self.program)
         self.fields = engine.structural_fields(self.program)
         self.source, self.module = str(module), engine.kernel_module
 
     @cached_property
     def kernel(self) -> Kernel:
-        return link(f"stochepi.engines.kernels.{self.module}", self.source)
+        return link(f"{_KERNELS}.{self.module}", self.source)
 
 
 class CompiledEngine:
@@ -48,6 +51,8 @@ class CompiledEngine:
     kernel_module: ClassVar[str]
     job: ClassVar[type[Job]]
     whole_people: ClassVar[bool] = True
+    # The kernel function that is told whenever an event has changed a count.
+    count_listener: ClassVar[str | None] = None
     slack = 0.2
 
     def __init__(self, problem: Problem) -> None:
@@ -62,17 +67,15 @@ class CompiledEngine:
         """Generate any functions that only this kernel links to."""
 
     def structural_fields(self, program: Program) -> Fields:
-        return {
+        return event_fields(program) | {
             "touched": program.touched,
             "touched_by": np.take_along_axis(program.change, program.touched, axis=1),
-            "event_rules": np.array([_rules(event) for event in program.structure.events], np.int64),
             "size_input": program.places.get(SIZE0, -1),
             "known_count": 1,
             "slivers": 1,
             "stream": 4,
             "cursor": 1,
             "clock": len(Clock),
-            "last_setting": 1,
             "low": len(program.rates),
             "high": len(program.rates),
         }
@@ -85,7 +88,7 @@ class CompiledEngine:
             value = problem.values[node.value] if node.op == "parameter" else node.value or 0.0
             inputs[:, place] = value if isinstance(value, float) else np.resize(value, rows)
         windows = KNOWN_WINDOWS if structure.switches or program.smooth else 1
-        return {
+        return table_fields(problem, program) | {
             "start": problem.start,
             "times": np.append(problem.times, np.nan),
             "outputs": len(problem.times),
@@ -163,11 +166,13 @@ class CompiledEngine:
         A kernel cannot allocate, so if a log overflows the same runs are repeated with the room they need.
         """
         events = self.problem.structure.events
-        nodes = self.problem.nodes if any(event.by_node for event in events) else 1
-        room = np.array([len(events) * (8 * nodes * len(batch.runs) + 4096), history_room])
+        nodes = self.problem.nodes if any(event.by_node and not event.table for event in events) else 1
+        dated = len(batch.runs) * sum(len(rows.times) for rows in self.problem.event_rows)
+        room = np.array([len(events) * (8 * nodes * len(batch.runs) + 4096) + dated, history_room])
         while True:
             log, history = np.empty((room[0], 4)), np.empty((room[1], 6))
-            more: Fields = {"event_log": log, "event_room": len(log)} if events else {}
+            rounding = np.zeros((len(events) + 1, 2))
+            more: Fields = {"event_log": log, "event_room": len(log), "rounding": rounding} if events else {}
             if history_room:
                 more |= {"history": history, "history_room": len(history)}
             needed = self.execute(batch, seed, draws, control, more)
@@ -177,6 +182,8 @@ class CompiledEngine:
             room = np.maximum(room, needed)
         if events:
             batch.events = as_records(log[: needed[0]], EVENT_LOG)
+        for event, (asked, made) in zip(events, rounding.tolist(), strict=False):
+            warn_of_rounding(event.name, asked, made)
         return history[: needed[1]]
 
 
@@ -194,11 +201,6 @@ def _joined(tables: list[NDArray[np.float64]]) -> NDArray[np.float64]:
     return np.concatenate([offsets, *(table.ravel() for table in tables)])
 
 
-def _rules(event: Event) -> int:
-    holds = (event.stop, event.once, event.by_node, event.fire_at_start, event.parameters, event.compartments)
-    return sum(rule for rule, held in zip(EventRule, (*holds, event.nodes is None), strict=True) if held)
-
-
 def _explain(problem: Problem, fault: NDArray[np.float64]) -> StochepiError:
     index, node, time, value, state = int(fault[1]), int(fault[2]), fault[3], fault[4], fault[5:]
     match Fault(int(fault[0])):
@@ -208,6 +210,10 @@ def _explain(problem: Problem, fault: NDArray[np.float64]) -> StochepiError:
             return faults.unbounded_rate(problem, time, node, state)
         case Fault.INVALID_SETTING:
             return faults.invalid_setting(problem, index, time, node, state)
+        case Fault.INVALID_MOVE:
+            return faults.invalid_move(problem, index, value, time, node, state)
+        case Fault.INVALID_WEIGHT:
+            return faults.invalid_weight(problem, problem.structure.contacts[index], value, time, node)
         case Fault.ENDLESS_EVENTS:
             return faults.endless_events(problem, index, time)
         case Fault.INVALID_SCALE:

@@ -28,6 +28,8 @@ class Fault(IntEnum):
     INVALID_SCALE = 5
     UNRESOLVED_SWITCH = 6
     RUNAWAY = 7
+    INVALID_MOVE = 8
+    INVALID_WEIGHT = 9
 
 
 class EventRule(IntEnum):
@@ -40,6 +42,7 @@ class EventRule(IntEnum):
     SETS_PARAMETERS = 16
     SETS_COMPARTMENTS = 32
     EVERYWHERE = 64
+    HAS_TABLE = 128
 
 
 class LaneRow(IntEnum):
@@ -91,6 +94,16 @@ class Job:
     touched_by: Floats  # and by how much
     event_rules: Ints
     event_places: Ints  # (event, node)
+    move_starts: Ints  # each event's first row in `moves`
+    moves: Ints  # rows of source and target (-1 for outside), and whether by chance
+    amounts: Floats  # of the moves of the event that is firing
+    rounding: Floats  # for each event: how far its settings have asked counts to change, and how far they did
+    is_case: Floats  # the infected hosts
+    seeded_input: int  # the place among the inputs of the cases that events have brought, or -1
+    # For each event: where its rows start in `event_rows`, how many, and where its columns start.
+    event_tables: Ints
+    event_rows: Floats  # rows of time, node (-1 for all) and each column
+    column_inputs: Ints  # each column's place among the inputs, or -1
     event_log: Floats  # rows of run, event, node, time
     event_room: int
     logged: Ints  # rows that the event log and the history need; those beyond their room are only counted
@@ -101,11 +114,10 @@ class Job:
     slivers: Ints  # how many windows in a row have been too short for the run ever to end
     x: Floats  # (node, state)
     c: Floats  # (node, coefficient)
-    flags: Floats  # (node, event): each condition as last seen; then whether a `once` event is spent
+    flags: Floats  # (node, event): each condition as last seen; then if `once` is spent, or the rows done
     cursor: Ints  # the window that the run is in, or -1 once it has left the shared sequence
     stream: Words
     clock: Floats
-    last_setting: Ints  # the event that last set a compartment
     rates: Floats  # (node, transition)
     low: Floats
     high: Floats

@@ -66,7 +66,8 @@ class _NodesEngine(CompiledEngine):
         if isinstance(problem.population, Metapopulation):
             terms = problem.nodes * len(structure.contacts)
             fields |= {"contact": terms, "prevalence": terms}
-            fields |= {"contacted": np.array(structure.contacts), "migrants": np.array(structure.migrants)}
+            contacted = [structure.contact_term(term)[0] for term in structure.contacts]
+            fields |= {"contacted": np.array(contacted), "migrants": np.array(structure.migrants)}
             fields["is_host"] = np.isin(np.arange(len(structure.compartments)), structure.hosts)
             if structure.coupled:
                 fields |= _mixing(problem, problem.population, program.is_scaled)

@@ -21,6 +21,7 @@ _STRENGTH_STEPS = 2**24
 class PeopleEngine(CompiledEngine):
     kernel_module = "people"
     job = PeopleJob
+    count_listener = "roster.match_totals"
 
     def __init__(self, problem: Problem, history: bool) -> None:
         super().__init__(problem)

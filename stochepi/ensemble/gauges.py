@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.engines.interface import Batch
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import is_true
 from stochepi.measures import Measure
@@ -17,7 +17,10 @@ from stochepi.model.fields import at
 from stochepi.problem import Problem
 from stochepi.problem.assembly import Draws
 from stochepi.problem.initial import starting_state
+from stochepi.problem.roles import unlisted_stages
+from stochepi.problem.structure import SEEDED
 from stochepi.results.contents import Contents, unused
+from stochepi.results.incidence import warn_if_cumulative
 from stochepi.results.totals import total_of
 
 _ON_THE_GRID = ("peak", "peak_time")
@@ -47,6 +50,7 @@ class Gauges:
             name: {
                 "definition": str(measure),
                 "exact": measure.kind not in _ON_THE_GRID
+                and (measure.level is None or name in self._first_watcher)
                 and not (fixed_step and name in self._first_watcher),
             }
             for name, measure in self.measures.items()
@@ -60,31 +64,28 @@ class Gauges:
             raise StochepiError("by_node needs a Metapopulation. Leave it out.")
         if measure.quantity is None and not model.infected:
             raise StochepiError('The model does not say who is infected. Add, say, infected = ["E", "I"].')
+        if measure.quantity is None:
+            _check_infected(problem)
         if kind == "final_size":
-            self._reads[name] = list(_infections(problem))
+            seeds = any(event.changes_counts for event in problem.structure.events)
+            self._reads[name] = [*_infections(problem), *[SEEDED] * seeds]
         elif kind == "extinction_time":
             if self.method == "ode":
                 raise StochepiError(
                     "The ODE never reaches 0. Use a stochastic method, or a measure such as final(I)."
                 )
-            # A node that the outbreak has yet to reach has not seen it end.
-            nobody = " + ".join(model.infected) + " <= 0"
-            self._watch(problem, name, nobody, once=True, fire_at_start=not measure.by_node)
-        elif measure.level is None:
-            self._reads[name] = [self._variable(problem, str(measure.quantity))]
-            if (
-                problem.labels is not None
-                and not measure.by_node
-                and self._reads[name][0] not in model.initial
-            ):
+            # An outbreak that has yet to begin has not ended.
+            infected = " + ".join(model.infected)
+            self._watch(problem, name, f"{infected} <= 0", once=True, fire_at_start=False)
+            self._watch(problem, name, f"{infected} > 0")
+        elif measure.level is None or _uses_incidence(problem, str(measure.quantity), measure.level):
+            if kind in _ON_THE_GRID:
+                warn_if_cumulative(model, str(measure.quantity))
+            parts = [str(part) for part in (measure.quantity, measure.level) if part is not None]
+            self._reads[name] = [self._variable(problem, part) for part in parts]
+            if problem.labels is not None and not measure.by_node and {*self._reads[name]} - {*model.initial}:
                 self._reads[name] += model.compartments  # A share is totalled by the nodes' sizes.
         else:
-            if measure.quantity in model.transitions and measure.quantity not in model.parameters:
-                raise StochepiError(
-                    "A transition's count cannot be watched. Write it with compartments, such as N0 - S."
-                )
-            for part in (str(measure.quantity), measure.level):
-                problem.structure.resolution.read(part)
             quantity, level = f"({measure.quantity})", f"({measure.level})"
             if kind == "time_above":
                 self._watch(problem, name, f"{quantity} > {level}")
@@ -130,12 +131,17 @@ class Gauges:
             return self._read_log(problem, batch, name)
         if measure.kind == "final_size":
             start = starting_state(problem, draws, whole=self.method != "ode").amounts
-            size = start[..., problem.structure.infected].sum(axis=-1) + np.zeros((len(batch.runs), 1))
-            for transition, gain in _infections(problem).items():
-                size += gain * batch.values[transition][:, -1].reshape(size.shape)
+            size = start[..., problem.structure.cases].sum(axis=-1) + np.zeros((len(batch.runs), 1))
+            gains = _infections(problem) | {SEEDED: 1}
+            for source in self._reads[name]:
+                size += gains[source] * batch.values[source][:, -1].reshape(size.shape)
             return size if measure.by_node else size.sum(axis=-1)
-        variable = self._reads[name][0]
-        path = batch.values[variable] if measure.by_node else total(problem, batch, variable)
+        path, *level = (
+            batch.values[variable] if measure.by_node else total(problem, batch, variable)
+            for variable in self._reads[name][: 1 + (measure.level is not None)]
+        )
+        if level:
+            return _against_level(problem, measure.kind, path, level[0])
         if measure.kind == "final":
             return path[:, -1]
         height = np.fmax.reduce(path, axis=1)
@@ -161,6 +167,15 @@ class Gauges:
             found[cells] = times
         if measure.kind == "reaches":
             found = 1.0 - np.isnan(found)
+        if measure.kind == "extinction_time":
+            beginnings = np.bincount(firings(first + 1)[0], minlength=len(found))
+            if not measure.by_node:
+                found[beginnings == 0] = problem.start
+            if not measure.by_node and (beginnings > 1).any():
+                warn(
+                    "In some runs infection comes back after dying out, and extinction_time is the first "
+                    "time that it dies out. For the time with any cases, use time_above(I, 0)."
+                )
         return found.reshape(-1, width) if measure.by_node else found
 
 
@@ -173,8 +188,33 @@ def total(problem: Problem, batch: Batch, name: str) -> Any:
     return total_of(Contents(problem, batch.values, "", len(batch.runs)), name, {}).values
 
 
+def _uses_incidence(problem: Problem, *parts: float | str) -> bool:
+    return any(
+        "previous" in expr.kinds for expr in [problem.structure.resolution.read(part) for part in parts]
+    )
+
+
+def _against_level(problem: Problem, kind: str, path: Any, level: Any) -> Any:
+    """Incidence exists only at the output times, each of which stands for the period before it."""
+    if kind == "time_above":
+        return np.tensordot(path > level, np.diff(problem.times, prepend=problem.start), axes=(1, 0))
+    reached = path >= level
+    ever = reached.any(axis=1)
+    return ever * 1.0 if kind == "reaches" else np.where(ever, problem.times[reached.argmax(axis=1)], np.nan)
+
+
+def _check_infected(problem: Problem) -> None:
+    filled = np.flatnonzero(problem.amounts.amounts.any(axis=(0, 1))).tolist()
+    if stages := unlisted_stages(problem.structure, filled):
+        names = listing(problem.structure.compartments[index] for index in stages)
+        raise StochepiError(
+            f"New infections also come from {names}, which the model does not list as infected. "
+            "Add it to infected."
+        )
+
+
 def _infections(problem: Problem) -> dict[str, int]:
-    """The transitions that add to the infected, and by how many."""
+    """The transitions that add to the infected hosts, and by how many."""
     structure = problem.structure
-    gains = structure.change[:, structure.infected].sum(axis=1).tolist()
+    gains = structure.change[:, structure.cases].sum(axis=1).tolist()
     return {name: gain for name, gain in zip(problem.model.transitions, gains, strict=False) if gain > 0}

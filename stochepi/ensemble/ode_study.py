@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import threading
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -96,13 +97,19 @@ class OdeStudy(Study):
         logs = [batch.events]
         for row in np.flatnonzero(~solved).tolist():
             scenario = self.scenarios[points[row // runs]]
-            own = {Key("parameters", name): float(column[row]) for name, column in numbers.items()}
+            drawn = {name: float(column[row]) for name, column in numbers.items()}
+            own = {
+                Key("parameters", name): x for name, x in drawn.items() if name in problem.model.parameters
+            }
             with _one_at_a_time, self.naming(scenario | own):
                 if control.cancelled:
                     break
                 from stochepi.meanfield.solving import solve_problem
 
-                solution = solve_problem(self.problem(scenario | own), **self.options)._contents
+                single = self.problem(scenario | own)
+                solution = solve_problem(
+                    replace(single, values=single.values | drawn), **self.options
+                )._contents
             for name, paths in values.items():
                 paths[row] = solution.values[name]
             for log in solution.events:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Collection, Hashable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,8 +14,10 @@ from stochepi.ensemble.memory import check_fits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions.parser import plain
 from stochepi.model import Model, fields
+from stochepi.model.drawn import drawn_in, is_distribution
 from stochepi.populations.network import Network
 from stochepi.problem import Problem
+from stochepi.problem.parameters import is_keyed_by_node
 
 LABEL = "scenario"
 _INITIAL = "initial_"
@@ -39,13 +41,13 @@ Scenario = dict[Key, Any]
 
 
 def read_scenarios(
-    problem: Problem, given: Any, drawn: Iterable[str]
+    problem: Problem, given: Any, drawn: Collection[str]
 ) -> tuple[list[Scenario], dict[str, Any]]:
     """The scenarios in order, and the coordinates that they give the result."""
     scenarios, coordinates = _read(problem, given)
-    for name in drawn:
-        if any(Key("parameters", name) in scenario for scenario in scenarios):
-            raise StochepiError(f"{name} is both swept and drawn for each run. Choose one of the two.")
+    for key in dict.fromkeys(key for scenario in scenarios for key in scenario):
+        if (key.section == "parameters" and key.name in drawn) or drawn_in(_default(problem, key)):
+            raise StochepiError(f"{key.name} is both swept and drawn for each run. Choose one of the two.")
     return scenarios, coordinates
 
 
@@ -134,7 +136,7 @@ def _key(model: Model, name: Any) -> Key:
 
 def _value(key: Key, value: Any) -> Any:
     with fields.at("scenarios", key.title):
-        if key.section == "parameters" and is_uncertain(value):
+        if (key.section == "parameters" and is_uncertain(value)) or is_distribution(value):
             raise StochepiError(
                 "A scenario takes one value, not draws. Put the draws in parameters=, and sweep a "
                 "parameter that multiplies them."
@@ -143,6 +145,8 @@ def _value(key: Key, value: Any) -> Any:
             return value.item()
         if key.section == "population":
             fields.size(value)
+        elif key.section == "parameters" and not isinstance(value, Mapping) and is_keyed_by_node(value):
+            value = dict(value.items())
         elif key.section == "parameters" and not isinstance(value, Mapping | str):
             value = value if type(value) is int else fields.parameter_value(value)
         return value

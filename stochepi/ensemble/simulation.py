@@ -9,7 +9,7 @@ from typing import Any
 
 from stochepi.engines.interface import Batch
 from stochepi.ensemble import settings
-from stochepi.ensemble.draws import draw, given_length, split_parameters
+from stochepi.ensemble.draws import Sources, draw, given_length, warn_of_values_by_node
 from stochepi.ensemble.memory import ALTERNATIVES, check_fits
 from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
 from stochepi.ensemble.watching import Progress, Watch
@@ -52,9 +52,9 @@ def simulate(
     """Run a model stochastically. Run k depends only on the inputs, the seed and k.
 
     - `population`: a size, a `Metapopulation` or a `ContactNetwork`.
-    - `parameters`: for each, a number, an expression, a table over time or a dict by node. A scipy.stats
-      distribution, or an array of draws, gives each run its own value.
-    - `initial`: counts that replace the model's.
+    - `parameters`: for each, a number, an expression, a table over time, or a dict of these by node. A
+      scipy.stats distribution, or an array of draws, gives each run its own value.
+    - `initial`: counts that replace the model's. A distribution gives each run its own.
     - `until`, `start`, `every`, `times`: when to record.
     - `record`: which compartments, outputs and transitions.
     - `runs`: 1 by default, or as many as there are draws. With no `seed`, one is drawn and kept.
@@ -141,8 +141,13 @@ def _run(
     **request: Any,
 ) -> Result:
     swept = (request.pop("scenarios"),) if "scenarios" in request else None
-    fixed, sources = split_parameters(parameters)
-    problem = make_problem(model, parameters=fixed, **request)
+    sources = Sources(model, whole_people=method != "ode")
+    parameters, request["initial"] = (
+        sources.take_parameters(parameters),
+        sources.take_initial(request["initial"]),
+    )
+    problem = make_problem(model, parameters=parameters, **request)
+    warn_of_values_by_node(problem, sources)
     options = settings.method_options(
         method, history, tolerance=tolerance, step=step, mesa_model=mesa_model, rtol=rtol
     )

@@ -12,6 +12,7 @@ from stochepi.expressions.tree import Expr, apply, const
 NAME = r"[^\W\d]\w*"
 KEYWORDS = ("and", "or", "not")
 _TOKEN = re.compile(rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
+_NUMBER = re.compile(r"\.?[0-9]")
 _PASTED = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
     | dict.fromkeys("×·⋅∗", "*")
@@ -24,7 +25,7 @@ _PASTED = str.maketrans(
 # Read as arithmetic, 2020-03-15 would quietly be day 2002.
 _DATE = re.compile(r"(?<![\w.])(?:(?:19|20)\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d)(?![\w.])")
 _ARITY = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "floor", "step", "contact"), 1)
-_ARITY |= {"ramp": 2, "pulse": 2, "min": 2, "max": 2}
+_ARITY |= {"incidence": 1, "chance": 1, "ramp": 2, "pulse": 2, "min": 2, "max": 2}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _NOT, _COMPARE, _SIGN = 3, 4, 7
 _BINARY = {"or": (1, "or"), "and": (2, "and"), "+": (5, "add"), "-": (5, "sub"), "*": (6, "mul")}
@@ -44,6 +45,13 @@ def parse(text: str) -> Expr:
             "Split it into parameters."
         )
     return _Parser(plain(text)).whole()
+
+
+def split_numbers(text: str) -> tuple[tuple[str, ...], list[float]]:
+    """The tokens of an expression, with "" in place of each number; and the numbers."""
+    tokens = _TOKEN.findall(plain(text))
+    numbers = [float(token) for token in tokens if _NUMBER.match(token)]
+    return tuple("" if _NUMBER.match(token) else token for token in tokens), numbers
 
 
 def _compare(sign: str, a: Expr, b: Expr) -> Expr:
@@ -137,7 +145,7 @@ class _Parser:
             inner = self.expression(0)
             self.expect(")")
             return inner
-        if re.match(r"\.?[0-9]", token):
+        if _NUMBER.match(token):
             if not math.isfinite(float(self.take())):
                 self.fail(f"the number {shorten(token, 30)} is too large.")
             return const(float(token))
@@ -159,4 +167,8 @@ class _Parser:
             args[-2:] = [apply(name, *args[-2:])]
         if len(args) != _ARITY[name]:
             self.fail(f"{name}() takes {_ARITY[name]} argument{'s' * (_ARITY[name] > 1)}, not {len(args)}.")
+        if name == "incidence":
+            if args[0].op != "name":
+                self.fail("incidence() takes the name of one transition, as in incidence(infection).")
+            return Expr("incidence", value=args[0].value)
         return apply("contact_of" if name == "contact" else name, *args)

@@ -33,7 +33,10 @@ def pulse(on: Expr, off: Expr) -> Expr:
 
 
 def lookup(table: int, interpolate: bool) -> Expr:
-    row = Expr("row", (TIME,), table)
+    return value_in(table, Expr("row", (TIME,), table), interpolate)
+
+
+def value_in(table: int, row: Expr, interpolate: bool) -> Expr:
     time, value, slope = (Expr("cell", (row,), (table, c)) for c in (TABLE_TIME, TABLE_VALUE, TABLE_SLOPE))
     return value + slope * (TIME - time) if interpolate else value
 

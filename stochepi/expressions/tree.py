@@ -1,8 +1,8 @@
 """Expression trees. Equal trees are one object, so comparing is cheap and common parts are shared.
 
-Leaves:    const, name (before it is resolved), time, epoch, state, parameter, size0, contact
+Leaves:    const, time, epoch, state, previous (a state at the last output time), parameter, size0, contact
 Operators: those in `FUNCTIONS`, and `row` and `cell`, which look up a table
-Only in parsed text: and, or, not, step, ramp, pulse, contact_of
+Only in parsed text: name, incidence, and, or, not, step, ramp, pulse, contact_of, chance
 
 Every traversal is iterative, since a sum of a thousand terms is a tree a thousand deep.
 """
@@ -95,6 +95,10 @@ def const(number: float) -> Expr:
 
 def state(index: int) -> Expr:
     return Expr("state", value=index)
+
+
+def previous(index: int) -> Expr:
+    return Expr("previous", value=index)
 
 
 def contact(index: int) -> Expr:

@@ -11,7 +11,7 @@ from stochepi.formats.typed_toml import Key, mend
 from stochepi.model import Model
 from stochepi.model.declaration import KEYS
 from stochepi.model.fields import at
-from stochepi.model.table_files import named_table, names_table
+from stochepi.model.table_files import checked_path, named_table, names_table
 from stochepi.tabular.text import decode
 
 _SYNTAX_HINTS = {
@@ -75,6 +75,11 @@ def _with_values_read(declaration: dict[str, Any], folder: Path) -> dict[str, An
             if names_table(value):
                 with at("parameters", name):
                     parameters[name] = named_table(value, name, folder)
+    events = declaration.get("events")
+    for index, event in enumerate(events if isinstance(events, list) else ()):
+        if isinstance(event, dict) and isinstance(event.get("table"), str):
+            with at("events", index, "table"):
+                event["table"] = checked_path(event["table"], folder)
     return declaration
 
 

@@ -29,6 +29,7 @@ from stochepi.expressions.tree import (
 )
 from stochepi.meanfield.bumps import Bumps
 from stochepi.meanfield.course import Course, Observer, field_of
+from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
 from stochepi.results.totals import is_share
 
@@ -58,15 +59,32 @@ class Continuous:
         structure = self.problem.structure
         if not isinstance(text, str):
             raise StochepiError(f'Expected a name or an expression such as "E + I", not {shorten(text)}.')
-        if text in structure.recorded:
-            return structure.observed[structure.recorded.index(text)]
-        if text in structure.model.transitions and text not in structure.resolution.meanings:
-            raise StochepiError(f"{text!r} was not recorded. Solve again with record=[{text!r}].")
-        # Reading notes requirements, which must not stick to the model.
+        # Reading notes requirements and contact terms, which must not stick to the model.
         reader = copy.copy(structure.resolution)
         reader.requirements, reader.contact_weights = {}, []
-        reader.meanings = dict(zip(structure.recorded, structure.observed, strict=True)) | reader.meanings
-        expr = reader.read(text)
+        reader.weighted_terms = list(reader.weighted_terms)
+        is_variable = text in structure.recorded or (
+            text in reader.counts and text not in reader.parameter_names
+        )
+        expr = structure.meaning(text) if is_variable else reader.read(text)
+        if "previous" in expr.kinds:
+            raise StochepiError(
+                f"{text!r} uses incidence(), which exists only at the output times. Read it from the "
+                "result, or use the transition's rate."
+            )
+        for name, count in reader.counts.items():
+            if count not in structure.renumbering and count in walk([expr]):
+                raise StochepiError(f"{name!r} was not recorded. Solve again with record=[{name!r}].")
+        if text in structure.recorded:
+            return structure.observed[structure.recorded.index(text)]
+        is_local = any(differs_by_node(weight, structure.local) for weight in reader.contact_weights)
+        if (
+            structure.coupled
+            and self.problem.labels
+            and (is_local or reader.weighted_terms != structure.resolution.weighted_terms)
+        ):
+            raise StochepiError("Inside contact(), a multiplier differs by node. Declare it as an output.")
+        expr = substitute([expr], structure.renumbering)[0]
         if structure.kind == "individuals" and "contact" in expr.kinds:
             raise StochepiError(
                 "contact() differs from person to person, but results are totals. Leave it out."
@@ -119,7 +137,9 @@ class Continuous:
             found += [cuts, cuts[:-1] + np.diff(cuts) / 2]
         return np.concatenate(found)
 
-    def locate_peak(self, name: str, by_node: bool) -> tuple[Any, Any]:
+    def locate_peak(self, name: str, by_node: bool) -> tuple[Any, Any] | None:
+        if "previous" in self.problem.structure.meaning(name).kinds:
+            return None
         if not by_node or self.problem.labels is None:
             time, height = self.curve(name, None).maximum()
             return height, time

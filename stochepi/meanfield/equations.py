@@ -134,10 +134,13 @@ class Equations:
     @cached_property
     def drivers(self) -> list[Expr]:
         """The parts of the rates that depend on time alone and could hide a brief bump."""
+        weights = [weight for _, weight in self.structure.contact_terms.values()]
         curved = ("exp", "log", "sqrt", "sin", "cos", "pow", "div")
         return [
             node
-            for node in walk([*self.rates, self.structure.scale], lambda node: "time" not in node.kinds)
+            for node in walk(
+                [*self.rates, self.structure.scale, *weights], lambda node: "time" not in node.kinds
+            )
             if node.op in curved
             and "time" in (node.args[-1] if node.op == "div" else node).kinds
             and not node.kinds & {"state", "contact", "mode"}

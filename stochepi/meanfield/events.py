@@ -17,15 +17,16 @@ from stochepi.expressions.tree import (
     SIZE0,
     Expr,
     apply,
-    parameter,
     rewrite,
     state,
     substitute,
     total,
     walk,
 )
+from stochepi.meanfield.changes import apply_event
 from stochepi.meanfield.field import Field
 from stochepi.problem import faults
+from stochepi.problem.event_rows import EVERYWHERE
 
 _BURST = 100
 
@@ -66,6 +67,7 @@ class Events:
         self._spent = np.zeros_like(self._armed)
         self._signs = np.zeros((len(self._margins), problem.nodes))
         self._burst = [-np.inf]
+        self._rows_done = {index: 0 for index, event in enumerate(events) if event.table is not None}
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:
         literal: dict[Expr, Expr] = {}
@@ -88,7 +90,7 @@ class Events:
         for by_node, evaluate in self._evaluators.items():
             bindings = Field.bindings(field, times, states)
             if not by_node and self.problem.nodes > 1:
-                for leaf in (SIZE0, *map(state, range(field.equations.compartments))):
+                for leaf in (SIZE0, *map(state, range(field.equations.width))):
                     bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
             rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
             for place, values in zip(product((0, 1), rows), evaluate(bindings), strict=True):
@@ -130,17 +132,36 @@ class Events:
             )
             due = self._turned_true(field, self._signs) | due
             crossing = False
-            if not due.any():
+            dated = [index for index in self._rows_done if self._rows_due(index, time)]
+            if not due.any() and not dated:
                 return Outcome(field, amounts, False)
-            for index in np.flatnonzero(due.any(axis=1)).tolist():
+            for index in sorted([*np.flatnonzero(due.any(axis=1)).tolist(), *dated]):
                 event = self.events[index]
-                places = self._places[index] & due[index]
-                self._note(index, np.flatnonzero(places).tolist() if event.by_node else [-1], time)
-                field, amounts = self._set(index, places, field, time, amounts)
+                if index in self._rows_done:
+                    field, amounts = self._fire_rows(index, field, time, amounts)
+                else:
+                    places = self._places[index] & due[index]
+                    self._note(index, np.flatnonzero(places).tolist() if event.by_node else [-1], time)
+                    field, amounts = apply_event(field, index, places, time, amounts, {})
                 stopped |= event.stop
             if stopped:
                 return Outcome(field, amounts, True)
         raise faults.endless_events(self.problem, index, time)
+
+    def _rows_due(self, index: int, time: float) -> range:
+        times = self.problem.event_rows[index].times
+        return range(self._rows_done[index], int(times.searchsorted(time, side="right")))
+
+    def _fire_rows(self, index: int, field: Field, time: float, amounts: Array) -> tuple[Field, Array]:
+        rows, due = self.problem.event_rows[index], self._rows_due(index, time)
+        for row in due:
+            node = int(rows.nodes[row])
+            places = self._places[index] if node == EVERYWHERE else np.arange(self.problem.nodes) == node
+            values = dict(zip(self.events[index].columns.values(), rows.values[row].tolist(), strict=True))
+            self.log.append((0, index, node, time))
+            field, amounts = apply_event(field, index, places, time, amounts, values)
+        self._rows_done[index] = due.stop
+        return field, amounts
 
     def _turned_true(self, field: Field, signs: Array) -> Any:
         bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
@@ -164,60 +185,9 @@ class Events:
         if len(self._burst) > _BURST + len(self.events) * self.problem.nodes:
             raise faults.endless_events(self.problem, index, time)
 
-    def _set(self, index: int, places: Any, field: Field, time: float, amounts: Array) -> tuple[Field, Array]:
-        event, problem = self.events[index], self.problem
-        if not event.parameters and not event.compartments:
-            return field, amounts
-        formulas = [*event.parameters.values(), *event.compartments.values()]
-        bindings = Field.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
-        values = [np.ravel(x) for x in field.evaluator(f"event {index}", lambda: formulas)(bindings)]
-        changes = {
-            name: float(x[0])
-            if len(x) == 1 and places.all()
-            else np.where(places, x, bindings[parameter(name)])
-            for name, x in zip(event.parameters, values, strict=False)
-        }
-        if changes:
-            field = field.with_parameters(changes)
-            if problem.structure.resolution.requirements:
-                problem.check_requirements(field.values)
-        if not event.compartments:
-            return field, amounts
-        old = field.seen(amounts[:, None])[:, 0]
-        new = old.copy()
-        for compartment, value in zip(event.compartments, values[len(changes) :], strict=True):
-            new[compartment] = np.where(places, value, old[compartment])
-        noise = 1e-9 * np.abs(old).sum(axis=0)
-        valid = (np.isfinite(new) & (new >= -noise)).all(axis=0)
-        crowded = (
-            field.places > problem.nodes and new[: field.equations.compartments].sum() > field.places + noise
-        )
-        for node in np.flatnonzero(~valid | crowded)[:1]:
-            raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
-        new = np.maximum(new, 0)
-        return field, new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
-
 
 def _rounding(margin: Expr) -> Expr:
     """A generous bound on the rounding error of a sum, from the sizes of its terms."""
     sums = ("add", "sub", "neg")
     terms = [node for node in walk([margin], lambda node: node.op not in sums) if node.op not in sums]
     return total(apply("abs", term) for term in terms) * 2e-14
-
-
-def _moved(field: Field, amounts: Array, old: Array, new: Array) -> Array:
-    """Each person's chances after an event has moved people, chosen at random, between compartments."""
-    moved = amounts.reshape(-1, field.places).copy()
-    count = field.equations.compartments
-    chances, change = moved[:count], (new - old)[:count]
-    gone = np.maximum(1 - chances.sum(axis=0), 0)
-    removed = chances * np.divide(-change, old[:count], out=np.zeros_like(change), where=change < 0)
-    chances -= removed
-    growth = np.maximum(change, 0)
-    pool = removed.sum(axis=0)
-    shortfall = growth.sum() - pool.sum()
-    if shortfall > 0 and gone.any():
-        pool += gone * shortfall / gone.sum()
-    if pool.any():
-        chances += growth * pool / pool.sum()
-    return moved.ravel()

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from deterministic.system import Array, Slopes
-from stochepi.expressions.tree import EPOCH, SIZE0, Expr, contact, state
+from stochepi.expressions.tree import EPOCH, ONE, SIZE0, Expr, contact, state
 from stochepi.meanfield.equations import Form, held
 from stochepi.meanfield.networks import NetworkField
 from stochepi.populations import Metapopulation
@@ -67,12 +67,22 @@ class MetapopulationField(NetworkField):
             self._own["mixing"] = known
         return known
 
-    def with_contacts(self, bindings: dict[Expr, Any], compartments: list[int]) -> dict[Expr, Any]:
-        if compartments:
+    def _weight(self, bindings: dict[Expr, Any], term: int) -> Any:
+        """What each person in a contact term counts for, where they live."""
+        weight = self.problem.structure.contact_term(term)[1]
+        return 1.0 if weight is ONE else self.evaluator(f"weight {term}", lambda: [weight])(bindings)[0]
+
+    def _met(self, bindings: dict[Expr, Any], term: int) -> Any:
+        index, weight = self.problem.structure.contact_term(term)
+        amounts = bindings[self._leaves[index]]
+        return amounts if weight is ONE else amounts * self._weight(bindings, term)
+
+    def with_contacts(self, bindings: dict[Expr, Any], terms: list[int]) -> dict[Expr, Any]:
+        if terms:
             scale, each = self._mixing(bindings)
-            for index in compartments:
-                share = self._present(bindings[self._leaves[index]], scale) * each
-                bindings[contact(index)] = self._own_exposure * share + scale * (self._exposure @ share.T).T
+            for term in terms:
+                share = self._present(self._met(bindings, term), scale) * each
+                bindings[contact(term)] = self._own_exposure * share + scale * (self._exposure @ share.T).T
         return bindings
 
     def change(self, time: float, state: Array, modes: Any) -> Any:
@@ -128,14 +138,21 @@ class MetapopulationField(NetworkField):
             return Slopes(local)
         exposure, presence = (matrix.at(scale) for matrix in self.population._mixing)
         each = _inverse(self._crowds(bindings, scale))[0]
-        shares = [(k, index, each) for k, index in enumerate(structure.contacts)]
+        terms, everyone = list(enumerate(structure.contacts)), np.ones(self.places)
+
+        def through_places(factors: list[Array], entries: list[tuple[int, int, Array]]) -> Any:
+            """By each term: those who live somewhere, then those present at each place, times a factor."""
+            visits = sparse.block_diag([sparse.diags_array(x) @ presence for x in factors], format="csr")
+            return visits @ self._blocks(entries, len(terms), equations.width)
+
+        weights = [
+            (k, structure.contact_term(i)[0], np.ravel(self._weight(bindings, i)) * everyone)
+            for k, i in terms
+        ]
+        right = through_places([each] * len(terms), weights)
         if self._living:
-            for k, index in enumerate(structure.contacts):
-                dilution = -self._present(bindings[state(index)], scale)[0] * each * each
-                shares += [(k, other, dilution) for other in structure.hosts]
-        right = self._blocks(shares, len(structure.contacts), equations.width)
-        if self._presence is not None:
-            used = np.diff(right.tocsc().indptr).reshape(-1, self.places).any(axis=1)
-            empty = sparse.csr_array(presence.shape)
-            right = right @ sparse.block_diag([presence if u else empty for u in used], format="csr")
+            dilutions = [-self._present(self._met(bindings, i), scale)[0] * each * each for _, i in terms]
+            right += through_places(
+                dilutions, [(k, host, everyone) for k, _ in terms for host in structure.hosts]
+            )
         return Slopes(local, self._by_contact(slopes, exposure), right)

@@ -13,7 +13,8 @@ from deterministic.trajectory import Trajectory
 from stochepi.engines.interface import EVENT_LOG
 from stochepi.errors import StochepiError
 from stochepi.meanfield.continuous import Continuous
-from stochepi.meanfield.course import Course, Observer
+from stochepi.meanfield.course import Course
+from stochepi.meanfield.recorder import Recorder
 from stochepi.meanfield.solution import Solution
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
@@ -73,7 +74,7 @@ def sample(course: Course) -> tuple[Array, Trajectory | None]:
     """What is recorded, over (name, output time, node), and the steps unless they are too many to keep."""
     problem = course.problem
     structure, times = problem.structure, problem.times
-    observer = Observer(problem, structure.observed)
+    observer = Recorder(problem)
     values = np.empty((len(structure.recorded), len(times), problem.nodes))
     kept: list[Step] | None = []
     done = 0

@@ -11,7 +11,9 @@ import tomli_w
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
+from stochepi.model.event_fields import read_event
 from stochepi.model.fields import REST, ParameterValue, at
+from stochepi.model.misspellings import warn_of_misspellings
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import check_sources
 from stochepi.model.table import Table, as_date, days_since
@@ -48,6 +50,8 @@ class Model:
     _resolution: Resolution
     # What has been derived from this model, kept so that a repeated call does not derive it again.
     _derived: dict[Any, Any]
+    # The parameters that `replace` brought in, which are suspect if nothing reads them.
+    _added: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -115,7 +119,8 @@ class Model:
         with at("events"):
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
                 raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
-        own["events"] = tuple(fields.event(index, entry) for index, entry in enumerate(events))
+        declared = {"pi", *fields.RESERVED, *self.initial, *self.parameters, *self.outputs, *self.transitions}
+        own["events"] = tuple(read_event(index, entry, declared) for index, entry in enumerate(events))
         for key, group in (("infected", infected), ("hosts", hosts)):
             with at(key):
                 names = [group] if isinstance(group, str) else fields.sequence(group, "compartments")
@@ -175,7 +180,11 @@ class Model:
                 merged = {**declaration.get(key, {}), **value}
                 value = {name: entry for name, entry in merged.items() if entry is not None}
             declaration[key] = value
-        return Model(**declaration)
+        changed = Model(**declaration)
+        added = [name for name in changed.parameters if name not in self.parameters]
+        vars(changed)["_added"] = (*self._added, *added)
+        warn_of_misspellings(self, changed)
+        return changed
 
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data: `Model(**model.to_dict())` equals the model."""

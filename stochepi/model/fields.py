@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from stochepi import limits
 from stochepi.errors import DeclarationError, StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import KEYWORDS, NAME, plain
+from stochepi.model.drawn import is_distribution
 from stochepi.model.table import Table, as_date
 from stochepi.model.table_files import named_table, names_table
 
@@ -20,7 +21,6 @@ ParameterValue = float | str | Table | dt.datetime
 RESERVED = ("t", "N", "N0")
 REST = "rest"
 _NUMERAL = re.compile(r" *-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)? *")
-EVENT_KEYS = ("name", "when", "set", "stop", "once", "scope", "nodes", "fire_at_start")
 
 
 @contextmanager
@@ -94,6 +94,11 @@ def symbol(name: object) -> str:
 
 
 def formula(value: object) -> float | str:
+    if is_distribution(value):
+        raise StochepiError(
+            "A distribution gives each run its own value, so it goes in the parameters= or initial= of "
+            "simulate() or sweep(). Give a number here."
+        )
     if isinstance(value, str) and not _NUMERAL.fullmatch(value):
         return value
     return number(float(value) if isinstance(value, str) else value)
@@ -167,34 +172,12 @@ def sequence(value: object, what: str) -> tuple[Any, ...]:
     return tuple(value)
 
 
-def _label(node: object) -> Any:
-    """A node's label. Files have no tuples, so a list stands for one."""
+def node_label(node: object) -> Any:
+    """Files have no tuples, so a list stands for one."""
     if isinstance(node, list | tuple):
-        return tuple(map(_label, node))
+        return tuple(map(node_label, node))
+    if isinstance(node, numbers.Integral) and not isinstance(node, int):
+        return int(node)
     if not isinstance(node, str | int | float):
         raise StochepiError(f"A node is named by text, a number or a tuple of them, not {shorten(node)}.")
     return node
-
-
-def _settings(value: object) -> Mapping[str, float | str]:
-    if not isinstance(value, Mapping):
-        raise StochepiError(f"Expected names with values, such as {{ cut = 0.6 }}, not {shorten(value)}.")
-    return MappingProxyType({symbol(name): formula(setting) for name, setting in value.items()})
-
-
-def event(index: int, entry: object) -> Mapping[str, Any]:
-    with at("events", index):
-        if not isinstance(entry, Mapping):
-            raise StochepiError(f"An event has keys such as when and set; found {shorten(entry)}.")
-        check_keys(entry, EVENT_KEYS, "events", index)
-        if "when" not in entry:
-            raise StochepiError('The event needs a condition, such as when = "I > 100".')
-    readers: dict[str, Callable[[Any], Any]] = dict.fromkeys(("stop", "once", "fire_at_start"), flag)
-    readers |= {"name": text, "when": text, "set": _settings}
-    readers["scope"] = lambda value: choice(value, ("total", "node"))
-    readers["nodes"] = lambda value: tuple(map(_label, sequence(value, "nodes")))
-    result = {}
-    for key, value in entry.items():
-        with at("events", index, key):
-            result[key] = readers[key](value)
-    return MappingProxyType(result)

@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import datetime as dt
 import graphlib
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Collection, Mapping
+from typing import TYPE_CHECKING, Any, Protocol
+
+import numpy as np
+from numpy.typing import NDArray
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
-from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.parser import parse
 from stochepi.expressions.tree import (
+    COMPARISONS,
     SIZE0,
     TIME,
     ZERO,
@@ -24,12 +28,15 @@ from stochepi.expressions.tree import (
     is_true,
     leaves,
     parameter,
+    previous,
     rewrite,
     state,
     substitute,
     total,
     walk,
 )
+from stochepi.model.by_node import ByNode
+from stochepi.model.events import resolve_event
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.table import Table
 from stochepi.model.transitions import parse_transition
@@ -38,49 +45,61 @@ if TYPE_CHECKING:
     from stochepi.model.declaration import Model
 
 
-@dataclass(frozen=True)
-class Event:
-    """`name` defaults to the condition's text. Parameters are set by name, compartments by index."""
+def differs_by_node(expr: Expr, local: Collection[str]) -> bool:
+    """Whether a tree without compartments reads N0 or one of the `local` parameters."""
+    return "size0" in expr.kinds or any(name in local for name in leaves([expr], "parameter"))
 
-    name: str
-    when: Expr
-    parameters: dict[str, Expr]
-    compartments: dict[int, Expr]
-    stop: bool
-    once: bool
-    by_node: bool
-    nodes: tuple[Any, ...] | None
-    fire_at_start: bool
+
+class Lookup(Protocol):
+    """A table as expressions read it, given the date of t = 0."""
+
+    @property
+    def _rows(self) -> Callable[[dt.datetime | None], NDArray[np.float64]]: ...
 
 
 class Resolution:
-    """A model's expressions over the leaves time, state, contact, size0 and parameter.
+    """A model's expressions over the leaves time, state, previous, contact, size0 and parameter.
+
+    The states are the compartments, and then each transition's running count.
 
     `parameters` may redefine the model's own. Those that are plain numbers or dates are *free*: they stay
     as leaves, and their values are in `free`. The others are replaced by their definitions.
+
+    `local` names the parameters that differ between coupled nodes. Inside contact() they belong to the person
+    met, so each such multiple of a compartment is a contact term of its own, numbered after the compartments.
     """
 
-    def __init__(self, model: Model, parameters: Mapping[str, ParameterValue]) -> None:
+    def __init__(
+        self,
+        model: Model,
+        parameters: Mapping[str, ParameterValue | ByNode],
+        local: Collection[str] | None = None,
+    ) -> None:
         self.index = {name: i for i, name in enumerate(model.initial)}
         self.hosts = sorted(self.index[name] for name in model.hosts or model.initial)
         self.size = total(map(state, self.hosts))
-        self.meanings = {"pi": const(math.pi), "t": TIME, "N": self.size, "N0": SIZE0}
+        self.counts = {name: state(row) for row, name in enumerate(model.transitions, len(self.index))}
+        # Anything else of the same name comes before a transition.
+        self.meanings = self.counts | {"pi": const(math.pi), "t": TIME, "N": self.size, "N0": SIZE0}
         self.meanings |= {name: state(i) for name, i in self.index.items()}
         self.free: dict[str, Any] = {}
-        self.tables: dict[str, Table] = {}
+        # Each with its place in the declaration.
+        self.tables: list[tuple[Lookup, tuple[str | int, ...]]] = []
         # Conditions that parameter values must meet, with the message if they do not.
         self.requirements: dict[Expr, str] = {}
-        # The multipliers written inside contact(), which cannot differ by node.
+        # The multipliers written inside contact(), and the compartment and multiplier of each further term.
         self.contact_weights: list[Expr] = []
-        self._parameter_names = set(parameters)
+        self.weighted_terms: list[tuple[int, Expr]] = []
+        self._local = local
+        self.parameter_names = set(parameters)
         self._define(parameters, model.outputs)
         self.transitions = {}
         self.rates = []
         for name, text in model.transitions.items():
             with at("transitions", name):
                 self.transitions[name] = parse_transition(text, self.index)
-                self.rates.append(self.resolve(self.transitions[name].rate))
-        self.events = [self._event(i, event) for i, event in enumerate(model.events)]
+                self.rates.append(self._rate(self.transitions[name].rate))
+        self.events = [resolve_event(self, i, event) for i, event in enumerate(model.events)]
         for name, amount in model.initial.items():
             if amount != REST:
                 with at("initial", name):
@@ -92,6 +111,30 @@ class Resolution:
     def resolve(self, parsed: Expr) -> Expr:
         return rewrite([parsed], self._resolve_node)[0]
 
+    def add_table(self, table: Lookup, *key: str | int) -> int:
+        self.tables.append((table, key))
+        return len(self.tables) - 1
+
+    @staticmethod
+    def refuse_incidence(expr: Expr, what: str) -> None:
+        if "previous" in expr.kinds:
+            raise StochepiError(
+                f"{what} cannot use incidence(), which depends on the output times. Use the transition's "
+                "name for its running count, or the compartments."
+            )
+
+    def _rate(self, parsed: Expr) -> Expr:
+        # In "I -> R : recovery * I", a forgotten parameter must not pass for the transition of that name.
+        for node in walk([parsed], lambda node: node.op in COMPARISONS):
+            if node.op == "name" and self.meanings.get(node.value, ZERO) is self.counts.get(node.value):
+                raise StochepiError(
+                    f"{node.value!r} is a transition, and no parameter has that name. Declare it. For the "
+                    f"running count, compare it, as in ({node.value} < 1000), or name it in an output."
+                )
+        rate = self.resolve(parsed)
+        self.refuse_incidence(rate, "A rate")
+        return rate
+
     def initial_amount(self, formula: float | str) -> Expr:
         amount = self.read(formula)
         if amount.kinds & {"state", "contact"}:
@@ -100,15 +143,19 @@ class Resolution:
             )
         return amount
 
-    def _define(self, parameters: Mapping[str, ParameterValue], outputs: Mapping[str, float | str]) -> None:
+    def _define(
+        self, parameters: Mapping[str, ParameterValue | ByNode], outputs: Mapping[str, float | str]
+    ) -> None:
         formulas: dict[str, Expr] = {}
         titles = dict.fromkeys(parameters, "parameters") | dict.fromkeys(outputs, "outputs")
         for name, value in {**parameters, **outputs}.items():
             with at(titles[name], name):
                 parsed = parse(value) if isinstance(value, str) else None
                 if isinstance(value, Table):
-                    self.meanings[name] = schedules.lookup(len(self.tables), value.interpolate)
-                    self.tables[name] = value
+                    number = self.add_table(value, "parameters", name)
+                    self.meanings[name] = schedules.lookup(number, value.interpolate)
+                elif isinstance(value, ByNode):
+                    formulas[name], self.meanings[name] = value.tree(self, name), ZERO
                 elif name in outputs or (parsed is not None and parsed.kinds != {"const"}):
                     formulas[name] = parsed or self.read(outputs[name])
                     self.meanings[name] = ZERO
@@ -131,7 +178,7 @@ class Resolution:
                 self.meanings[name] = self.resolve(formulas[name])
                 if name in parameters and self.meanings[name].kinds & {"state", "contact"}:
                     raise StochepiError(
-                        "A parameter cannot depend on compartments or N. "
+                        "A parameter cannot depend on compartments, N or a transition's count. "
                         "Declare it under outputs instead; rates can use outputs by name."
                     )
 
@@ -143,6 +190,17 @@ class Resolution:
                         f"Unknown name {shorten(node.value)}. {suggestion(node.value, self.meanings)}"
                     )
                 return self.meanings[node.value]
+            case "incidence", _:
+                if node.value not in self.counts:
+                    raise StochepiError(
+                        f"incidence() takes a transition, and {shorten(node.value)} is not one. "
+                        + suggestion(node.value, self.counts)
+                    )
+                return self.incidence(node.value)
+            case "chance", _:
+                raise StochepiError(
+                    "chance() stands alone, as the amount of an event's move: 'S -> V : chance(0.4 * p)'."
+                )
             case "not", (a,):
                 return is_false(a)
             case "and" | "or", (a, b):
@@ -160,6 +218,9 @@ class Resolution:
                 return self._contact(mixture)
         return node
 
+    def incidence(self, transition: str) -> Expr:
+        return self.counts[transition] - previous(self.counts[transition].value)
+
     def _require(self, condition: Expr, message: str) -> None:
         if condition is ZERO:
             raise StochepiError(message)
@@ -167,56 +228,25 @@ class Resolution:
             self.requirements[condition] = message
 
     def _contact(self, mixture: Expr) -> Expr:
-        if "contact" not in mixture.kinds and is_affine(mixture, "state"):
-            members = leaves([mixture], "state")
-            if substitute([mixture], {state(i): ZERO for i in members})[0] is ZERO:
-                parts = walk([mixture], lambda node: "state" not in node.kinds)
-                self.contact_weights += [part for part in parts if "state" not in part.kinds]
-                return substitute([mixture], {state(i): contact(i) for i in members})[0]
+        members = leaves([mixture], "state")
+        is_plain = "contact" not in mixture.kinds and max(members, default=0) < len(self.index)
+        is_linear = is_plain and is_affine(mixture, "state")
+        if is_linear and substitute([mixture], {state(i): ZERO for i in members})[0] is ZERO:
+            parts = walk([mixture], lambda node: "state" not in node.kinds)
+            weights = [part for part in parts if "state" not in part.kinds]
+            if self._local is not None and differs_by_node(total(weights), self._local):
+                return total(self._term(*term) for term in affine_parts(mixture, "state")[1].items())
+            self.contact_weights += weights
+            return substitute([mixture], {state(i): contact(i) for i in members})[0]
         raise StochepiError(
             "contact() takes a linear combination of compartments, such as contact(I + 0.5 * A). "
             "Move anything else outside it."
         )
 
-    def _event(self, index: int, event: Mapping[str, Any]) -> Event:
-        with at("events", index, "when"):
-            when = self._event_formula(event["when"])
-            if "time" in schedules.freeze([is_true(when)])[0][0].kinds:
-                raise StochepiError(
-                    "A condition cannot compare compartments with a value that moves continuously in t. "
-                    "Join separate conditions ('t > 30 and I > 100'), or move the threshold in steps."
-                )
-        parameters, compartments = {}, {}
-        with at("events", index, "set"):
-            for name, formula in event.get("set", {}).items():
-                if name in self.index:
-                    compartments[self.index[name]] = self._event_formula(formula)
-                elif name in self.free:
-                    parameters[name] = self._event_formula(formula)
-                elif name in self._parameter_names:
-                    raise StochepiError(
-                        f"{name} is defined by an expression or a table, so an event cannot set it. "
-                        f"Make {name} a number, or set a parameter that it depends on."
-                    )
-                else:
-                    raise StochepiError(
-                        f"{shorten(name)} is not a parameter or a compartment. "
-                        + suggestion(name, [*self.free, *self.index])
-                    )
-        return Event(
-            name=event.get("name", event["when"]),
-            when=is_true(when),
-            parameters=parameters,
-            compartments=compartments,
-            stop=event.get("stop", False),
-            once=event.get("once", False),
-            by_node=event.get("scope") == "node",
-            nodes=event.get("nodes"),
-            fire_at_start=event.get("fire_at_start", True),
-        )
-
-    def _event_formula(self, formula: float | str) -> Expr:
-        expr = self.read(formula)
-        if "contact" in expr.kinds:
-            raise StochepiError("An event cannot use contact(). Use the compartments themselves.")
-        return expr
+    def _term(self, compartment: int, weight: Expr) -> Expr:
+        if not differs_by_node(weight, self._local or ()):
+            self.contact_weights.append(weight)
+            return weight * contact(compartment)
+        if (compartment, weight) not in self.weighted_terms:
+            self.weighted_terms.append((compartment, weight))
+        return contact(len(self.index) + self.weighted_terms.index((compartment, weight)))

@@ -56,7 +56,10 @@ def named_table(value: Any, name: str | None = None, folder: str | os.PathLike[s
     entry = dict(value) if isinstance(value, Mapping) else {"table": value}
     for key in entry.keys() - set(_KEYS):
         raise StochepiError(f"Unknown key {shorten(key)} for a table. {suggestion(key, _KEYS)}")
-    path = entry.pop("table")
+    return _read(checked_path(entry.pop("table"), folder), name, **entry)
+
+
+def checked_path(path: object, folder: str | os.PathLike[str] = "") -> str:
     if not isinstance(path, str | os.PathLike) or not _TABLE_FILE.fullmatch(os.fspath(path)):
         raise StochepiError(f"A table is a .csv, .tsv, .txt, .dat or .xlsx file, not {shorten(path)}.")
-    return _read(os.path.join(folder, os.path.expanduser(path)), name, **entry)
+    return os.path.join(folder, os.path.expanduser(path))

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime as dt
-import warnings
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -12,15 +11,19 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.errors import StochepiError, StochepiWarning, listing, shorten, suggestion
+from stochepi.errors import StochepiError, shorten, warn
 from stochepi.expressions import schedules
-from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import SIZE0, Expr, parameter
 from stochepi.model import Model, fields
+from stochepi.model.by_node import ByNode
+from stochepi.model.drawn import drawn_in
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.table import days_since
 from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem.event_rows import EventRows, rows_of
 from stochepi.problem.initial import Start, read_initial, starting_state
+from stochepi.problem.parameters import over_nodes, read_parameters
+from stochepi.problem.slips import slips
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
 from stochepi.problem.timeline import make_timeline
 
@@ -56,9 +59,18 @@ class Problem:
     @cached_property
     def tables(self) -> list[NDArray[np.float64]]:
         rows = []
-        for name, table in self.structure.tables.items():
-            with at("parameters", name):
+        for table, key in self.structure.tables:
+            with at(*key):
                 rows.append(table._rows(self.origin))
+        return rows
+
+    @cached_property
+    def event_rows(self) -> list[EventRows]:
+        """For each event; empty where it has no table."""
+        rows = []
+        for index, event in enumerate(self.structure.events):
+            with at("events", index, "table"):
+                rows.append(rows_of(self, event))
         return rows
 
     @cached_property
@@ -102,11 +114,8 @@ class Problem:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
 
     def warn_of_slips(self) -> None:
-        for name in self.overrides.keys() & self.structure.unread:
-            if not any(name in str(amount) for amount in self.initial.values()):
-                warnings.warn(
-                    f"Setting {name} has no effect: nothing in this run reads it.", StochepiWarning, 3
-                )
+        for message in slips(self):
+            warn(message)
 
     def check_requirements(self, bindings: Mapping[Expr, Any]) -> None:
         messages = self.structure.resolution.requirements.values()
@@ -132,20 +141,21 @@ def make_problem(
         raise StochepiError(f"Expected a Model, not {shorten(model)}. Make one with load() or Model().")
     people = _read_population(model, population)
     timeline = make_timeline(model, start, until, every, times)
-    overrides = _read_parameters(model, people, {} if parameters is None else parameters)
-    structure = Structure.of(model, _shape(model, people, overrides, record))
+    overrides = read_parameters(model, people, {} if parameters is None else parameters)
+    given, supplied = dict(overrides), {}
+    if isinstance(people, Metapopulation):
+        supplied = {SCALE: people.scale, OUTFLOW: people._outflow}
+        for name in [name for name, value in overrides.items() if isinstance(value, dict)]:
+            each = over_nodes(model, people, name, overrides[name], timeline.origin)
+            given[name] = np.array(each.values) if all(isinstance(x, float) for x in each.values) else each
+    structure = Structure.of(model, _shape(model, people, given, record))
 
-    values = dict(structure.free)
-    supplied = {SCALE: people.scale, OUTFLOW: people._outflow} if isinstance(people, Metapopulation) else {}
-    for name, value in (overrides | supplied).items():
-        if isinstance(value, dict) and isinstance(people, Metapopulation):
-            values[name] = np.full(len(people), _days(values[name], timeline.origin))
-            values[name][people._locate(value)] = [_days(entry, timeline.origin) for entry in value.values()]
-        elif isinstance(value, float | dt.datetime | np.ndarray):
-            values[name] = value
-    values = {name: _days(value, timeline.origin) for name, value in values.items()}
-
+    numbers = {
+        name: x for name, x in (given | supplied).items() if isinstance(x, float | dt.datetime | np.ndarray)
+    }
+    values = {name: _days(value, timeline.origin) for name, value in (structure.free | numbers).items()}
     changes = read_initial(model, people, {} if initial is None else initial)
+    values |= {count.name: count.typical for amount in changes.values() for count in drawn_in(amount)}
     problem = Problem(structure, people, overrides, values, changes, *timeline)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
@@ -168,44 +178,19 @@ def _read_population(model: Model, population: Any) -> Population | None:
     return fields.size(population)
 
 
-def _read_parameters(model: Model, population: Population | None, given: Any) -> dict[str, Any]:
-    if not isinstance(given, Mapping):
-        raise StochepiError(f'parameters must be a dict such as {{"beta": 0.4}}, not {shorten(given)}.')
-    overrides: dict[str, Any] = {}
-    for key, value in given.items():
-        name = plain(key) if isinstance(key, str) else key
-        with at("parameters", str(name)):
-            if name not in model.parameters:
-                hint = (
-                    "Set it with initial=." if name in model.initial else suggestion(name, model.parameters)
-                )
-                raise StochepiError(f"Unknown parameter {shorten(name)}. {hint}")
-            if isinstance(value, Mapping) and not ({"times", "values"} <= value.keys() or "table" in value):
-                overrides[name] = _by_node(model, population, name, value)
-            else:
-                overrides[name] = fields.parameter_value(value, name)
-    return overrides
+def _recorded_names(record: Any) -> tuple[str, ...] | None:
+    if record is None:
+        return None
+    names = [record] if isinstance(record, str) else record
+    if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
+        raise StochepiError(f"record must be a list of names, not {shorten(record)}.")
+    return tuple(dict.fromkeys(names))
 
 
-def _by_node(model: Model, population: Population | None, name: str, given: Mapping[Any, Any]) -> Any:
-    if not isinstance(population, Metapopulation):
-        raise StochepiError("Values by node need a Metapopulation. Give one value.")
-    population._locate(given)
-    if len(given) < len(population) and name not in model._resolution.free:
-        missing = [repr(label) for label in population.labels if label not in given]
-        raise StochepiError(
-            f"Its default is not a number, so every node needs a value: add {listing(missing)}."
-        )
-    return {
-        node: fields.date(value) if isinstance(value, dt.date) else fields.number(value, f"Node {node!r}")
-        for node, value in given.items()
-    }
-
-
-def _shape(model: Model, population: Population | None, overrides: dict[str, Any], record: Any) -> Shape:
-    definitions: dict[str, ParameterValue] = {}
-    for name, value in overrides.items():
-        if not isinstance(value, float | dt.datetime | dict):
+def _shape(model: Model, population: Population | None, given: dict[str, Any], record: Any) -> Shape:
+    definitions: dict[str, ParameterValue | ByNode] = {}
+    for name, value in given.items():
+        if not isinstance(value, float | dt.datetime | np.ndarray):
             definitions[name] = value
         elif name not in model._resolution.free:
             definitions[name] = 0.0
@@ -214,10 +199,5 @@ def _shape(model: Model, population: Population | None, overrides: dict[str, Any
     if isinstance(population, Metapopulation):
         kind, immobile = population.coupling, population.immobile
         definitions[SCALE] = 1.0 if isinstance(population.scale, float) else population.scale
-    if record is not None:
-        names = [record] if isinstance(record, str) else record
-        if not isinstance(names, Iterable) or not all(isinstance(name, str) for name in names):
-            raise StochepiError(f"record must be a list of names, not {shorten(record)}.")
-        record = tuple(dict.fromkeys(names))
-    by_node = frozenset(name for name, value in overrides.items() if isinstance(value, dict))
-    return Shape(kind, tuple(definitions.items()), by_node, immobile, record)
+    by_node = frozenset(name for name, value in given.items() if isinstance(value, np.ndarray))
+    return Shape(kind, tuple(definitions.items()), by_node, immobile, _recorded_names(record))

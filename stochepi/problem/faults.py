@@ -38,6 +38,24 @@ def invalid_setting(
     )
 
 
+def invalid_move(
+    problem: Problem, event: int, amount: float, time: float, node: int, state: Iterable[float]
+) -> StochepiError:
+    return StochepiError(
+        f"A move of the event {problem.structure.events[event].name!r} has the amount {amount:.6g} "
+        f"{_situation(problem, time, node, state)}. A chance is from 0 to 1, and a number of people is "
+        "finite and not negative: bound it with min() or max()."
+    )
+
+
+def invalid_weight(problem: Problem, term: int, weight: float, time: float, node: int) -> StochepiError:
+    compartment = problem.structure.compartments[problem.structure.contact_term(term)[0]]
+    return StochepiError(
+        f"Inside contact(), {compartment} is multiplied by {weight:.6g} at t = {time:.6g}"
+        f"{problem.where(node)}. A multiplier that differs by node must be finite and not negative."
+    )
+
+
 def endless_events(problem: Problem, event: int, time: float) -> StochepiError:
     return StochepiError(
         f"Events keep setting one another off at t = {time:.6g}, {problem.structure.events[event].name!r} "

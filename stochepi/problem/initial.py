@@ -13,8 +13,9 @@ from stochepi import limits
 from stochepi.errors import StochepiError, StochepiWarning, shorten, suggestion
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.parser import plain
-from stochepi.expressions.tree import SIZE0, TIME, Expr
+from stochepi.expressions.tree import SIZE0, TIME, Expr, parameter
 from stochepi.model import Model, fields
+from stochepi.model.drawn import Drawn
 from stochepi.model.fields import REST, at
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 
@@ -30,7 +31,7 @@ class Start(NamedTuple):
 
 
 def read_initial(model: Model, population: Population | None, changes: Any) -> dict[str, Any]:
-    """For each compartment: a number, an expression, "rest", a dict by node or a tuple of people."""
+    """For each compartment: a number, an expression, a draw, "rest", a dict by node or a tuple of people."""
     if not isinstance(changes, Mapping):
         raise StochepiError(f'initial must be a dict such as {{"I": 20}}, not {shorten(changes)}.')
     given: dict[str, Any] = {}
@@ -46,7 +47,7 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
                         "a list of people."
                     )
                 population._locate(value.keys())
-                given[name] = {node: fields.count(amount) for node, amount in value.items()}
+                given[name] = {node: _count(amount) for node, amount in value.items()}
                 if REST in given[name].values():
                     raise StochepiError('"rest" applies to every node. Give the named nodes counts.')
             elif isinstance(value, Iterable) and not isinstance(value, str):
@@ -58,7 +59,7 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
                 given[name] = tuple(value)
                 population._locate(given[name])
             else:
-                given[name] = fields.count(value)
+                given[name] = _count(value)
     resting = [name for name, value in given.items() if value == REST]
     if len(resting) > 1:
         raise StochepiError(f'Only one compartment can be "rest", not {" and ".join(resting)}.')
@@ -70,6 +71,10 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
     return {
         name: 0.0 if resting and value == REST else value for name, value in model.initial.items()
     } | given
+
+
+def _count(value: object) -> float | str | Drawn:
+    return value if isinstance(value, Drawn) else fields.count(value)
 
 
 def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], whole: bool) -> Start:
@@ -145,7 +150,7 @@ def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], 
         return float(len(value))
     if isinstance(value, dict):
         column = np.zeros((1, problem.nodes))
-        by_amount: dict[float | str, list[int]] = {}
+        by_amount: dict[float | str | Drawn, list[int]] = {}
         for place, amount in zip(problem.locate(value), value.values(), strict=True):
             by_amount.setdefault(amount, []).append(place)
         for amount, places in by_amount.items():
@@ -157,7 +162,8 @@ def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], 
         return column
     if isinstance(value, float) and (not whole or value.is_integer()):
         return value
-    expr = problem.structure.resolution.initial_amount(value)
+    resolution = problem.structure.resolution
+    expr = parameter(value.name) if isinstance(value, Drawn) else resolution.initial_amount(value)
     is_share = "size0" in expr.kinds
     if is_share and SIZE0 not in bindings:
         raise StochepiError("The count is a share of N0, but there is no size. Give a population.")

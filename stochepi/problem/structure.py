@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import re
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -20,28 +20,42 @@ from stochepi.expressions.tree import (
     contact,
     leaves,
     parameter,
+    previous,
     rewrite,
     state,
     substitute,
     walk,
 )
 from stochepi.model import Model
+from stochepi.model.by_node import ByNode
+from stochepi.model.events import Event
 from stochepi.model.fields import ParameterValue
-from stochepi.model.resolution import Event, Resolution
+from stochepi.model.resolution import Resolution, differs_by_node
 from stochepi.model.sources import provably_vanishes
 from stochepi.problem.suitability import check_population
 
 # Parameters that a population supplies. The spaces keep them apart from any name a user can declare.
 SCALE = "coupling scale"
 OUTFLOW = "migration outflow"
+# A parameter that is recorded on request: engines add to it the infected hosts that each event brings.
+SEEDED = "cases brought by events"
 _STRUCTURES_KEPT = 64
+_INCIDENCE = re.compile(r"\s*incidence\s*\((.*)\)\s*", re.S)
+
+
+def incidence_of(model: Model, name: str) -> str | None:
+    """The transition in a recorded name such as "incidence(infection)"."""
+    match = None if name in model.transitions else _INCIDENCE.fullmatch(name)
+    return match[1].strip() if match and match[1].strip() in model.transitions else None
 
 
 class Shape(NamedTuple):
     """What, beside the model, decides a structure."""
 
     kind: str  # "mixed", "individuals", or a metapopulation's coupling
-    definitions: tuple[tuple[str, ParameterValue], ...]  # parameters that become, or cease to be, free
+    definitions: tuple[
+        tuple[str, ParameterValue | ByNode], ...
+    ]  # parameters that become, or cease to be, free
     by_node: frozenset[str]
     immobile: tuple[str, ...]
     record: tuple[str, ...] | None
@@ -50,8 +64,10 @@ class Shape(NamedTuple):
 class Structure:
     """A model's expressions for one kind of population, over these leaves:
 
-    - `state(i)` and SIZE0: a node's own count and starting size (totals, on a contact network);
-    - `contact(i)`: only where `coupled`; elsewhere it is already written out in terms of the state;
+    - `state(i)` and SIZE0: a node's own count and starting size (totals, on a contact network). The
+      compartments are followed by the running count of each transition in `counted`;
+    - `previous(i)` for each state in `marked`: its value at the last output time. Only `observed` reads it;
+    - `contact(i)` for each of `contacts`: only where `coupled`; elsewhere it is written out in the state;
     - `parameter(name)` for each name in `free`;
     - TIME, and EPOCH for whatever holds still between breakpoints. Bind both to t for a value at t.
 
@@ -61,13 +77,14 @@ class Structure:
 
     def __init__(self, model: Model, shape: Shape) -> None:
         self.model, self.shape, self.kind = model, shape, shape.kind
-        redefined = {**model.parameters, **dict(shape.definitions)}
-        self.resolution = source = Resolution(model, redefined) if shape.definitions else model._resolution
+        self.coupled = self.kind in ("contact", "commuting", "individuals")
+        self.tracks_seeding = SEEDED in (shape.record or ())
+        self.resolution = source = self._resolve()
         self.compartments = model.compartments
         self.infected = [source.index[name] for name in model.infected]
         self.hosts = source.hosts
+        self.cases = [index for index in self.infected if index in self.hosts]
         self.free, self.tables = source.free, source.tables
-        self.coupled = self.kind in ("contact", "commuting", "individuals")
         self.migrants = self._migrants()
         self.transitions = (
             *model.transitions,
@@ -75,13 +92,14 @@ class Structure:
         )
         self._index_transitions()
         self.recorded = self._recorded()
-        # Recorded transitions. An engine keeps the count of the k-th as state(len(compartments) + k).
-        self.counted = [self.transitions.index(name) for name in self.recorded if name in model.transitions]
         self.size_is_fixed = not self.change[:, self.hosts].sum(axis=1).any() and not any(
-            event.compartments for event in source.events
+            event.compartments
+            or any((m.source in self.hosts) != (m.target in self.hosts) for m in event.moves)
+            for event in source.events
         )
         self._lower()
         self.settable = list(dict.fromkeys(name for event in self.events for name in event.parameters))
+        self.settable += [SEEDED] * self.tracks_seeding
         check_population(self)
         # Kernels built for this structure, by name.
         self.compiled: dict[str, Any] = {}
@@ -98,6 +116,41 @@ class Structure:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Structure.of, (self.model, self.shape)
+
+    def _resolve(self) -> Resolution:
+        model, shape = self.model, self.shape
+        redefined = {
+            **model.parameters,
+            **dict(shape.definitions),
+            **dict.fromkeys([SEEDED] * self.tracks_seeding, 0.0),
+        }
+        source = (
+            Resolution(model, redefined) if shape.definitions or self.tracks_seeding else model._resolution
+        )
+        # The free parameters that differ by node, or that an event can make differ.
+        self.local = {*shape.by_node, *(name for name, x in source.free.items() if isinstance(x, np.ndarray))}
+        known = -1
+        while known < (known := len(self.local)):
+            for event in source.events:
+                is_placed = event.by_node or event.nodes is not None
+                self.local |= {
+                    name
+                    for name, expr in event.parameters.items()
+                    if is_placed or "state" in expr.kinds or differs_by_node(expr, self.local)
+                }
+        is_weighted = any(differs_by_node(weight, self.local) for weight in source.contact_weights)
+        if is_weighted and self.kind in ("contact", "commuting"):
+            return Resolution(model, redefined, self.local)
+        return source
+
+    @property
+    def width(self) -> int:
+        """The states in a node."""
+        return len(self.compartments) + len(self.counted)
+
+    def contact_term(self, term: int) -> tuple[int, Expr]:
+        """The compartment in `contact(term)`, and what each person in it counts for where they live."""
+        return self.contact_terms.get(term, (term, ONE))
 
     def _migrants(self) -> list[int]:
         for name in self.shape.immobile:
@@ -128,26 +181,42 @@ class Structure:
             return (*model.initial, *model.outputs)
         known = [*model.initial, *model.outputs, *model.transitions]
         for name in self.shape.record:
-            if name not in known:
+            if name not in (*known, SEEDED) and incidence_of(model, name) is None:
+                choices = [f"incidence({key})" for key in model.transitions] if "incidence" in name else known
                 raise StochepiError(
                     f"Cannot record {shorten(name)}: it is not a compartment, output or transition. "
-                    + suggestion(name, known)
+                    + suggestion(name, choices)
                 )
         return self.shape.record
 
+    def meaning(self, name: str) -> Expr:
+        """A name that can be recorded, over the leaves of `resolution`."""
+        source, transition = self.resolution, incidence_of(self.model, name)
+        return (
+            source.incidence(transition) if transition else source.counts.get(name) or source.meanings[name]
+        )
+
     def _lower(self) -> None:
         source = self.resolution
-        counters = {self.transitions[row]: len(self.compartments) + k for k, row in enumerate(self.counted)}
         scale = source.meanings.get(SCALE, ONE)
         rates = rewrite(source.rates, self._spare_empty_nodes)
         rates += [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
-        observed = [state(counters[n]) if n in counters else source.meanings[n] for n in self.recorded]
-        in_events = [expr for event in source.events for expr in _expressions(event)]
-        roots = [scale, *rates, *observed, *in_events]
+        observed = [self.meaning(name) for name in self.recorded]
+        in_events = [expr for event in source.events for expr in (event.when, *event.formulas)]
+        roots = [scale, *observed, *rates, *in_events, *(weight for _, weight in source.weighted_terms)]
+
+        # The transitions whose counts are recorded or read, in the order in which the state holds them.
+        first = len(self.compartments)
+        self.counted = [index - first for index in leaves(roots, "state") if index >= first]
+        self.renumbering = {
+            leaf(first + row): leaf(place)
+            for place, row in enumerate(self.counted, first)
+            for leaf in (state, previous)
+        }
 
         # With one host compartment, N and that compartment are the same tree and must not be confused.
         fixed = self.size_is_fixed and len(self.hosts) > 1
-        replacements = {source.size: SIZE0} if fixed else {}
+        replacements = self.renumbering | ({source.size: SIZE0} if fixed else {})
         if not self.coupled:
             divisor = SIZE0 if fixed or self.model.incidence == "density" else source.size
             replacements |= {
@@ -160,15 +229,11 @@ class Structure:
         self.rates = [lowered[rate] for rate in rates]
         self.observed = [lowered[expr] for expr in observed]
         self.contacts: list[int] = sorted(leaves([*self.rates, *self.observed], "contact"))
-        self.events: list[Event] = [
-            replace(
-                event,
-                when=lowered[event.when],
-                parameters={name: lowered[expr] for name, expr in event.parameters.items()},
-                compartments={index: lowered[expr] for index, expr in event.compartments.items()},
-            )
-            for event in source.events
-        ]
+        self.contact_terms: dict[int, tuple[int, Expr]] = {i: (i, ONE) for i in self.contacts if i < first}
+        for term, (index, weight) in enumerate(source.weighted_terms, first):
+            self.contact_terms[term] = index, lowered[weight]
+        self.marked: list[int] = leaves(self.observed, "previous")
+        self.events: list[Event] = [event.rewritten(lowered.__getitem__) for event in source.events]
 
     def _spare_empty_nodes(self, node: Expr) -> Expr:
         """`beta / N * S` is 0 in an empty node, as `beta * S / N` is."""
@@ -182,7 +247,8 @@ class Structure:
         """Free parameters that no rate, output, event or scale depends on."""
         source = self.resolution
         roots = [self.scale, *self.rates, *(source.meanings[name] for name in self.model.outputs)]
-        roots += [expr for event in self.events for expr in _expressions(event)]
+        roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
+        roots += [weight for _, weight in source.weighted_terms]
         return self.free.keys() - set(leaves(roots, "parameter"))
 
     @cached_property
@@ -206,10 +272,6 @@ class Structure:
     @cached_property
     def requirements(self) -> Evaluator:
         return Evaluator(self.resolution.requirements)
-
-
-def _expressions(event: Event) -> list[Expr]:
-    return [event.when, *event.parameters.values(), *event.compartments.values()]
 
 
 def _may_be_singular(rate: Expr, compartment: int) -> bool:

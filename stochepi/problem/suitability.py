@@ -42,34 +42,25 @@ def _check_individuals(structure: Structure) -> None:
     for index, event in enumerate(structure.events):
         if event.by_node or event.nodes is not None:
             with at("events", index):
-                raise StochepiError("On a contact network events act on the total. Remove scope and nodes.")
+                where = "scope and nodes" if event.table is None else "the nodes"
+                raise StochepiError(f"On a contact network events act on the total. Remove {where}.")
 
 
 def _check_nodes(structure: Structure) -> None:
     """Refuse a value that differs by node wherever a single value is needed."""
-    for index in structure.contacts if structure.kind == "commuting" else ():
+    for index, _ in structure.contact_terms.values() if structure.kind == "commuting" else ():
         if index not in structure.hosts:
             raise StochepiError(
                 f"{structure.compartments[index]} is not among the hosts, so it does not commute, but inside "
                 f"contact() it would. Write {structure.compartments[index]} / N for the node's own."
             )
-    local = set(structure.shape.by_node)
-    for event in structure.events * len(structure.events):
-        for name, expr in event.parameters.items():
-            shared = not expr.kinds & {"state", "size0"} and local.isdisjoint(leaves([expr], "parameter"))
-            if event.by_node or event.nodes is not None or not shared:
-                local.add(name)
     totals = [event.when for event in structure.events if not event.by_node]
     for exprs, place, remedy in (
-        (
-            structure.resolution.contact_weights * structure.coupled,
-            "inside contact()",
-            "Move it outside contact().",
-        ),
         ([structure.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
         (totals, "in an event on the total", 'Give the event scope = "node".'),
     ):
-        names = sorted(local.intersection(leaves(exprs, "parameter")))
+        # A hidden parameter's name starts with that of the one that it serves.
+        names = sorted({name.split()[0] for name in structure.local.intersection(leaves(exprs, "parameter"))})
         if exprs is not totals and any("size0" in expr.kinds for expr in exprs):
             names.append("N0")
         if names:

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
 from stochepi.problem import Problem
+from stochepi.problem.structure import incidence_of
 
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
@@ -116,6 +117,8 @@ class Contents:
         for role, name, key, dims, array in self.fields:
             target = variables if role in VARIABLES else coordinates
             notes = dict(self.measure_notes.get(name, {})) if role == "measure" else {}
+            # NetCDF has no true or false, and users write this dataset with xarray.
+            notes = {title: int(x) if isinstance(x, bool) else x for title, x in notes.items()}
             target[key] = xr.Variable(dims, array, notes | ({} if key == name else {"long_name": name}))
         attrs = {"model": self.problem.model.name, "method": self.method}
         return xr.Dataset(
@@ -162,7 +165,7 @@ class Contents:
 
     def _absent(self, name: object) -> StochepiError:
         model = self.problem.model
-        if name in [*model.initial, *model.outputs, *model.transitions]:
+        if name in [*model.initial, *model.outputs, *model.transitions] or incidence_of(model, str(name)):
             return StochepiError(f"{name!r} was not recorded. Run again with record=[{name!r}].")
         if name in list(self.measures):
             return StochepiError(f"{name!r} is a measure, with no course over time. Use result[{name!r}].")
@@ -182,6 +185,10 @@ class Contents:
         """By default the compartments, since outputs and running counts have scales of their own."""
         compartments = [name for name in self.values if name in self.problem.model.initial]
         return compartments if names is None and compartments else self.chosen(names)
+
+    def title(self, name: str) -> str:
+        """What a plot calls a variable."""
+        return f"cumulative {name}" if name in self.problem.model.transitions else name
 
     def dates(self, times: Any) -> NDArray[np.datetime64]:
         milliseconds = np.rint(np.asarray(times, float) * 86_400_000).astype("timedelta64[ms]")

@@ -95,7 +95,12 @@ def plot(
         shade = colour([*problem.model.compartments, *contents.values].index(name))
         spread = _spread(contents, name, edges, total=place is None)
         _draw_spread(
-            ax, times, spread if place is None else spread.isel(node=place), edges, shade, literal(name)
+            ax,
+            times,
+            spread if place is None else spread.isel(node=place),
+            edges,
+            shade,
+            literal(contents.title(name)),
         )
         if paths:
             first: dict[str, Any] = {"run": slice(paths)}
@@ -108,7 +113,9 @@ def plot(
         if ode is not None:
             _draw_ode(ax, contents, ode, name, _place(ode, node))
     counts = set(names).isdisjoint(problem.model.outputs)
-    title = literal(names[0]) if len(names) == 1 else "people" if counts else "value"
+    title = literal(contents.title(names[0])) if len(names) == 1 else "people" if counts else "value"
+    if len(names) > 1 and set(names) <= problem.model.transitions.keys():
+        title = "cumulative count"
     _finish(ax, contents, title if node is None else f"{title} in {literal(node)}", log)
     legend(ax, _key(several, edges, paths, ode is not None))
 
@@ -131,7 +138,7 @@ def plot_scenarios(ax: Any, contents: Contents, name: str, bands: Any, node: Has
         shade = colour(index) if few else scale.to_rgba(levels[point[0]])
         shown = spread.isel(where | ({} if place is None else {"node": place}))
         _draw_spread(ax, clock(contents, contents.problem.times), shown, edges, shade, label if few else None)
-    _finish(ax, contents, literal(name), log)
+    _finish(ax, contents, literal(contents.title(name)), log)
     if few:
         legend(ax, _key(several, edges, 0, False))
     else:
@@ -171,5 +178,5 @@ def plot_nodes(
         _draw_spread(ax, times, spread.isel(node=place), edges, colour(index), literal(labels[place]))
         if ode is not None:
             _draw_ode(ax, contents, ode, name, _place(ode, labels[place]))
-    _finish(ax, contents, literal(name), log)
+    _finish(ax, contents, literal(contents.title(name)), log)
     legend(ax, _key(several, edges, 0, ode is not None))

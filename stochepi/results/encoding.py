@@ -15,6 +15,7 @@ import numpy as np
 
 from stochepi.errors import StochepiWarning, shorten
 from stochepi.model import Table, fields
+from stochepi.model.drawn import Drawn
 
 # For each tag: the type, the way to plain data, and the way back. A datetime is also a date, so it is first.
 _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
@@ -28,6 +29,7 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
     "fraction": (Fraction, lambda x: [x.numerator, x.denominator], lambda parts: Fraction(*parts)),
     "decimal": (Decimal, str, Decimal),
     "uuid": (UUID, str, UUID),
+    "drawn": (Drawn, lambda drawn: [drawn.name, drawn.typical], lambda parts: Drawn(*parts)),
     "table": (Table, lambda t: [t.times, t.values, t.interpolate], lambda parts: Table(*parts)),
 }
 

@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 from stochepi.errors import StochepiError
 from stochepi.model import Model
+from stochepi.model.drawn import with_values
 from stochepi.problem import Problem
-from stochepi.results import display, netcdf, scenarios, spread, tables
+from stochepi.results import display, incidence, netcdf, scenarios, spread, tables
 from stochepi.results import statistics as reductions
 from stochepi.results.contents import Contents, Log, Names, PeakLocator
 from stochepi.results.plots import Plots
@@ -96,7 +97,11 @@ class Result(Plots):
         """The keywords that repeat this result: `simulate(**runs.inputs)`, and so for `solve` and `sweep`."""
         contents = self._contents
         keywords = contents.request()
-        keywords["parameters"] |= contents.draws
+        for section in ("parameters", "initial"):
+            keywords[section] = with_values(keywords[section], contents.draws)
+        keywords["parameters"] |= {
+            name: x for name, x in contents.draws.items() if name in self.model.parameters
+        }
         if contents.runs is not None:
             keywords |= {"runs": contents.runs, "seed": contents.seed}
         if contents.method != "ode" or contents.sweep:
@@ -123,12 +128,22 @@ class Result(Plots):
         array: xr.DataArray = total_over_nodes(self._contents, name)
         return array
 
+    def incidence(self, name: str, *, every: float | None = None) -> xr.DataArray:
+        """How often a recorded transition happened in each period, which is labelled by its end.
+
+        The periods run between output times or, with `every`, from the start in steps of that length. A last,
+        shorter one is left out.
+        """
+        array: xr.DataArray = incidence.by_period(self._contents, name, every)
+        return array
+
     def peak(self, name: str, *, by_node: bool = False) -> xr.Dataset:
         """The `height` and `time` of each run's maximum, for the total over nodes unless `by_node`.
 
         Runs are read on the output grid. The ODE's peak is located by the solver.
         """
         peaks: xr.Dataset = reductions.peak(self._contents, name, by_node)
+        incidence.warn_if_cumulative(self.model, name)
         return peaks
 
     def summary(
@@ -144,6 +159,8 @@ class Result(Plots):
         """
         contents = self._contents
         chosen = list(contents.measures) if names is None and contents.measures else contents.chosen(names)
+        for name in chosen if names is not None else ():
+            incidence.warn_if_cumulative(self.model, name)
         return reductions.estimates(contents, chosen, confidence)
 
     def difference(

@@ -70,7 +70,7 @@ def plot_arrivals(ax: Any, contents: Contents, names: Sequence[str], threshold: 
 
 def by_node(contents: Contents, name: str, run: int | None, per_person: bool) -> tuple[Any, str]:
     """Values over (time, node), of one run or the median, and what to call them."""
-    title = literal(name)
+    title = literal(contents.title(name))
     if run is None:
         values = statistics.over_runs(contents, name, [0.5], total=False)["50%"].values
         title = f"median {title}" if (contents.runs or 1) > 1 else title

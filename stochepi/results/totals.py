@@ -48,7 +48,12 @@ def is_share(problem: Problem, name: str) -> bool:
             bindings[leaf] = np.resize(own[leaf], _PROBES)
     evaluate = Evaluator([expr], problem.tables)
     small, large = (
-        evaluate({leaf: x * scale if leaf.op in ("state", "size0") else x for leaf, x in bindings.items()})[0]
+        evaluate(
+            {
+                leaf: x * scale if leaf.op in ("state", "previous", "size0") else x
+                for leaf, x in bindings.items()
+            }
+        )[0]
         for scale in (1e-3, 1e12)
     )
     return bool(np.allclose(small, large, rtol=1e-9, atol=0, equal_nan=True))

@@ -10,7 +10,7 @@ from stochepi.tabular.layout import Column
 from stochepi.tabular.style import Style
 
 _DATE = ("date", "datum", "data", "fecha", "datetime", "startdate")
-_TIME = ("time", "t", "day", "days", "start", "from", "tag", "dia", "jour", "zeit", "tempo", *_DATE)
+TIME_HEADERS = ("time", "t", "day", "days", "start", "from", "tag", "dia", "jour", "zeit", "tempo", *_DATE)
 
 
 def read_series(
@@ -19,12 +19,12 @@ def read_series(
     """Times and values. `name` is that of the parameter, and picks its column from among several."""
     grid = make_grid(read_content(path), path, style, ("schedule", (name or "").casefold()))
     usual = (layout.fold(name or "value"), "value")
-    table = layout.find_header(grid, layout.roles_of({_TIME: time, usual: column}))
+    table = layout.find_header(grid, layout.roles_of({TIME_HEADERS: time, usual: column}))
     table = table or layout.with_own_header(grid)
-    when = _time_column(table, time)
+    when = time_column(table, time)
     table = layout.without_total(table, when, None)
     what = _value_column(table, when, column, usual)
-    times = _times(table, when)
+    times = read_times(table, when)
     seen: dict[object, int] = {}
     for row, moment in enumerate(times):
         if seen.setdefault(moment, row) != row:
@@ -34,12 +34,12 @@ def read_series(
     return times, table.numbers([what])[:, 0].tolist()
 
 
-def _time_column(table: Grid, chosen: Column | None) -> int:
+def time_column(table: Grid, chosen: Column | None) -> int:
     dated = [column for column in range(table.width) if table.is_dated(column)]
-    named = [column for column, title in enumerate(table.header or ()) if layout.fold(title) in _TIME]
+    named = [column for column, title in enumerate(table.header or ()) if layout.fold(title) in TIME_HEADERS]
     if chosen is None and len(dated) == 1 and (dated[0] in named or not named):
         return dated[0]
-    found = layout.find_column(table, chosen, _TIME, "time")
+    found = layout.find_column(table, chosen, TIME_HEADERS, "time")
     if found is None and table.width > 2:
         raise StochepiError(
             f"{table.name} has the columns {layout.titles(table)}, and none is headed time or date. "
@@ -54,7 +54,7 @@ def _value_column(table: Grid, when: int, chosen: Column | None, usual: tuple[st
         return found
     # A column with no header in a table that has one is an index, as pandas and R write it.
     others = [c for c in range(table.width) if c != when and (not table.header or table.header[c])]
-    clocks = [c for c in others if table.header and layout.fold(table.header[c]) in _TIME]
+    clocks = [c for c in others if table.header and layout.fold(table.header[c]) in TIME_HEADERS]
     numeric = [column for column in others if table.is_numeric(column) and column not in clocks] or others
     if not numeric:
         raise StochepiError(f"{table.name} needs two columns, one of times or dates and one of values.")
@@ -67,7 +67,7 @@ def _value_column(table: Grid, when: int, chosen: Column | None, usual: tuple[st
     return numeric[0]
 
 
-def _times(table: Grid, column: int) -> list[float] | list[dt.datetime]:
+def read_times(table: Grid, column: int) -> list[float] | list[dt.datetime]:
     if table.is_dated(column):
         return table.dates(column)
     times: list[float] = table.numbers([column])[:, 0].tolist()

@@ -10,14 +10,15 @@ from stochepi.engines.jobs import BRANCHING
 from stochepi.engines.native import elementary
 from stochepi.engines.native.assembly import FLOAT, INT, Function, Module, Value
 from stochepi.expressions.intervals import Interval, bounds
-from stochepi.expressions.tree import EPOCH, TIME, Expr, contact, parameter, state
+from stochepi.expressions.tree import EPOCH, ONE, TIME, Expr, contact, parameter, state
 
 # The argument in which each kind of leaf is found.
 _ARRAYS = {"state": "x", "contact": "contact", "below": "below", "above": "above"}
 POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
 
 
-def define_functions(module: Module, program: Program) -> None:
+def define_functions(module: Module, program: Program, count_listener: str | None) -> None:
+    """`count_listener` is the kernel function to call whenever an event has changed a count."""
     structure = program.structure
     for name, value in {
         "COMPARTMENTS": len(structure.compartments),
@@ -30,6 +31,9 @@ def define_functions(module: Module, program: Program) -> None:
         "INPUTS": len(program.inputs),
         "COEFFICIENTS": len(program.places),
         "EVENTS": len(structure.events),
+        "MOVES": any(event.moves for event in structure.events),
+        "DATED": any(event.table is not None for event in structure.events),
+        "WEIGHTED": any(weight is not ONE for weight in program.weights),
         "STEPS": len(program.steps),
         "SMOOTH": bool(program.smooth),
         "SINGLE": structure.kind in ("mixed", "individuals"),
@@ -45,6 +49,12 @@ def define_functions(module: Module, program: Program) -> None:
     writer.event_functions()
     writer.record_function()
     _define_helpers(module)
+    arguments = "ptr %job, i64 %run, i64 %event"
+    function = module.define("void", "counts_changed", arguments)
+    if count_listener is not None:
+        module.declarations[f"declare void @{count_listener}(ptr, i64, i64)"] = None
+        function.write(f"call void @{count_listener}({arguments})")
+    function.finish()
 
 
 def _define_helpers(module: Module) -> None:
@@ -60,7 +70,7 @@ def _define_helpers(module: Module) -> None:
 
 def emitter(function: Function, program: Program, held: bool = True, epoch: str = "t") -> Emitter:
     """Reads leaves from the arguments of their usual names. Without `held`, coefficients are recomputed."""
-    places, terms = program.places, program.structure.contacts
+    places, structure, terms = program.places, program.structure, program.structure.contacts
     known = len(places) if held else len(program.inputs)
 
     def supply(node: Expr) -> Value:
@@ -68,6 +78,8 @@ def emitter(function: Function, program: Program, held: bool = True, epoch: str 
             return function.load("c", places[node])
         if node in (TIME, EPOCH):
             return function.argument("t" if node is TIME else epoch)
+        if node.op == "previous":
+            return function.load("x", structure.width + structure.marked.index(node.value))
         return function.load(
             _ARRAYS[node.op], terms.index(node.value) if node.op == "contact" else node.value
         )
@@ -136,6 +148,14 @@ class _Writer:
             function, emitter(function, self.program), _ends(bounds([self.structure.scale], program.ranges))
         )
 
+        def weigh(function: Function, index: int) -> None:
+            function.finish(emitter(function, self.program)([weights[index]])[0])
+
+        weights = program.weights
+        self.by_index("contact_weight", len(weights), "ptr %c, ptr %tables, double %t", weigh)
+        weights = [end for ends in bounds(weights, program.ranges) for end in ends]
+        self.by_index("contact_weight_bound", len(weights), "ptr %c", weigh)
+
     def event_functions(self) -> None:
         events, places = self.structure.events, self.program.places
 
@@ -151,30 +171,41 @@ class _Writer:
 
         def apply_settings(function: Function, index: int) -> None:
             event, emit = events[index], emitter(function, self.program)
-            parameters, counts = emit(event.parameters.values()), emit(event.compartments.values())
+            whole = self.program.whole_counts[index]
+            parameters, counts = emit(event.parameters.values()), emit(whole.counts.values())
+            amounts, changes = emit(move.amount for move in event.moves), emit([whole.asked, whole.made])
+            for place, amount in enumerate(amounts):
+                function.store("amounts", place, amount)
+            for place, change in enumerate(changes):
+                function.store("rounding", place, function.load("rounding", place) + change)
             for name, value in zip(event.parameters, parameters, strict=True):
                 function.store("c", places[parameter(name)], value)
-            for compartment, value in zip(event.compartments, counts, strict=True):
-                function.store("x", compartment, (value + 0.5).call("floor"))
+            for compartment, value in zip(whole.counts, counts, strict=True):
+                function.store("x", compartment, value)
             finite = [value.call("fabs") < float("inf") for value in parameters]
             function.finish(reduce(and_, finite).choose(1, 0) if finite else function.lift(1))
 
-        self.by_event("condition", "ptr %x, ptr %c", test)
+        self.by_index("condition", len(events), "ptr %x, ptr %c", test)
         box = "ptr %below, ptr %above, ptr %c"
-        self.by_event("is_settled", box, lambda function, index: are_settled(function, [events[index].when]))
+        self.by_index(
+            "is_settled",
+            len(events),
+            box,
+            lambda function, index: are_settled(function, [events[index].when]),
+        )
         are_settled(self.begin(FLOAT, "rates_have_no_step", box), self.program.steps)
-        self.by_event("apply_settings", "ptr %x, ptr %c, ptr %tables, double %t", apply_settings)
+        arguments = "ptr %x, ptr %c, ptr %tables, double %t, ptr %amounts, ptr %rounding"
+        self.by_index("apply_settings", len(events), arguments, apply_settings)
 
-    def by_event(self, name: str, arguments: str, body: Callable[[Function, int], None]) -> None:
-        """A function that takes an event's index, and runs the `body` written for that event."""
-        count = len(self.structure.events)
+    def by_index(self, name: str, count: int, arguments: str, body: Callable[[Function, int], None]) -> None:
+        """A function that takes an index, such as an event's, and runs the `body` written for that index."""
         for index in range(count):
             body(self.begin(FLOAT, f"{name}_{index}", arguments), index)
-        function = self.begin(FLOAT, name, f"i64 %event, {arguments}")
-        cases = " ".join(f"i64 {index}, label %event_{index}" for index in range(count))
-        function.write(f"switch i64 %event, label %none [{cases}]")
+        function = self.begin(FLOAT, name, f"i64 %index, {arguments}")
+        cases = " ".join(f"i64 {index}, label %case_{index}" for index in range(count))
+        function.write(f"switch i64 %index, label %none [{cases}]")
         for index in range(count):
-            function.write(f"event_{index}:")
+            function.write(f"case_{index}:")
             function.write(f"ret double {function.raw(f'call double @model_{name}_{index}({arguments})')}")
         function.write("none:")
         function.finish(function.lift(0))
@@ -186,6 +217,8 @@ class _Writer:
             array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
             is_count = self.program.whole_people and name not in self.structure.model.outputs
             function.store(array, "%index", value.convert("fptosi", INT) if is_count else value)
+        for place, index in enumerate(self.structure.marked, self.structure.width):
+            function.store("x", place, function.load("x", index))
         function.finish()
 
 

@@ -18,9 +18,10 @@ from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.tree import COMPARISONS, ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
 from stochepi.problem import Structure
+from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import SCALE
 
-_VARYING = frozenset({"state", "contact"})
+_VARYING = frozenset({"state", "previous", "contact"})
 _LONGEST_PRODUCT = 32
 
 
@@ -34,10 +35,12 @@ class Program:
         self.is_small = len(self.rates) <= 24
         self.inlining = "alwaysinline" if self.is_small else "noinline"
         self.is_scaled = structure.coupled and structure.scale not in (ONE, parameter(SCALE))
-        self.states = len(structure.compartments) + len(structure.counted)
+        self.states = structure.width + len(structure.marked)
         self.change = np.zeros((len(self.rates), self.states))
         self.change[:, : len(structure.compartments)] = structure.change
-        self.change[structure.counted, len(structure.compartments) :] = np.eye(len(structure.counted))
+        self.change[structure.counted, len(structure.compartments) : structure.width] = np.eye(
+            len(structure.counted)
+        )
         # For each transition, the states that it changes, padded with others to a common length.
         width = max(1, int((self.change != 0).sum(axis=1).max()))
         self.touched = np.argsort(self.change == 0, axis=1, kind="stable")[:, :width].copy()
@@ -45,11 +48,13 @@ class Program:
         self.steady = schedules.steady(structure.switches)
 
         triggers = [event.when for event in structure.events]
-        bounded = [*self.rates, structure.scale, *(part for _, _, part in self.channels)]
+        self.weights = [structure.contact_term(term)[1] for term in structure.contacts]
+        bounded = [*self.rates, structure.scale, *self.weights, *(part for _, _, part in self.channels)]
         self.smooth = [node for node in _parts(bounded, _VARYING) if "time" in node.kinds]
         fixed = _parts([*bounded, *triggers, *structure.observed], _VARYING | {"time"})
         self.held = [node for node in fixed if node.args]
-        settings = [e for v in structure.events for e in (*v.parameters.values(), *v.compartments.values())]
+        self.whole_counts = [whole_counts(event.compartments, structure.hosts) for event in structure.events]
+        settings = [expr for event in structure.events for expr in event.formulas]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
         self.inputs = [
             node
@@ -61,8 +66,13 @@ class Program:
         }
         row = [*self.inputs, *self.held, *(end for ends in self.ranges.values() for end in ends)]
         self.places = {node: index for index, node in enumerate(row)}
-        # The compartments that each rate reads.
-        self.reads = [sorted({*leaves([rate], "state"), *leaves([rate], "contact")}) for rate in self.rates]
+        # The states that each rate reads.
+        self.reads = [
+            sorted(
+                {*leaves([rate], "state"), *(structure.contact_term(k)[0] for k in leaves([rate], "contact"))}
+            )
+            for rate in self.rates
+        ]
         # Where a rate jumps as the state passes a threshold.
         self.steps = [
             node

@@ -9,7 +9,7 @@ no neighbour until it breaks a fence. With commuters, each place's prevalence is
 import math
 
 from stochepi.engines.jobs import Fault, JumpsJob
-from stochepi.engines.kernels.mixing import find_rates, head_count, scale_at, weight
+from stochepi.engines.kernels.mixing import find_contacts, find_rates, head_count, scale_at, weight
 from stochepi.engines.kernels.model import (
     COEFFICIENTS,
     COMMUTING,
@@ -20,6 +20,8 @@ from stochepi.engines.kernels.model import (
     SINGLE,
     STATES,
     TRANSITIONS,
+    WEIGHTED,
+    contact_weight_bound,
     rate_bounds,
     scale_bounds,
 )
@@ -92,14 +94,24 @@ def update_node(job: JumpsJob, node: int) -> None:
 
 
 @inlined
+def _each(job: JumpsJob, node: int, side: int, term: int) -> float:
+    """A bound on what each person in a term counts for."""
+    if not WEIGHTED() or term == CONTACTS():
+        return 1.0
+    return max(contact_weight_bound(2 * term + side, job.c + node * COEFFICIENTS()), 0.0)
+
+
+@inlined
 def _fence_count(job: JumpsJob, node: int, term: int) -> None:
     count = head_count(job, job.x, node, term)
     if term < CONTACTS():
         room = job.margin * count + min(count, 1.0)
     else:
         room = 0.0 if FIXED_DIVISOR() else job.margin * count / 4
-    job.count_fences[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0))
-    job.count_fences[counts_cell(node, HIGH, term)] = count + room
+    job.count_fences[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0)) * _each(
+        job, node, LOW, term
+    )
+    job.count_fences[counts_cell(node, HIGH, term)] = (count + room) * _each(job, node, HIGH, term)
 
 
 @kernel
@@ -122,11 +134,12 @@ def _sum_contact(job: JumpsJob, node: int, side: int, term: int) -> None:
 
 @kernel
 def _highest_visiting_prevalence(job: JumpsJob, place: int, term: int) -> float:
+    """A mixture of people is never more infected than the most infected of their homes."""
     highest = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
-        size = job.count_fences[counts_cell(job.in_index[edge], LOW, CONTACTS())]
-        if size > 0:
-            highest = max(highest, job.count_fences[counts_cell(job.in_index[edge], HIGH, term)] / size)
+        count = job.count_fences[counts_cell(job.in_index[edge], HIGH, term)]
+        if count > 0:
+            highest = max(highest, count / job.count_fences[counts_cell(job.in_index[edge], LOW, CONTACTS())])
     return highest
 
 
@@ -134,10 +147,11 @@ def _highest_visiting_prevalence(job: JumpsJob, place: int, term: int) -> float:
 def _prevalence_bound(job: JumpsJob, place: int, side: int, term: int) -> float:
     sums = job.place_bounds if COMMUTING() else job.count_fences
     size = sums[counts_cell(place, 1 - side, CONTACTS())]
-    if size > 0:
-        return float(sums[counts_cell(place, side, term)] / size)
-    # A place with no residents may be empty at one end of the window and not at the other.
-    return _highest_visiting_prevalence(job, place, term) if COMMUTING() and side == HIGH else 0.0
+    bound = float(sums[counts_cell(place, side, term)] / size) if size > 0 else 0.0
+    # A place with few residents may be all but empty at one end of the window and not at the other.
+    if COMMUTING() and side == HIGH and 2 * size < sums[counts_cell(place, HIGH, CONTACTS())]:
+        return min(_highest_visiting_prevalence(job, place, term), bound if size > 0 else math.inf)
+    return bound
 
 
 @inlined
@@ -207,6 +221,9 @@ def rebuild(job: JumpsJob) -> None:
     job.next_share[0] = uniform(job)
     if CONTACTS():
         scale_at(job, job.clock[NOW])
+        if WEIGHTED():
+            # It reports any multiplier that is negative.
+            find_contacts(job, job.x, job.clock[NOW])
         scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)
         for node in range(nodes(job)):
             for term in range(CONTACTS() + 1):
@@ -230,7 +247,8 @@ def state_changed(job: JumpsJob, node: int) -> None:
     for term in range(CONTACTS() if FIXED_DIVISOR() or not CONTACTS() else CONTACTS() + 1):
         count = head_count(job, job.x, node, term)
         fences = job.count_fences + counts_cell(node, LOW, term)
-        if (count < fences[0]) | (count > fences[CONTACTS() + 1]):
+        low, high = count * _each(job, node, LOW, term), count * _each(job, node, HIGH, term)
+        if (low < fences[0]) | (high > fences[CONTACTS() + 1]):
             _move_fence(job, node, term)
             if job.pushes_left[0] < 0:
                 rebuild(job)

@@ -58,7 +58,7 @@ def _is_under_true_rate(job: JumpsJob, node: int, transition: int, height: float
                 if not job.low[transition] <= height < job.high[transition]:
                     return bool(height < job.low[transition])
             place = job.out_index[edge]
-            find_prevalence(job, job.x, place, scaled_by)
+            find_prevalence(job, job.x, place, scaled_by, t)
             for term in range(CONTACTS()):
                 part = (
                     weight(job.out_base, job.out_slope, edge, scaled_by)

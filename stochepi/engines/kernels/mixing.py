@@ -3,6 +3,8 @@
 Only commuters make a place differ from the node of the same index.
 """
 
+import math
+
 from stochepi.engines.jobs import Fault, NodesJob
 from stochepi.engines.kernels.model import (
     COEFFICIENTS,
@@ -13,6 +15,8 @@ from stochepi.engines.kernels.model import (
     SCALED,
     STATES,
     TRANSITIONS,
+    WEIGHTED,
+    contact_weight,
     rates,
     scale,
 )
@@ -35,6 +39,18 @@ def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
 
 
 @inlined
+def _met(job: NodesJob, x: Floats, node: int, term: int, t: float) -> float:
+    """The head count, times what each person counts for where they live."""
+    if not WEIGHTED() or term == CONTACTS():
+        return head_count(job, x, node, term)
+    each = contact_weight(term, job.c + node * COEFFICIENTS(), job.tables, t)
+    if not 0 <= each < math.inf:
+        report(job, Fault.INVALID_WEIGHT.value, term, node, t, each, x + node * STATES())
+        return 0.0
+    return each * head_count(job, x, node, term)
+
+
+@inlined
 def weight(base: Floats, slope: Floats, edge: int, scaled_by: float) -> float:
     return float(base[edge] + scaled_by * slope[edge] if SCALED() else base[edge])
 
@@ -50,23 +66,23 @@ def scale_at(job: NodesJob, t: float) -> float:
 
 
 @inlined
-def present(job: NodesJob, x: Floats, place: int, term: int, scaled_by: float) -> float:
+def present(job: NodesJob, x: Floats, place: int, term: int, scaled_by: float, t: float) -> float:
     if not COMMUTING():
-        return head_count(job, x, place, term)
+        return _met(job, x, place, term, t)
     people = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
-        people += weight(job.in_base, job.in_slope, edge, scaled_by) * head_count(
-            job, x, job.in_index[edge], term
+        people += weight(job.in_base, job.in_slope, edge, scaled_by) * _met(
+            job, x, job.in_index[edge], term, t
         )
     return people
 
 
 @inlined
-def find_prevalence(job: NodesJob, x: Floats, place: int, scaled_by: float) -> None:
+def find_prevalence(job: NodesJob, x: Floats, place: int, scaled_by: float, t: float) -> None:
     known = FIXED_DIVISOR() and not SCALED()
-    size = job.place_sizes[place] if known else present(job, x, place, CONTACTS(), scaled_by)
+    size = job.place_sizes[place] if known else present(job, x, place, CONTACTS(), scaled_by, t)
     for term in range(CONTACTS()):
-        share = present(job, x, place, term, scaled_by) / size if size > 0 else 0.0
+        share = present(job, x, place, term, scaled_by, t) / size if size > 0 else 0.0
         job.prevalence[place * CONTACTS() + term] = share
 
 
@@ -74,7 +90,7 @@ def find_prevalence(job: NodesJob, x: Floats, place: int, scaled_by: float) -> N
 def find_contacts(job: NodesJob, x: Floats, t: float) -> None:
     scaled_by = scale_at(job, t)
     for place in range(nodes(job)):
-        find_prevalence(job, x, place, scaled_by)
+        find_prevalence(job, x, place, scaled_by, t)
     for node in range(nodes(job)):
         for term in range(CONTACTS()):
             exposure = 0.0

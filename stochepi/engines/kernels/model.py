@@ -4,6 +4,7 @@
 """
 # mypy: disable-error-code="empty-body"
 
+from stochepi.engines.jobs import Job
 from stochepi.engines.native.jit import linked
 from stochepi.engines.native.structs import Floats, Ints, Words
 
@@ -12,7 +13,7 @@ from stochepi.engines.native.structs import Floats, Ints, Words
 def COMPARTMENTS() -> int: ...
 @linked
 def STATES() -> int:
-    """Compartments, then the counts of recorded transitions."""
+    """Compartments, the transitions' counts that are wanted, then some of those as at the last output."""
 
 
 @linked
@@ -34,6 +35,18 @@ def INPUTS() -> int: ...
 def COEFFICIENTS() -> int: ...
 @linked
 def EVENTS() -> int: ...
+@linked
+def MOVES() -> int: ...
+@linked
+def DATED() -> int:
+    """Whether any event has a table."""
+
+
+@linked
+def WEIGHTED() -> int:
+    """Whether a multiplier inside contact() differs by node."""
+
+
 @linked
 def STEPS() -> int: ...
 @linked
@@ -101,8 +114,22 @@ def rates_have_no_step(below: Floats, above: Floats, c: Floats) -> float:
 
 
 @linked
-def apply_settings(event: int, x: Floats, c: Floats, tables: Floats, t: float) -> float:
-    """Returns 0 if a parameter was given a value that is not finite."""
+def apply_settings(
+    event: int, x: Floats, c: Floats, tables: Floats, t: float, amounts: Floats, rounding: Floats
+) -> float:
+    """Also fills in the moves' amounts. Returns 0 if a parameter was given a value that is not finite."""
+
+
+@linked
+def counts_changed(job: Job, run: int, event: int) -> None:
+    """Tells an engine that follows individuals. For the others it does nothing."""
+
+
+@linked
+def contact_weight(term: int, c: Floats, tables: Floats, t: float) -> float: ...
+@linked
+def contact_weight_bound(cell: int, c: Floats) -> float:
+    """Over the window: the lower bound of term k at 2k, and its upper bound at 2k + 1."""
 
 
 @linked

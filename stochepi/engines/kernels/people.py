@@ -11,7 +11,7 @@ bound that holds for anyone, and their true hazard is worked out from their neig
 import math
 
 from stochepi.engines.jobs import Fault, PeopleJob
-from stochepi.engines.kernels.events import SETS, SETS_COMPARTMENTS, has_changed
+from stochepi.engines.kernels.events import SETS, has_changed
 from stochepi.engines.kernels.model import (
     CHANNELS,
     CONTACTS,
@@ -39,6 +39,9 @@ from stochepi.engines.kernels.roster import draw_member, match_totals, move, pla
 from stochepi.engines.kernels.runs import bisect, clear, fire, halted, report
 from stochepi.engines.kernels.streams import exponential, uniform
 from stochepi.engines.native.jit import inlined, kernel
+
+# The model's `counts_changed` calls this.
+CALLBACKS = (match_totals,)
 
 
 @kernel
@@ -175,8 +178,6 @@ def run(job: PeopleJob) -> None:
         place_people(job, run)
         output, outcome = 0, settle(job, run, -1) | NEW_WINDOW
         while not halted(job):
-            if outcome & SETS_COMPARTMENTS:
-                match_totals(job, run, job.last_setting[0])
             output = write_totals(job, run, output, outcome)
             if output == job.outputs:
                 break

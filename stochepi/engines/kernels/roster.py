@@ -7,7 +7,7 @@ The compartment after the last holds those who have left the population.
 import math
 
 from stochepi.engines.jobs import Fault, PeopleJob
-from stochepi.engines.kernels.model import COMPARTMENTS, EVENTS
+from stochepi.engines.kernels.model import COMPARTMENTS
 from stochepi.engines.kernels.node_runs import NOW
 from stochepi.engines.kernels.runs import clear, report
 from stochepi.engines.kernels.streams import uniform
@@ -106,9 +106,9 @@ def place_people(job: PeopleJob, run: int) -> None:
 
 @kernel
 def match_totals(job: PeopleJob, run: int, event: int) -> None:
-    """After an event has set counts, move people chosen at random until the compartments agree with `x`."""
+    """After an event has changed counts, move people at random until the compartments agree with `x`."""
     absent = COMPARTMENTS()
-    while EVENTS():
+    while not job.fault[0]:
         surplus, shortfall = 0.0, 0.0
         for i in range(COMPARTMENTS()):
             surplus += max(job.members[i] - job.x[i], 0.0)

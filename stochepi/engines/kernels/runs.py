@@ -75,7 +75,7 @@ def add_up(job: Job, x: Floats) -> None:
         totals = x + whole(job) * STATES()
         clear(totals, STATES())
         for node in range(nodes(job)):
-            for i in range(COMPARTMENTS()):
+            for i in range(STATES()):
                 totals[i] += x[node * STATES() + i]
 
 

@@ -1,0 +1,108 @@
+"""What an event does to the ODE: its settings, then its moves, each by its mean."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from deterministic.system import Array
+from stochepi import limits
+from stochepi.expressions.tree import parameter
+from stochepi.meanfield.field import Field
+from stochepi.model.events import Move
+from stochepi.problem import faults
+from stochepi.problem.structure import SEEDED
+
+Places = NDArray[np.bool_]
+
+
+def apply_event(
+    field: Field, index: int, places: Places, time: float, amounts: Array, row: Mapping[str, float]
+) -> tuple[Field, Array]:
+    """`row` holds the columns of any table. What does not change is handed back itself."""
+    problem, structure = field.problem, field.problem.structure
+    event = structure.events[index]
+    if not event.formulas:
+        return field, amounts
+    bindings = Field.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
+    bindings |= {parameter(name): value for name, value in row.items()}
+    values = iter([np.ravel(x) for x in field.evaluator(f"event {index}", lambda: event.formulas)(bindings)])
+    changes: dict[str, Any] = {
+        name: float(x[0]) if len(x) == 1 and places.all() else np.where(places, x, bindings[parameter(name)])
+        for name, x in zip(event.parameters, values, strict=False)
+    }
+    if event.changes_counts:
+        before = _counts(field, amounts)
+        if event.compartments:
+            new = before.copy()
+            for compartment, value in zip(event.compartments, values, strict=False):
+                new[compartment] = np.where(places, value, before[compartment])
+            amounts = _changed(field, index, time, amounts, new)
+        for move, amount in zip(event.moves, values, strict=True):
+            new = _after_move(
+                field, index, time, _counts(field, amounts), move, np.where(places, amount, 0.0)
+            )
+            amounts = _changed(field, index, time, amounts, new)
+        if structure.tracks_seeding:
+            brought = np.maximum((_counts(field, amounts) - before)[structure.cases].sum(axis=0), 0)
+            changes[SEEDED] = bindings[parameter(SEEDED)] + (brought if problem.labels else float(brought[0]))
+    if changes:
+        field = field.with_parameters(changes)
+        if structure.resolution.requirements:
+            problem.check_requirements(field.values)
+    return field, amounts
+
+
+def _counts(field: Field, amounts: Array) -> Array:
+    """Over (state, node)."""
+    return field.seen(amounts[:, None])[:, 0]
+
+
+def _after_move(field: Field, index: int, time: float, old: Array, move: Move, amount: Array) -> Array:
+    # The solver's error may leave a difference of amounts a hair below zero.
+    least = 0.0 if move.by_chance else -1e-9 * np.abs(old).sum(axis=0)
+    for node in np.flatnonzero(~((amount >= least) & (amount <= (1 if move.by_chance else limits.COUNT))))[
+        :1
+    ]:
+        raise faults.invalid_move(field.problem, index, amount[node], time, int(node), old[:, node])
+    new, moved = old.copy(), np.maximum(amount, 0)
+    if move.source is not None:
+        present = np.maximum(old[move.source], 0)
+        moved = moved * present if move.by_chance else np.minimum(moved, present)
+        new[move.source] -= moved
+    if move.target is not None:
+        new[move.target] += moved
+    return new
+
+
+def _changed(field: Field, index: int, time: float, amounts: Array, new: Array) -> Array:
+    """The state that has the `new` counts, if they are possible."""
+    problem, old = field.problem, _counts(field, amounts)
+    noise = 1e-9 * np.abs(old).sum(axis=0)
+    valid = (np.isfinite(new) & (new >= -noise)).all(axis=0)
+    crowded = (
+        field.places > problem.nodes and new[: field.equations.compartments].sum() > field.places + noise
+    )
+    for node in np.flatnonzero(~valid | crowded)[:1]:
+        raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
+    new = np.maximum(new, 0)
+    return new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
+
+
+def _moved(field: Field, amounts: Array, old: Array, new: Array) -> Array:
+    """Each person's chances after an event has moved people, chosen at random, between compartments."""
+    moved = amounts.reshape(-1, field.places).copy()
+    count = field.equations.compartments
+    chances, change = moved[:count], (new - old)[:count]
+    gone = np.maximum(1 - chances.sum(axis=0), 0)
+    removed = chances * np.divide(-change, old[:count], out=np.zeros_like(change), where=change < 0)
+    chances -= removed
+    growth = np.maximum(change, 0)
+    pool = removed.sum(axis=0)
+    shortfall = growth.sum() - pool.sum()
+    if shortfall > 0 and gone.any():
+        pool += gone * shortfall / gone.sum()
+    if pool.any():
+        chances += growth * pool / pool.sum()
+    return moved.ravel()

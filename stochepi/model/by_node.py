@@ -1,0 +1,141 @@
+"""A parameter that is a number, a table or an expression in each node, as one tree for all nodes.
+
+What differs between nodes becomes data: numbers in hidden parameters, and tables stacked into one. So the
+tree grows with the number of different forms, and not with the nodes.
+"""
+
+from __future__ import annotations
+
+import datetime as dt
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.expressions import schedules
+from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME
+from stochepi.expressions.parser import parse, split_numbers
+from stochepi.expressions.tree import TIME, Expr, apply, parameter, substitute
+from stochepi.model.drawn import Drawn
+from stochepi.model.table import Table
+
+if TYPE_CHECKING:
+    from stochepi.model.resolution import Resolution
+
+Rows = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class ByNode:
+    """A value for each node, in order."""
+
+    values: tuple[float | str | Table | Drawn, ...]
+
+    def tree(self, source: Resolution, name: str) -> Expr:
+        """A parsed tree. The hidden parameters and tables that it reads are added to `source`."""
+        groups: dict[Hashable, list[int]] = {}
+        for node, value in enumerate(self.values):
+            groups.setdefault(_form(value), []).append(node)
+
+        def hidden(nodes: Sequence[int], numbers: Sequence[float]) -> Expr:
+            # Nodes of another form get the first number, so that what they do not use is still valid.
+            column = np.full(len(self.values), float(numbers[0]))
+            column[nodes] = numbers
+            key = f"{name} by node {len(source.free)}"
+            source.free[key] = column
+            return parameter(key)
+
+        trees = [self._group(source, name, nodes, hidden) for nodes in groups.values()]
+        if len(trees) == 1:
+            return trees[0]
+        members = [(node, k) for k, nodes in enumerate(groups.values()) for node in nodes]
+        form, tree = hidden([node for node, _ in members], [k for _, k in members]), trees[0]
+        for k, other in enumerate(trees[1:], 1):
+            tree = apply("select", apply("eq", form, k), other, tree)
+        return tree
+
+    def _group(
+        self,
+        source: Resolution,
+        name: str,
+        nodes: list[int],
+        hidden: Callable[[Sequence[int], Sequence[float]], Expr],
+    ) -> Expr:
+        values = [self.values[node] for node in nodes]
+        first = values[0]
+        if isinstance(first, Drawn):
+            source.free[first.name] = first.typical
+            return parameter(first.name)
+        if isinstance(first, float):
+            return hidden(nodes, [value for value in values if isinstance(value, float)])
+        if isinstance(first, str):
+            return _template([str(value) for value in values], lambda numbers: hidden(nodes, numbers))
+        tables = [value for value in values if isinstance(value, Table)]
+        places = {table: place for place, table in enumerate(dict.fromkeys(tables))}
+        stack = _Stack(tuple(places))
+        times, keys, rows = (
+            source.add_table(_Part(part), "parameters", name)
+            for part in (stack.times, stack.keys, stack.rows)
+        )
+        key = Expr("row", (TIME,), times) + hidden(nodes, [places[table] * stack.stride for table in tables])
+        return schedules.value_in(rows, Expr("row", (key,), keys), any(table.interpolate for table in places))
+
+
+def _form(value: float | str | Table | Drawn) -> Hashable:
+    if isinstance(value, str):
+        return split_numbers(value)[0]
+    return value if isinstance(value, Drawn) else type(value).__name__
+
+
+def _template(texts: Sequence[str], hidden: Callable[[Sequence[float]], Expr]) -> Expr:
+    """One tree for expressions that differ only in their numbers."""
+    for text in set(texts):
+        parse(text)
+    tokens = split_numbers(texts[0])[0]
+    columns = iter(zip(*(split_numbers(text)[1] for text in texts), strict=True))
+    prefix, words, stand_ins = "_" * max(map(len, tokens)), [], {}
+    for place, token in enumerate(tokens):
+        numbers = () if token else next(columns)
+        if len(set(numbers)) > 1:
+            words.append(f"{prefix}_{place}")
+            stand_ins[Expr("name", value=words[-1])] = hidden(numbers)
+        else:
+            words.append(token or repr(numbers[0]))
+    return substitute([parse(" ".join(words))], stand_ins)[0]
+
+
+@dataclass(frozen=True)
+class _Part:
+    _rows: Callable[[dt.datetime | None], Rows]
+
+
+class _Stack:
+    """Tables end to end. The row among all their `times`, plus a table's offset, is a key to its own row."""
+
+    def __init__(self, tables: Sequence[Table]) -> None:
+        self.tables, self.stride = tables, 1 + sum(len(table.times) for table in tables)
+
+    def rows(self, origin: dt.datetime | None) -> Rows:
+        parts = [table._rows(origin) for table in self.tables]
+        for table, part in zip(self.tables, parts, strict=True):
+            part[:, TABLE_SLOPE] *= table.interpolate
+        return np.concatenate(parts)
+
+    def times(self, origin: dt.datetime | None) -> Rows:
+        times = np.unique(self.rows(origin)[:, TABLE_TIME])
+        return _only_times(np.append(times[0], times))
+
+    def keys(self, origin: dt.datetime | None) -> Rows:
+        times, keys = self.times(origin)[1:, TABLE_TIME], []
+        for place, table in enumerate(self.tables):
+            own = np.searchsorted(times, table._rows(origin)[1:, TABLE_TIME], side="right")
+            keys.append(place * self.stride + np.append(0, own))
+        return _only_times(np.concatenate(keys))
+
+
+def _only_times(times: NDArray[np.number]) -> Rows:
+    rows = np.zeros((len(times), 3))
+    rows[:, TABLE_TIME] = times
+    return rows

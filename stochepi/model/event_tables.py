@@ -1,0 +1,95 @@
+"""The table of an event that fires once for each dated row."""
+
+from __future__ import annotations
+
+import datetime as dt
+import os
+from collections.abc import Collection, Iterable, Mapping
+from types import MappingProxyType
+from typing import Any
+
+from stochepi import limits
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.model import fields
+from stochepi.model.table import as_date
+from stochepi.model.table_files import checked_path
+
+# The keys of an event that say how to read its file.
+FILE_OPTIONS = ("time", "encoding", "separator", "decimal", "dayfirst")
+# "time", "node" if any row names one ("" where it does not), then a number for each name in use.
+EventTable = Mapping[str, tuple[Any, ...]]
+
+
+def read_event_table(
+    given: object, options: Mapping[str, Any], used: Collection[str], declared: Collection[str]
+) -> EventTable:
+    """From a file, a DataFrame or a dict of columns. Columns that no formula has `used` are left out."""
+    needed = [name for name in used if name not in declared]
+    optional = [name for name in used if name in declared and name not in fields.RESERVED]
+    if isinstance(given, str | os.PathLike):
+        columns = _from_file(given, dict(options), needed, optional)
+    elif options:
+        raise StochepiError(
+            f"{next(iter(options))} says how to read a file, and this table is none. Remove it."
+        )
+    else:
+        columns = _written_out(given)
+    clock = next((name for name in ("time", "date") if name in columns), None)
+    if clock is None:
+        raise StochepiError(f"The table needs a column time or date. {suggestion('time', map(str, columns))}")
+    for name in [name for name in needed if name not in columns or name in (clock, "node")]:
+        raise StochepiError(
+            f"{shorten(name)} is neither a name in the model nor a column of numbers in the table. "
+            + suggestion(name, [*map(str, columns), *declared])
+        )
+    if len({len(column) for column in columns.values()}) > 1:
+        raise StochepiError("The table's columns differ in length. Give each a value for every row.")
+    if len(columns[clock]) > limits.EVENT_ROWS:
+        raise StochepiError(
+            f"The table has {len(columns[clock]):,} rows; the limit is {limits.EVENT_ROWS:,}."
+        )
+    table: dict[str, tuple[Any, ...]] = {"time": _moments(columns[clock])}
+    nodes = tuple("" if _is_blank(node) else fields.node_label(node) for node in columns.get("node", ()))
+    if any(node != "" for node in nodes):
+        table["node"] = nodes
+    for name in [name for name in (*needed, *optional) if name in columns and name not in (clock, "node")]:
+        table[name] = tuple(fields.number(x, f"{name} in row {k}") for k, x in enumerate(columns[name], 1))
+    return MappingProxyType(table)
+
+
+def _from_file(
+    path: str | os.PathLike[str], options: dict[str, Any], needed: list[str], optional: list[str]
+) -> Mapping[str, Any]:
+    from stochepi.tabular.dated_rows import read_dated_rows
+    from stochepi.tabular.style import Style
+
+    time = options.pop("time", None)
+    if not isinstance(time, str | int | None):
+        raise StochepiError(f"time chooses a column by its header or its position, not {shorten(time)}.")
+    return read_dated_rows(checked_path(path), Style(**options), time, needed, optional)
+
+
+def _written_out(given: Any) -> Mapping[str, Any]:
+    if hasattr(given, "columns"):
+        dated_index = given.index.name in ("time", "date") or given.index.dtype.kind == "M"
+        index = {"time": list(given.index)} if dated_index and not {"time", "date"} & {*given.columns} else {}
+        return index | given.to_dict("list")  # type: ignore[no-any-return]
+    if isinstance(given, Mapping) and all(
+        isinstance(column, Iterable) and not isinstance(column, str | Mapping) for column in given.values()
+    ):
+        return {name: list(column) for name, column in given.items()}
+    raise StochepiError(
+        "An event's table is a file, a DataFrame, or columns such as { time = [10, 20], amount = [5, 8] }, "
+        f"not {shorten(given)}."
+    )
+
+
+def _moments(column: Iterable[object]) -> tuple[float | dt.datetime, ...]:
+    moments = tuple(as_date(x) or fields.number(x, f"The time in row {k}") for k, x in enumerate(column, 1))
+    if len({isinstance(moment, float) for moment in moments}) > 1:
+        raise StochepiError("The table has both numbers and dates as times. Use one or the other.")
+    return moments
+
+
+def _is_blank(cell: object) -> bool:
+    return cell is None or (isinstance(cell, float) and cell != cell)

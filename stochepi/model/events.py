@@ -1,0 +1,156 @@
+"""An event with its names resolved."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions import schedules
+from stochepi.expressions.parser import parse, plain
+from stochepi.expressions.tree import TIME, ZERO, Expr, apply, const, is_true, parameter, substitute
+from stochepi.model.event_tables import EventTable
+from stochepi.model.fields import at
+from stochepi.model.table import Table
+from stochepi.model.transitions import parse_transition
+
+if TYPE_CHECKING:
+    from stochepi.model.resolution import Resolution
+
+
+class Move(NamedTuple):
+    """None stands for outside the population. With `by_chance`, `amount` is each person's probability."""
+
+    source: int | None
+    target: int | None
+    amount: Expr
+    by_chance: bool
+
+
+@dataclass(frozen=True)
+class Event:
+    """Parameters are set by name, and compartments by index; then the moves are made, in order.
+
+    Every formula reads the values from just before the event. With a `table`, `when` is never true and only
+    marks the rows' times as breakpoints; `columns` gives the parameter that stands for each column.
+    """
+
+    name: str
+    when: Expr
+    parameters: dict[str, Expr]
+    compartments: dict[int, Expr]
+    moves: tuple[Move, ...]
+    stop: bool
+    once: bool
+    by_node: bool
+    nodes: tuple[Any, ...] | None
+    fire_at_start: bool
+    table: EventTable | None
+    columns: dict[str, str]
+
+    @property
+    def formulas(self) -> list[Expr]:
+        """The new parameters, the new counts, then the amounts moved."""
+        return [*self.parameters.values(), *self.compartments.values(), *(m.amount for m in self.moves)]
+
+    @property
+    def changes_counts(self) -> bool:
+        return bool(self.compartments or self.moves)
+
+    def rewritten(self, new: Callable[[Expr], Expr]) -> Event:
+        return replace(
+            self,
+            when=new(self.when),
+            parameters={name: new(expr) for name, expr in self.parameters.items()},
+            compartments={index: new(expr) for index, expr in self.compartments.items()},
+            moves=tuple(move._replace(amount=new(move.amount)) for move in self.moves),
+        )
+
+
+def resolve_event(source: Resolution, index: int, event: Mapping[str, Any]) -> Event:
+    table = event.get("table")
+    # The spaces keep these apart from any name that a user can declare.
+    columns = {name: f"{name} of event {index + 1}" for name in table or () if name not in ("time", "node")}
+    source.free |= dict.fromkeys(columns.values(), 0.0)
+    stand_ins = {Expr("name", value=name): parameter(hidden) for name, hidden in columns.items()}
+
+    def read(formula: float | str | Expr) -> Expr:
+        parsed = parse(formula) if isinstance(formula, str) else formula
+        expr = (
+            source.resolve(substitute([parsed], stand_ins)[0]) if isinstance(parsed, Expr) else const(parsed)
+        )
+        if "contact" in expr.kinds:
+            raise StochepiError("An event cannot use contact(). Use the compartments themselves.")
+        source.refuse_incidence(expr, "An event")
+        return expr
+
+    with at("events", index, "when"):
+        when = is_true(read(event["when"])) if table is None else _row_times(source, index, table)
+        if "time" in schedules.freeze([when])[0][0].kinds:
+            raise StochepiError(
+                "A condition cannot compare compartments with a value that moves continuously in t. "
+                "Join separate conditions ('t > 30 and I > 100'), or move the threshold in steps."
+            )
+    with at("events", index, "set"):
+        settings = event.get("set", {})
+        for name in settings:
+            _check_settable(source, name)
+        parameters = {name: read(x) for name, x in settings.items() if name not in source.index}
+        compartments = {source.index[name]: read(x) for name, x in settings.items() if name in source.index}
+    with at("events", index, "move"):
+        moves = tuple(_move(text, source.index, read) for text in event.get("move", ()))
+    return Event(
+        name=event.get("name", event.get("when", f"table of event {index + 1}")),
+        when=when,
+        parameters=parameters,
+        compartments=compartments,
+        moves=moves,
+        stop=event.get("stop", False),
+        once=event.get("once", False),
+        by_node=event.get("scope") == "node" or "node" in (table or ()),
+        nodes=event.get("nodes"),
+        fire_at_start=event.get("fire_at_start", True),
+        table=table,
+        columns=columns,
+    )
+
+
+def _row_times(source: Resolution, index: int, table: EventTable) -> Expr:
+    times = set(table["time"])
+    if not times:
+        return ZERO
+    number = source.add_table(Table(times, [0.0] * len(times)), "events", index, "table")
+    return apply("lt", Expr("row", (TIME,), number), 0)
+
+
+def _check_settable(source: Resolution, name: str) -> None:
+    if name in source.index or name in source.free:
+        return
+    if name in source.parameter_names:
+        raise StochepiError(
+            f"{name} is defined by an expression or a table, so an event cannot set it. "
+            f"Make {name} a number, or set a parameter that it depends on."
+        )
+    known = [*(name for name in source.free if name in source.parameter_names), *source.index]
+    raise StochepiError(f"{shorten(name)} is not a parameter or a compartment. {suggestion(name, known)}")
+
+
+def _move(text: str, index: Mapping[str, int], read: Callable[[Expr], Expr]) -> Move:
+    form = "Write 'S -> V : 100' for that many people, or 'S -> V : chance(0.4)' for each person's chance."
+    if ":" not in plain(text):
+        raise StochepiError(f"Cannot read {shorten(text)}. {form}")
+    move = parse_transition(text, index)
+    if max(sum(move.sources.values()), sum(move.targets.values())) > 1:
+        raise StochepiError(f"A move has one source and one target, unlike {shorten(text)}. {form}")
+    source, target = (next((index[name] for name in side), None) for side in (move.sources, move.targets))
+    by_chance = move.rate.op == "chance"
+    if source == target:
+        raise StochepiError(f"{shorten(text)} leaves people where they are. Name another target.")
+    if by_chance and source is None:
+        raise StochepiError(f"chance() is each person's, and {shorten(text)} has no source. Give a number.")
+    amount = read(move.rate.args[0] if by_chance else move.rate)
+    if amount.op == "const" and not 0 <= amount.value <= (1 if by_chance else float("inf")):
+        limit = "A chance is from 0 to 1, such as 0.4" if by_chance else "A number of people is 0 or more"
+        raise StochepiError(f"{limit}, not {amount.value:g}, in {shorten(text)}.")
+    return Move(source, target, amount, by_chance)

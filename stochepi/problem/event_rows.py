@@ -1,0 +1,45 @@
+"""The rows of an event's table, as engines take them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.model.events import Event
+from stochepi.model.table import days_since
+
+if TYPE_CHECKING:
+    from stochepi.problem.assembly import Problem
+
+EVERYWHERE = -1
+
+
+class EventRows(NamedTuple):
+    """Those from the start on, in order of time and then as written."""
+
+    times: NDArray[np.float64]
+    nodes: NDArray[np.int64]  # EVERYWHERE if the row names none
+    values: NDArray[np.float64]  # over (row, column), in the order of the event's `columns`
+
+
+def rows_of(problem: Problem, event: Event) -> EventRows:
+    table = event.table or {"time": ()}
+    times = np.array(
+        [t if isinstance(t, float) else days_since(problem.origin, t) for t in table["time"]], float
+    )
+    nodes = np.full(len(times), EVERYWHERE)
+    if "node" in table:
+        # A file's labels are text, whatever the graph's are.
+        known: dict[Hashable, Hashable] = {str(label): label for label in problem.labels or ()}
+        known |= {label: label for label in problem.labels or ()}
+        named = [row for row, node in enumerate(table["node"]) if node != ""]
+        nodes[named] = problem.locate(known.get(table["node"][row], table["node"][row]) for row in named)
+    values = (
+        np.array([table[name] for name in event.columns], float).reshape(len(event.columns), len(times)).T
+    )
+    order = np.argsort(times, kind="stable")
+    order = order[times[order] >= problem.start]
+    return EventRows(times[order], nodes[order], values[order])

@@ -1,0 +1,166 @@
+"""Warnings about input that is valid, and very likely not what was meant."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stochepi.errors import listing, nearest
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, state, walk
+from stochepi.model.fields import REST
+from stochepi.model.resolution import differs_by_node
+from stochepi.problem.event_rows import EVERYWHERE
+from stochepi.problem.roles import not_people
+from stochepi.problem.structure import Structure
+
+if TYPE_CHECKING:
+    from stochepi.problem.assembly import Problem
+
+# Measles has an R0 of about 18.
+_ABSURD_R0 = 50
+_PROBES = 16
+_suspects: WeakKeyDictionary[Structure, _Suspects] = WeakKeyDictionary()
+
+
+def slips(problem: Problem) -> Iterator[str]:
+    found = _suspects.get(problem.structure)
+    if found is None:
+        found = _suspects[problem.structure] = _Suspects(problem)
+    yield from _unread(problem)
+    yield from found.messages
+    for row, partner in found.mass_action:
+        yield from _forgotten_size(problem, row, partner)
+    for event, rows in zip(problem.structure.events, problem.event_rows, strict=True):
+        if event.table is not None and (past := len(event.table["time"]) - len(rows.times)):
+            yield (
+                f"{past:,} of the rows of the event {event.name!r} are before the start at "
+                f"t = {problem.start:g}, and do not fire. Start earlier, or remove them."
+            )
+
+
+class _Suspects:
+    """What the form of a model shows, worked out once for each structure."""
+
+    def __init__(self, problem: Problem) -> None:
+        structure = problem.structure
+        declared = structure.rates[: len(structure.model.transitions)]
+        degrees = _degrees(problem, declared)
+        self.messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees)]
+        # Transitions in which a compartment acts on the source, unspent, at a rate that grows as N squared.
+        self.mass_action = [
+            (row, partner)
+            for row, rate in enumerate(declared)
+            if degrees[row] > 1.9 and "contact" not in rate.kinds and (structure.change[row] < 0).sum() == 1
+            for partner in leaves([rate], "state")
+            if partner in (structure.infected or structure.hosts) and structure.change[row, partner] >= 0
+        ]
+
+
+def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
+    """The power of the population's size with which each grows when that is large; NaN if it is always 0."""
+    random = np.random.default_rng(0)
+    bindings: dict[Expr, Any] = {
+        leaf: random.uniform(0.1, 0.9, _PROBES)
+        for leaf in walk(exprs)
+        if not leaf.args and leaf.op != "const"
+    }
+    bindings[TIME] = bindings[EPOCH] = random.uniform(problem.start, problem.times[-1], _PROBES)
+    # A running count is left small, so that a stock that it is compared with has not run out.
+    grows = [leaf for leaf in bindings if leaf is SIZE0 or leaf.op == "state"]
+    grows = [leaf for leaf in grows if leaf is SIZE0 or leaf.value < len(problem.structure.compartments)]
+    evaluate = Evaluator(exprs, problem.tables)
+    small, large = (evaluate(bindings | {x: bindings[x] * size for x in grows}) for size in (1e20, 1e24))
+    with np.errstate(all="ignore"):
+        return [
+            float(np.log10(np.sum(np.abs(b)) / np.sum(np.abs(a))) / 4)
+            for a, b in zip(small, large, strict=True)
+        ]
+
+
+def _unread(problem: Problem) -> Iterator[str]:
+    model, unread = problem.model, problem.structure.unread
+    for name in [name for name in (problem.overrides | dict.fromkeys(model._added)) if name in unread]:
+        if any(name in str(amount) for amount in problem.initial.values()):
+            continue
+        if name in problem.overrides:
+            yield f"Setting {name} has no effect: nothing in this run reads it."
+        else:
+            meant = nearest(name, [known for known in model.parameters if known not in unread])
+            remedy = "Check its spelling." if meant is None else f"Did you mean {meant!r}?"
+            yield f"The parameter {name}, which replace() added, has no effect: nothing reads it. {remedy}"
+
+
+def _missing_hosts(problem: Problem) -> Iterator[str]:
+    structure, model = problem.structure, problem.model
+    source = structure.resolution
+    roots = [*source.rates, *(source.meanings[name] for name in model.outputs)]
+    roots += [event.when for event in source.events]
+    divides = model.incidence == "frequency" and bool(leaves(roots, "contact"))
+    reads_size = divides or (bool(source.size.args) and source.size in walk(roots))
+    if model.hosts or not (reads_size or model.infected):
+        return
+    start = list(problem.initial.values())
+    sizes = problem.amounts.amounts[0].sum(axis=0)
+    main = start.index(REST) if REST in start else int(sizes.argmax())
+    strays = not_people(structure, main)
+    if strays and (reads_size or any(index in structure.infected or sizes[index] for index in strays)):
+        names = [structure.compartments[index] for index in strays]
+        people = ", ".join(f'"{name}"' for name in structure.compartments if name not in names)
+        yield (
+            f"{listing(names)} {'seem' if names[1:] else 'seems'} not to hold people of this population, but "
+            f"{'count' if names[1:] else 'counts'} in N, N0 and the final size. Say who does count, as in "
+            f"hosts = [{people}]; if everything does, list it all."
+        )
+
+
+def _flat_flows(problem: Problem, degrees: list[float]) -> Iterator[str]:
+    structure, nodes = problem.structure, problem.nodes
+    if nodes == 1:
+        return
+    repeated = f"so each of the {nodes:,} nodes gets all of it"
+    for name, rate, degree in zip(structure.transitions, structure.rates, degrees, strict=False):
+        if degree < 0.1 and not set(leaves([rate], "parameter")) & structure.local:
+            yield (
+                f"The rate of {name!r} does not grow with a node's size, {repeated}. To share one total, "
+                "write it as a multiple of N0. To keep it, give one of its parameters by node."
+            )
+    for event, rows in zip(structure.events, problem.event_rows, strict=True):
+        is_placed = event.by_node if event.table is None else (rows.nodes != EVERYWHERE).all()
+        amounts = [move.amount for move in event.moves if not move.by_chance]
+        amounts = [x for x in amounts if "state" not in x.kinds and not differs_by_node(x, structure.local)]
+        if amounts and not is_placed and event.nodes is None:
+            remedy = (
+                "Name its nodes" if event.table is None else "Name each row's node in a column headed node"
+            )
+            yield (
+                f"The event {event.name!r} moves a fixed number, {repeated}. {remedy}, or move a share of N0."
+            )
+
+
+def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
+    """Set what one case does through this transition against how fast the case ends."""
+    structure = problem.structure
+    ending = np.flatnonzero(structure.change[:, partner] < 0).tolist()
+    amounts = np.zeros((structure.width, problem.nodes))
+    amounts[: len(structure.compartments)] = problem.amounts.amounts[0].T
+    amounts[structure.infected], amounts[partner] = 0, 1
+    bindings = problem.bindings() | {state(index): amount for index, amount in enumerate(amounts)}
+    bindings |= {TIME: problem.start, EPOCH: problem.start}
+    rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
+    infections, *exits = Evaluator(rates, problem.tables)(bindings)
+    # Where cases never end, the horizon must do for their length.
+    ends = (
+        np.maximum(sum(exits), 0) if np.any(exits) else _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)
+    )
+    with np.errstate(all="ignore"):
+        cases = float(np.nanmax(np.append(infections / ends, 0)))
+    if cases > _ABSURD_R0:
+        name, case = structure.transitions[row], structure.compartments[partner]
+        yield (
+            f"One person in {case} would set off {name!r} about {float(f'{cases:.2g}'):,.0f} times. "
+            f"Is a '/ N' missing from its rate? contact({case}) stands for {case} / N."
+        )

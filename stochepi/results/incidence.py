@@ -1,0 +1,58 @@
+"""A transition's count in each period, as against its running count."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+
+from stochepi.errors import StochepiError, shorten, suggestion, warn
+from stochepi.model import Model, fields
+from stochepi.problem.structure import incidence_of
+from stochepi.results import totals
+from stochepi.results.contents import Contents
+
+
+def warn_if_cumulative(model: Model, name: str) -> None:
+    if name in model.transitions:
+        warn(
+            f"{name!r} is a running count, so its peak is only its last value. For the busiest period use "
+            f"incidence({name}), which can be recorded or measured."
+        )
+
+
+def by_period(contents: Contents, name: str, every: float | None) -> Any:
+    problem = contents.problem
+    if name not in list(problem.model.transitions):
+        hint = suggestion(name, problem.model.transitions)
+        raise StochepiError(f"Incidence is that of a transition, and {shorten(name)} is not one. {hint}")
+    contents.need_paths("Incidence over other periods")
+    kept = [key for key in contents.values if incidence_of(problem.model, key) == name]
+    is_running = name in contents.values or not kept
+    array = contents.curve(name if is_running else kept[0])
+    ends = slice(None) if every is None else _period_ends(contents, fields.number(every, "every"))
+
+    def work(selection: dict[str, slice]) -> Any:
+        block, axis = array.isel(selection).compute(), array.get_axis_num("time")
+        running = (block if is_running else block.copy(data=block.values.cumsum(axis))).isel(time=ends)
+        return running.copy(data=np.maximum(np.diff(running.values, axis=axis, prepend=0), 0))
+
+    return totals.blockwise(array, "run", work).rename(f"incidence({name})")
+
+
+def _period_ends(contents: Contents, every: float) -> Any:
+    """Their places among the output times."""
+    start, times = contents.problem.start, contents.problem.times
+    if not 0 < every <= (times[-1] - start) * (1 + 1e-9):
+        raise StochepiError(f"every must be above 0, and at most the {times[-1] - start:g} that was run.")
+    periods = (times - start) / every
+    places = np.flatnonzero(np.abs(periods - np.rint(periods)) < 1e-9 * np.maximum(periods, 1))
+    found = np.rint(periods[places])
+    found = found[found > 0]
+    if len(found) < np.floor(periods[-1] + 1e-9):
+        missing = start + every * (1 + np.append(found != np.arange(1, len(found) + 1), True).argmax())
+        raise StochepiError(
+            f"A period of {every:g} ends at t = {missing:g}, which is not an output time. Choose a "
+            "multiple of the gap between outputs, or run again with those times."
+        )
+    return places

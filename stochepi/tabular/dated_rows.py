@@ -1,0 +1,58 @@
+"""Rows that each have a time or date, perhaps a node, and some named numbers."""
+
+import datetime as dt
+import os
+from collections.abc import Collection
+
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.tabular import layout
+from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
+from stochepi.tabular.schedules import TIME_HEADERS, read_times, time_column
+from stochepi.tabular.style import Style
+
+NODE_HEADERS = ("node", "place", "location", "region", "district")
+Columns = dict[str, list[float] | list[dt.datetime] | list[str]]
+
+
+def read_dated_rows(
+    path: str | os.PathLike[str],
+    style: Style,
+    time: layout.Column | None,
+    needed: Collection[str],
+    optional: Collection[str],
+) -> Columns:
+    """The columns "time", "node" if there is one, those `needed`, and any headed exactly as `optional`."""
+    grid = make_grid(read_content(path), path, style, ("events",))
+    roles = [*layout.roles_of({TIME_HEADERS: time}), NODE_HEADERS, *([name] for name in needed)]
+    table = layout.find_header(grid, roles) or layout.under_header(layout.without_titles(grid), 0)
+    when = time_column(table, time)
+    table = layout.without_total(table, when, None)
+    headers = list(table.header or ())
+    places = {
+        name: _column(table, headers, name) for name in (*needed, *optional) if name in (*needed, *headers)
+    }
+    columns: Columns = {"time": read_times(table, when)}
+    nodes = [k for k, title in enumerate(headers) if layout.fold(title) in NODE_HEADERS]
+    nodes = [k for k in nodes if layout.fold(headers[k]) == "node"] or nodes
+    nodes = [k for k in nodes if k not in places.values()]
+    if len(nodes) > 1:
+        raise StochepiError(
+            f"{table.name} has several columns that could name the node: {layout.titles(table, nodes)}. "
+            "Head just one of them node."
+        )
+    for column in nodes:
+        columns["node"] = [as_label(table.cells[code]) for code in table.codes[:, column].tolist()]
+    return columns | {name: table.numbers([column])[:, 0].tolist() for name, column in places.items()}
+
+
+def _column(table: Grid, headers: list[str], name: str) -> int:
+    found = [k for k, title in enumerate(headers) if title == name]
+    found = found or [k for k, title in enumerate(headers) if layout.fold(title) == layout.fold(name)]
+    if not found:
+        raise StochepiError(
+            f"{shorten(name)} is neither a name in the model nor a column of {table.name}. "
+            + suggestion(name, headers)
+        )
+    if len(found) > 1:
+        raise StochepiError(f"{table.name} has {len(found)} columns headed {shorten(name)}. Keep one.")
+    return found[0]

@@ -11,7 +11,7 @@ from stochepi.analysis.roles import Mask, Roles
 from stochepi.expressions import schedules
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, leaves, walk
-from stochepi.model.resolution import Event
+from stochepi.model.events import Event
 from stochepi.problem import Problem
 
 if TYPE_CHECKING:

@@ -17,7 +17,7 @@ from stochepi.expressions import schedules
 from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, apply, const, substitute
 from stochepi.meanfield.course import Course
 from stochepi.meanfield.field import Field
-from stochepi.model.resolution import Event
+from stochepi.model.events import Event
 from stochepi.problem import Problem, Structure
 
 _RTOL = 1e-8

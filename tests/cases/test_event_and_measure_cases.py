@@ -111,8 +111,10 @@ def test_xarray_writes_a_result_with_measures(tmp_path):
 
 WORKPLACE = """
 import stochepi as se
-places = se.Metapopulation.from_matrix([[0, 500], [0, 0]], [1000, 0], coupling="commuting", scale="max(0, sin(t))")
-print(float(se.simulate(se.load("sir"), population=places, until=20, runs=1500, seed=1)["S"][:, -1, 0].mean()))
+flows, sizes = [[0, 500], [0, 0]], [1000, 0]
+places = se.Metapopulation.from_matrix(flows, sizes, coupling="commuting", scale="max(0, sin(t))")
+runs = se.simulate(se.load("sir"), population=places, until=20, runs=1500, seed=1)
+print(float(runs["S"][:, -1, 0].mean()))
 """
 
 

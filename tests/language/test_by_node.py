@@ -159,7 +159,7 @@ def test_draws_by_node_are_kept_and_repeated(tmp_path):
         seed=1,
     )
     first = runs.data.isel(time=0)
-    assert (first["rate"].values[:, :3].T == [runs["beta@a"], range(6), [1.5] * 6]).all()
-    assert (first["I"].values.T == [[0] * 6, [0] * 6, runs["initial_I@c"], [2] * 6, [0] * 6]).all()
+    assert np.array_equal(first["rate"][:, :3].T, [runs["beta@a"], range(6), [1.5] * 6])
+    assert np.array_equal(first["I"].T, [[0] * 6, [0] * 6, runs["initial_I@c"], [2] * 6, [0] * 6])
     runs.save(tmp_path / "runs.nc")
     assert se.simulate(**se.open(tmp_path / "runs.nc").inputs).data.equals(runs.data)

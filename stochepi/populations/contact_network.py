@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from functools import cached_property
 from typing import Any
 
-from stochepi.populations.network import Network, read_graph, read_matrix, without_diagonal
+from stochepi.populations.network import Network, acts_both_ways, read_graph, read_matrix, without_diagonal
 
 
 class ContactNetwork(Network):
@@ -20,7 +20,7 @@ class ContactNetwork(Network):
 
     def __init__(self, graph: Any, *, weight: str | None = "weight", normalize: bool = True) -> None:
         self._set(*read_graph(graph, weight), normalize)
-        self._is_symmetric = not graph.is_directed()
+        self._is_symmetric = acts_both_ways(graph, self.labels, self.weights)
 
     @classmethod
     def from_matrix(

@@ -12,7 +12,14 @@ from numpy.typing import NDArray
 from stochepi import limits
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.model import fields
-from stochepi.populations.network import Network, numbers_or_nan, read_graph, read_matrix, without_diagonal
+from stochepi.populations.network import (
+    Network,
+    acts_both_ways,
+    numbers_or_nan,
+    read_graph,
+    read_matrix,
+    without_diagonal,
+)
 
 COUPLINGS = ("contact", "commuting", "migration")
 
@@ -50,6 +57,7 @@ class Metapopulation(Network):
         scale: Any = 1.0,
     ) -> None:
         self.labels, self.weights = read_graph(graph, weight)
+        acts_both_ways(graph, self.labels, self.weights)
         own = np.ones(len(self))
         for place, label in enumerate(self.labels):
             if graph.has_edge(label, label):
@@ -62,6 +70,9 @@ class Metapopulation(Network):
                     "Set it, name another attribute with size=, or give one number for all with size=1000."
                 )
             size = dict(graph.nodes(data=size))
+        elif isinstance(size, Iterable) and not isinstance(size, Mapping):
+            # A list follows the graph's own order, which for a view need not be that of the labels.
+            size = dict(zip(graph, self._read_sizes(size), strict=True))
         self._set(size, np.where(own, 1.0, self.weights.diagonal()), coupling, away, immobile, scale)
 
     @classmethod

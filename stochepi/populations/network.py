@@ -1,5 +1,6 @@
 """What both kinds of network share: labelled nodes and a checked sparse matrix of weights."""
 
+import warnings
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cached_property
 from itertools import chain
@@ -8,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.errors import StochepiError, StochepiWarning, listing, shorten, suggestion
 
 
 class Network:
@@ -44,9 +45,12 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
         raise StochepiError(f"Expected a networkx graph, not {shorten(graph)}. For a matrix use from_matrix.")
     if not len(graph):
         raise StochepiError("The graph has no nodes. Add at least one.")
-    # No pairs are kept, which would set the garbage collector scanning the whole graph.
-    labels = tuple(label for label, _ in graph.adjacency())
-    neighbours = [row for _, row in graph.adjacency()]
+    if is_view(graph):
+        labels, neighbours = _rows_of_view(graph)
+    else:
+        # No pairs are kept, which would set the garbage collector scanning the whole graph.
+        labels = tuple(label for label, _ in graph.adjacency())
+        neighbours = [row for _, row in graph.adjacency()]
     pointers = np.concatenate([[0], np.cumsum(np.fromiter(map(len, neighbours), np.int64, len(labels)))])
     targets: Iterable[Any] = chain.from_iterable(neighbours)
     if labels != tuple(range(len(labels))):
@@ -72,8 +76,48 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
     else:
         given = [edge.get(weight, 1.0) for edge in edges()]
         values = numbers_or_nan(given)
+    if is_view(graph):
+        # Parallel edges are then added in one order, to the same last bit.
+        order = np.lexsort((values, columns, np.repeat(np.arange(len(labels)), np.diff(pointers))))
+        values, columns = values[order], columns[order]
     matrix = sparse.csr_array((values, columns, pointers), shape=(len(labels), len(labels)))
     return labels, checked_weights(matrix, labels)
+
+
+def is_view(graph: Any) -> bool:
+    return hasattr(graph, "_graph")
+
+
+def _rows_of_view(view: Any) -> tuple[tuple[Hashable, ...], list[dict[Hashable, Any]]]:
+    """A view may list its nodes as a set does, and may count edges that it hides."""
+    labels = tuple(view)
+    # Whole numbers hash alike in every process, unlike text.
+    if not all(isinstance(label, int | np.integer) for label in labels):
+        whole = view
+        while is_view(whole):
+            whole = whole._graph
+        labels = tuple(label for label in whole if label in view)
+    rows = [dict(view.adj[label]) for label in labels]
+    if view.is_multigraph():
+        rows = [{other: dict(keys) for other, keys in row.items()} for row in rows]
+    return labels, rows
+
+
+def acts_both_ways(graph: Any, labels: Sequence[Hashable], weights: Any) -> bool:
+    """Whether a graph is undirected. A view can say that it is, and still show each end another weight."""
+    if graph.is_directed() or not is_view(graph):
+        return not graph.is_directed()
+    rows, columns = (weights != weights.T).nonzero()
+    if len(rows):
+        i, j = rows[0], columns[0]
+        warnings.warn(
+            f"The graph is an undirected view, but {labels[i]!r} -> {labels[j]!r} has weight "
+            f"{weights[i, j]:g} and the way back has {weights[j, i]:g}. Each direction keeps its own. "
+            "For one weight both ways, pass a copy, such as graph.to_undirected().",
+            StochepiWarning,
+            stacklevel=3,
+        )
+    return not len(rows)
 
 
 def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[Hashable, ...], Any]:

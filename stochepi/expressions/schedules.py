@@ -8,11 +8,13 @@ from numpy.typing import NDArray
 
 from stochepi import limits
 from stochepi.errors import StochepiError
+from stochepi.expressions import ties
 from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME, TABLE_VALUE, Evaluator
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, Expr, apply, rewrite, substitute
+from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, ZERO, Expr, apply, rewrite, substitute
 
 _SWITCHES = COMPARISONS | {"floor", "row"}
+_SIDED = COMPARISONS | {"min", "max", "abs"}
 UNRESOLVED_SWITCH = (
     "A condition on t switches too often, or stays too close to switching, for its jumps to be located. "
     "Simplify it, or shorten the horizon."
@@ -53,6 +55,14 @@ def freeze(roots: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
         if "time" not in node.kinds or node.kinds & {"state", "contact"} or not node.args:
             return node
         a, b = node.args[0], node.args[-1]
+        if node.op in _SIDED and ties.may_tie(node):
+            if node.op == "eq":
+                return hold(ties.comparison("le", a, b)) * hold(ties.comparison("le", b, a))
+            if node.op in COMPARISONS:
+                return hold(ties.comparison(node.op, a, b))
+            # The kinks are breakpoints, but no side is chosen: in a tie it could be the wrong one by a bit.
+            hold(ties.order(a, ZERO if node.op == "abs" else b))
+            return node
         if node.op in ("min", "max"):
             if_below, otherwise = (a, b) if node.op == "min" else (b, a)
             # Neither comparison holds if one side is NaN, and the sum passes that on.
@@ -62,14 +72,18 @@ def freeze(roots: Iterable[Expr]) -> tuple[list[Expr], list[Expr]]:
             return apply("select", hold(apply("lt", a, 0)), -a, a)
         return hold(node) if node.op in _SWITCHES else node
 
-    return rewrite(roots, rule), list(switches)
+    return rewrite(ties.without_margins(roots), rule), list(switches)
 
 
 def steady(switches: Sequence[Expr]) -> Expr:
     """1 if no switch can change from EPOCH to TIME, both included."""
     result = ONE
-    at_epoch = substitute(switches, {TIME: EPOCH})
-    for now, ends in zip(at_epoch, bounds(switches, {TIME: (EPOCH, TIME)}), strict=True):
+    tied = dict.fromkeys(s for s in switches if s.op not in ("floor", "row") and ties.may_tie(s))
+    for switch in tied:
+        result *= apply("lt", 0, ties.steady(switch))
+    others = [switch for switch in switches if switch not in tied]
+    at_epoch = substitute(others, {TIME: EPOCH})
+    for now, ends in zip(at_epoch, bounds(others, {TIME: (EPOCH, TIME)}), strict=True):
         # Bounds pass over times at which a function is undefined, and the epoch may be one.
         low, high = apply("min", now, ends[0]), apply("max", now, ends[1])
         # "Not below" rather than "equal", so that a NaN is left to be reported as the rate it spoils.

@@ -7,8 +7,6 @@ each model structure and processor. With a warm cache numba is not even imported
 import ctypes
 import hashlib
 import os
-import subprocess
-import sys
 import threading
 from collections.abc import Callable
 from functools import cache
@@ -19,6 +17,9 @@ import llvmlite
 from llvmlite import binding as llvm
 
 from stochepi.engines.native import cache as disk
+from stochepi.engines.native import child
+from stochepi.engines.native.processors import processor
+from stochepi.version import __version__
 
 Kernel = Callable[[bytes], None]
 ENTRY = "stochepi_kernel"
@@ -36,25 +37,15 @@ if hasattr(os, "register_at_fork"):
 
 
 @cache
-def processor() -> tuple[str, str]:
-    """The processor to compile for, and its features. STOCHEPI_CPU names another, such as x86-64-v3."""
-    if chosen := os.environ.get("STOCHEPI_CPU"):
-        return chosen, ""
-    try:
-        return llvm.get_host_cpu_name(), llvm.get_host_cpu_features().flatten()
-    except RuntimeError:
-        return llvm.get_host_cpu_name(), ""
-
-
-@cache
 def source_version(module: str) -> str:
     """A digest of all that a kernel's bitcode could depend on."""
     package = Path(__file__).parents[2]
     folder = package.joinpath(*module.split(".")[1:-1])
     sources = {package / "limits.py", package / "engines" / "jobs.py", *folder.glob("*.py")}
     sources |= set(Path(__file__).parent.glob("*.py"))
-    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources))).hexdigest()
-    return f"{digest} {llvmlite.__version__} {llvm.get_process_triple()}"
+    # A frozen application has no source files.
+    digest = hashlib.sha256(b"".join(path.read_bytes() for path in sorted(sources) if path.exists()))
+    return f"{digest.hexdigest()} {__version__} {llvmlite.__version__} {llvm.get_process_triple()}"
 
 
 def link(module: str, model_source: str = "") -> Kernel:
@@ -85,13 +76,11 @@ def target_machine() -> Any:
 @cache
 def _bitcode(module: str) -> bytes:
     def translate() -> bytes:
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("NUMBA_")}
-        environment |= {"NUMBA_OPT": "0", "PYTHONPATH": os.pathsep.join(map(os.path.abspath, sys.path))}
-        command = [sys.executable, "-P", "-m", "stochepi.engines.native.translate", module]
-        done = subprocess.run(command, env=environment, capture_output=True)
-        if done.returncode:
-            raise RuntimeError(f"numba could not compile {module}:\n{done.stderr.decode(errors='replace')}")
-        return done.stdout
+        if (bitcode := child.translated(module)) is not None:
+            return bitcode
+        from stochepi.engines.native.translate import translate
+
+        return translate(module)
 
     return disk.fetch(f"{module} {source_version(module)}", translate)
 

@@ -1,7 +1,7 @@
 """Turning a kernel's Python into LLVM bitcode: `python -m stochepi.engines.native.translate MODULE`.
 
-This runs in a process of its own, so that numba can be told not to optimise (that is done after linking)
-without changing its settings for the user's code, and without the user's settings changing ours.
+Where it can, this runs in a process of its own, so that numba can be told not to optimise (that is done after
+linking) without changing its settings for the user's code, and without the user's settings changing ours.
 """
 
 import importlib
@@ -10,7 +10,7 @@ from functools import partial
 
 from llvmlite import binding as llvm
 
-from stochepi.engines.native import cache, jit
+from stochepi.engines.native import cache, child, jit
 from stochepi.engines.native.linker import ENTRY, source_version
 
 
@@ -33,4 +33,4 @@ def translate(module: str) -> bytes:
 
 
 if __name__ == "__main__":
-    sys.stdout.buffer.write(translate(sys.argv[1]))
+    child.send(translate(sys.argv[1]))

@@ -320,8 +320,6 @@ def test_ctrl_c_stops_a_long_run_cleanly(stochepi):
         [sys.executable, "-c", script, *arguments],
         stderr=subprocess.PIPE,
         text=True,
-        # A shell's background jobs inherit a deaf ear to the signal.
-        preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),
     ) as process:
         try:
             assert any("0 of 1" in line for line in process.stderr)

@@ -15,6 +15,8 @@ from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, ZERO, Expr,
 
 _SWITCHES = COMPARISONS | {"floor", "row"}
 _SIDED = COMPARISONS | {"min", "max", "abs"}
+# Stretches tested at once. Each part of a formula holds a value for each.
+_BLOCK = 4096
 UNRESOLVED_SWITCH = (
     "A condition on t switches too often, or stays too close to switching, for its jumps to be located. "
     "Simplify it, or shorten the horizon."
@@ -105,11 +107,16 @@ def breakpoints(
     if not switches:
         return np.empty(0)
     is_steady = Evaluator([steady(switches)], tables)
+
+    def doubts(low: NDArray[np.float64], high: NDArray[np.float64]) -> Any:
+        verdict = is_steady({**bindings, EPOCH: low[:, None], TIME: high[:, None]})[0]
+        return ~np.all(verdict * np.ones((len(low), 1)), axis=1)
+
     low, high = np.array([float(start)]), np.array([float(end)])
     found = [np.empty(0)]
     while len(low):
-        verdict = is_steady({**bindings, EPOCH: low[:, None], TIME: high[:, None]})[0]
-        doubtful = ~np.all(verdict * np.ones((len(low), 1)), axis=1)
+        blocks = range(0, len(low), _BLOCK)
+        doubtful = np.concatenate([doubts(low[k : k + _BLOCK], high[k : k + _BLOCK]) for k in blocks])
         low, high = low[doubtful], high[doubtful]
         if len(low) > limits.BREAKPOINTS:
             raise StochepiError(UNRESOLVED_SWITCH)

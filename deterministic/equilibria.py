@@ -13,6 +13,8 @@ from deterministic.system import Array, Dynamics, Indices, Slopes, System
 _SPECTRUM_SIZE = 2_000
 # Beyond this many of the fastest time scale, a step's rounding error would show in what is conserved.
 _LONGEST = 1e8
+# What still moves after this many of the longest steps is not coming to rest.
+_PATIENCE = 100
 
 
 class Frozen(Dynamics):
@@ -43,6 +45,7 @@ def settle(frozen: Frozen, state: Array, free: Indices) -> Array | None:
     if frozen.imbalance(state, free) < 1e-14:
         return state
     state, scale, reach = state.copy(), max(state.max(), 1.0), 1.0
+    patience = _PATIENCE
     for _ in range(400):
         slope, jacobian = frozen.derivative(0, state)[free], frozen.jacobian(0, state).block(free)
         fastest = max(abs(jacobian.local).max(), np.abs(slope).max() / scale, 1e-300)
@@ -56,6 +59,8 @@ def settle(frozen: Frozen, state: Array, free: Indices) -> Array | None:
         moved = state[free] + step
         if not (moved >= -1e-6 * state[free] - 1e-25 * scale).all():
             reach /= 3
+            if reach < 1e-30:
+                return None
             continue
         state[free] = np.maximum(moved, 0)
         if state.max() > 1e12 * scale:
@@ -63,6 +68,9 @@ def settle(frozen: Frozen, state: Array, free: Indices) -> Array | None:
         is_still = (np.abs(step) <= 1e-7 * state[free] + 1e-20 * scale).all()
         if frozen.imbalance(state, free) < 1e-14 or (reach >= _LONGEST and is_still):
             return np.where(state < 1e-15 * scale, 0.0, state)
+        patience -= reach >= _LONGEST
+        if not patience:
+            return None
         reach = min(2 * reach, _LONGEST)
     return None
 

@@ -17,6 +17,7 @@ from stochepi.analysis.setting import Setting, unlisted
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO
 from stochepi.meanfield.course import field_of
+from stochepi.problem.roles import unlisted_stages
 
 _HORIZONS = 8
 _MOST_STEPS = 20_000
@@ -50,12 +51,9 @@ def check_countable(setting: Setting) -> None:
     if roles.is_reservoir.any():
         names = listing(sorted(setting.named(roles.is_reservoir)))
         raise Undefined(f"All that enters {names} would count as new cases. List the people under hosts.")
-    is_spontaneous = _arrivals(setting)
-    is_caught = (roles.change[(roles.new_cases > 0) & ~is_spontaneous] < 0).any(axis=0)
-    is_empty = ~setting.table(setting.field_then.first_state()).any(axis=1)
-    is_stage = roles.is_recovered & (roles.change[is_spontaneous] < 0).any(axis=0) & ~is_caught
-    if (is_stage & (is_empty | is_caught.any())).any():
-        raise Undefined(unlisted(listing(sorted(setting.named(is_stage)))))
+    filled = np.flatnonzero(setting.problem.amounts.amounts.any(axis=(0, 1))).tolist()
+    if stages := unlisted_stages(setting.problem.structure, filled):
+        raise Undefined(unlisted(listing(sorted(setting.compartments[index] for index in stages))))
 
 
 def _arrivals(setting: Setting) -> Mask:
@@ -98,6 +96,7 @@ def _followed(setting: Setting, span: float) -> FinalSize:
     for _ in range(_HORIZONS):
         course = setting.course(replace(problem, times=np.array([problem.start + span])))
         last = setting.table(course.state).sum(axis=1)
+        before = steps
         seeded, seen = last[roles.is_case].sum(), last > 0
         # The most infected in each quarter of the span.
         highs = np.zeros(5)
@@ -115,7 +114,7 @@ def _followed(setting: Setting, span: float) -> FinalSize:
             is_falling = not is_changing or (
                 step.end >= problem.start + span and max(highs[3:]) <= max(highs[2], 0) < _GONE * ever
             )
-            is_ended = step.end >= earliest and (
+            is_ended = (step.end >= earliest or (is_spent and not problem.structure.events)) and (
                 is_spent
                 or not infected
                 or (infected < _GONE * ever and is_falling and not _can_return(setting, step, seen, ever))
@@ -128,8 +127,25 @@ def _followed(setting: Setting, span: float) -> FinalSize:
             steps += len(batch)
             if steps > _MOST_STEPS:
                 raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
+        if is_changing and _arrivals(setting).any():
+            _check_that_arrivals_end(setting, step, (_MOST_STEPS - steps) * span / (steps - before))
         span *= 4
     raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
+
+
+def _check_that_arrivals_end(setting: Setting, step: Step, affordable: float) -> None:
+    """Cases from outside stop only when nobody is at risk. Under schedules that can take too long."""
+    roles, field = setting.roles, field_of(step)
+    healthy = setting.table(np.maximum(step.last, 0)) * ~roles.is_infected[:, None]
+    slopes = setting.table(
+        np.asarray(setting.rare_like(field, step.end, step.last).derivative(step.end, healthy.ravel()))
+    )
+    pace = -slopes[roles.at_risk].sum() / max(healthy[roles.at_risk].sum(), 1e-300)
+    if slopes[roles.is_case].sum() > 0 and pace * affordable < -np.log(_GONE):
+        raise Undefined(
+            f"Cases keep arriving from outside ({listing(setting.transitions(_arrivals(setting)))}), so the "
+            "epidemic has no end in sight. Use the measure final_size, up to a time that you choose."
+        )
 
 
 def _can_return(setting: Setting, step: Step, seen: Mask, ever: float) -> bool:

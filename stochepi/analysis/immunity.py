@@ -111,7 +111,7 @@ class Immunity:
         roles, structure = self._roles, self._structure
         matters = roles.change[:, roles.is_infected].any(axis=1) | (purpose == "course")
         first, *others = (self._rates(self._moved([source], target))[matters] for target in targets)
-        formulas = [x for event in structure.events for x in (event.when, *event.compartments.values())]
+        formulas = [x for event in structure.events for x in (event.when, *event.formulas)]
         is_watched = purpose == "course" and not set(targets).isdisjoint(leaves(formulas, "state"))
         return not is_watched and all(np.allclose(first, other, 1e-9, 0) for other in others)
 

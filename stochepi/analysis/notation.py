@@ -201,7 +201,11 @@ def _definitions(model: Model, latex: bool) -> dict[str, str]:
     for name in pending:
         value = declared.get(name)
         if name == "N":
-            found[name] = " + ".join(map(latex_name if latex else str, model.compartments))
+            found[name] = " + ".join(map(latex_name if latex else str, model.hosts or model.compartments))
+        elif value is None and name in model.transitions and name not in model.compartments:
+            found[name] = (
+                r"\text{its transition's running count}" if latex else "its transition's running count"
+            )
         elif isinstance(value, Table):
             found[name] = r"\text{a table over time}" if latex else "a table over time"
         elif isinstance(value, str) and name not in model._resolution.free:

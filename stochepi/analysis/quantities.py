@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
@@ -16,7 +15,7 @@ from stochepi.analysis import consistency, courses, outbreaks, report, responses
 from stochepi.analysis.final_size import FinalSize, final_size
 from stochepi.analysis.period import InfectedPeriod
 from stochepi.analysis.setting import Setting
-from stochepi.errors import StochepiError, StochepiWarning, shorten
+from stochepi.errors import StochepiError, shorten, warn
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.timeline import make_timeline
@@ -260,11 +259,7 @@ class Analysis:
                 found = responses.threshold(at_rest, name, between)
             except Undefined:
                 raise failure from None
-        warnings.warn(
-            f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".',
-            StochepiWarning,
-            stacklevel=2,
-        )
+        warn(f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".')
         return found
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:

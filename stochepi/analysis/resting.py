@@ -11,7 +11,7 @@ from deterministic.equilibria import settle
 from deterministic.invasion import Invasion, with_trace
 from deterministic.system import Array, Undefined
 from stochepi.analysis.roles import Mask
-from stochepi.analysis.uninfected import Approach
+from stochepi.analysis.uninfected import Approach, has_thresholds
 from stochepi.errors import StochepiError
 from stochepi.meanfield.checks import check_rates
 from stochepi.meanfield.field import Field
@@ -28,11 +28,7 @@ _INSTEAD = 'at="start" (--at start) gives R0 at the start, and reproduction_numb
 def state_at_rest(setting: Setting) -> Array:
     field, start, roles = setting.field, setting.start, setting.roles
     check_free_of_infection(setting, start)
-    healthy = ~roles.is_infected & (~roles.is_count | roles.is_read)
-    state = settle(setting.frozen, start, setting.variables(healthy))
-    if state is None and (healthy & ~roles.is_read).any():
-        # A count of the dead may fill for ever.
-        state = settle(setting.frozen, start, setting.variables(healthy & roles.is_read))
+    state = None if has_thresholds(roles) else _settled(setting)
     if state is None:
         state = _followed_to_rest(setting, field)
     hosts = setting.variables(roles.is_host)
@@ -45,11 +41,21 @@ def state_at_rest(setting: Setting) -> Array:
     return state
 
 
+def _settled(setting: Setting) -> Array | None:
+    roles = setting.roles
+    healthy = ~roles.is_infected & (~roles.is_count | roles.is_read)
+    state = settle(setting.frozen, setting.start, setting.variables(healthy))
+    if state is None and (healthy & ~roles.is_read).any():
+        # A count of the dead may fill for ever.
+        state = settle(setting.frozen, setting.start, setting.variables(healthy & roles.is_read))
+    return state
+
+
 def _followed_to_rest(setting: Setting, field: Field) -> Array | None:
-    """Newton's method cannot find a state at which a flow switches, as doses do when nobody is left."""
+    """Newton's method steps over the state at which a flow switches, or runs out of people."""
     roles, start = setting.roles, setting.start
-    if setting.problem.structure.kind == "individuals":
-        return None
+    if not np.any(setting.frozen.derivative(0, start)):
+        return start
     approach = Approach(field, roles, setting.time, start, pace=1.0)
     watched = setting.variables(roles.is_read & ~roles.is_count)
     try:

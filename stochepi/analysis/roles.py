@@ -71,7 +71,7 @@ class Roles:
 
     def row_of(self, leaf: Expr) -> int:
         """The compartment that a state or a contact reads."""
-        return int(leaf.value)
+        return int(leaf.value) if leaf.op == "state" else self.structure.contact_term(leaf.value)[0]
 
     @cached_property
     def is_read(self) -> Mask:
@@ -115,6 +115,22 @@ class Roles:
         change = self.change * active[:, None]
         is_after = reach(self._moves(change))[self.is_case].any(axis=0)
         found: Mask = (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
+        return found
+
+    @property
+    def reinfecting_events(self) -> list[str]:
+        """The events that can do the same."""
+        is_after, found = self.reach[self.is_case].any(axis=0) & ~self.at_risk, []
+        for event in self.structure.events:
+            links = [(move.source, move.target) for move in event.moves]
+            links += [
+                (old, new)
+                for new, x in event.compartments.items()
+                for old in leaves([x], "state")
+                if old in event.compartments
+            ]
+            if any(a is not None and b is not None and is_after[a] and self.at_risk[b] for a, b in links):
+                found.append(event.name)
         return found
 
     def protecting(self, active: Mask) -> Mask:
@@ -174,6 +190,11 @@ def roles_of(structure: Structure) -> Roles:
         known["_roles"] = Roles(structure)
     roles: Roles = known["_roles"]
     return roles
+
+
+def coefficients(structure: Structure) -> list[Expr]:
+    """All that the flows depend on: the rates, the coupling's scale and the weights inside contact()."""
+    return [*structure.rates, structure.scale, *(weight for _, weight in structure.contact_terms.values())]
 
 
 def reach(moves: Mask) -> Mask:

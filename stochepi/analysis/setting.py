@@ -79,7 +79,7 @@ class Setting:
 
     @cached_property
     def reinfecting(self) -> list[str]:
-        return self.transitions(self.roles.reinfecting(self.active))
+        return self.transitions(self.roles.reinfecting(self.active)) + self.roles.reinfecting_events
 
     @cached_property
     def is_scheduled(self) -> bool:
@@ -171,7 +171,7 @@ class Setting:
         first = self.table(self.field_then.first_state())
         state = roles.without_infection(first)
         is_later = self.time > problem.start and uninfected.has_flows(roles)
-        if is_later or any(event.compartments for event in problem.structure.events):
+        if is_later or any(event.changes_counts for event in problem.structure.events):
             state = self.table(
                 uninfected.state_at(problem, roles, state.ravel(), self.time, self._history[1])
             )

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,13 +10,10 @@ from deterministic.integration import Step, integrate
 from deterministic.noise import LinearNoise
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
+from stochepi.analysis.jumps import Jumps
 from stochepi.analysis.setting import Setting
-from stochepi.errors import StochepiWarning
-from stochepi.expressions.algebra import derivatives, is_affine
-from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import TIME, state
+from stochepi.errors import warn
 from stochepi.meanfield.course import Course, field_of
-from stochepi.meanfield.field import Field
 from stochepi.problem import Problem
 
 _NOISE_SIZE = 1_000
@@ -39,9 +35,10 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
     steps = [step for batch in course.batches() for step in batch]
     _check_troughs(setting, steps)
     stretches, covariance, done = _smooth_stretches(course, steps), np.zeros((size, size)), 0
+    jumps, before = Jumps(course), (course.field, course.state)
     for opening, end in stretches:
         field, start = field_of(opening), opening.start
-        covariance = _after_events(course, field, start, covariance)
+        covariance = jumps.across(start, *before, covariance)
         if start == course.stopped_at or start == end:
             break
         noise, joint = LinearNoise(field, size), np.concatenate([opening.first, covariance.ravel()])
@@ -53,7 +50,8 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
                     else covariance
                 )
                 done += 1
-        covariance = noise.split(step.last)[1]
+        state, covariance = noise.split(step.last)
+        before = field, state
     yield from [covariance] * (len(times) - done)
 
 
@@ -67,7 +65,7 @@ def _check_troughs(setting: Setting, steps: list[Step]) -> None:
     )
     if trough.cases < _NOBODY:
         raise Undefined(reason)
-    warnings.warn(reason, StochepiWarning, stacklevel=4)
+    warn(reason)
 
 
 def _smooth_stretches(course: Course, steps: list[Step]) -> list[tuple[Step, float]]:
@@ -88,32 +86,3 @@ def _smooth_stretches(course: Course, steps: list[Step]) -> list[tuple[Step, flo
             )
         previous = step
     return stretches
-
-
-def _after_events(course: Course, field: Field, time: float, covariance: Array) -> Array:
-    """Carry the covariance through the events at a time, if each is a linear change at a set time."""
-    problem = course.problem
-    for _, index, node, moment in course.events.log if course.events else []:
-        event = problem.structure.events[index]
-        if (
-            moment != time
-            or time == problem.start
-            or not (event.parameters or event.compartments or event.stop)
-        ):
-            continue
-        if any("state" in expr.kinds for expr in (event.when, *event.parameters.values())) or not all(
-            is_affine(expr, "state") for expr in event.compartments.values()
-        ):
-            raise Undefined(
-                f"The event {event.name!r} at t = {time:.6g} depends on the state, so it differs from run to "
-                "run. End before then, or estimate the spread from runs."
-            )
-        places = np.flatnonzero(problem.event_places()[index]) if node < 0 else np.array([node])
-        jump = np.eye(len(covariance))
-        for column in range(field.equations.compartments):
-            slopes = Evaluator(derivatives(event.compartments.values(), state(column)), problem.tables)
-            for row, slope in zip(event.compartments, slopes(field.values | {TIME: time}), strict=True):
-                values = np.broadcast_to(slope, field.places)[places]
-                jump[row * field.places + places, column * field.places + places] = values
-        covariance = jump @ covariance @ jump.T
-    return covariance

@@ -12,6 +12,7 @@ from deterministic import equilibria
 from deterministic.system import Array, Indices, Undefined
 from stochepi.analysis.roles import Mask, roles_of
 from stochepi.analysis.setting import Setting
+from stochepi.errors import listing
 
 _SEARCH_SIZE = 60
 
@@ -63,6 +64,7 @@ def find_equilibria(setting: Setting) -> list[Equilibrium]:
     """The disease-free state if there is one, then the others by rising prevalence."""
     frozen, free = setting.frozen, _free_variables(setting)
     if not setting.problem.structure.infected:
+        _check_no_counts(setting)
         state = equilibria.settle(frozen, setting.field.first_state(), free)
         if state is None:
             raise Undefined("The model does not come to rest from its initial state.")
@@ -75,13 +77,30 @@ def find_equilibria(setting: Setting) -> list[Equilibrium]:
         failure = error
     roles = setting.roles
     # Vectors or a reservoir can keep infection up among themselves.
-    if failure or roles.renewing(setting.active, ~roles.is_count).any():
+    is_renewed = bool(roles.renewing(setting.active, ~roles.is_count).any())
+    if failure or is_renewed:
+        _check_no_counts(setting)
         infected = setting.variables(roles.is_infected)
-        states = sorted(_endemic_states(setting, base, free), key=lambda state: state[infected].sum())
+        states = sorted(
+            _endemic_states(setting, base, free, is_renewed), key=lambda state: state[infected].sum()
+        )
         found += [_described(setting, state, free, endemic=True) for state in states]
     if failure and not found:
         raise failure
     return found
+
+
+def _check_no_counts(setting: Setting) -> None:
+    structure = setting.problem.structure
+    roles = roles_of(structure)
+    read = [
+        structure.transitions[row] for row in np.array(structure.counted, int)[roles.is_read[roles.is_count]]
+    ]
+    if read:
+        raise Undefined(
+            f"A rate reads the running count of {listing(read)}, so where the model comes to rest depends on "
+            "its past. Solve it to a late time."
+        )
 
 
 def _free_variables(setting: Setting) -> Indices:
@@ -102,13 +121,13 @@ def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
     return described
 
 
-def _endemic_states(setting: Setting, base: Array, free: Indices) -> list[Array]:
+def _endemic_states(setting: Setting, base: Array, free: Indices, is_renewed: bool) -> list[Array]:
     roles, table = setting.roles, setting.table(base)
     infected = setting.variables(roles.is_infected)
     everywhere = roles.is_infected.astype(np.float64)
     guesses = [roles.with_infection(table, 0.1, everywhere).ravel()]
     found = []
-    if len(free) <= _SEARCH_SIZE:
+    if is_renewed and len(free) <= _SEARCH_SIZE:
         random = np.random.default_rng(0)
         for share in (1e-4, 1e-3, 0.01, 0.03, 0.3, 0.6, 0.9, 0.99):
             for weights in (everywhere, everywhere * random.uniform(size=len(everywhere)) ** 8):

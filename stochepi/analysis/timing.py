@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi.analysis import uninfected
-from stochepi.analysis.roles import Mask, Roles
+from stochepi.analysis.roles import Mask, Roles, coefficients
 from stochepi.expressions import schedules
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, leaves, walk
@@ -22,32 +23,41 @@ _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
 
 
 def is_scheduled(setting: Setting) -> bool:
-    structure = setting.problem.structure
-    moving = [rate for rate in (*structure.rates, structure.scale) if rate.kinds & _TIMES]
+    moving = [rate for rate in coefficients(setting.problem.structure) if rate.kinds & _TIMES]
     return bool(moving) and any(rate.kinds & _TIMES for rate in setting.in_force(moving))
 
 
 def has_later_events(setting: Setting) -> bool:
     """Whether a timed event changes the rates, or the uninfected, after the start."""
-    problem = setting.problem
-    events = [
-        x for x in problem.structure.events if uninfected.is_timed(x) and _changes_conditions(setting, x)
-    ]
-    fired = uninfected.firings(problem, events, problem.start + span(problem)) if events else []
+    problem, conditioned = setting.problem, []
+    for event, rows in zip(problem.structure.events, problem.event_rows, strict=True):
+        if uninfected.is_timed(event) and _changes_conditions(setting, event):
+            if (rows.times > problem.start).any():
+                return True
+            conditioned += [event] * (event.table is None)
+    fired = uninfected.firings(problem, conditioned, problem.start + span(problem)) if conditioned else []
     return any(time > problem.start for _, _, time in fired)
 
 
 def _changes_conditions(setting: Setting, event: Event) -> bool:
+    """Bringing cases, or resetting a counter, leaves R0 as it is."""
     structure = setting.problem.structure
-    if not event.parameters.keys().isdisjoint(leaves([*structure.rates, structure.scale], "parameter")):
+    if not event.parameters.keys().isdisjoint(leaves(coefficients(structure), "parameter")):
         return True
     if not structure.infected:
-        return bool(event.compartments)
+        return event.changes_counts
     roles = setting.roles
-    changed = np.isin(np.arange(len(roles.kin)), list(event.compartments)) & ~roles.is_infected
+    changed = _rows(roles, event.compartments)
     if _seeds(roles, event).any():
         changed &= ~roles.is_susceptible
-    return bool((changed & (roles.is_read | roles.at_risk)).any())
+    for move in event.moves:
+        if move.target is None or not roles.is_infected[move.target]:
+            changed |= _rows(roles, [move.source, move.target])
+    return bool((changed & ~roles.is_infected & (roles.is_read | roles.at_risk)).any())
+
+
+def _rows(roles: Roles, rows: Iterable[int | None]) -> Mask:
+    return np.isin(np.arange(len(roles.kin)), [row for row in rows if row is not None])
 
 
 def _seeds(roles: Roles, event: Event) -> Mask:
@@ -57,7 +67,7 @@ def _seeds(roles: Roles, event: Event) -> Mask:
         for row, formula in event.compartments.items()
         if roles.without_cases([formula])[0] is not ZERO or leaves([formula], "state") not in ([], [row])
     ]
-    return np.isin(np.arange(len(roles.kin)), filled) & roles.is_infected
+    return _rows(roles, [*filled, *(move.target for move in event.moves)]) & roles.is_infected
 
 
 def seeded_later(setting: Setting) -> Mask:
@@ -71,7 +81,7 @@ def seeded_later(setting: Setting) -> Mask:
 def period(problem: Problem) -> float:
     """The longest cycle in the schedules and the events' conditions, or 0 if nothing repeats."""
     structure = problem.structure
-    roots = [*structure.rates, structure.scale, *(event.when for event in structure.events)]
+    roots = [*coefficients(structure), *(event.when for event in structure.events)]
     cycles = [
         x for x in walk(roots) if x.op in _TURNS and x.kinds & _TIMES and not x.kinds & {"state", "contact"}
     ]

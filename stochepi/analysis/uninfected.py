@@ -14,7 +14,7 @@ from deterministic.system import Array, Undefined
 from deterministic.trajectory import Trajectory
 from stochepi.analysis.roles import Roles
 from stochepi.expressions import schedules
-from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, apply, const, substitute
+from stochepi.expressions.tree import COMPARISONS, EPOCH, TIME, ZERO, Expr, apply, const, substitute, walk
 from stochepi.meanfield.course import Course
 from stochepi.meanfield.field import Field
 from stochepi.model.events import Event
@@ -56,14 +56,19 @@ def has_flows(roles: Roles) -> bool:
     return any(rate is not ZERO for rate in _rates(roles))
 
 
-def _steps(problem: Problem, state: Array) -> tuple[Course, list[Step]]:
+def has_thresholds(roles: Roles) -> bool:
+    """Whether a flow among the uninfected switches on the state, as doses do when the stock runs out."""
+    return any(node.op in COMPARISONS and "state" in node.kinds for node in walk(_rates(roles)))
+
+
+def _steps(problem: Problem, state: Array) -> list[Step]:
     course, steps = Course(problem, _RTOL), list[Step]()
     course.state = state.copy()
     for batch in course.batches():
         steps += batch
         if len(steps) > _MOST_STEPS:
             raise Undefined(f"The uninfected cannot be followed beyond t = {batch[-1].end:.3g}.")
-    return course, steps
+    return steps
 
 
 def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggered: Iterable[Firing]) -> Array:
@@ -87,7 +92,7 @@ def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggere
 
 def firings(problem: Problem, events: list[Event], end: float) -> list[Firing]:
     """When some timed events fire, up to `end`."""
-    idle = [replace(event, parameters={}, compartments={}, stop=False) for event in events]
+    idle = [replace(event, parameters={}, compartments={}, moves=(), stop=False) for event in events]
     changes = {"rates": [ZERO] * len(problem.structure.rates), "events": idle}
     course = Course(_variant(problem, changes, times=np.array([end])), _RTOL)
     for _ in course.batches():
@@ -102,8 +107,12 @@ class Approach:
         """`pace` is a rate typical of the model, which sets the first times to look at."""
         problem, moment = field.problem, dict.fromkeys((TIME, EPOCH), const(time))
         scale, *rates = substitute([problem.structure.scale, *_rates(roles)], moment)
+        terms = {
+            term: (row, substitute([weight], moment)[0])
+            for term, (row, weight) in problem.structure.contact_terms.items()
+        }
         values = {leaf.value: value for leaf, value in field.values.items() if leaf.op == "parameter"}
-        changes = {"rates": rates, "scale": scale, "events": [], "switches": []}
+        changes = {"rates": rates, "scale": scale, "contact_terms": terms, "events": [], "switches": []}
         self._problem = _variant(problem, changes, values=values)
         self._steps: list[Step] = []
         self._state, self._end, self.unit = state, 0.0, 1 / pace
@@ -113,7 +122,7 @@ class Approach:
             end = max(_GROWTH * self._end, _GROWTH**2 * self.unit)
             problem = replace(self._problem, start=self._end, times=np.array([end]))
             vars(problem)["amounts"] = self._problem.amounts
-            self._steps += _steps(problem, self._state)[1]
+            self._steps += _steps(problem, self._state)
             self._state, self._end = np.maximum(self._steps[-1].last, 0), end
         return Trajectory(self._steps)
 

@@ -17,6 +17,7 @@ from stochepi.comparison.alignment import Array
 from stochepi.comparison.ladder import Ladder, Rung
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
+from stochepi.problem.structure import SEEDED
 from stochepi.results import Result
 from stochepi.results.totals import is_share
 
@@ -40,9 +41,11 @@ def estimate(name: str, sample: Any) -> Row:
 
 
 def infections(problem: Problem) -> dict[str, int]:
-    """The transitions that add to the infected hosts, and by how many."""
-    gains = roles_of(problem.structure).new_cases
-    return {name: int(gain) for name, gain in zip(problem.model.transitions, gains, strict=True) if gain > 0}
+    """What to record for the final size, and the infected hosts that each adds."""
+    structure = problem.structure
+    gains = dict(zip(problem.model.transitions, roles_of(structure).new_cases.tolist(), strict=True))
+    gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
+    return {name: gain for name, gain in gains.items() if gain > 0}
 
 
 @dataclass
@@ -151,7 +154,8 @@ class Measurement:
         return row
 
     def _ever_infected(self, result: Result) -> Any:
-        total = np.full(result.runs or (), float(self.rung.seeded))
+        first = self.problem.amounts.amounts[..., self.problem.structure.cases].sum()
+        total = np.full(result.runs or (), first)
         for name, gain in infections(self.problem).items():
             total += gain * result.total(name).values[..., -1]
         return total / self.rung.size

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from stochepi.analysis import troughs
+from stochepi.analysis.roles import coefficients
 from stochepi.analysis.setting import Setting
 from stochepi.analysis.troughs import Trough
 from stochepi.comparison.measurement import Measurement
@@ -62,12 +63,18 @@ def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[st
             f"Up to {percent(table['undecided'].max())} of runs had neither died out nor taken off by "
             "the end; they count as neither minor nor major."
         )
-    expressions = [*problem.structure.rates, *(event.when for event in problem.structure.events)]
+    expressions = [*coefficients(problem.structure), *(event.when for event in problem.structure.events)]
     forced = any(expr.kinds & {"time", "epoch"} for expr in expressions)
     if forced and aligned:
         yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
     if forced and "minor_predicted" in table:
         yield "The branching process takes the rates as they are at the start."
+    for event in problem.structure.events if len(steps) > 1 else ():
+        if any(not move.by_chance and not move.amount.kinds & {"state", "size0"} for move in event.moves):
+            yield (
+                f"The event {event.name!r} moves the same number of people at every size, so the slope "
+                "need not be -1/2. To move a share, write a multiple of N0."
+            )
     # With few cases, rounding them changes the shares too.
     comparable = len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10
     if comparable and np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():

@@ -24,6 +24,8 @@ from stochepi.errors import StochepiError, StochepiWarning, listing, shorten
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.slips import slips
+from stochepi.problem.structure import incidence_of
 from stochepi.results import Result
 from stochepi.results.contents import focus
 
@@ -84,18 +86,19 @@ def compare(
     starts: list[dict[str, Any]] = [{"population": r.population, "initial": r.initial} for r in ladder.rungs]
     first = make_problem(model, **request | starts[0])
     variable = focus(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
-    shared = {"until": None, "every": 1, "times": _grid(first, every is None and times is None)}
+    shared = {
+        "until": None,
+        "every": 1,
+        "times": _grid(first, every is None and times is None and not _is_incidence(first, variable)),
+    }
     shared["record"] = _recorded(first, ladder, variable)
     requests = [request | shared | own for own in starts]
-    slips = _warn_of_slips(first)
-    with _without(slips):
-        steps = [
-            Measurement(ladder, rung, solve(model, **request, rtol=1e-8), variable)
-            for rung, request in zip(ladder.rungs, requests, strict=True)
-        ]
-        aligned = (
-            ladder.fixed_seeding and steps[-1].level is not None and _needs_seeds(steps[-1], requests[-1])
-        )
+    make_problem(model, **request | starts[-1]).warn_of_slips()
+    steps = []
+    for rung, keywords in zip(ladder.rungs, requests, strict=True):
+        with _without_slips(keywords, model):
+            steps.append(Measurement(ladder, rung, solve(model, **keywords, rtol=1e-8), variable))
+    aligned = ladder.fixed_seeding and steps[-1].level is not None and _needs_seeds(steps[-1], requests[-1])
     leaps = leaping and method == "gillespie" and not isinstance(first.population, ContactNetwork)
     leap_options = {"tolerance": tolerance, "step": step}
     total, done = runs * len(steps) * (1 + leaps), 0
@@ -108,7 +111,7 @@ def compare(
         options |= leap_options if engine == "tau-leap" or not leaps else {}
         if progress is not None:
             options["progress"] = lambda finished, _: progress(done + finished, total)
-        with _without(slips):
+        with _without_slips(request, model):
             result: Result = simulate(
                 model, **request, runs=runs, seed=int(own) >> 1, method=engine, **options
             )
@@ -151,18 +154,10 @@ def compare(
     )
 
 
-def _warn_of_slips(problem: Problem) -> list[str]:
-    """Once for the whole comparison. Returns the messages."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        problem.warn_of_slips()
-    for warning in caught:
-        warnings.warn(warning.message, stacklevel=3)
-    return [str(warning.message) for warning in caught]
-
-
 @contextmanager
-def _without(messages: list[str]) -> Iterator[None]:
+def _without_slips(request: dict[str, Any], model: Model) -> Iterator[None]:
+    """They are warned of once, not at every size and for every method."""
+    messages = list(slips(make_problem(model, **request)))
     with warnings.catch_warnings() if messages else nullcontext():
         for message in messages:
             warnings.filterwarnings("ignore", re.escape(message), StochepiWarning)
@@ -173,6 +168,14 @@ def _whole(value: Any, name: str, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
         raise StochepiError(f"{name} must be a whole number, {least} or more, not {shorten(value)}.")
     return int(value)  # type: ignore[call-overload,no-any-return]
+
+
+def _is_incidence(problem: Problem, variable: str) -> bool:
+    """Such a variable counts the cases between output times, so a finer grid would change it."""
+    meaning = problem.structure.resolution.meanings.get(variable)
+    return incidence_of(problem.model, variable) is not None or (
+        meaning is not None and "previous" in meaning.kinds
+    )
 
 
 def _grid(problem: Problem, automatic: bool) -> Any:
@@ -209,7 +212,8 @@ def _needs_seeds(measurement: Measurement, request: dict[str, Any]) -> bool:
 
     unseeded = request["initial"] | dict.fromkeys(measurement.ladder.carriers, 0)
     keywords: dict[str, Any] = request | {"initial": unseeded}
-    curve = solve(measurement.problem.model, **keywords).total(measurement.variable).values
+    with _without_slips(keywords, measurement.problem.model):
+        curve = solve(measurement.problem.model, **keywords).total(measurement.variable).values
     return bool(np.abs(curve - measurement.limit).max() > 0.05 * measurement.scale)
 
 

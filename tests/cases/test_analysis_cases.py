@@ -97,13 +97,15 @@ def test_with_hosts_water_is_a_stage_between_one_person_and_the_next():
     assert analysis.outbreak_probability == pytest.approx(1 - dying)
 
 
-@pytest.mark.filterwarnings("ignore::stochepi.StochepiWarning")
 def test_without_hosts_water_is_named_and_is_not_counted_as_cases():
-    analysis = se.analyze(se.Model(**WATER))
+    with pytest.warns(se.StochepiWarning, match="W seems not to hold people.*hosts"):
+        analysis = se.analyze(se.Model(**WATER))
     assert analysis.final_size is None
     assert "W would count as new cases" in analysis.undefined["final_size"]
     assert "the step into W as a generation" in printed(analysis)
-    found = se.compare(se.Model(**WATER), sizes=[1e3], runs=20, seed=1, leaping=False, workers=1)
+    with pytest.warns(se.StochepiWarning) as warned:
+        found = se.compare(se.Model(**WATER), sizes=[1e3, 2e3], runs=20, seed=1, leaping=False, workers=1)
+    assert len(warned) == 1
     assert "final_size" not in found.table
 
 
@@ -117,6 +119,8 @@ def test_a_comparison_counts_hosts_alone():
 def test_a_counter_beside_the_hosts_does_not_change_the_final_size():
     analysis = se.analyze(se.Model(**COUNTER, hosts=["S", "I", "R"]))
     assert analysis.final_size == pytest.approx(attack_rate(2, 0.001), rel=1e-5)
+    with pytest.warns(se.StochepiWarning, match="C seems not to hold people"):
+        se.analyze(se.Model(**COUNTER))
 
 
 def test_figures_are_for_the_strain_in_circulation():

@@ -1,0 +1,144 @@
+"""The covariance of the counts, carried through events that fire at set times."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+
+import numpy as np
+
+from deterministic.system import Array, Undefined
+from stochepi.expressions.algebra import derivatives, is_affine
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import Expr, leaves, parameter, state
+from stochepi.meanfield.changes import Places, apply_event
+from stochepi.meanfield.course import Course
+from stochepi.meanfield.field import Field
+from stochepi.model.events import Event
+from stochepi.problem.event_rows import EVERYWHERE
+
+_REMEDY = "End before then, or estimate the spread from runs."
+# A move is taken to find enough people, or too few, in every run if the margin is this many sds.
+_CLEAR = 3
+
+
+class Jumps:
+    """Replays the events of a course that has been solved."""
+
+    def __init__(self, course: Course) -> None:
+        self._problem = course.problem
+        self._log = list(reversed(course.events.log if course.events else []))
+        self._rows_done = Counter[int]()
+
+    def across(self, time: float, field: Field, amounts: Array, covariance: Array) -> Array:
+        """The covariance after the events up to `time`, from the system and the state just before it."""
+        problem, field = self._problem, field.during(time)
+        while self._log and self._log[-1][3] <= time:
+            _, index, node, moment = self._log.pop()
+            event, row = problem.structure.events[index], self._next_row(index)
+            if not event.formulas and not event.stop:
+                continue
+            _check(event, moment, is_known=moment == problem.start and not covariance.any())
+            places = problem.event_places()[index] if node == EVERYWHERE else np.arange(problem.nodes) == node
+            if event.changes_counts:
+                covariance = _Change(field, event, places, time, amounts, row).applied(covariance)
+            field, amounts = apply_event(field, index, places, time, amounts, row)
+        return covariance
+
+    def _next_row(self, index: int) -> dict[str, float]:
+        event = self._problem.structure.events[index]
+        if event.table is None:
+            return {}
+        values = self._problem.event_rows[index].values[self._rows_done[index]]
+        self._rows_done[index] += 1
+        return dict(zip(event.columns.values(), values.tolist(), strict=True))
+
+
+def _check(event: Event, time: float, is_known: bool) -> None:
+    fixed = [event.when, *event.parameters.values(), *(move.amount for move in event.moves if move.by_chance)]
+    linear = [*event.compartments.values(), *(move.amount for move in event.moves)]
+    if not is_known and (
+        any("state" in x.kinds for x in fixed) or not all(is_affine(x, "state") for x in linear)
+    ):
+        raise Undefined(
+            f"The event {event.name!r} at t = {time:.6g} depends on the state, so it differs from run to "
+            f"run. {_REMEDY}"
+        )
+
+
+class _Change:
+    """One firing, as a linear map of the counts before it plus the noise of its own draws."""
+
+    def __init__(
+        self,
+        field: Field,
+        event: Event,
+        places: Places,
+        time: float,
+        amounts: Array,
+        row: Mapping[str, float],
+    ) -> None:
+        self._field, self._event, self._time, self._nodes = field, event, time, np.flatnonzero(places)
+        self._amounts = np.maximum(amounts, 0)
+        self._bindings = Field.bindings(field, np.array([time]), self._amounts[:, None])
+        self._bindings |= {parameter(name): value for name, value in row.items()}
+
+    def _variables(self, row: int) -> np.typing.NDArray[np.intp]:
+        return row * self._field.places + self._nodes
+
+    def _linear(self, formula: Expr) -> tuple[Array, Array]:
+        """Its value at each place where the event acts, and its slopes over (place, variable)."""
+        read = leaves([formula], "state")
+        exprs = [formula, *(derivatives([formula], state(row))[0] for row in read)]
+        value, *others = (
+            np.broadcast_to(np.ravel(x), self._field.places)[self._nodes]
+            for x in Evaluator(exprs, self._field.problem.tables)(self._bindings)
+        )
+        slopes = np.zeros((len(self._nodes), len(self._amounts)))
+        for row, slope in zip(read, others, strict=True):
+            slopes[np.arange(len(self._nodes)), self._variables(row)] = slope
+        return value, slopes
+
+    def applied(self, covariance: Array) -> Array:
+        size, count = len(covariance), len(self._nodes)
+        means = self._amounts.copy()
+        # The counts as linear in those before the event, then in one standard draw for each move and place.
+        linear = np.eye(size, size + count * len(self._event.moves))
+        sources = np.eye(linear.shape[1])
+        sources[:size, :size] = covariance
+        for row, formula in self._event.compartments.items():
+            means[self._variables(row)], linear[self._variables(row), :size] = self._linear(formula)
+        for number, move in enumerate(self._event.moves):
+            amount, slopes = self._linear(move.amount)
+            moved = np.pad(slopes, ((0, 0), (0, len(sources) - size)))
+            # A number of people that is not whole is rounded at random.
+            variance = amount % 1 * (1 - amount % 1)
+            if move.source is not None:
+                present, held = means[self._variables(move.source)], linear[self._variables(move.source)]
+                if move.by_chance:
+                    moved, variance = amount[:, None] * held, amount * (1 - amount) * present
+                    amount = amount * present
+                else:
+                    self._check_margin(present - amount, held - moved, sources)
+                    is_all = amount >= present
+                    moved, variance = np.where(is_all[:, None], held, moved), variance * ~is_all
+                    amount = np.minimum(amount, present)
+            moved[np.arange(count), size + number * count + np.arange(count)] = np.sqrt(variance)
+            for end, sign in ((move.source, -1), (move.target, 1)):
+                if end is not None:
+                    means[self._variables(end)] += sign * amount
+                    linear[self._variables(end)] += sign * moved
+        carried: Array = linear @ sources @ linear.T
+        return carried
+
+    def _check_margin(self, margin: Array, slopes: Array, sources: Array) -> None:
+        variance = ((slopes @ sources) * slopes).sum(axis=1)
+        # A share of the source, such as 0.5 * S, leaves a margin that is itself a count, and never negative.
+        is_count = (slopes >= 0).all(axis=1) & np.isclose(
+            margin, slopes[:, : len(self._amounts)] @ self._amounts
+        )
+        if ((margin**2 < _CLEAR**2 * variance) & ~is_count).any():
+            raise Undefined(
+                f"The event {self._event.name!r} at t = {self._time:.6g} runs out of people in some runs and "
+                f"not in others, so the spread is not normal. {_REMEDY}"
+            )

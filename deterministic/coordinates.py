@@ -54,6 +54,10 @@ class Coordinates:
         instant = 1e-9 * span
         slope = np.asarray(system.derivative(origin + instant, state))
         logged = small & (kept | (slope < 0)) & (slope * instant < state)
+        if (falling := logged & (slope < 0)).any():
+            # What falls no slower for being smaller will run out, which a logarithm cannot follow.
+            nearer = np.asarray(system.derivative(origin + instant, np.where(small, 1e-3 * state, state)))
+            logged &= ~(falling & (nearer < 0.5 * slope))
         chosen = cls(system, origin, state, logged, unit)
         if logged.any():
             # What is filled from a trough belongs to that trough, and needs its precision.

@@ -9,11 +9,13 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy.optimize import brentq
 
 from deterministic.system import Array
 
 Function = Callable[[Array], Array]
 _ZOOM = np.linspace(0, 1, 33)
+_OFFSETS = np.array([-1, -1e-2, -1e-4, -1e-6, -1e-8, 0, 1e-8, 1e-6, 1e-4, 1e-2, 1])
 # The close pairs at the ends show the slopes there, and so any turn in between.
 _PROBES = np.array([0, 1e-4, 0.25, 0.5, 0.75, 1 - 1e-4, 1])
 
@@ -60,13 +62,34 @@ def first_negative(clearances: Function, start: float, end: float) -> float | No
             found = min(found, dip.time)
     if found == np.inf:
         return None
-    while found - start > max(np.spacing(abs(start)), 1e-20 * (end - start)):
-        times = _spread(start, found, _ZOOM)
-        below = (clearances(times) < 0).any(axis=0) & (times > start)
+    shares = _ZOOM
+    while (width := found - start) > max(np.spacing(abs(start)), 1e-20 * (end - start)):
+        times = _spread(start, found, shares)
+        values = clearances(times)
+        below = (values < 0).any(axis=0) & (times > start)
         below[-1] = True
         first = int(below.argmax())
         start, found = float(times[first - 1]), float(times[first])
+        is_promising = shares is _ZOOM or found - start < 0.02 * width
+        shares = _near_secant(values[:, first - 1], values[:, first]) if is_promising else _ZOOM
     return found
+
+
+def _near_secant(before: Array, after: Array) -> Array:
+    """Shares of an interval that crowd round the place where a straight line first crosses zero."""
+    falls = (before >= 0) & (after < 0) & np.isfinite(before - after)
+    guess = float((before[falls] / (before - after)[falls]).min(initial=1.0))
+    shares: Array = np.clip(guess + _OFFSETS, 0, 1)
+    return shares
+
+
+def root_beyond(function: Callable[[float], float], start: float, end: float) -> float:
+    """For a function that is costly, and below zero at `end`: a time just after it has gone below zero."""
+    close = max(1e-11 * (end - start), 4 * float(np.spacing(abs(end))))
+    found = brentq(function, start, end, xtol=close, disp=False) if function(start) > 0 else start
+    while (found := found + close) < end and function(found) >= 0:
+        close *= 4
+    return float(min(found, end))
 
 
 def _negated_row(function: Function, row: int) -> Function:

@@ -9,12 +9,14 @@ from stochepi.engines.compiled import CompiledEngine, Draws, Fields
 from stochepi.engines.interface import Batch, Control
 from stochepi.engines.jobs import RungeKuttaJob
 from stochepi.engines.native.assembly import Module
-from stochepi.expressions.tree import COMPARISONS, walk
+from stochepi.expressions.features import may_be_brief, sharp_parts
+from stochepi.expressions.tree import COMPARISONS
 from stochepi.problem import Problem
+from stochepi.problem.conserved import conserved_sums
 from stochepi.problem.initial import Start, starting_state
 
 # Of each step, so that whole solutions are good to 1e-6.
-_TOLERANCE = 1e-9
+_TOLERANCE, _ACCURACY = 1e-9, 1e-6
 
 
 class RungeKutta(CompiledEngine):
@@ -24,12 +26,11 @@ class RungeKutta(CompiledEngine):
 
     @staticmethod
     def supports(problem: Problem) -> bool:
-        """One population, no events, and no rate that jumps with the state."""
+        """One population, no events, and no rate that jumps with the state or may hide a brief change."""
         structure = problem.structure
-        jumps = (
-            node.op in (*COMPARISONS, "floor") and "state" in node.kinds for node in walk(structure.rates)
-        )
-        return structure.kind == "mixed" and not structure.events and not any(jumps)
+        jumps = any(part.op in (*COMPARISONS, "floor") for part in sharp_parts(structure.rates))
+        is_smooth = not jumps and not any(map(may_be_brief, structure.rates))
+        return structure.kind == "mixed" and not structure.events and is_smooth
 
     def define_more(self, module: Module, program: Program) -> None:
         define_stoichiometry(module, program)
@@ -49,4 +50,14 @@ class RungeKutta(CompiledEngine):
         )
         solved = np.zeros(count, np.int64)
         self.execute(batch, 0, draws, Control(), {"solved": solved})
-        return batch.values, solved > 0
+        return batch.values, (solved > 0) & self._is_conserved(batch.values, count)
+
+    def _is_conserved(self, values: dict[str, NDArray[np.float64]], count: int) -> NDArray[np.bool_]:
+        """For each point, whether the conserved sums of the recorded compartments end as they begin."""
+        structure = self.problem.structure
+        columns = [index for index, name in enumerate(structure.compartments) if name in values]
+        ends = np.array([values[structure.compartments[index]][:, [0, -1]] for index in columns])
+        first, last = ends.reshape(len(columns), count, 2).transpose(2, 0, 1)
+        laws = conserved_sums(structure.change.T[columns])
+        is_kept = np.abs(laws @ (last - first)) <= _ACCURACY * np.abs(laws) @ (first + last)
+        return np.asarray(is_kept.all(axis=0))

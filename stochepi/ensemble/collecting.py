@@ -7,10 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.ensemble.memory import ALTERNATIVES, check_fits
 from stochepi.ensemble.study import Arrays, Piece, Streamed, Study
 from stochepi.ensemble.summaries import MOST_RUNS, STATISTICS, Summary
 from stochepi.errors import StochepiError
+from stochepi.memory import ALTERNATIVES, check_fits
 from stochepi.results.contents import Contents, Log
 from stochepi.results.store import Chunk
 

@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochepi.ensemble.draws import is_uncertain
-from stochepi.ensemble.memory import check_fits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions.parser import plain
+from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.model.drawn import drawn_in, is_distribution
 from stochepi.populations.network import Network

@@ -10,10 +10,10 @@ from typing import Any
 from stochepi.engines.interface import Batch
 from stochepi.ensemble import settings
 from stochepi.ensemble.draws import Sources, draw, given_length, warn_of_values_by_node
-from stochepi.ensemble.memory import ALTERNATIVES, check_fits
 from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
 from stochepi.ensemble.watching import Progress, Watch
 from stochepi.errors import StochepiError
+from stochepi.memory import ALTERNATIVES, check_fits
 from stochepi.model import Model, fields
 from stochepi.problem import make_problem
 from stochepi.results import Result

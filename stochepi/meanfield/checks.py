@@ -42,6 +42,9 @@ def check_rates(field: Field, times: Array, states: Array) -> None:
         for leaf in [leaf for leaf in bindings if leaf.op in ("state", "contact")]:
             doubt += np.abs(rates(bindings | {leaf: bindings[leaf] * (1 + 1e-7)}) - found)
         wrong = ~np.isfinite(found) | (found < -np.nan_to_num(doubt, posinf=0))
+    # A transition does not fire from an empty source, so there its rate may be 1/0 times 0.
+    is_empty = field.seen(states)[: field.equations.compartments] == 0
+    wrong &= problem.structure.needs[: wrong.shape[1]] @ is_empty.transpose(1, 0, 2) == 0
     for moment, row, place in np.argwhere(wrong)[:1]:
         node = place if problem.labels else 0
         seen = field.seen(states)[:, moment, node]

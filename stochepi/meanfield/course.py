@@ -15,9 +15,11 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter
 from stochepi.meanfield.checks import check_rates, diagnosis
+from stochepi.meanfield.conservation import Ledger
 from stochepi.meanfield.equations import Form
 from stochepi.meanfield.events import Events, Outcome
 from stochepi.meanfield.field import Field, MixedField
+from stochepi.meanfield.inspection import Inspector
 from stochepi.meanfield.nodes import MetapopulationField
 from stochepi.meanfield.people import IndividualField
 from stochepi.meanfield.switching import Switches
@@ -50,7 +52,8 @@ class Course:
         self.field = make_field(problem, "switching")
         self.state = self.field.first_state()
         self.events = Events(self.field) if problem.structure.events else None
-        self._switches = Switches(self.field) if self.field.equations.margins else None
+        self._switches = Switches(self.field, rtol) if self.field.equations.margins else None
+        self._ledger = Ledger(self.field, rtol)
         self._outcome: Outcome | None = None
         self._previous = self.field
         self.stopped_at: float | None = None
@@ -58,7 +61,8 @@ class Course:
     def settle(self, time: float, system: Field, state: Array) -> tuple[System, Array, bool]:
         outcome, self._outcome = self._outcome, None
         if self._switches is not None and outcome is None:
-            state = self._switches.arrive(self._previous, time, state)
+            overshot, state = state, self._switches.arrive(self._previous, time, state)
+            self._ledger.correct(time, state - overshot)
         field, state, stopped = outcome or Outcome(system, state, False)
         field = field.during(time)
         if self.events is not None and not stopped:
@@ -82,13 +86,20 @@ class Course:
         return cut
 
     def batches(self) -> Iterator[list[Step]]:
-        """The steps, a bounded number at a time, each batch checked for invalid rates."""
+        """The steps, a bounded number at a time, each batch checked for invalid rates and amounts."""
         problem, state = self.problem, self.state
         watcher = self if self.events or self._switches else None
         size = min(_BATCH_STEPS, max(1, _BATCH_VALUES // len(state)))
         batch: list[Step] = []
+        inspect = Inspector.of(self.field)
         steps = integrate(
-            self.field, state, problem.start, problem.times[-1], rtol=self.rtol, watcher=watcher
+            self.field,
+            state,
+            problem.start,
+            problem.times[-1],
+            rtol=self.rtol,
+            watcher=watcher,
+            inspect=inspect,
         )
         try:
             while True:
@@ -121,6 +132,8 @@ class Course:
             steps = list(group)
             states = np.array([step.first for step in steps]).T
             check_rates(field, np.array([step.start for step in steps]), states)
+        if batch:
+            self._ledger.check(batch)
         return batch
 
 

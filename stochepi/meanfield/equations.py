@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Literal
+from typing import Literal, NamedTuple
 
 import numpy as np
 
+from deterministic.system import Array, Indices
 from stochepi.expressions.algebra import derivatives, per_capita
+from stochepi.expressions.features import sharp_parts
 from stochepi.expressions.tree import (
-    COMPARISONS,
-    ONE,
+    TIME,
     ZERO,
     Expr,
     apply,
@@ -22,8 +23,12 @@ from stochepi.expressions.tree import (
     total,
     walk,
 )
-from stochepi.meanfield.program import Program, mode
+from stochepi.meanfield.emptying import stopping
+from stochepi.meanfield.features import magnitude
+from stochepi.meanfield.modes import Modes
+from stochepi.meanfield.program import Program
 from stochepi.problem import Structure
+from stochepi.problem.conserved import conserved_sums
 
 Form = Literal["literal", "switching", "held"]
 
@@ -32,18 +37,26 @@ def held(index: int) -> Expr:
     return Expr("held", value=index)
 
 
+class Gradient(NamedTuple):
+    """The slopes of the margins: each one's by time, then an entry for each variable that it reads."""
+
+    slopes: list[Expr]
+    variables: Indices  # of the entries
+    summing: Array  # over (margin, entry)
+
+
 class Equations:
     """The rates in one of three forms.
 
     - "literal": as written.
     - "switching": each comparison on the state becomes a mode. Mode k is 1 while `margins[k]` is above zero,
-      and the solver holds it still until it has located the crossing.
+      and the solver holds it still until it has located the crossing. A flow stops when its source is empty.
     - "held": within a population size, such as N, infected compartment i is read as `held(i)`. Infection can
       then be made rare without shrinking the population.
     """
 
     def __init__(self, structure: Structure, form: Form) -> None:
-        self.structure = structure
+        self.structure, self.form = structure, form
         # Migration has flows of its own, one for each link.
         count = len(structure.model.transitions)
         self.compartments = len(structure.compartments)
@@ -53,14 +66,17 @@ class Equations:
         self.change = np.vstack([structure.change[:count].T, counting])
         self.sources = structure.needs[:count].argmax(axis=1)
 
-        self.margins: list[Expr] = []
-        self._modes: dict[tuple[Expr, ...], Expr] = {}
-        self._truths: set[Expr] = set()
+        self._modes: dict[tuple[Expr, Expr], Expr] = {}
         rates = structure.rates[:count]
         if form == "switching":
-            rates = rewrite(rates, self._switch)
+            modes = Modes(rates)
+            rows = zip(modes.switched(rates), structure.needs, structure.change, strict=False)
+            rates, self._modes = [stopping(*row, modes) for row in rows], modes.sides
         elif form == "held":
             rates = _holding_sizes(rates, structure.infected)
+        self.margins = [high - low for low, high in self._modes]
+        # Before the guards below, whose kinks hide nothing.
+        self.bare_rates = rates
         self.rates = [
             _whole(rate, needs) for rate, needs in zip(rewrite(rates, _real), structure.needs, strict=False)
         ]
@@ -77,38 +93,32 @@ class Equations:
         found: Equations = known[form]
         return found
 
-    def _switch(self, node: Expr) -> Expr:
-        """Replace comparisons by modes, keeping logic on modes linear so that a mode can be a fraction."""
-        if not node.args:
-            return node
-        a, b = node.args[0], node.args[-1]
-        truths = self._truths
-        result = node
-        if node.op in COMPARISONS and "state" in node.kinds and "contact" not in node.kinds:
-            if node.op == "lt":
-                result = self._mode(a, b)
-            elif node.op == "le" or (a.op == "state" and b is ZERO):
-                result = ONE - self._mode(b, a)
-        elif node.op == "eq" and a in truths and b is ZERO:
-            result = ONE - a
-        elif node.op == "lt" and a is ZERO and b.op == "abs" and b.args[0] in truths:
-            result = b.args[0]
-        elif node.op == "select" and a in truths and "mode" in a.kinds:
-            blend = a * node.args[1] + (ONE - a) * b
-            return apply("select", apply("eq", a, 1), node.args[1], apply("select", a, blend, b))
-        if node.op in COMPARISONS or (node.op in ("min", "max", "mul") and {a, b} <= truths):
-            truths.add(result)
-        return result
+    @cached_property
+    def conserved(self) -> Array:
+        """The weights, over (sum, compartment), of the sums that no transition changes."""
+        return conserved_sums(self.change[: self.compartments])
 
-    def _mode(self, low: Expr, high: Expr) -> Expr:
-        if low.op == "state" and high is ZERO:
-            return ZERO
-        if (high, low) in self._modes:
-            return ONE - self._modes[high, low]
-        if (low, high) not in self._modes:
-            self._modes[low, high] = mode(len(self.margins))
-            self.margins.append(high - low)
-        return self._modes[low, high]
+    @cached_property
+    def is_gentle(self) -> bool:
+        """Whether there is certainly nothing brief, in the state, for a step to pass over."""
+        return not self.structure.events and not self.margins and not sharp_parts(self.bare_rates)
+
+    @cached_property
+    def sizes(self) -> list[Expr]:
+        return list(map(magnitude, self.margins))
+
+    @cached_property
+    def is_stepped(self) -> np.typing.NDArray[np.bool_]:
+        """For each margin, whether it may jump, or stay at zero."""
+        return np.array([bool(sharp_parts([margin])) or "mode" in margin.kinds for margin in self.margins])
+
+    @cached_property
+    def gradient(self) -> Gradient:
+        entries = [(k, i) for k, margin in enumerate(self.margins) for i in leaves([margin], "state")]
+        by_state = [derivatives([self.margins[k]], state(i))[0] for k, i in entries]
+        owners, variables = np.array(entries, np.intp).reshape(-1, 2).T
+        summing = np.equal.outer(np.arange(len(self.margins)), owners) * 1.0
+        return Gradient([*derivatives(self.margins, TIME), *by_state], variables, summing)
 
     @cached_property
     def pins(self) -> dict[int, tuple[int, Expr]]:

@@ -20,10 +20,10 @@ from stochepi.expressions.tree import (
     rewrite,
     state,
     substitute,
-    total,
     walk,
 )
 from stochepi.meanfield.changes import apply_event
+from stochepi.meanfield.features import magnitude
 from stochepi.meanfield.field import Field
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE
@@ -54,7 +54,8 @@ class Events:
         self._evaluators = {}
         for by_node in dict.fromkeys(kind for _, kind in self._margins):
             margins = [margin for margin, kind in self._margins if kind == by_node]
-            self._evaluators[by_node] = Evaluator([*margins, *map(_rounding, margins)], problem.tables)
+            rounding = [magnitude(margin) * 2e-14 for margin in margins]
+            self._evaluators[by_node] = Evaluator([*margins, *rounding], problem.tables)
         self._is_stepped = np.array(
             [
                 any(node.op in (*COMPARISONS, "floor") for node in walk([margin]))
@@ -184,10 +185,3 @@ class Events:
             self._burst.append(time)
         if len(self._burst) > _BURST + len(self.events) * self.problem.nodes:
             raise faults.endless_events(self.problem, index, time)
-
-
-def _rounding(margin: Expr) -> Expr:
-    """A generous bound on the rounding error of a sum, from the sizes of its terms."""
-    sums = ("add", "sub", "neg")
-    terms = [node for node in walk([margin], lambda node: node.op not in sums) if node.op not in sums]
-    return total(apply("abs", term) for term in terms) * 2e-14

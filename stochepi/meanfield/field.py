@@ -10,6 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from deterministic.integration import DENSE_SIZE
 from deterministic.system import Array, Slopes, System
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
@@ -101,6 +102,12 @@ class Field(System):
         if callable(self.modes):
             return self.modes.derivative(time, state)
         return self.change(time, state, self.modes)
+
+    def jacobian(self, time: float, state: Array) -> Slopes:
+        if callable(self.modes) and len(state) <= DENSE_SIZE:
+            return Slopes(self.modes.jacobian(time, state))
+        # Just below zero a slope can be huge, and would make an implicit solver blind to its errors.
+        return super().jacobian(time, np.maximum(state, 0) if self.equations.form == "switching" else state)
 
     def breakpoints(self, start: float, end: float) -> Array:
         switches = self.problem.structure.switches

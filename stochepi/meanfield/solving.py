@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -16,11 +17,14 @@ from stochepi.meanfield.continuous import Continuous
 from stochepi.meanfield.course import Course
 from stochepi.meanfield.recorder import Recorder
 from stochepi.meanfield.solution import Solution
+from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
 
 # Steps are kept for reading between the output times while steps times variables stay below this.
 _KEPT_VALUES = 1_000_000
+# The output is worked out this many values at a time, so that it needs little more memory than it takes.
+_VALUES_AT_ONCE = 1_000_000
 
 
 def solve(
@@ -74,16 +78,19 @@ def sample(course: Course) -> tuple[Array, Trajectory | None]:
     """What is recorded, over (name, output time, node), and the steps unless they are too many to keep."""
     problem = course.problem
     structure, times = problem.structure, problem.times
-    observer = Recorder(problem)
-    values = np.empty((len(structure.recorded), len(times), problem.nodes))
+    observer, shape = Recorder(problem), (len(structure.recorded), len(times), problem.nodes)
+    check_fits(8 * math.prod(shape), "The solution", "Keep less with record=, every= or times=.")
+    values = np.empty(shape)
+    at_once = max(_VALUES_AT_ONCE // (course.field.equations.width * problem.nodes), 1)
     kept: list[Step] | None = []
     done = 0
     for batch in course.summaries():
         last = batch[-1]
         is_final = last.start == last.end or last.start == course.stopped_at
         reached = len(times) if is_final else int(times.searchsorted(last.end))
-        if reached > done and len(values):
-            values[:, done:reached] = observer(Trajectory(batch), times[done:reached])
+        for first in range(done, reached if len(values) else done, at_once):
+            part = slice(first, min(first + at_once, reached))
+            values[:, part] = observer(Trajectory(batch), times[part])
         done = reached
         if kept is not None:
             kept += batch

@@ -57,10 +57,13 @@ def _try_step(job: RungeKuttaJob, t: float, h: float) -> float:
 
 
 @inlined
-def _rates_are_valid(job: RungeKuttaJob) -> bool:
+def _is_valid(job: RungeKuttaJob, x: Floats) -> bool:
+    """Whether no rate and no amount is negative. A flow that overdraws its source is left to `solve`."""
     valid = True
     for transition in range(TRANSITIONS()):
         valid &= job.rates[transition] >= -1e-250
+    for i in range(STATES()):
+        valid &= x[i] >= -1e-250
     return valid
 
 
@@ -69,12 +72,12 @@ def _integrate(job: RungeKuttaJob, stop: float, h: float) -> float:
     """Advance the clock to `stop`. Returns the step to try next, or 0 on failure."""
     t = job.clock[NOW]
     _find_slope(job, job.x, t, job.slopes)
-    for _ in range(_MOST_STEPS if _rates_are_valid(job) else 0):
+    for _ in range(_MOST_STEPS if _is_valid(job, job.x) else 0):
         step = min(h, stop - t)
         error = _try_step(job, t, step)
         proposed = step * min(max(0.9 * error**-0.2, 0.1), 5.0)
         if error <= 1:
-            if not _rates_are_valid(job):
+            if not _is_valid(job, job.trial):
                 break
             copy(job.trial, job.x, STATES())
             copy(job.slopes + 6 * STATES(), job.slopes, STATES())

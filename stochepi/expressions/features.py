@@ -1,0 +1,50 @@
+"""The parts of an expression that can change sharply while the state moves smoothly."""
+
+from collections.abc import Iterable
+
+from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.tree import COMPARISONS, ONE, Expr, rewrite, walk
+
+KINKS = frozenset({"min", "max", "abs", *COMPARISONS})
+_SHARP = KINKS | {"floor", "exp", "sin", "cos", "pow"}
+_MOVING = frozenset({"state", "contact"})
+
+
+def sharp_parts(roots: Iterable[Expr]) -> list[Expr]:
+    """The kinks, jumps, exponentials, waves and steep powers that depend on the state."""
+    return [
+        node
+        for node in walk(roots, lambda node: node.kinds.isdisjoint(_MOVING))
+        if node.op in _SHARP and node.kinds & _MOVING and not _is_gentle_power(node)
+    ]
+
+
+def _is_gentle_power(node: Expr) -> bool:
+    if node.op != "pow" or node.args[1].op != "const" or abs(node.args[1].value) > 4:
+        return False
+    return not any(part.op == "sub" and part.kinds & _MOVING for part in walk(node.args[:1]))
+
+
+def is_linear(expr: Expr) -> bool:
+    """Whether `expr` is a linear function of the compartments, or a ratio of two, such as I / N."""
+
+    def without_divisor(node: Expr) -> Expr:
+        if node.op in ("div", "inverse") and is_affine(node.args[-1], "state"):
+            return node.args[0] if node.op == "div" else ONE
+        return node
+
+    return is_affine(rewrite([expr], without_divisor)[0], "state")
+
+
+def may_be_brief(rate: Expr) -> bool:
+    """Whether `rate` may rise and fall again, or the reverse, over a small range of the state.
+
+    One min, max, exponential or power of a linear function cannot do that: it changes once, for good.
+    """
+    parts = sharp_parts([rate])
+    if len(parts) != 1:
+        return bool(parts)
+    part = parts[0]
+    has_difference = any(node.op == "sub" for node in walk(part.args))
+    is_monotone = part.op in ("min", "max", "exp") or (part.op == "pow" and not has_difference)
+    return not (is_monotone and all(map(is_linear, part.args)))

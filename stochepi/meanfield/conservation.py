@@ -1,0 +1,80 @@
+"""The ODE's check of itself: what the transitions conserve must stay, and no amount may go below zero."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from deterministic.integration import Step
+from deterministic.system import Array
+from stochepi.errors import StochepiError
+from stochepi.meanfield.field import Field
+
+_REMEDY = (
+    "The ODE's solution cannot be trusted from there on. Make each rate fall to 0 as its source empties, as "
+    "min(doses, 10 * S) does; or lower rtol; or use simulate."
+)
+
+
+class Ledger:
+    """Adds up every change that is not an event's. The solver's error may be `rtol` of the amounts."""
+
+    def __init__(self, field: Field, rtol: float) -> None:
+        self._field, self._rtol = field, max(rtol, 1e-9)
+        self._laws = field.equations.conserved
+        # Migration conserves only the totals over nodes.
+        self._is_pooled = bool(field.problem.structure.migrants)
+        self._highest = np.zeros((field.equations.compartments, 1))
+        self._surplus: Array | float = 0.0
+        self._pending: list[tuple[float, Array]] = []
+
+    def _amounts(self, states: Array) -> Array:
+        """Over (compartment, time, node)."""
+        return self._field.seen(states)[: self._field.equations.compartments]
+
+    def correct(self, time: float, change: Array) -> None:
+        """Note that the state was put on a boundary which it had overshot."""
+        self._pending.append((time, change))
+
+    def check(self, steps: Sequence[Step]) -> None:
+        times, lasts = np.array([step.end for step in steps]), np.array([step.last for step in steps])
+        changes = lasts - np.array([step.first for step in steps])
+        while self._pending and self._pending[0][0] <= steps[-1].start:
+            time, change = self._pending.pop(0)
+            changes[times.searchsorted(time)] += change
+        amounts, changes = self._amounts(lasts.T), self._amounts(changes.T)
+        self._highest = np.maximum(self._highest, (amounts + np.abs(changes)).max(axis=(1, 2))[:, None])
+        self._check_signs(times, amounts)
+        if self._is_pooled:
+            changes = changes.sum(axis=2, keepdims=True)
+        self._check_sums(times, changes)
+
+    def _check_signs(self, times: Array, amounts: Array) -> None:
+        problem = self._field.problem
+        allowed = self._rtol * (self._highest + 1e-3 * min(self._highest.max(), 1.0))
+        if (amounts.min(axis=2) < -allowed).any():
+            moment, index, node = np.argwhere((amounts < -allowed[..., None]).transpose(1, 0, 2))[0]
+            raise StochepiError(
+                f"{problem.structure.compartments[index]} has gone below zero, to "
+                f"{amounts[index, moment, node]:.6g}, by t = {times[moment]:.6g}{problem.where(node)}. "
+                + _REMEDY
+            )
+
+    def _check_sums(self, times: Array, changes: Array) -> None:
+        problem = self._field.problem
+        surplus = self._surplus + (self._laws @ changes.transpose(1, 0, 2)).cumsum(axis=0)
+        self._surplus = surplus[-1]
+        allowed = self._rtol * np.abs(self._laws) @ self._highest * (problem.nodes if self._is_pooled else 1)
+        if (wrong := np.abs(surplus) > allowed + 1e-11).any():
+            moment, law, node = np.argwhere(wrong)[0]
+            terms = [
+                name if weight == 1 else f"{weight:g} * {name}"
+                for name, weight in zip(problem.structure.compartments, self._laws[law], strict=True)
+                if weight
+            ]
+            raise StochepiError(
+                f"The transitions conserve {' + '.join(terms)}, but in the ODE it has changed by "
+                f"{surplus[moment, law, node]:+.6g} by t = {times[moment]:.6g}"
+                f"{'' if self._is_pooled else problem.where(node)}. {_REMEDY}"
+            )

@@ -57,19 +57,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--checks", nargs="+", choices=list(CHECKS), default=list(CHECKS))
     parser.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="default: one a core")
     parser.add_argument("--limit", type=float, default=40, help="CPU seconds after which a model has hung")
+    parser.add_argument("--released-words", action="store_true", help="only what version 0.1.0 understands")
     parser.add_argument("--show", type=int, metavar="K", help="print model K and its request, and stop")
     parser.add_argument("--setting", choices=["large", "calm"], help="with --show: as some checks change it")
     options = parser.parse_args(arguments)
     if min(options.models, options.workers, options.limit) <= 0:
         parser.error("--models, --workers and --limit must be above 0")
     if options.show is not None:
-        case = Case(options.seed, options.show)
+        case = Case(options.seed, options.show, options.released_words)
         print({None: case, "large": case.enlarged(10**7), "calm": case.calmed(1)}[options.setting])
         return 0
     # The workers fill the cores, so threads in the linear algebra would only compete.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     numbers = sorted(set(options.only or range(options.first, options.first + options.models)))
-    cases = [Case(options.seed, number) for number in numbers]
+    cases = [Case(options.seed, number, options.released_words) for number in numbers]
     reports: list[Report] = []
     for report in check_all(cases, list(dict.fromkeys(options.checks)), options.workers, options.limit):
         reports.append(report)

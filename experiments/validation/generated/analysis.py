@@ -41,6 +41,8 @@ def contradictions(trial: Trial) -> Iterator[str]:
         then = se.analyze(case.model, immune=herd, **request).r0
         if then is None or abs(then - 1) > ACCURACY:
             yield f"R0 is {then} at the herd immunity of {herd:.4g}"
+    # The uninfected may be on their way from one side of the threshold to the other. Version 0.1.0 has one R0.
+    r0 = max(r0, *(getattr(found, name, None) or 0 for name in ("r0_at_start", "r0_at_rest")))
     if r0 < 1 and chance:
         yield f"R0 is {r0:.4g} and the outbreak probability {chance:.4g}"
     if r0 < 1 and not traits & {"changing", "nonlinear", "imports"} and (size := found.final_size):
@@ -180,7 +182,10 @@ def check_final_size(trial: Trial) -> Iterator[Outcome]:
             se.Model(**case.declaration), time=0 if "changing" in draft.traits else None, **case.setting
         )
         size = found.final_size
-    if draft.not_people and not draft.new_words and any("hosts" in str(w.message) for w in said):
+        remarks = [str(warning.message) for warning in said] + [
+            found.undefined["final_size"] if size is None else ""
+        ]
+    if draft.not_people and not draft.new_words and any("hosts" in remark for remark in remarks):
         return
     if size is None:
         if not draft.traits & {"renewed", "imports"}:

@@ -42,6 +42,7 @@ PARTS: dict[Callable[[Draft], None], float] = {
     parts.waning: 0.25,
     parts.births: 0.15,
     parts.transmission: 1,
+    parts.reporting: 0.4,
 }
 COUPLINGS = ("contact", "commuting", "migration")
 NOT_PEOPLE = {parts.vectors, parts.reservoir, parts.counter}
@@ -53,7 +54,7 @@ class Case:
 
     seed: int
     number: int
-    released_words: bool = True
+    released_words: bool = False  # only what version 0.1.0 understands
     size: int | None = None
     cases: int | None = None  # of each strain, in every node
     least_seeded: float = 0
@@ -181,7 +182,9 @@ class Case:
 
     @cached_property
     def record(self) -> list[str]:
-        return [*self.declaration["initial"], *["infection"] * self.form.chance("record infections", 0.3)]
+        """What is compared. The outputs are recorded too, and checked by themselves."""
+        is_counted = self.form.chance("record infections", 0.2) or bool(self.draft.outputs)
+        return [*self.declaration["initial"], *["infection"] * is_counted]
 
     @cached_property
     def changes(self) -> Array:
@@ -190,7 +193,7 @@ class Case:
         return np.array([[f.targets.count(x) - (f.source == x) for x in names] for f in flows], float)
 
     def __str__(self) -> str:
-        request: Keywords = {"times": self.times.tolist(), "record": self.record}
+        request: Keywords = {"times": self.times.tolist(), "record": [*self.record, *self.draft.outputs]}
         lines = [f"Model {self.number} of seed {self.seed}: {', '.join(p.__name__ for p in self.parts)}"]
         if self.network:
             lines += [f"population=se.Metapopulation.from_matrix(**{self.network}),"]

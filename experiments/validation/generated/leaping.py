@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from scipy import linalg
 
+import stochepi as se
 from experiments.validation.generated.cases import Array, Case
 from experiments.validation.generated.sampling import Outcome, Pair, compare
 from experiments.validation.generated.trial import VALUE, Trial, arrays
@@ -56,6 +57,15 @@ def broken_law(case: Case, runs: Array) -> str | None:
     return "a run does not keep a total that the model conserves" if drift > 1e-3 else None
 
 
+def wrong_incidence(case: Case, result: se.Result) -> str | None:
+    if "reported" not in case.draft.outputs:
+        return None
+    reported, count = np.moveaxis(arrays(result, ["reported", "infection"]), -3, 0)
+    expected = case.declaration["parameters"]["seen"] * np.diff(count, axis=-2, prepend=0)
+    is_right = np.allclose(reported, expected, rtol=1e-6, atol=1e-9 * case.draft.size)
+    return None if is_right else "incidence is not the rise in the count"
+
+
 def check_leaping(trial: Trial) -> Iterator[Outcome]:
     case = trial.case
     runs, times = plan(trial, trial.exact_cost + trial.leaping_cost, BUDGET)
@@ -68,7 +78,7 @@ def check_leaping(trial: Trial) -> Iterator[Outcome]:
             f"{method} {factor}", factor * runs, method=method, times=times, record=case.record
         )
         values = arrays(result, case.record)
-        broken[method] = broken.get(method) or broken_law(case, values)
+        broken[method] = broken.get(method) or broken_law(case, values) or wrong_incidence(case, result)
         return values
 
     def draw(factor: int) -> Pair:

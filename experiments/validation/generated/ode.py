@@ -5,14 +5,14 @@ the bias of their mean at least as fast. So the mean may be a few sds from the O
 with more people, where the effects of chance are smaller and a fault is not.
 """
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg, ndimage
 
 from experiments.validation.generated.cases import Array
-from experiments.validation.generated.leaping import TOLERANCES, event_changes
+from experiments.validation.generated.leaping import TOLERANCES, event_changes, wrong_incidence
 from experiments.validation.generated.sampling import Outcome, highest, place, share, typical
 from experiments.validation.generated.trial import Trial, arrays
 
@@ -50,7 +50,7 @@ def check_laws(trial: Trial) -> Iterator[Outcome]:
         )
     elif (falls := -np.diff(trial.counts, axis=1).min(axis=(1, 2))).max() > slack:
         failure = f"the count of {trial.transitions[falls.argmax()]} falls by {falls.max():.4g}"
-    yield Outcome("ODE conserves", ACCURACY, failure)
+    yield Outcome("ODE conserves", ACCURACY, failure or wrong_incidence(case, trial.ode))
 
 
 def followed_until(large: Trial, size: float) -> float:
@@ -81,7 +81,7 @@ def distance(ode: Array, runs: Array, peak: Array, tolerance: float) -> Distance
 
 def _against_runs(check: str, trial: Trial, method: str, size: int, tolerance: float) -> Iterator[Outcome]:
     large, case = trial.large, trial.case
-    names: Sequence[str] = case.record
+    names = case.record
     end = followed_until(large, size)
     # Leaping depends on the output times, so it gets the case's own.
     times = large.times if method == "gillespie" else case.times

@@ -70,12 +70,26 @@ def triage(d: Draft) -> None:
     d.flow("referral", "T", onward, f"{d.number('refer', 1, 20)} * T")
 
 
+def _dated_imports(d: Draft) -> None:
+    rows = range(d.numbers.choice("rows of imports", [1, 3, 12]))
+    days = sorted(round(d.numbers.uniform(f"day of row {row}", 0, d.until / 2)) for row in rows)
+    shares = [0 if d.calm else d.numbers.log_uniform(f"row {row}", 1e-5, 3e-3) for row in rows]
+    table = {"time": [0] * len(days) if d.calm else days, "share": shares}
+    if d.coupling:
+        table["node"] = [d.numbers.choice(f"node of row {row}", [0, 1]) for row in rows]
+    d.events.append({"table": table, "move": [f"S -> {d.entry} : share * N0"]})
+    d.moves.append(("S", d.entry))
+    d.traits.add("changing")
+
+
 def imports(d: Draft) -> None:
-    form = d.form.choice("imports", ["exposure", "exposure", "arrival", "event"])
+    form = d.form.choice("imports", ["exposure", "exposure", "arrival", "event", "event"])
     if form == "exposure":
         d.flow("imported", "S", d.entry, f"{d.number('abroad', 1e-6, 1e-3, background=True)} * S")
     elif form == "arrival":
         d.flow("imported", None, d.entry, d.amount("arrivals", 1e-6, 1e-3, background=True))
+    elif d.new_words and d.form.chance("dated imports", 0.7):
+        _dated_imports(d)
     else:
         least = max(d.least_seeded, 1e-4)
         count = d.amount("brought", least, max(least, 0.02), background=True)
@@ -136,6 +150,11 @@ def seasons(d: Draft) -> None:
     year = d.constant("year", d.numbers.choice("year", [90, 365, 365, 730]))
     d.factors.append(f"(1 - {d.number('swing', 0.1, 0.9, background=True)} * cos(2 * pi * t / {year}))")
     d.traits.add("changing")
+
+
+def reporting(d: Draft) -> None:
+    if d.new_words:
+        d.outputs["reported"] = f"{d.number('seen', 0.1, 1)} * incidence(infection)"
 
 
 def scaling(d: Draft) -> str:

@@ -35,15 +35,19 @@ class Trial:
     def seed(self, purpose: str) -> int:
         return int(self.case.numbers.uniform(f"seed of {purpose}") * 2**48)
 
-    def simulate(self, purpose: str, runs: int, **request: object) -> se.Result:
-        keywords: Keywords = self.case.setting | request
+    def simulate(self, purpose: str, runs: int, record: list[str], **request: object) -> se.Result:
+        keywords: Keywords = self.case.setting | request | {"record": [*record, *self.draft.outputs]}
         return se.simulate(self.case.model, runs=runs, seed=self.seed(purpose), workers=1, **keywords)
+
+    @cached_property
+    def ode(self) -> se.Result:
+        record = [*self.compartments, *self.transitions, *self.draft.outputs]
+        return se.solve(self.case.model, times=self.times, record=record, **self.case.setting)
 
     @cached_property
     def solution(self) -> Array:
         """Over (compartment and then transition, time, node)."""
-        names = self.compartments + self.transitions
-        return arrays(se.solve(self.case.model, times=self.times, record=names, **self.case.setting), names)
+        return arrays(self.ode, self.compartments + self.transitions)
 
     @property
     def amounts(self) -> Array:

@@ -1,12 +1,17 @@
 """Checking models in processes that end themselves when a model takes too long."""
 
+import faulthandler
 import multiprocessing
+import os
+import re
 import signal
+import tempfile
 import time
 from collections import deque
 from collections.abc import Iterator, Sequence
-from itertools import groupby
+from itertools import groupby, pairwise
 from multiprocessing.connection import Connection, wait
+from pathlib import Path
 from typing import NamedTuple
 
 from experiments.validation.generated.cases import Case
@@ -25,10 +30,11 @@ class Report(NamedTuple):
     seconds: dict[str, float]  # of CPU, by check
 
 
-def _serve(pipe: Connection, checks: Sequence[str], limit: float) -> None:
+def _serve(pipe: Connection, checks: Sequence[str], limit: float, trace: str) -> None:
     signal.signal(signal.SIGINT, signal.SIG_IGN)
+    faulthandler.register(signal.SIGPROF, os.open(trace, os.O_WRONLY | os.O_TRUNC), chain=True)
     while case := pipe.recv():
-        # Unhandled, these signals end the process even inside compiled code.
+        # These signals end the process even inside compiled code.
         signal.setitimer(signal.ITIMER_PROF, limit)
         signal.setitimer(signal.ITIMER_REAL, max(CLOCK_LIMIT * limit, 60))
         trial = Trial(case)
@@ -37,18 +43,30 @@ def _serve(pipe: Connection, checks: Sequence[str], limit: float) -> None:
             pipe.send((run_check(name, trial), time.process_time() - began))
 
 
+def _last_call(trace: Path) -> str:
+    """The function of stochepi that a check had called when its time ran out, and the line that called it."""
+    frames = re.findall(r'File "(.*)", line (\d+) in (\S+)', trace.read_text())
+    for (_, _, called), (file, line, _) in pairwise(frames):
+        if Path(file).parent == Path(__file__).parent:
+            return f", in {called} from {Path(file).name}:{line}"
+    return ""
+
+
 class _Worker:
     """Takes a structure's models in turn, so that each structure is compiled once."""
 
-    def __init__(self, checks: Sequence[str], limit: float) -> None:
-        self.checks, self.limit = checks, limit
+    def __init__(self, checks: Sequence[str], limit: float, trace: Path) -> None:
+        self.checks, self.limit, self.trace = checks, limit, trace
+        trace.touch()
         self.cases: deque[Case] = deque()
         self._spawn()
 
     def _spawn(self) -> None:
         context = multiprocessing.get_context("spawn")
         self.pipe, far_end = context.Pipe()
-        self.process = context.Process(target=_serve, args=(far_end, self.checks, self.limit))
+        self.process = context.Process(
+            target=_serve, args=(far_end, self.checks, self.limit, str(self.trace))
+        )
         self.process.start()
         far_end.close()
 
@@ -70,7 +88,7 @@ class _Worker:
             fate = (
                 f"no answer in {self.limit:g} s of CPU" if timed_out else f"the process died with code {code}"
             )
-            report.outcomes.append(Outcome(ANSWERS, None, f"{check}: {fate}"))
+            report.outcomes.append(Outcome(ANSWERS, None, f"{check}: {fate}{_last_call(self.trace)}"))
             report.seconds[check] = max(self.limit - sum(report.seconds.values()), 0) if timed_out else 0
             self.close()
             self._spawn()
@@ -91,7 +109,8 @@ class _Worker:
 def check_all(cases: Sequence[Case], checks: Sequence[str], workers: int, limit: float) -> Iterator[Report]:
     """A report for each case, as it is done."""
     families = deque(deque(group) for _, group in groupby(cases, lambda case: case.number // FAMILY))
-    busy = [_Worker(checks, limit) for _ in range(min(workers, len(families)))]
+    traces = tempfile.TemporaryDirectory()
+    busy = [_Worker(checks, limit, Path(traces.name, str(k))) for k in range(min(workers, len(families)))]
     try:
         for worker in busy:
             worker.cases = families.popleft()
@@ -111,3 +130,4 @@ def check_all(cases: Sequence[Case], checks: Sequence[str], workers: int, limit:
     finally:
         for worker in busy:
             worker.close()
+        traces.cleanup()

@@ -195,12 +195,13 @@ def check_final_size(trial: Trial) -> Iterator[Outcome]:
     sick, exits = _ever_infected(case)
     ever = long.solved(sick + exits).sum(axis=(0, 2)) / case.draft.size
     is_over = long.solved(sick)[:, -10:].sum() < 1e-6 * ever[-1] * case.draft.size
+    is_over &= "imports" not in draft.traits
     failure = None
     if ever[-1] > (1 + ACCURACY) * size or (
         is_over and ever[-1] < (1 - ACCURACY) * size and "renewed" not in draft.traits
     ):
         failure = f"{size:.5g}, but a share {ever[-1]:.5g} is infected in five years of the ODE"
-    elif is_over and not draft.traits & {"renewed", "changing", "imports"}:
+    elif is_over and not draft.traits & {"renewed", "changing"}:
         last = float(found.reproduction_number(times=[LONG])[0])
         failure = f"R(t) is {last:.3g} when the epidemic has ended" if last > 1 + ACCURACY else None
     yield Outcome("final size, ODE", ACCURACY, failure)

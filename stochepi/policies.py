@@ -134,6 +134,7 @@ def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
         parameters=parameters,
         transitions=added,
         infected=[*model.infected, *copies],
+        hosts=[*model.hosts, *(f"{name}_isolated" for name in model.hosts if name in stages)],
     )
 
 

@@ -47,6 +47,10 @@ class CoupledCrowd(Crowd):
             self._held[place, -1] += change
         self._known = None
 
+    def set_value(self, node: int, slot: int, value: float) -> None:
+        super().set_value(node, slot, value)
+        self._known = None
+
     def _each_node(self, function: Scalar, now: float, end: float) -> Array:
         padding = [0.0] * len(self.program.contacts)
         return np.array([function([*values, now, end, *padding]) for values in self.values])
@@ -98,7 +102,7 @@ class CoupledCrowd(Crowd):
         if program.is_weighted:
             self._checked_weights(now)
             ends = self._each_node(program.weight_bounds, now, end).reshape(self.sites, -1, 2)
-            self._weights[..., :-1], self._known = np.maximum(ends, 0).transpose(2, 0, 1), None
+            self._weights[..., :-1] = np.maximum(ends, 0).transpose(2, 0, 1)
         self._ranges = self._find_ranges(now)
 
     def touched(self, now: float) -> Iterable[int]:

@@ -70,6 +70,9 @@ class Crowd:
         self.counts[self.program.width + row] += 1
         self.changed.add(node)
 
+    def set_value(self, node: int, slot: int, value: float) -> None:
+        self.values[node][slot] = value
+
     def begin_window(self, now: float, end: float) -> None:
         """Prepare for every site's rates to be bounded afresh."""
         self.changed = set()

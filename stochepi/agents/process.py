@@ -130,7 +130,7 @@ class Process:
 
     def set_parameter(self, name: str, value: float, nodes: Iterable[int]) -> None:
         for node in nodes:
-            self.crowd.values[node][self.program.slots[parameter(name)]] = value
+            self.crowd.set_value(node, self.program.slots[parameter(name)], value)
         self.stale = True
 
     def call_at(self, time: float, action: Callable[..., object], args: tuple[Any, ...]) -> None:

@@ -67,6 +67,8 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]
 
     Loading xarray and pandas to print them would take several times as long as all the rest of a small run.
     """
+    from stochepi.results.incidence import warn_if_cumulative
+
     contents, records = result._contents, []
     if (
         result.runs is None
@@ -80,6 +82,7 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]
         paths = contents.values[name]
         if not isinstance(paths, np.ndarray) or not np.isfinite(paths.sum()):
             return []
+        warn_if_cumulative(result.model, name)
         paths = paths.reshape(result.runs, -1)
         samples = (paths.max(axis=1), contents.problem.times[paths.argmax(axis=1)], paths[:, -1])
         for measure, sample in zip(_GIST, samples, strict=True):

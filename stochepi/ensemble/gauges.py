@@ -65,7 +65,7 @@ class Gauges:
         if measure.quantity is None and not model.infected:
             raise StochepiError('The model does not say who is infected. Add, say, infected = ["E", "I"].')
         if measure.quantity is None:
-            _check_infected(problem)
+            _check_infected(problem, kind == "final_size")
         if kind == "final_size":
             seeds = any(event.changes_counts for event in problem.structure.events)
             self._reads[name] = [*_infections(problem), *[SEEDED] * seeds]
@@ -203,14 +203,20 @@ def _against_level(problem: Problem, kind: str, path: Any, level: Any) -> Any:
     return ever * 1.0 if kind == "reaches" else np.where(ever, problem.times[reached.argmax(axis=1)], np.nan)
 
 
-def _check_infected(problem: Problem) -> None:
-    filled = np.flatnonzero(problem.amounts.amounts.any(axis=(0, 1))).tolist()
-    if stages := unlisted_stages(problem.structure, filled):
-        names = listing(problem.structure.compartments[index] for index in stages)
-        raise StochepiError(
-            f"New infections also come from {names}, which the model does not list as infected. "
-            "Add it to infected."
-        )
+def _check_infected(problem: Problem, is_counting: bool) -> None:
+    """A stage left out of `infected` makes each case count twice, and an outbreak seem to end."""
+    start = problem.amounts.amounts[0].sum(axis=0)
+    # A few people there at the start may be first cases, or a small group that is infected from outside.
+    for least, is_certain in ((0, is_counting), (0.05 * start.sum(), False)):
+        if stages := unlisted_stages(problem.structure, np.flatnonzero(start > least).tolist()):
+            names = listing(problem.structure.compartments[index] for index in stages)
+            message = (
+                f"New infections also come from {names}, which the model does not list as infected. "
+                "Add it to infected."
+            )
+            if is_certain:
+                raise StochepiError(message)
+            return warn(message)
 
 
 def _infections(problem: Problem) -> dict[str, int]:

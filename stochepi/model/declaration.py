@@ -11,9 +11,9 @@ import tomli_w
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
+from stochepi.model.additions import check_additions
 from stochepi.model.event_fields import read_event
 from stochepi.model.fields import REST, ParameterValue, at
-from stochepi.model.misspellings import warn_of_misspellings
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import check_sources
 from stochepi.model.table import Table, as_date, days_since
@@ -50,7 +50,7 @@ class Model:
     _resolution: Resolution
     # What has been derived from this model, kept so that a repeated call does not derive it again.
     _derived: dict[Any, Any]
-    # The parameters that `replace` brought in, which are suspect if nothing reads them.
+    # The parameters that `replace` brought in and that no formula mentions.
     _added: tuple[str, ...] = ()
 
     def __init__(
@@ -181,9 +181,7 @@ class Model:
                 value = {name: entry for name, entry in merged.items() if entry is not None}
             declaration[key] = value
         changed = Model(**declaration)
-        added = [name for name in changed.parameters if name not in self.parameters]
-        vars(changed)["_added"] = (*self._added, *added)
-        warn_of_misspellings(self, changed)
+        vars(changed)["_added"] = check_additions(self, changed, "hosts" in keys)
         return changed
 
     def to_dict(self) -> dict[str, Any]:

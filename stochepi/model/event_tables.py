@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import datetime as dt
 import os
+import re
 from collections.abc import Collection, Iterable, Mapping
 from types import MappingProxyType
 from typing import Any
 
 from stochepi import limits
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, listing, shorten, suggestion, warn
 from stochepi.model import fields
 from stochepi.model.table import as_date
 from stochepi.model.table_files import checked_path
 
 # The keys of an event that say how to read its file.
 FILE_OPTIONS = ("time", "encoding", "separator", "decimal", "dayfirst")
+_REMARKS = re.compile("note|remark|comment|source|description|date|day|time")
 # "time", "node" if any row names one ("" where it does not), then a number for each name in use.
 EventTable = Mapping[str, tuple[Any, ...]]
 
@@ -25,7 +27,9 @@ def read_event_table(
 ) -> EventTable:
     """From a file, a DataFrame or a dict of columns. Columns that no formula has `used` are left out."""
     needed = [name for name in used if name not in declared]
-    optional = [name for name in used if name in declared and name not in fields.RESERVED]
+    optional = [
+        name for name in used if name in declared and name not in (*fields.RESERVED, "time", "date", "node")
+    ]
     if isinstance(given, str | os.PathLike):
         columns = _from_file(given, dict(options), needed, optional)
     elif options:
@@ -49,7 +53,10 @@ def read_event_table(
             f"The table has {len(columns[clock]):,} rows; the limit is {limits.EVENT_ROWS:,}."
         )
     table: dict[str, tuple[Any, ...]] = {"time": _moments(columns[clock])}
-    nodes = tuple("" if _is_blank(node) else fields.node_label(node) for node in columns.get("node", ()))
+    nodes = tuple(
+        "" if _is_blank(node) else fields.node_label(node)
+        for node in _node_column(columns, {clock, *needed, *optional})
+    )
     if any(node != "" for node in nodes):
         table["node"] = nodes
     for name in [name for name in (*needed, *optional) if name in columns and name not in (clock, "node")]:
@@ -82,6 +89,26 @@ def _written_out(given: Any) -> Mapping[str, Any]:
         "An event's table is a file, a DataFrame, or columns such as { time = [10, 20], amount = [5, 8] }, "
         f"not {shorten(given)}."
     )
+
+
+def _node_column(columns: Mapping[str, Any], used: Collection[str]) -> Any:
+    from stochepi.tabular.dated_rows import NODE_HEADERS
+    from stochepi.tabular.layout import fold
+
+    others = {title: fold(str(title)) for title in columns if title not in used}
+    found = [title for title, folded in others.items() if folded == "node"]
+    found = found or [title for title, folded in others.items() if folded in NODE_HEADERS]
+    if len(found) > 1:
+        raise StochepiError(
+            f"The columns {listing(found)} could each name the node. Head just one of them node."
+        )
+    ignored = [title for title, folded in others.items() if not _REMARKS.match(folded)]
+    if ignored and not found:
+        warn(
+            f"The event uses none of the columns {listing(ignored)}, so each row acts in every node. "
+            "If one of them names the node, head it node."
+        )
+    return columns[found[0]] if found else ()
 
 
 def _moments(column: Iterable[object]) -> tuple[float | dt.datetime, ...]:

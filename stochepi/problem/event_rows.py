@@ -32,11 +32,14 @@ def rows_of(problem: Problem, event: Event) -> EventRows:
     )
     nodes = np.full(len(times), EVERYWHERE)
     if "node" in table:
-        # A file's labels are text, whatever the graph's are.
+        # The table's labels may be text where the graph's are numbers, or the other way round.
         known: dict[Hashable, Hashable] = {str(label): label for label in problem.labels or ()}
         known |= {label: label for label in problem.labels or ()}
         named = [row for row, node in enumerate(table["node"]) if node != ""]
-        nodes[named] = problem.locate(known.get(table["node"][row], table["node"][row]) for row in named)
+        given = (table["node"][row] for row in named)
+        nodes[named] = problem.locate(
+            known.get(node, known.get(str(node).removesuffix(".0"), node)) for node in given
+        )
     values = (
         np.array([table[name] for name in event.columns], float).reshape(len(event.columns), len(times)).T
     )

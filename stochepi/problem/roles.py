@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from stochepi.expressions.tree import ZERO, contact, leaves, state, substitute
+from stochepi.expressions.tree import ONE, ZERO, contact, leaves, state, substitute
 from stochepi.problem.structure import Structure
 
 Link = tuple[int, int]
@@ -46,7 +46,7 @@ def _reached(starts: Iterable[int], links: Iterable[Link]) -> set[int]:
 
 def _reads(structure: Structure, row: int) -> set[int]:
     rate = structure.resolution.rates[row]
-    rate = substitute([rate], {structure.resolution.size: ZERO + 1})[0]
+    rate = substitute([rate], {structure.resolution.size: ONE})[0]
     met = (structure.contact_term(term)[0] for term in leaves([rate], "contact"))
     return {*leaves([rate], "state"), *met}
 
@@ -61,7 +61,9 @@ def not_people(structure: Structure, main: int) -> list[int]:
     links = _event_links(structure)
     for lowered, raised in sides:
         # Of several products of one person, the person is the one that is infected or goes on.
-        onward = [index for index in raised if index in infected or index in left]
+        onward = [index for index in raised if index in infected] or [
+            index for index in raised if index in left
+        ]
         targets = (onward or raised[:1]) if len(raised) > len(lowered) else raised
         links += [(source, target) for source in lowered for target in targets]
     links += [(target, source) for source, target in links]

@@ -23,13 +23,12 @@ if TYPE_CHECKING:
 # Measles has an R0 of about 18.
 _ABSURD_R0 = 50
 _PROBES = 16
-_suspects: WeakKeyDictionary[Structure, _Suspects] = WeakKeyDictionary()
+_suspects: WeakKeyDictionary[Structure, dict[int, _Suspects]] = WeakKeyDictionary()
 
 
 def slips(problem: Problem) -> Iterator[str]:
-    found = _suspects.get(problem.structure)
-    if found is None:
-        found = _suspects[problem.structure] = _Suspects(problem)
+    by_nodes = _suspects.setdefault(problem.structure, {})
+    found = by_nodes.get(problem.nodes) or by_nodes.setdefault(problem.nodes, _Suspects(problem))
     yield from _unread(problem)
     yield from found.messages
     for row, partner in found.mass_action:
@@ -43,7 +42,7 @@ def slips(problem: Problem) -> Iterator[str]:
 
 
 class _Suspects:
-    """What the form of a model shows, worked out once for each structure."""
+    """What the form of a model shows, worked out once for each structure and number of nodes."""
 
     def __init__(self, problem: Problem) -> None:
         structure = problem.structure
@@ -84,7 +83,13 @@ def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
 def _unread(problem: Problem) -> Iterator[str]:
     model, unread = problem.model, problem.structure.unread
     for name in [name for name in (problem.overrides | dict.fromkeys(model._added)) if name in unread]:
-        if any(name in str(amount) for amount in problem.initial.values()):
+        amounts = [
+            x
+            for given in problem.initial.values()
+            for x in (given.values() if isinstance(given, dict) else [given])
+        ]
+        formulas = {amount for amount in amounts if isinstance(amount, str) and amount != REST}
+        if name in leaves(map(problem.structure.resolution.initial_amount, formulas), "parameter"):
             continue
         if name in problem.overrides:
             yield f"Setting {name} has no effect: nothing in this run reads it."

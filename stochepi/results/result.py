@@ -159,7 +159,7 @@ class Result(Plots):
         """
         contents = self._contents
         chosen = list(contents.measures) if names is None and contents.measures else contents.chosen(names)
-        for name in chosen if names is not None else ():
+        for name in chosen:
             incidence.warn_if_cumulative(self.model, name)
         return reductions.estimates(contents, chosen, confidence)
 

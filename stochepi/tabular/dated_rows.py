@@ -10,7 +10,7 @@ from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
 from stochepi.tabular.schedules import TIME_HEADERS, read_times, time_column
 from stochepi.tabular.style import Style
 
-NODE_HEADERS = ("node", "place", "location", "region", "district")
+NODE_HEADERS = ("node", "place", "location", "region", "district", "county", "city", "town", "area")
 Columns = dict[str, list[float] | list[dt.datetime] | list[str]]
 
 
@@ -21,7 +21,7 @@ def read_dated_rows(
     needed: Collection[str],
     optional: Collection[str],
 ) -> Columns:
-    """The columns "time", "node" if there is one, those `needed`, and any headed exactly as `optional`."""
+    """The column "time"; as numbers, those `needed` and any headed as `optional`; the rest as text."""
     grid = make_grid(read_content(path), path, style, ("events",))
     roles = [*layout.roles_of({TIME_HEADERS: time}), NODE_HEADERS, *([name] for name in needed)]
     table = layout.find_header(grid, roles) or layout.under_header(layout.without_titles(grid), 0)
@@ -32,16 +32,11 @@ def read_dated_rows(
         name: _column(table, headers, name) for name in (*needed, *optional) if name in (*needed, *headers)
     }
     columns: Columns = {"time": read_times(table, when)}
-    nodes = [k for k, title in enumerate(headers) if layout.fold(title) in NODE_HEADERS]
-    nodes = [k for k in nodes if layout.fold(headers[k]) == "node"] or nodes
-    nodes = [k for k in nodes if k not in places.values()]
-    if len(nodes) > 1:
-        raise StochepiError(
-            f"{table.name} has several columns that could name the node: {layout.titles(table, nodes)}. "
-            "Head just one of them node."
-        )
-    for column in nodes:
-        columns["node"] = [as_label(table.cells[code]) for code in table.codes[:, column].tolist()]
+    for column in [k for k, title in enumerate(headers) if title and k not in (when, *places.values())]:
+        title = headers[column]
+        while title in (*columns, *places, "date"):
+            title += " "
+        columns[title] = [as_label(table.cells[code]) for code in table.codes[:, column].tolist()]
     return columns | {name: table.numbers([column])[:, 0].tolist() for name, column in places.items()}
 
 

@@ -80,6 +80,9 @@ def test_the_final_size_refuses_a_stage_that_is_not_listed_as_infected():
     model = se.load("seir").replace(population=1000, initial={"E2": 0}, transitions=stages)
     with pytest.raises(se.StochepiError, match="New infections also come from E2, .* Add it to infected"):
         se.simulate(model, measures=["final_size"])
+    for request in ({"measures": "extinction_time"}, {"measures": "final_size", "initial": {"E2": 3}}):
+        with pytest.warns(se.StochepiWarning, match="also come from E2"):
+            se.simulate(model, until=0, **request)
 
 
 def test_the_final_size_counts_hosts_alone():

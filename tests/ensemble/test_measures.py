@@ -124,7 +124,7 @@ def test_a_measure_and_its_text_are_the_same():
         ("peak(J)", "measures.peak_J: Unknown name 'J'"),
         ("reaches(I, cap)", "Unknown name 'cap'"),
         ("reaches(I, 2 * t)", "moves continuously"),
-        ("reaches(infection, 5)", "such as N0 - S"),
+        ("reaches(incidence(I), 5)", "takes a transition"),
         ("peak(I, by_node)", "needs a Metapopulation"),
         ({"beta": "peak(I)"}, "already uses the name"),
     ],

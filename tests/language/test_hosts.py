@@ -47,6 +47,13 @@ def test_what_is_not_a_host_takes_no_room_and_does_not_migrate():
     assert se.solve(KEPT, initial={"S": 5, "D": 100}, record=["size"])["size"][0] == 7
 
 
+def test_a_new_compartment_is_a_host_or_is_pointed_out():
+    isolating = se.policies.isolation(KEPT, {"I": 1})
+    assert isolating.hosts == ("S", "I", "I_isolated")
+    with pytest.warns(se.StochepiWarning, match="V, which is not a host"):
+        KEPT.replace(initial={"V": 0}, transitions={"dose": "S -> V : S"})
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

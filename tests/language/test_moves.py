@@ -155,6 +155,16 @@ def test_a_table_is_read_from_beside_the_model_file_and_then_stands_alone(tmp_pa
     assert saved.events["event"].tolist() == ["imports.csv"]
 
 
+def test_a_column_that_may_name_the_node_is_not_dropped_in_silence():
+    table = pd.DataFrame({"time": [1], "Gemeinde": ["8"], "p": [0.5]})
+    with pytest.warns(se.StochepiWarning, match="Gemeinde, so each row acts in every node"):
+        STILL.replace(events=[{"table": table, "move": "S -> V : chance(p)"}])
+    named = STILL.replace(
+        events=[{"table": table.rename(columns={"Gemeinde": "Town"}), "move": "S -> V : chance(p)"}]
+    )
+    assert se.solve(named, population=TOWNS, initial={"S": "rest"})["V"][-1].values.tolist() == [0, 10, 0]
+
+
 @pytest.mark.parametrize(
     ("event", "message"),
     [

@@ -41,7 +41,7 @@ LOCAL = SIR.replace(transitions={"infection": "S -> I : beta * S * I / N"})
         (LOCAL, {"population": PEOPLE}, "no contact"),
         (SIR.replace(transitions={"birth": "-> S : 1"}), {"population": PEOPLE}, "moves one person"),
         (
-            SIR.replace(transitions={"infection": "S -> I : S * contact(beta * I)"}),
+            SIR.replace(events=[{"when": "I > 100 * beta", "stop": True}]),
             {"population": TOWNS, "parameters": {"beta": {"0": 1}}},
             "beta can differ by node",
         ),

@@ -84,7 +84,8 @@ def test_names_stay_text(sir, made):
     for ax in (result.plot(), *(plot(ODD[0]) for plot in others)):
         ax.figure.draw_without_rendering()
         shown = [text._preprocess_math(text.get_text()) for text in ax.findobj(pyplot.Text)]
-        assert {text.lstrip("\u200b") for text, is_math in shown if not is_math} >= set(ODD)
+        plain = {text.lstrip("\u200b") for text, is_math in shown if not is_math}
+        assert {text.removeprefix("cumulative ") for text in plain} >= set(ODD)
     page = result._repr_html_()
     assert "<b>" not in page
     assert "&lt;b&gt;" in page

@@ -1,4 +1,4 @@
-"""Catching a name in `Model.replace` that adds an entry where it was meant to change one."""
+"""Slips in what `Model.replace` adds, such as a misspelt name that was meant to change an entry."""
 
 from __future__ import annotations
 
@@ -14,17 +14,27 @@ if TYPE_CHECKING:
 _LIKENESS = 0.8
 
 
-def warn_of_misspellings(old: Model, new: Model) -> None:
-    added = [name for name in (*new.parameters, *new.initial) if name not in old._resolution.meanings]
-    words = _words(new) if added else set()
-    for name in [name for name in added if name not in words]:
-        kind, known = (
-            ("parameter", old.parameters) if name in new.parameters else ("compartment", old.initial)
+def check_additions(old: Model, new: Model, hosts_given: bool) -> tuple[str, ...]:
+    """Warn of likely slips, and return the added parameters that no formula mentions."""
+    known = {*old.parameters, *old.initial}
+    added = [name for name in (*new.parameters, *new.initial) if name not in known]
+    words = _words(new) if added or old._added else set()
+    for name in added:
+        is_parameter = name in new.parameters
+        meant = (
+            None
+            if name in words
+            else nearest(name, old.parameters if is_parameter else old.initial, _LIKENESS)
         )
-        if (meant := nearest(name, known, _LIKENESS)) is not None:
-            warn(
-                f"replace() added the {kind} {name}, which nothing in the model uses. Did you mean {meant!r}?"
-            )
+        if meant is not None:
+            warn(f"replace() added {name}, which nothing in the model uses. Did you mean {meant!r}?")
+        elif new.hosts and not is_parameter and not hosts_given:
+            warn(f"replace() added {name}, which is not a host and so does not count in N. Give hosts too.")
+    _check_transitions(old, new)
+    return tuple(name for name in (*old._added, *added) if name in new.parameters and name not in words)
+
+
+def _check_transitions(old: Model, new: Model) -> None:
     before, after = old._resolution.transitions, new._resolution.transitions
     for name in [name for name in after if name not in before]:
         sides = after[name].sources, after[name].targets

@@ -179,6 +179,7 @@ class LeapJob(JumpsJob):
     few: float  # a compartment with fewer people than this is simulated exactly
     least_pace: float  # one over the longest step
     is_live: Floats  # whether any rate reads the state
+    has_step: Floats  # whether the transition's rate jumps at some count
     pair_count: int
     pairs: Ints  # rows of A, B, the transition from A to B, and the one back
     pair_work: Floats

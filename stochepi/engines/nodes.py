@@ -10,9 +10,11 @@ from stochepi.engines.codegen.stoichiometry import (
     define_bends,
     define_curvature,
     define_damping,
+    define_firings_left,
     define_stoichiometry,
     live_states,
     reversible_pairs,
+    stepped_rates,
 )
 from stochepi.engines.compiled import CompiledEngine, Fields
 from stochepi.engines.jobs import BRANCHING, PAIR_CELLS, BinomialJob, JumpsJob, LeapJob, Plan
@@ -115,6 +117,7 @@ class LeapEngine(JumpsEngine):
         module.constant("LEAPING", True)
         define_stoichiometry(module, program)
         define_damping(module, program)
+        define_firings_left(module, program)
         define_bends(module, program)
         define_curvature(module, program)
 
@@ -122,6 +125,7 @@ class LeapEngine(JumpsEngine):
         pairs = reversible_pairs(program)
         own = {
             "is_live": live_states(program) * 1.0,
+            "has_step": stepped_rates(program) * 1.0,
             "pairs": np.array(pairs, np.int64),
             "pair_count": len(pairs),
         }

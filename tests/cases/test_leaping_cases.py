@@ -4,12 +4,20 @@ import numpy as np
 import pytest
 from laws import SIGMAS, gaps, mean_agrees, values
 from scipy.linalg import expm
+from scipy.stats import poisson
 
 import stochepi as se
 
 
 def leap(model, runs, **request):
     return se.simulate(model, method="tau-leap", runs=runs, seed=1, workers=1, **request)
+
+
+def assert_matches_exact_runs(model, name, runs, times):
+    exact = values(se.simulate(model, runs=runs, seed=2, workers=1, times=times), name)
+    mean_gap, sd_gap = gaps(exact, values(leap(model, runs, times=times), name))
+    assert mean_gap.max() < 0.01 * exact.mean(axis=0).max()
+    assert sd_gap.max() < 0.05 * exact.std(axis=0).max()
 
 
 def brief_stay(people, enter, back, onward):
@@ -65,10 +73,7 @@ def test_an_import_sets_off_the_same_outbreak_under_coarse_output():
             "R -> S : 0.002 * R",
         ],
     )
-    exact = values(se.simulate(model, runs=15_000, seed=2, workers=1, times=[200, 400, 800]), "R")
-    mean_gap, sd_gap = gaps(exact, values(leap(model, 15_000, times=[200, 400, 800]), "R"))
-    assert mean_gap.max() < 0.01 * exact.mean(axis=0).max()
-    assert sd_gap.max() < 0.05 * exact.std(axis=0).max()
+    assert_matches_exact_runs(model, "R", 15_000, [200, 400, 800])
 
 
 def test_a_reservoir_sees_every_case_of_a_compartment_that_is_mostly_empty():
@@ -102,3 +107,38 @@ def test_one_count_passes_its_noise_to_another_within_a_single_output():
     model = se.Model(initial={"X": 10_000, "Y": 0}, transitions=["-> X : 10", "-> Y : 100 * X"])
     final = values(leap(model, 10_000, times=[10]), "Y")
     assert final.std() == pytest.approx(np.sqrt(100**2 * 10 * 10**3 / 3 + final.mean()), rel=0.05)
+
+
+def test_admissions_that_slow_as_beds_fill_never_overfill_them():
+    model = se.Model(initial={"H": 0}, transitions=["-> H : 40 * (1000 - H)", "H -> : 0.1 * H"])
+    final = values(leap(model, 500, times=[5]), "H")
+    assert final.max() == 1000
+    assert mean_agrees(final, 1000 * 40 / 40.1)
+
+
+def test_a_full_hospital_turns_away_the_share_in_erlangs_formula():
+    model = se.Model(
+        initial={"H": 600, "away": 0, "X": 1e6},
+        transitions=[
+            "-> H : 210 * (H < 600)",
+            "-> away : 210 * (H >= 600)",
+            "H -> : 0.1 * H",
+            "X -> : 0.01 * X",
+        ],
+    )
+    share = poisson.logpmf(np.arange(601), 2100)
+    share = np.exp(share[-1] - np.logaddexp.reduce(share))
+    assert values(leap(model, 300, times=[20]), "away").mean() == pytest.approx(210 * 20 * share, rel=0.01)
+
+
+def test_an_event_on_the_first_deaths_past_capacity_keeps_its_timing():
+    model = se.Model(
+        initial={"S": 1e5, "I": 500, "R": 0, "D": 0},
+        transitions=[
+            "S -> I : 0.5 * S * contact(I)",
+            "I -> R : 0.25 * I",
+            "I -> D : 0.5 * max(0, I - 12000)",
+        ],
+        events=[{"when": "D >= 3", "stop": True}],
+    )
+    assert_matches_exact_runs(model, "R", 3000, [100])

@@ -20,6 +20,11 @@ def live_states(program: Program) -> NDArray[np.bool_]:
     return np.isin(np.arange(program.states), [index for read in program.reads for index in read])
 
 
+def stepped_rates(program: Program) -> NDArray[np.bool_]:
+    """Whether each rate jumps as the state passes a threshold."""
+    return np.array([not set(program.steps).isdisjoint(walk([rate])) for rate in program.rates], bool)
+
+
 def reversible_pairs(program: Program) -> list[tuple[int, int, int, int]]:
     """(A, B, A -> B, B -> A) wherever people switch back and forth at will. No two share a compartment."""
     structure = program.structure
@@ -87,6 +92,22 @@ def define_damping(module: Module, program: Program) -> None:
         size = _combinations(function, counted, column[rows, None])[0].call("fabs")
         diagonal.append((size < math.inf).choose(size, 0))
     _finish(function, diagonal)
+
+
+def define_firings_left(module: Module, program: Program) -> None:
+    function = module.define("void", "firings_left", f"{POINT}, ptr %out")
+    emit, left, capped = emitter(function, program), [], 0
+    for rate, change in zip(program.rates, program.change, strict=True):
+        if not any(node.op in ("sub", "neg") and "state" in node.kinds for node in walk([rate])):
+            left.append(function.lift(math.inf))
+            continue
+        changed = np.flatnonzero(change).tolist()
+        slopes = emit(derivatives([rate], state(index))[0] for index in changed)
+        fall = _combinations(function, slopes, -change[changed, None])[0]
+        left.append((function.lift(0) < fall).choose(emit([rate])[0] / fall, math.inf))
+        capped += 1
+    module.constant("CAPPED", capped)
+    _finish(function, left)
 
 
 def define_bends(module: Module, program: Program) -> None:

@@ -8,8 +8,8 @@ and which is stable for any k. The pair's total is then shared out binomially.
 import math
 
 from stochepi.engines.jobs import PAIR_CELLS, LeapJob
-from stochepi.engines.kernels.mixing import find_rates
-from stochepi.engines.kernels.model import COEFFICIENTS, STATES, TRANSITIONS, rates
+from stochepi.engines.kernels.mixing import find_contacts, find_rates
+from stochepi.engines.kernels.model import COEFFICIENTS, CONTACTS, STATES, TRANSITIONS, rates
 from stochepi.engines.kernels.runs import copy, nodes
 from stochepi.engines.kernels.samplers import binomial, round_at_random
 from stochepi.engines.native.jit import inlined, kernel
@@ -72,6 +72,8 @@ def _drop_if_noisy(job: LeapJob, pair: int, t: float) -> None:
     if not is_fast:
         return
     find_rates(job, job.trial, t, job.probed)
+    if CONTACTS():
+        find_contacts(job, job.x, t)
     for node in range(nodes(job)):
         cells, k, x = work(job, node, pair), speed(job, node, pair), job.x + node * STATES()
         if k == 0:

@@ -1,40 +1,30 @@
-"""What shortens a leap, beside the turnover of large compartments: small counts, fast pairs, thresholds."""
+"""What shortens a leap, beside the turnover of large compartments: small counts, fast pairs and time."""
 
 import math
 
 from stochepi.engines.jobs import LeapJob
 from stochepi.engines.kernels.crowds import deliver_mean
-from stochepi.engines.kernels.events import is_tested
 from stochepi.engines.kernels.fast_pairs import NOISE, speed, work
 from stochepi.engines.kernels.migration import departure
 from stochepi.engines.kernels.model import (
-    BENDS,
     COEFFICIENTS,
     COMPARTMENTS,
     CONTACTS,
-    EVENTS,
     MIGRANTS,
     PAIRS,
     SINGLE,
     STATES,
     TRANSITIONS,
     curvature,
-    is_settled,
     mark_changed,
     mark_read,
     net_change,
     outflows,
     rates,
-    rates_have_no_bend,
-    rates_have_no_step,
-    variances,
 )
 from stochepi.engines.kernels.runs import clear, copy, nodes, whole
 from stochepi.engines.native.jit import inlined, kernel
 from stochepi.engines.native.structs import Floats
-
-# What `look_ahead` finds, if anything.
-AT_BEND, AT_THRESHOLD = 1, 2
 
 
 @inlined
@@ -134,66 +124,3 @@ def is_curved_in_time(job: LeapJob, t: float, step: float) -> bool:
         if curvature(job.c + row * COEFFICIENTS(), job.tables, t, t + step) > 8 * job.tolerance:
             return True
     return False
-
-
-@inlined
-def _find_radii(job: LeapJob, step: float, pace: float) -> None:
-    """Put in `trial` how far each count may move in the step, and in `marks` whether the leap moves it."""
-    spread, leapt, gross, cells = job.trial, job.marks, job.damping, nodes(job) * TRANSITIONS()
-    clear(leapt, (whole(job) + 1) * STATES())
-    clear(gross, (whole(job) + 1) * STATES())
-    for cell in range(cells):
-        job.probed[cell] = 1 - job.exact[cell]
-        job.means[cell] = job.leaping[cell] * job.rates[cell]
-    for node in range(nodes(job)):
-        variances(job.rates + node * TRANSITIONS(), spread + node * STATES())
-        mark_changed(job.probed + node * TRANSITIONS(), leapt + node * STATES())
-        mark_changed(job.means + node * TRANSITIONS(), gross + node * STATES())
-    add_arrivals(job, job.rates, spread)
-    add_arrivals(job, job.probed, leapt)
-    add_arrivals(job, job.means, gross)
-    for i in range(0 if SINGLE() else STATES()):
-        total = whole(job) * STATES() + i
-        spread[total] = job.drift[total] = 0.0
-        for node in range(nodes(job)):
-            spread[total] += spread[node * STATES() + i]
-            job.drift[total] += job.drift[node * STATES() + i]
-            leapt[total] += leapt[node * STATES() + i]
-            gross[total] += gross[node * STATES() + i]
-    for cell in range((whole(job) + 1) * STATES()):
-        # Flows that balance now may not do so by the end of the step.
-        drift = 1.5 * abs(job.drift[cell]) + gross[cell] * job.reach * step * pace / 2
-        spread[cell] = drift * step + 4 * math.sqrt(spread[cell] * step) + 1 if spread[cell] else 0.0
-
-
-@inlined
-def _may_cross_threshold(job: LeapJob, row: int, by_jumps_too: bool) -> bool:
-    """Whether a condition could change, or a rate jump. Leaves the counts' ranges in `below` and `above`."""
-    for i in range(STATES()):
-        cell = row * STATES() + i
-        radius = job.trial[cell] if job.marks[cell] or by_jumps_too else 0.0
-        job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
-    c = job.c + row * COEFFICIENTS()
-    if row < nodes(job) and not rates_have_no_step(job.below, job.above, c):
-        return True
-    for event in range(EVENTS()):
-        if is_tested(job, event, row) and not is_settled(event, job.below, job.above, c):
-            return True
-    return False
-
-
-@kernel
-def look_ahead(job: LeapJob, step: float, pace: float) -> int:
-    """AT_THRESHOLD if the leap may cross one; else AT_BEND if the jumps may, or a rate may bend; else 0."""
-    _find_radii(job, step, pace)
-    found = 0
-    for row in range(whole(job) + 1):
-        if _may_cross_threshold(job, row, True):
-            if _may_cross_threshold(job, row, False):
-                return AT_THRESHOLD
-            found = AT_BEND
-        elif BENDS() and row < nodes(job):
-            contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
-            if not rates_have_no_bend(job.below, job.above, contact, c, job.reach * step * pace):
-                found = AT_BEND
-    return found

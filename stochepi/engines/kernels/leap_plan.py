@@ -1,8 +1,8 @@
 """Choosing a leap's length, and which transitions take part in it.
 
 A transition leaps unless it changes a small compartment; the others fire one jump at a time. The step is the
-longest in which no large compartment turns over by more than `reach`. `leap_limits` may shorten it.
-A *pace* is one over the longest step that something allows.
+longest in which no large compartment turns over by more than `reach`. `leap_limits` and
+`leap_thresholds` may shorten it. A *pace* is one over the longest step that something allows.
 """
 
 import math
@@ -10,16 +10,15 @@ import math
 from stochepi.engines.jobs import LeapJob, Plan
 from stochepi.engines.kernels.fast_pairs import FAST, NOISE, choose_fast_pairs, speed, work
 from stochepi.engines.kernels.leap_limits import (
-    AT_BEND,
-    AT_THRESHOLD,
     add_arrivals,
     is_curved_in_time,
-    look_ahead,
     pace_of_fast_pairs,
     pace_of_small_counts,
 )
+from stochepi.engines.kernels.leap_thresholds import AT_BEND, AT_THRESHOLD, look_ahead
 from stochepi.engines.kernels.model import (
     BENDS,
+    CAPPED,
     COEFFICIENTS,
     CONTACTS,
     EVENTS,
@@ -29,6 +28,7 @@ from stochepi.engines.kernels.model import (
     STEPS,
     TRANSITIONS,
     damping,
+    firings_left,
     net_change,
     outflows,
     smallest_changed,
@@ -80,6 +80,12 @@ def _sort_node(job: LeapJob, node: int, t: float) -> float:
         exact[transition] -= leaping[transition]
     contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
     damping(job.x + node * STATES(), contact, c, job.tables, t, leaping, job.damping)
+    if CAPPED():
+        # The last few free beds are a small count too, though no compartment holds them.
+        firings_left(job.x + node * STATES(), contact, c, job.tables, t, job.low)
+        for transition in range(TRANSITIONS()):
+            if leaping[transition] and (job.low[transition] < job.few or rates[transition] == 0):
+                leaping[transition], exact[transition] = 0.0, 1.0
     for i in range(STATES()):
         if job.is_live[i] and level[i] >= job.few:
             turnover = max(turnover, max(max(outflow[i], abs(drift[i])) / level[i], job.damping[i]))
@@ -154,7 +160,7 @@ def plan_leap(job: LeapJob, t: float, longest: float) -> float:
         if step * needed > 1.001:
             step = 1 / needed
             continue
-        ahead = look_ahead(job, step, pace) if EVENTS() or STEPS() or BENDS() else 0
+        ahead = look_ahead(job, t, step, pace) if EVENTS() or STEPS() or BENDS() else 0
         if ahead == AT_THRESHOLD:
             is_near = True
         elif not (

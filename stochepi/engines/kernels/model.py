@@ -164,6 +164,16 @@ def damping(
 
 
 @linked
+def CAPPED() -> int:
+    """How many rates hold a difference, and so may fall to 0 while no compartment is small."""
+
+
+@linked
+def firings_left(x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None:
+    """For each such transition, about how many of its own firings would bring its rate to 0."""
+
+
+@linked
 def BENDS() -> int: ...
 @linked
 def rates_have_no_bend(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:

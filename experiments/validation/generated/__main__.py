@@ -27,12 +27,17 @@ def summary(reports: Sequence[Report]) -> str:
             by_check[outcome.check].append((report.number, outcome))
         for name, spent in report.seconds.items():
             seconds[name] += spent
-    lines = ["", "| Check | Models | Failed | Median detectable error |", "|---|--:|--:|--:|"]
+    lines = [
+        "",
+        "| Check | Models | Failed | Median detectable error | Models with 10% or less |",
+        "|---|--:|--:|--:|--:|",
+    ]
     for check, found in sorted(by_check.items(), key=lambda entry: entry[0].lower()):
         errors = [outcome.detectable for _, outcome in found if outcome.detectable is not None]
         error = f"{100 * median(errors):.2g}%" if errors else ""
         failures = {number for number, outcome in found if outcome.failure}
-        lines.append(f"| {check} | {len(dict(found))} | {len(failures)} | {error} |")
+        sharp = sum(size <= 0.1 for size in errors) if errors else ""
+        lines.append(f"| {check} | {len(dict(found))} | {len(failures)} | {error} | {sharp} |")
     structures = Counter(report.number // FAMILY for report in reports)
     costs = ", ".join(f"{name} {spent / len(reports):.2f}" for name, spent in seconds.items())
     numbers = failed(reports)

@@ -41,7 +41,7 @@ def contradictions(trial: Trial) -> Iterator[str]:
         then = se.analyze(case.model, immune=herd, **request).r0
         if then is None or abs(then - 1) > ACCURACY:
             yield f"R0 is {then} at the herd immunity of {herd:.4g}"
-    # The uninfected may be on their way from one side of the threshold to the other. Version 0.1.0 has one R0.
+    # The uninfected may be on their way across the threshold. Version 0.1.0 has only one R0.
     r0 = max(r0, *(getattr(found, name, None) or 0 for name in ("r0_at_start", "r0_at_rest")))
     if r0 < 1 and chance:
         yield f"R0 is {r0:.4g} and the outbreak probability {chance:.4g}"

@@ -3,7 +3,8 @@
 from stochepi.analysis.diagram import flow_diagram
 from stochepi.analysis.notation import equations
 from stochepi.analysis.period import InfectedPeriod
-from stochepi.analysis.quantities import Analysis, analyze
+from stochepi.analysis.quantities import Analysis
+from stochepi.analysis.request import analyze
 from stochepi.analysis.steady import Equilibrium
 
 __all__ = ["Analysis", "Equilibrium", "InfectedPeriod", "analyze", "equations", "flow_diagram"]

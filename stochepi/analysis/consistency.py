@@ -11,6 +11,7 @@ from stochepi.analysis.final_size import FinalSize
 from stochepi.analysis.outbreaks import MAJOR
 from stochepi.analysis.setting import Setting
 from stochepi.errors import listing
+from stochepi.populations import ContactNetwork
 
 if TYPE_CHECKING:
     from stochepi.analysis.quantities import Analysis
@@ -47,6 +48,8 @@ def notes(analysis: Analysis, setting: Setting) -> Iterator[str]:
             yield from _on_final_size(analysis, setting, r0, size)
         yield from _on_odds(analysis, setting, r0)
         yield from _on_equilibria(analysis, setting, r0)
+    if size is not None and size.trough is not None and size.trough.cases < 1 < size.trough.rebound:
+        yield f"The final size counts a wave that most runs miss: {size.trough}."
     if size is not None and size.total > 1.0001 and not setting.reinfecting:
         yield "The final size is above 100% because it also counts those who join the population later."
 
@@ -71,13 +74,12 @@ def _on_hosts(setting: Setting) -> Iterator[str]:
 
 
 def _on_states(analysis: Analysis, setting: Setting) -> str:
-    flows = "Flows among the uninfected"
     if analysis.r0_at_start is None:
         return f"R0 {moment(setting)} is undefined. {analysis.undefined['r0_at_start']}"
     change = f"take R0 from {analysis.r0_at_start:.4g} {moment(setting)} to {analysis.r0_at_rest:.4g} at rest"
     used, other = ("first", "rest") if setting.basis == "start" else ("second", "start")
     return (
-        f"{flows} {change}. The growth rate and herd immunity go with the {used}; "
+        f"Flows among the uninfected {change}. The growth rate and herd immunity go with the {used}; "
         f'at="{other}" (--at {other}) gives the others.'
     )
 
@@ -101,21 +103,24 @@ def _on_final_size(analysis: Analysis, setting: Setting, r0: float, size: FinalS
         if outgrows(size, r0):
             cause = later or "R0 is for a few cases, and infection spreads more easily once there are many"
         yield f"R0 is not above 1, yet the final size is {percent(size.total)}: {cause}."
-    elif r0 > 1 and size.total - size.seeded < 0.5 * (1 - 1 / r0) * (later is not None) + MAJOR:
+    elif r0 > 1 and size.total < 0.5 * (1 - 1 / r0) and (later or size.total - size.seeded < MAJOR):
         cause = later or "few of the people are open to these first cases, or the spread slows as they grow"
-        if r0 > 1.02 or later:
-            yield f"R0 is above 1, yet the final size is only {percent(size.total)}: {cause}."
+        yield f"R0 is above 1, yet the final size is only {percent(size.total)}: {cause}."
 
 
 def _on_odds(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
-    chance = analysis.outbreak_probability
-    if chance is None or (chance > 1e-6) == (r0 > 1) or abs(r0 - 1) < 1e-3:
+    chance, size = analysis.outbreak_probability, analysis.final_size
+    if chance is None or (chance > 1e-3) == (r0 > 1) or abs(r0 - 1) < 1e-3:
         return
-    if states_differ(analysis):
+    if isinstance(setting.problem.population, ContactNetwork):
+        cause = "it allows for each person's few contacts, while R0 and the final size do not"
+    elif states_differ(analysis):
         cause = "the first cases live while the uninfected are still changing"
     else:
         cause = "the first cases are past infecting others, or meet too few of the susceptible"
-    yield f"R0 is {'above' if r0 > 1 else 'below'} 1, yet the outbreak probability is {chance:.2g}: {cause}."
+    beside = f" and the final size is {percent(size)}" if r0 > 1 and size and size > MAJOR else ""
+    side = "above" if r0 > 1 else "below"
+    yield f"R0 is {side} 1{beside}, yet the outbreak probability is {chance:.2g}: {cause}."
 
 
 def _on_equilibria(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:

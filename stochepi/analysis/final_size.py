@@ -8,21 +8,24 @@ from typing import NamedTuple
 import numpy as np
 
 from deterministic.integration import Step
-from deterministic.system import Undefined
+from deterministic.system import Array, Undefined
 from stochepi.analysis import timing, uninfected
 from stochepi.analysis.courses import recording
 from stochepi.analysis.resting import Way
 from stochepi.analysis.roles import Mask
 from stochepi.analysis.setting import Setting, unlisted
+from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO
 from stochepi.meanfield.course import field_of
+from stochepi.meanfield.field import Field
 from stochepi.problem.roles import unlisted_stages
 
 _HORIZONS = 8
 _MOST_STEPS = 20_000
 # Infection has gone once the infected are this share of all who ever were.
 _GONE = 1e-9
+_UP_TO_A_TIME = "Use the measure final_size, up to a time that you choose."
 
 
 class FinalSize(NamedTuple):
@@ -30,6 +33,7 @@ class FinalSize(NamedTuple):
 
     total: float
     seeded: float  # the cases that are there at the start, or that events bring
+    trough: Trough | None
 
 
 def final_size(original: Setting) -> FinalSize:
@@ -79,12 +83,27 @@ def _check_that_it_ends(setting: Setting, span: float) -> None:
     if (late.frozen.derivative(0, late.start)[late.variables(roles.is_infected)] > 0).any():
         raise Undefined(endless)
     rows = late.strains.circulating(late.seeded | timing.seeded_later(late))
-    period = timing.period(problem)
+    try:
+        state = late.rest
+    except Undefined:
+        state = late.start
+    if _mean_growth(late, late.field, late.time, state, rows) <= 1e-12:
+        return
+    if timing.repeats_events(problem):
+        raise Undefined(
+            f"The susceptible are renewed ({listing(setting.renewing)}), and only the repeated events could "
+            f"end the epidemic. {_UP_TO_A_TIME}"
+        )
+    raise Undefined(endless)
+
+
+def _mean_growth(setting: Setting, source: Field, start: float, state: Array, rows: Mask) -> float:
+    """The growth rate of a rare infection among given people, averaged over any cycle in the schedules."""
+    period, nobody = timing.period(setting.problem), np.zeros_like(state)
     # Steps of the golden ratio spread evenly over the longest cycle, and over any shorter one.
-    times = late.time + period * (np.arange(89 if period else 1) * 0.6180339887498949 % 1)
-    growth = [late.linearised(late.rare.during(time), time, late.rest, rows).growth_rate for time in times]
-    if np.mean(growth) > 1e-12:
-        raise Undefined(endless)
+    times = start + period * (np.arange(89 if period else 1) * 0.6180339887498949 % 1)
+    invasions = (setting.linearised(setting.rare_like(source, t, nobody), t, state, rows) for t in times)
+    return float(np.mean([invasion.growth_rate for invasion in invasions]))
 
 
 def _followed(setting: Setting, span: float) -> FinalSize:
@@ -99,12 +118,13 @@ def _followed(setting: Setting, span: float) -> FinalSize:
         before = steps
         seeded, seen = last[roles.is_case].sum(), last > 0
         # The most infected in each quarter of the span.
-        highs = np.zeros(5)
+        highs, path = np.zeros(5), list[Totals]()
         for batch in course.batches():
             for step in batch:
-                first = setting.table(step.first).sum(axis=1)
+                path.append(Totals.of(setting, step))
+                first = path[-1].first
                 seeded += max((first - last)[roles.is_case].sum(), 0)
-                last, seen = setting.table(step.last).sum(axis=1), seen | (first > _GONE)
+                last, seen = path[-1].last, seen | (first > _GONE)
                 quarters = [int(4 * (time - problem.start) / span) for time in (step.start, step.end)]
                 for quarter, amounts in zip(quarters, (first, last), strict=True):
                     highs[quarter] = max(highs[quarter], amounts[roles.is_infected].sum())
@@ -123,7 +143,7 @@ def _followed(setting: Setting, span: float) -> FinalSize:
                 if not ever:
                     raise Undefined("Nobody is ever infected. Give some cases with initial.")
                 size = problem.amounts.sizes.sum()
-                return FinalSize(float(ever / size), float(seeded / size))
+                return FinalSize(float(ever / size), float(seeded / size), deepest(setting, path))
             steps += len(batch)
             if steps > _MOST_STEPS:
                 raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
@@ -144,7 +164,7 @@ def _check_that_arrivals_end(setting: Setting, step: Step, affordable: float) ->
     if slopes[roles.is_case].sum() > 0 and pace * affordable < -np.log(_GONE):
         raise Undefined(
             f"Cases keep arriving from outside ({listing(setting.transitions(_arrivals(setting)))}), so the "
-            "epidemic has no end in sight. Use the measure final_size, up to a time that you choose."
+            f"epidemic has no end in sight. {_UP_TO_A_TIME}"
         )
 
 
@@ -152,8 +172,15 @@ def _can_return(setting: Setting, step: Step, seen: Mask, ever: float) -> bool:
     """Whether what is left of the infection can grow again, now or as people lose their protection."""
     roles, problem, source = setting.roles, setting.problem, field_of(step)
     rows, state = setting.strains.circulating(seen), np.maximum(step.last, 0)
+    table = setting.table(state)
+    healthy = (table * ~roles.is_infected[:, None]).ravel()
     if timing.period(problem):
-        return False
+        # It is falling from cycle to cycle, and goes on so unless more people become susceptible.
+        if not uninfected.has_flows(roles):
+            return False
+        approach = Way(setting, source, step.end, healthy, rows).approach
+        later = (approach.at(time) for time in list(approach.times())[30::12])
+        return any(_mean_growth(setting, source, step.end, people, rows) > 0 for people in later)
     # A schedule may go on rising smoothly.
     for factor in (1, 4, 16) if setting.is_scheduled else (1,):
         time = problem.start + factor * (step.end - problem.start)
@@ -161,9 +188,7 @@ def _can_return(setting: Setting, step: Step, seen: Mask, ever: float) -> bool:
             return True
     if not uninfected.has_flows(roles):
         return False
-    table = setting.table(state)
     room = np.log(1e-6 * ever / table[roles.is_infected].sum())
-    healthy = (table * ~roles.is_infected[:, None]).ravel()
     for point in Way(setting, source, step.end, healthy, rows).points():
         # The solver lets go of what sinks below 1e-280.
         if not -650 < point.growth < room:

@@ -1,23 +1,22 @@
-"""`analyze`, and the quantities that it derives from a model."""
+"""The quantities that `analyze` derives from a model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar, cast
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import numpy as np
-from scipy.sparse.linalg import ArpackError
 
 from deterministic.system import Undefined
 from stochepi.analysis import consistency, courses, outbreaks, report, responses, spread, steady
+from stochepi.analysis.failures import explained, numerical
 from stochepi.analysis.final_size import FinalSize, final_size
 from stochepi.analysis.period import InfectedPeriod
 from stochepi.analysis.setting import Setting
-from stochepi.errors import StochepiError, shorten, warn
+from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model, fields
-from stochepi.problem import Problem, make_problem
+from stochepi.problem import Problem
 from stochepi.problem.timeline import make_timeline
 from stochepi.results import Result
 
@@ -26,74 +25,9 @@ if TYPE_CHECKING:
     import xarray as xr
 
     from stochepi.analysis.formula import Formula
-    from stochepi.analysis.resting import Basis
 
 T = TypeVar("T")
 Names = str | Iterable[str] | None
-
-
-def analyze(
-    model: Model,
-    *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    start: Any = 0,
-    time: Any = None,
-    immune: float = 0,
-    at: str | None = None,
-) -> Analysis:
-    """Derive R0, equilibria, the odds of an outbreak and more from a model. Each is computed when first read.
-
-    Rates that change over time are taken as they are at `time`. `immune` is a share of the susceptible who
-    are made immune beforehand. R0 is for the uninfected at rest or, if an outbreak would not wait for that,
-    as they are at the start; `at` is "rest" or "start" to choose. The other keywords mean what they do in
-    `simulate`.
-    """
-    problem = make_problem(
-        model,
-        population=population,
-        parameters=parameters,
-        initial=initial,
-        start=start,
-        until=start,
-        record=[],
-    )
-    share = fields.number(immune, "immune")
-    if not 0 <= share <= 1:
-        raise StochepiError(f"immune is a share from 0 to 1, such as 0.25, not {share:g}.")
-    if time is not None:
-        try:
-            time = float(make_timeline(model, start, None, 1, [time]).times[0])
-        except StochepiError as error:
-            raise StochepiError(f"time must be a number or a date, from the start on: {error}") from None
-    # A faulty start is refused now, not when the first quantity is read.
-    _ = problem.amounts
-    if at is not None:
-        with fields.at("at"):
-            fields.choice(at, ("start", "rest"))
-    problem.warn_of_slips()
-    return Analysis(Setting(problem, time, share, cast("Basis | None", at)), start)
-
-
-@contextmanager
-def _numerical() -> Iterator[None]:
-    """A numerical method that fails leaves a quantity undefined."""
-    try:
-        yield
-    except (ArithmeticError, np.linalg.LinAlgError, ArpackError) as error:
-        raise Undefined(
-            f"It could not be computed ({str(error).rstrip('.')}). Estimate it from runs."
-        ) from None
-
-
-@contextmanager
-def _explained(what: str) -> Iterator[None]:
-    try:
-        with _numerical():
-            yield
-    except Undefined as error:
-        raise StochepiError(f"{what} is undefined. {error}") from None
 
 
 class Analysis:
@@ -110,7 +44,7 @@ class Analysis:
     def _get(self, name: str, compute: Callable[[Setting], T]) -> T | None:
         if name not in self._known:
             try:
-                with _numerical():
+                with numerical():
                     self._known[name] = compute(self._setting)
             except Undefined as error:
                 self._known[name], self._reasons[name] = None, str(error)
@@ -246,28 +180,15 @@ class Analysis:
             if np.shape(between) != (2,):
                 raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
             between = fields.number(between[0], "between"), fields.number(between[1], "between")
-        with _explained(f"The threshold of {name}"):
-            setting = responses.freed(self._setting, name)
-            try:
-                return responses.threshold(setting, name, between)
-            except Undefined as error:
-                if setting.basis == "rest" or self._setting.given_basis:
-                    raise
-                failure = error
-            try:
-                at_rest = Setting(setting.problem, setting.given_time, setting.immune, "rest")
-                found = responses.threshold(at_rest, name, between)
-            except Undefined:
-                raise failure from None
-        warn(f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".')
-        return found
+        with explained(f"The threshold of {name}"):
+            return responses.threshold(self._setting, name, between)
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
         """For each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity`, in logarithms."""
         import pandas as pd
 
         rows = {}
-        with _explained("The sensitivity of R0"):
+        with explained("The sensitivity of R0"):
             r0 = self._setting.invasion.reproduction_number
             for name in responses.chosen_parameters(self._setting.problem, parameters):
                 setting = responses.freed(self._setting, name)
@@ -289,7 +210,7 @@ class Analysis:
         It is for the strains in circulation, or for one `strain`, by its name or that of a compartment.
         """
         problem = self._over(until, every, times)
-        with _explained("R(t)"):
+        with explained("R(t)"):
             rows = None if strain is None else self._setting.strains.named(strain)
             values = courses.reproduction_along(self._setting, problem, rows)
         return report.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
@@ -301,20 +222,11 @@ class Analysis:
 
         On a metapopulation it is by node or, with `total`, that of the sum over nodes.
         """
-        problem, names = self._over(until, every, times), self.model.compartments
-        size = len(names) * problem.nodes
-        variances = np.empty((len(names), len(problem.times), 1 if total else problem.nodes))
-        with _explained("The linear noise approximation"):
-            for moment, covariance in enumerate(spread.covariances(self._setting, problem)):
-                blocks = covariance[:size, :size].reshape(
-                    len(names), problem.nodes, len(names), problem.nodes
-                )
-                variances[:, moment] = (
-                    np.einsum("aiaj->a", blocks)[:, None] if total else np.einsum("aiai->ai", blocks)
-                )
+        problem = self._over(until, every, times)
         by_node = problem.labels is not None and not total
-        sds = np.sqrt(np.maximum(variances if by_node else variances[..., 0], 0))
-        return report.over_time(problem, dict(zip(names, sds, strict=True)), by_node)
+        with explained("The linear noise approximation"):
+            sds = spread.standard_deviations(self._setting, problem, by_node)
+        return report.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)), by_node)
 
     def trajectory_sensitivity(
         self, parameters: Names = None, *, until: Any = None, every: Any = 1, times: Any = None
@@ -324,7 +236,7 @@ class Analysis:
         names = responses.chosen_parameters(problem, parameters)
         setting = Setting(problem, None, self._setting.immune, "rest")
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
-        with _explained("The sensitivity of the solution"):
+        with explained("The sensitivity of the solution"):
             for index, name in enumerate(names):
                 slopes[:, index] = responses.trajectory_slope(setting, name)
         values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)

@@ -11,7 +11,7 @@ from scipy.optimize import brentq
 
 from deterministic.system import Array, Undefined
 from stochepi.analysis.setting import Setting
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import TIME
@@ -112,7 +112,26 @@ def immune_threshold(setting: Setting) -> float:
     return float(brentq(excess, 0, 1, xtol=1e-13))
 
 
-def threshold(setting: Setting, name: str, between: tuple[float, float] | None) -> float:
+def threshold(original: Setting, name: str, between: tuple[float, float] | None) -> float:
+    """A rate of vaccination, say, moves R0 at rest but not R0 at the start."""
+    setting = freed(original, name)
+    try:
+        return _threshold(setting, name, between)
+    except Undefined as error:
+        if setting.basis == "rest" or original.given_basis:
+            raise
+        failure = error
+    try:
+        found = _threshold(
+            Setting(setting.problem, setting.given_time, setting.immune, "rest"), name, between
+        )
+    except Undefined:
+        raise failure from None
+    warn(f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".')
+    return found
+
+
+def _threshold(setting: Setting, name: str, between: tuple[float, float] | None) -> float:
     def excess(value: float) -> float:
         return _moved(setting, name, value).invasion.reproduction_number - 1
 

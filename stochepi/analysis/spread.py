@@ -21,6 +21,17 @@ _NOISE_SIZE = 1_000
 _NOBODY = 1e-3
 
 
+def standard_deviations(setting: Setting, problem: Problem, by_node: bool) -> Array:
+    """Over (compartment, time) for the totals, or (compartment, time, node)."""
+    shape = len(setting.compartments), problem.nodes
+    size, summing = shape[0] * shape[1], "aiai->ai" if by_node else "aiaj->a"
+    variances = [
+        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in covariances(setting, problem)
+    ]
+    sds: Array = np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
+    return sds
+
+
 def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
     """The covariance of the state at each output time, starting from a state that is known exactly."""
     if problem.structure.kind == "individuals":
@@ -56,7 +67,7 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
 
 
 def _check_troughs(setting: Setting, steps: list[Step]) -> None:
-    trough = troughs.deepest(setting, steps)
+    trough = troughs.deepest(setting, (troughs.Totals.of(setting, step) for step in steps))
     if trough is None or trough.cases >= 1 or trough.rebound < min(trough.cases**0.5, 1e3 * trough.cases):
         return
     reason = (

@@ -78,6 +78,11 @@ def seeded_later(setting: Setting) -> Mask:
     return seeds
 
 
+def repeats_events(problem: Problem) -> bool:
+    conditions = [event.when for event in problem.structure.events if uninfected.is_timed(event)]
+    return any(node.op in _TURNS for node in walk(conditions))
+
+
 def period(problem: Problem) -> float:
     """The longest cycle in the schedules and the events' conditions, or 0 if nothing repeats."""
     structure = problem.structure

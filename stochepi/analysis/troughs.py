@@ -24,18 +24,26 @@ class Trough(NamedTuple):
         return f"the ODE's infected fall to {self.cases:.2g} near t = {self.time:.4g} and then rise again"
 
 
-def deepest(setting: Setting, steps: Iterable[Step]) -> Trough | None:
+class Totals(NamedTuple):
+    """A step of the ODE, with its first and last state summed over places."""
+
+    start: float
+    first: Array
+    last: Array
+
+    @classmethod
+    def of(cls, setting: Setting, step: Step) -> Totals:
+        return cls(step.start, setting.table(step.first).sum(axis=1), setting.table(step.last).sum(axis=1))
+
+
+def deepest(setting: Setting, steps: Iterable[Totals]) -> Trough | None:
     """The lowest trough of any strain. Cases that an event brings do not come out of a trough."""
     if not setting.problem.structure.infected:
         return None
     strains = np.array(list(setting.strains.by_name.values()), float)
-    ends = [
-        (step.start, *(strains @ setting.table(state).sum(axis=1) for state in (step.first, step.last)))
-        for step in steps
-    ]
-    times, firsts, lasts = map(np.array, zip(*ends, strict=True))
+    times, firsts, lasts = map(np.array, zip(*steps, strict=True))
     found: list[Trough] = []
-    for first, last in zip(firsts.T, lasts.T, strict=True):
+    for first, last in zip(strains @ firsts.T, strains @ lasts.T, strict=True):
         seedings = np.flatnonzero(first[1:] > last[:-1] * (1 + 1e-6) + 1e-9) + 1
         for part in np.split(np.arange(len(times)), seedings):
             found += _troughs(times[part], first[part])

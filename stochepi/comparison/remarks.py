@@ -43,7 +43,8 @@ def preface(largest: Measurement, table: Any, aligned: bool) -> str:
 def fatal_trough(largest: Measurement, within: float) -> Trough | None:
     """A trough that runs do not survive at the largest size, if what comes after it matters."""
     setting = Setting(largest.problem, None, 0)
-    trough = troughs.deepest(setting, chain.from_iterable(setting.course(largest.problem).batches()))
+    steps = chain.from_iterable(setting.course(largest.problem).batches())
+    trough = troughs.deepest(setting, (troughs.Totals.of(setting, step) for step in steps))
     if trough is None or trough.cases >= SURVIVORS:
         return None
     # The infected come back to `rebound` at most. Any other variable feels the whole of that wave.

@@ -134,7 +134,9 @@ def test_two_strains_and_a_vector():
             "V -> U : mu * V",
         ],
     )
-    analysis = se.analyze(malaria)
+    with pytest.warns(se.StochepiWarning, match="hosts"):
+        analysis = se.analyze(malaria)
+    assert "If one is a vector" in analysis.notes[0]
     assert analysis.r0 == pytest.approx(np.sqrt(12))
     assert str(analysis.r0_formula) == "sqrt(5)*sqrt(a*b/(mu*r))"
     assert analysis.outbreak_probability == pytest.approx(1 - 0.1 * 0.55 / (0.3 * 1.1))
@@ -296,6 +298,7 @@ def test_what_cannot_be_answered_is_refused(ask, message):
         ask()
 
 
+@pytest.mark.filterwarnings("ignore::stochepi.StochepiWarning")
 @settings(max_examples=10)
 @given(models())
 def test_any_model_is_analysed_or_explained(case):

@@ -157,3 +157,10 @@ def test_a_large_epidemic_below_the_threshold_is_explained():
     assert "the ODE has a large one" in analysis.undefined["outbreak_probability"]
     assert "spreads more easily once there are many" in analysis.notes[0]
     assert "none needed" not in str(analysis)
+
+
+def test_the_final_size_waits_for_protection_to_wane_and_says_that_runs_do_not():
+    model = SIR.replace(initial={"V": 8e4}, transitions={"waning": "V -> S : 0.0004 * V"})
+    analysis = se.analyze(model)
+    assert analysis.final_size == pytest.approx(float(se.solve(model, times=[1e5])["R"][0]) / 1e5, rel=1e-5)
+    assert "a wave that most runs miss" in " ".join(analysis.notes)

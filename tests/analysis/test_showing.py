@@ -84,6 +84,7 @@ def test_a_diagram_takes_any_names_and_refuses_a_huge_model(tmp_path):
         ("beta * (1 - cut) / (1 - p)", "beta*(1 - cut)/(gamma*(1 - p))"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:The parameter p, which")
 def test_the_factors_of_r0_are_positive(rate, expected):
     model = se.load("sir").replace(
         parameters={"cut": 0.2, "p": 0.7}, transitions={"infection": f"S -> I : {rate} * S * contact(I)"}

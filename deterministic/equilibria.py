@@ -6,6 +6,8 @@ from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
 
 from deterministic import algebra
 from deterministic.system import Array, Dynamics, Indices, Slopes, System
@@ -15,6 +17,8 @@ _SPECTRUM_SIZE = 2_000
 _LONGEST = 1e8
 # What still moves after this many of the longest steps is not coming to rest.
 _PATIENCE = 100
+# Newton's method is given up when it does no better than this many steps before.
+_STALLED = 12
 
 
 class Frozen(Dynamics):
@@ -97,6 +101,7 @@ def roots(frozen: Frozen, guesses: list[Array], free: Indices, infected: Indices
     found = []
     for guess in guesses:
         state, scale = guess.copy(), guess.max()
+        misfits = [np.inf] * _STALLED
         for _ in range(60):
             amounts, slope = state[free], frozen.derivative(0, state)[free]
             cases = amounts @ is_infected
@@ -114,7 +119,24 @@ def roots(frozen: Frozen, guesses: list[Array], free: Indices, infected: Indices
                 if np.abs(misfit).max() < 1e-9:
                     found.append(np.where(state < 1e-13 * cases, 0.0, state))
                 break
+            misfits.append(np.abs(misfit).max())
+            if misfits[-1] > 0.9 * max(misfits[-1 - _STALLED : -1]):
+                break
     return found
+
+
+def is_balanced(frozen: Frozen, state: Array, free: Indices) -> bool:
+    """Whether as many enter as leave each group of variables among which people circulate.
+
+    Beside the fast flows within a group, a steady loss from it can pass for rounding error.
+    """
+    rates = frozen.system.rates(frozen.time, state)
+    flowing = np.flatnonzero(rates > 0)
+    change = sparse.csr_array(frozen.system.stoichiometry)[free][:, flowing]
+    moves = (change < 0).astype(float) @ (change > 0).astype(float).T
+    groups = csgraph.connected_components(moves, connection="strong")[1]
+    crossing = sparse.csr_array((np.ones(len(free)), (groups, np.arange(len(free))))) @ change
+    return bool((np.abs(crossing @ rates[flowing]) <= 1e-4 * (abs(crossing) @ rates[flowing])).all())
 
 
 def distinct(states: Iterable[Array]) -> list[Array]:

@@ -139,9 +139,12 @@ def _endemic_states(setting: Setting, base: Array, free: Indices, is_renewed: bo
             ]
         with np.errstate(all="ignore"):
             found = equilibria.roots(setting.frozen, guesses, free, infected)
+        found = [state for state in found if equilibria.is_balanced(setting.frozen, state, free)]
     if not found:
         settled = equilibria.settle(setting.frozen, guesses[0], free)
-        found = [] if settled is None else [settled]
+        found = (
+            [settled] if settled is not None and equilibria.is_balanced(setting.frozen, settled, free) else []
+        )
     return equilibria.distinct(
         np.where(np.isin(np.arange(len(base)), free), state, base)
         for state in found

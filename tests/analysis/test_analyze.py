@@ -315,3 +315,11 @@ def test_the_displays_show_the_values_and_keep_names_as_text():
     assert "endemic, stable: S = 40,000, I = 2,857.14" in str(analysis)
     assert "&lt;b&gt;flu" in analysis._repr_html_()
     assert "<b>" not in analysis._repr_html_()
+
+
+def test_no_state_is_endemic_while_deaths_drain_a_closed_population():
+    model = se.load("sirs").replace(
+        initial={"D": 0, "P": 0},
+        transitions={"death": "I -> D : 1e-5 * I", "home": "S -> P : 50 * S", "out": "P -> S : 500 * P"},
+    )
+    assert [found.endemic for found in se.analyze(model).equilibria] == [False]

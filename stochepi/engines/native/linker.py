@@ -78,9 +78,9 @@ def _bitcode(module: str) -> bytes:
     def translate() -> bytes:
         if (bitcode := child.translated(module)) is not None:
             return bitcode
-        from stochepi.engines.native.translate import translate
+        from stochepi.engines.native.translate import translate_here
 
-        return translate(module)
+        return translate_here(module)
 
     return disk.fetch(f"{module} {source_version(module)}", translate)
 

@@ -8,6 +8,7 @@ import importlib
 import sys
 from functools import partial
 
+import numba
 from llvmlite import binding as llvm
 
 from stochepi.engines.native import cache, child, jit
@@ -30,6 +31,16 @@ def translate(module: str) -> bytes:
         wanted = [f.name for f in program.functions if f.is_declaration and f.name in jit.definitions]
     program.get_function(entry).name = ENTRY
     return bytes(program.as_bitcode())
+
+
+def translate_here(module: str) -> bytes:
+    """In the user's own process, where numba may have been switched off for debugging."""
+    settings = vars(numba.config)
+    before, settings["DISABLE_JIT"] = settings["DISABLE_JIT"], False
+    try:
+        return translate(module)
+    finally:
+        settings["DISABLE_JIT"] = before
 
 
 if __name__ == "__main__":

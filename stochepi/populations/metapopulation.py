@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Iterable, Mapping, Set
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -107,6 +107,8 @@ class Metapopulation(Network):
         self.sizes = self._read_sizes(sizes)
         self.coupling = fields.choice(coupling, COUPLINGS)
         self.away = fields.number(away, "away")
+        # A set's order differs between processes, and a store would take that for another input.
+        immobile = sorted(immobile, key=str) if isinstance(immobile, Set) else immobile
         self.immobile = (immobile,) if isinstance(immobile, str) else tuple(immobile)
         self.scale = fields.parameter_value(scale)
         self._links = without_diagonal(self.weights)

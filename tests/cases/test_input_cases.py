@@ -77,6 +77,7 @@ for k in range(400):
 people = se.ContactNetwork(graph.subgraph(f"p{{k}}" for k in range(12)).to_undirected(as_view=True))
 request = dict(model=se.load("sir"), population=people, initial={{"I": 2}}, runs=3, seed=1, history=True)
 se.simulate(**request, store={str(tmp_path)!r})
+print(se.Metapopulation(graph, "migration", size=9, immobile=set("ABCDEFG")).immobile)
 print(people.weights.data.tolist(), se.simulate(**request).history.to_csv())
 """
     assert python(script, PYTHONHASHSEED="1") == python(script, PYTHONHASHSEED="2")

@@ -6,6 +6,7 @@ Searches zoom in on many times at once, since one evaluation for thirty times co
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -86,6 +87,10 @@ def _near_secant(before: Array, after: Array) -> Array:
 def root_beyond(function: Callable[[float], float], start: float, end: float) -> float:
     """For a function that is costly, and below zero at `end`: a time just after it has gone below zero."""
     close = max(1e-11 * (end - start), 4 * float(np.spacing(abs(end))))
+    # Rounding may differ from one call to the next, and must not change a sign that has been seen.
+    function = cache(function)
+    if function(end) >= 0:
+        return end
     found = brentq(function, start, end, xtol=close, disp=False) if function(start) > 0 else start
     while (found := found + close) < end and function(found) >= 0:
         close *= 4

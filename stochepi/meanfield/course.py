@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from itertools import groupby
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -85,22 +85,27 @@ class Course:
                 cut, self._outcome = fired
         return cut
 
+    def _integrate(self, field: Field, state: Array, start: float) -> Iterator[Step]:
+        watcher, end = self if self.events or self._switches else None, self.problem.times[-1]
+        return integrate(
+            field, state, start, end, rtol=self.rtol, watcher=watcher, inspect=Inspector.of(field)
+        )
+
+    def _steps(self) -> Iterator[Step]:
+        try:
+            yield from self._integrate(self.field, self.state, self.problem.start)
+        except IntegrationError as error:
+            stepped = cast(Field, error.system).in_form("stepped")
+            if len(stepped.equations.margins) == len(self.field.equations.margins):
+                raise
+            self._previous, self._switches = stepped, Switches(stepped, self.rtol)
+            yield from self._integrate(stepped, error.state, error.time)
+
     def batches(self) -> Iterator[list[Step]]:
         """The steps, a bounded number at a time, each batch checked for invalid rates and amounts."""
-        problem, state = self.problem, self.state
-        watcher = self if self.events or self._switches else None
-        size = min(_BATCH_STEPS, max(1, _BATCH_VALUES // len(state)))
+        size = min(_BATCH_STEPS, max(1, _BATCH_VALUES // len(self.state)))
         batch: list[Step] = []
-        inspect = Inspector.of(self.field)
-        steps = integrate(
-            self.field,
-            state,
-            problem.start,
-            problem.times[-1],
-            rtol=self.rtol,
-            watcher=watcher,
-            inspect=inspect,
-        )
+        steps = self._steps()
         try:
             while True:
                 with np.errstate(all="ignore"):

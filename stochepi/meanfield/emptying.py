@@ -19,8 +19,8 @@ from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, apply, leaves, sta
 from stochepi.meanfield.modes import Modes, either, summands
 from stochepi.model.sources import provably_vanishes
 
-# A pool is down to a trace at a billionth of the population, and at most 1e-5 people.
-_TRACE = apply("min", apply("select", SIZE0, SIZE0, 1) * 1e-9, 1e-5)
+# A pool is down to a trace at 1e-7 of the population, and at most a hundredth of a person.
+_TRACE = apply("min", apply("select", SIZE0, SIZE0, 1) * 1e-7, 1e-2)
 # A constant this small is added to a denominator only to avoid 0/0.
 _NEGLIGIBLE = 1e-8
 
@@ -36,6 +36,10 @@ def stopping(rate: Expr, needs: NDArray[np.int32], change: NDArray[np.int32], mo
             guard = modes.guard(source)
             rate = _given_occupied(rate, source, modes) * guard
     return rate
+
+
+def is_flat(rate: Expr, source: int) -> bool:
+    return _order(rate, [source]) <= 0
 
 
 def _given_occupied(rate: Expr, source: Expr, modes: Modes) -> Expr:
@@ -97,14 +101,16 @@ def _split(denominator: Expr) -> tuple[Expr, Expr]:
     return total(term for term in terms if "state" in term.kinds), offset
 
 
-def _is_flat(rate: Expr, denominator: Expr, pool: Expr) -> bool:
+def _is_flat_in_pool(rate: Expr, denominator: Expr, pool: Expr) -> bool:
     return _order(substitute([rate], {denominator: pool})[0], leaves([pool], "state")) <= 0
 
 
 def _saturates(rate: Expr, index: int) -> bool:
     """As `S / (K + S)` does. If K is small, a step can pass through zero to where the rate is flat again."""
     return any(
-        offset is not ZERO and not (offset.op == "const" and offset.value >= 1) and _is_flat(rate, each, pool)
+        offset is not ZERO
+        and not (offset.op == "const" and offset.value >= 1)
+        and _is_flat_in_pool(rate, each, pool)
         for each in _denominators(rate, index)
         for pool, offset in [_split(each)]
     )
@@ -116,7 +122,11 @@ def _as_share(rate: Expr, index: int, change: NDArray[np.int32], modes: Modes) -
         members = leaves([pool], "state")
         if offset.op != "const" or offset.value > _NEGLIGIBLE or max(members) >= len(change):
             continue
-        if change[members].sum() < 0 and _order(pool, members) > 0 and _is_flat(rate, denominator, pool):
+        if (
+            change[members].sum() < 0
+            and _order(pool, members) > 0
+            and _is_flat_in_pool(rate, denominator, pool)
+        ):
             return _share(substitute([rate], {denominator: pool})[0], state(index), pool, modes)
     return None
 

@@ -23,14 +23,14 @@ from stochepi.expressions.tree import (
     total,
     walk,
 )
-from stochepi.meanfield.emptying import stopping
+from stochepi.meanfield.emptying import is_flat, stopping
 from stochepi.meanfield.features import magnitude
 from stochepi.meanfield.modes import Modes
 from stochepi.meanfield.program import Program
 from stochepi.problem import Structure
 from stochepi.problem.conserved import conserved_sums
 
-Form = Literal["literal", "switching", "held"]
+Form = Literal["literal", "switching", "stepped", "held"]
 
 
 def held(index: int) -> Expr:
@@ -46,17 +46,19 @@ class Gradient(NamedTuple):
 
 
 class Equations:
-    """The rates in one of three forms.
+    """The rates in one of four forms.
 
     - "literal": as written.
     - "switching": each comparison on the state becomes a mode. Mode k is 1 while `margins[k]` is above zero,
       and the solver holds it still until it has located the crossing. A flow stops when its source is empty.
+    - "stepped": the same, and each floor of the state has a mode too. That costs a restart at every jump, so
+      it is for rates that cannot be solved without.
     - "held": within a population size, such as N, infected compartment i is read as `held(i)`. Infection can
       then be made rare without shrinking the population.
     """
 
     def __init__(self, structure: Structure, form: Form) -> None:
-        self.structure, self.form = structure, form
+        self.structure, self.is_switching = structure, form in ("switching", "stepped")
         # Migration has flows of its own, one for each link.
         count = len(structure.model.transitions)
         self.compartments = len(structure.compartments)
@@ -68,8 +70,8 @@ class Equations:
 
         self._modes: dict[tuple[Expr, Expr], Expr] = {}
         rates = structure.rates[:count]
-        if form == "switching":
-            modes = Modes(rates)
+        if self.is_switching:
+            modes = Modes(rates, floors=form == "stepped")
             rows = zip(modes.switched(rates), structure.needs, structure.change, strict=False)
             rates, self._modes = [stopping(*row, modes) for row in rows], modes.sides
         elif form == "held":
@@ -97,6 +99,17 @@ class Equations:
     def conserved(self) -> Array:
         """The weights, over (sum, compartment), of the sums that no transition changes."""
         return conserved_sums(self.change[: self.compartments])
+
+    @cached_property
+    def flat_flows(self) -> list[tuple[int, list[int]]]:
+        """Each source with its transitions that go on until it is empty. One that they feed comes again."""
+        found: dict[int, list[int]] = {}
+        for row, (rate, source) in enumerate(zip(self.bare_rates, self.sources.tolist(), strict=True)):
+            if "mode" in rate.kinds and "contact" not in rate.kinds and is_flat(rate, source):
+                found.setdefault(source, []).append(row)
+        rows = [row for each in found.values() for row in each]
+        fed = [(source, each) for source, each in found.items() if (self.change[source, rows] > 0).any()]
+        return [*found.items(), *fed]
 
     @cached_property
     def is_gentle(self) -> bool:

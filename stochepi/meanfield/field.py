@@ -10,7 +10,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from deterministic.integration import DENSE_SIZE
+from deterministic.stepper import DENSE_SIZE
 from deterministic.system import Array, Slopes, System
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
@@ -83,6 +83,11 @@ class Field(System):
         other.values = self.values | {held(index): seen[index] for index in self.problem.structure.infected}
         return other
 
+    def in_form(self, form: Form) -> Self:
+        other = self._copy()
+        other.equations, other.modes, other._shared = Equations.of(self.problem.structure, form), (), {}
+        return other
+
     def with_modes(self, modes: Any) -> Self:
         other = copy.copy(self)
         other.modes = modes
@@ -107,7 +112,7 @@ class Field(System):
         if callable(self.modes) and len(state) <= DENSE_SIZE:
             return Slopes(self.modes.jacobian(time, state))
         # Just below zero a slope can be huge, and would make an implicit solver blind to its errors.
-        return super().jacobian(time, np.maximum(state, 0) if self.equations.form == "switching" else state)
+        return super().jacobian(time, np.maximum(state, 0) if self.equations.is_switching else state)
 
     def breakpoints(self, start: float, end: float) -> Array:
         switches = self.problem.structure.switches

@@ -16,6 +16,7 @@ from stochepi.expressions.tree import (
     ZERO,
     Expr,
     apply,
+    const,
     leaves,
     rewrite,
     substitute,
@@ -39,7 +40,8 @@ def either(a: Expr, b: Expr) -> Expr:
 class Modes:
     """The modes of a set of rates. `sides[low, high]` is the mode for `low < high`."""
 
-    def __init__(self, rates: Iterable[Expr]) -> None:
+    def __init__(self, rates: Iterable[Expr], floors: bool) -> None:
+        self._floors = floors
         self.sides: dict[tuple[Expr, Expr], Expr] = {}
         self._truths: set[Expr] = set()
         self._means: dict[Expr, Expr] = {}
@@ -114,10 +116,19 @@ class Modes:
                 result = ONE - self.above(a, b)
             elif a.op == "floor" and "state" not in b.kinds:
                 result = (ONE - self.above(a, b)) * (ONE - self.above(b, a))
+        elif node.op == "floor" and self._floors and "state" in node.kinds and "contact" not in node.kinds:
+            result = self._floor(a)
         result = self._mean(result)
         if node.op in COMPARISONS or is_logic:
             truths.add(result)
         return result
+
+    def _floor(self, value: Expr) -> Expr:
+        """The mode says whether the floor is even. Either form holds for half a unit beyond its own range."""
+        even, odd = apply("floor", (value + 0.5) / 2) * 2, apply("floor", (value - 0.5) / 2) * 2 + 1
+        # The nudge puts a whole number on its own side.
+        is_even = self._mode(apply("abs", value - even + (1e-9 - 0.5)), const(0.5))
+        return is_even * even + (ONE - is_even) * odd
 
     def _modes_in(self, expr: Expr) -> frozenset[Expr]:
         known = self._held

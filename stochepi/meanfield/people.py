@@ -14,6 +14,9 @@ from stochepi.meanfield.networks import NetworkField
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 
+# A compartment is all but empty when it holds this share of the people.
+_FEW = 1e-5
+
 
 class IndividualField(NetworkField):
     """Each person's chance of being in each compartment, with neighbours taken to be independent."""
@@ -51,13 +54,32 @@ class IndividualField(NetworkField):
         equations, chances = self.equations, state.reshape(-1, self.places)
         bindings = self._at(time, state, modes)
         moves: Array = self._flows(bindings) * chances[equations.sources]
-        for row, source in enumerate(equations.sources):
-            if "mode" in equations.rates[row].kinds and not chances[source].any():
-                # A flat flow from an empty compartment takes people as they arrive.
-                arriving = np.maximum(equations.change[source], 0) @ moves
-                shares = arriving / arriving.sum() if arriving.any() else 1 / self.places
-                moves[row] = self.evaluator("rates", lambda: equations.rates)(bindings)[row] * shares
+        for source, rows in equations.flat_flows:
+            amount = chances[source].sum()
+            if abs(amount) < 30 * _FEW * self.places:
+                self._take_arrivals(moves, source, rows, chances[source], bindings)
         return moves
+
+    def _take_arrivals(
+        self, moves: Array, source: int, rows: list[int], chances: Array, bindings: dict[Expr, Any]
+    ) -> None:
+        """Flat flows from a compartment that is all but empty take people as they arrive.
+
+        That is the limit of taking them in proportion to their chances, which would be endlessly stiff.
+        """
+        equations, amount = self.equations, chances.sum()
+        if amount:
+            rates = moves[rows].sum(axis=1)
+        else:
+            evaluate = self.evaluator(f"flat {source}", lambda: [equations.rates[row] for row in rows])
+            rates = self._rows(evaluate(bindings), len(rows))[:, 0]
+        arriving = np.maximum(equations.change[source], 0) @ moves
+        inflow = arriving.sum()
+        shares = chances / amount if amount else arriving / inflow if inflow else 1 / self.places
+        if inflow > 0:
+            at_once = inflow / max(inflow, rates.sum()) * np.exp(-abs(amount) / (_FEW * self.places))
+            shares = shares + at_once * (arriving / inflow - shares)
+        moves[rows] = rates[:, None] * shares
 
     def change(self, time: float, state: Array, modes: Any) -> Any:
         return (self.equations.change @ self._moves(time, state, modes)).ravel()

@@ -129,8 +129,10 @@ class Switches:
         """A mode that acts on its margin with a delay makes it swing ever faster and ever less."""
         if (crossed & np.isfinite(self._last_crossing)).any():
             speeds = Drifts(field, self.modes, 0 * self._lags).at(time, amounts)(self.modes)[0]
-            gaps = time - self._last_crossing
-            is_slight = np.abs(speeds) * gaps / 4 < max(self._rtol, 1e-7) * sizes
-            self._flutters = np.where(crossed, (self._flutters + 1) * is_slight, self._flutters)
-            self._lags = np.where(crossed & (self._flutters >= _FLUTTERS), 10 * gaps, self._lags)
+            # How long a margin can move at its present speed before that matters.
+            leeway = 4 * max(self._rtol, 1e-7) * sizes / np.abs(speeds)
+            gaps, span = time - self._last_crossing, field.problem.times[-1] - field.problem.start
+            self._flutters = np.where(crossed, (self._flutters + 1) * (gaps < leeway), self._flutters)
+            lags = np.maximum(10 * gaps, np.minimum(leeway, 1e-3 * span))
+            self._lags = np.where(crossed & (self._flutters >= _FLUTTERS), lags, self._lags)
         self._last_crossing[crossed] = time

@@ -136,6 +136,12 @@ def test_a_threshold_that_acts_through_a_latent_stage_holds_prevalence():
     assert ode.at(300, "I") < 1000
 
 
+def test_a_rate_in_tiers_holds_the_state_where_two_tiers_meet():
+    model = se.Model(initial={"X": 0, "Y": 0}, transitions=["-> X : 2.5e7", "X -> Y : 1e7 * floor(X / 100)"])
+    ode = se.solve(model, until=1)
+    assert [ode.at(1, "X"), ode.at(1, "Y")] == pytest.approx([300, 2.5e7 - 300])
+
+
 @pytest.mark.parametrize(
     ("rate", "total"),
     [
@@ -145,6 +151,7 @@ def test_a_threshold_that_acts_through_a_latent_stage_holds_prevalence():
         ("exp(-((X - 237) / 0.3)^2)", 0.3 * np.sqrt(np.pi)),
         ("1 + 0.1 / (1 + exp(9 * (234 - X))) - 0.1 / (1 + exp(9 * (240 - X)))", 500.6),
         ("1000 * (floor(X) == 237)", 1000),
+        ("1e5 * (floor(X / 237) - floor(X / 238))", 3e5),
         ("(abs(X - 237) < 0.01)", 0.02),
         ("((X - 234) * (240 - X) * (X - 100) * (X - 101) > 0)", 7),
     ],

@@ -7,7 +7,7 @@ from collections import Counter, defaultdict
 from collections.abc import Sequence
 from statistics import median
 
-from experiments.validation.generated.cases import Case
+from experiments.validation.generated.cases import THINNING, Case
 from experiments.validation.generated.checks import CHECKS
 from experiments.validation.generated.draft import FAMILY
 from experiments.validation.generated.invariance import STRUCTURES
@@ -47,6 +47,7 @@ def summary(reports: Sequence[Report]) -> str:
             "",
             f"{len(reports)} models of {len(structures)} structures: each {FAMILY} in a row differ only in "
             f"numbers, size and output times. One structure in {STRUCTURES} has its runs rewritten.",
+            f"Where the ODE is slow, the final size and rewritten analysis are of one model in {THINNING}.",
             f"CPU: {sum(seconds.values()):.0f} s. A model: {costs}.",
             f"{len(numbers)} failed: {' '.join(map(str, numbers))}" if numbers else "All passed.",
         ]

@@ -176,6 +176,8 @@ def _final_size_of_runs(long: Trial, size: float, ever: Array) -> Iterator[Outco
 
 def check_final_size(trial: Trial) -> Iterator[Outcome]:
     case, draft = trial.large.case, trial.draft
+    if not case.gets_slow_checks:
+        return
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         found = se.analyze(

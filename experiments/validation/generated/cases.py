@@ -46,6 +46,8 @@ PARTS: dict[Callable[[Draft], None], float] = {
 }
 COUPLINGS = ("contact", "commuting", "migration")
 NOT_PEOPLE = {parts.vectors, parts.reservoir, parts.counter}
+SLOW_TO_SOLVE = {parts.seasons, interventions.vaccination_by_doses, interventions.distancing}
+THINNING = 4
 
 
 @dataclass(frozen=True)
@@ -80,6 +82,12 @@ class Case:
     def parts(self) -> list[Callable[[Draft], None]]:
         return [part for part, share in PARTS.items() if self.form.chance(f"has {part.__name__}", share)]
 
+    @property
+    def gets_slow_checks(self) -> bool:
+        """Those that solve the ODE for years, or again. Where it is slow, one model in THINNING does."""
+        is_slow = self.draft.coupling or SLOW_TO_SOLVE.intersection(self.parts)
+        return not is_slow or self.number % THINNING == 0
+
     @cached_property
     def draft(self) -> Draft:
         new_words = self.form.chance("new words", 0.5) and not self.released_words
@@ -89,7 +97,7 @@ class Case:
             self.form,
             self.numbers,
             size=self.size or round(self.numbers.log_uniform("size", 1e2, 1e7)),
-            until=self.numbers.choice("until", [30, 60, 100, 100, 200, 200, 365, 730]),
+            until=self.numbers.choice("until", [30, 60, 100, 100, 100, 150, 200, 200, 365, 730]),
             coupling=self.form.choice("coupling", COUPLINGS) if on_nodes else None,
             new_words=new_words,
             calm=self.calm,

@@ -92,7 +92,10 @@ def _analysis_differs(trial: Trial, changes: Collection[str]) -> str | None:
 
 def check_rewriting(trial: Trial) -> Iterator[Outcome]:
     """All the changes are made at once, and one at a time only to name the cause of a failure."""
-    for check, differs in (("rewritten: ODE", _solution_differs), ("rewritten: analysis", _analysis_differs)):
+    checks = {"rewritten: ODE": _solution_differs}
+    if trial.case.gets_slow_checks:
+        checks["rewritten: analysis"] = _analysis_differs
+    for check, differs in checks.items():
         if failure := differs(trial, CHANGES):
             causes = [change for change in CHANGES if differs(trial, [change])]
             failure += f", with other {' or '.join(causes) or ' and '.join(CHANGES)}"

@@ -99,8 +99,8 @@ def trigger(d: Draft) -> None:
     elif form == "passing":
         # A drive that lasts only while the number who have recovered passes a level.
         _vaccinated(d)
-        nearness = f"max(0, 1 - abs(R - {level}) / ({d.number('width', 0.03, 0.3)} * {level}))"
-        d.flow("response", "S", "V", f"{d.number('urge', 0.02, 0.5)} * S * {nearness}")
+        nearness = f"max(0, 1 - abs(R - {level}) / ({d.number('width', 0.003, 0.3)} * {level}))"
+        d.flow("response", "S", "V", f"{d.number('urge', 0.05, 5)} * S * {nearness}")
     elif form == "in the rate":
         d.thresholds.append("I")
         d.factors.append(f"(1 - {d.number('strict', 0.2, 0.9)} * (I > {level}))")

@@ -93,10 +93,12 @@ class Case:
         new_words = self.form.chance("new words", 0.5) and not self.released_words
         # Without `hosts`, a node's size would count mosquitoes and water.
         on_nodes = self.form.chance("nodes", 0.18) and (new_words or not NOT_PEOPLE.intersection(self.parts))
+        own_size = round(self.numbers.log_uniform("size", 1e2, 1e7))
         draft = Draft(
             self.form,
             self.numbers,
-            size=self.size or round(self.numbers.log_uniform("size", 1e2, 1e7)),
+            size=self.size or own_size,
+            own_size=own_size,
             until=self.numbers.choice("until", [30, 60, 100, 100, 100, 150, 200, 200, 365, 730]),
             coupling=self.form.choice("coupling", COUPLINGS) if on_nodes else None,
             new_words=new_words,

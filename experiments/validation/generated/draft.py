@@ -50,6 +50,7 @@ class Draft:
     form: Dice
     numbers: Dice
     size: int
+    own_size: int  # `size`, unless a check has asked for another
     until: int
     coupling: str | None
     new_words: bool

@@ -44,12 +44,14 @@ def vaccination_by_doses(d: Draft) -> None:
 
 
 def clinic(d: Draft) -> None:
-    """A stay of hours, from which people are turned away or leave vaccinated."""
+    """A stay of hours, from which people are turned away, or get a dose that protects them days later."""
     _vaccinated(d)
     d.compartment("B")
     d.flow("queueing", "S", "B", f"{d.number('attend', 1e-3, 0.03, background=True)} * S")
     d.flow("turned_away", "B", "S", f"{d.number('give_up', 1, 20)} * B")
-    d.flow("served", "B", "V", f"{d.number('serve', 1, 20)} * B")
+    d.compartment("U")
+    d.flow("served", "B", "U", f"{d.number('serve', 1, 20)} * B")
+    d.flow("protected", "U", "V", f"{d.number('take', 0.05, 1)} * U")
 
 
 def quarantine(d: Draft) -> None:

@@ -62,11 +62,14 @@ def hospital(d: Draft) -> None:
 
 
 def triage(d: Draft) -> None:
-    """A stay of hours, from which people go back or go on."""
+    """A stay of hours, from which people go home or go on to care."""
     d.compartment("T", infected=True)
     d.flow("visit", "I", "T", f"{d.number('seek', 0.02, 0.5)} * I")
     d.flow("sent_home", "T", "I", f"{d.number('home', 1, 20)} * T")
-    onward = next(name for name in ("Q", "H", "R") if name in d.shares)
+    onward = next((name for name in ("Q", "H") if name in d.shares), "K")
+    if onward == "K":
+        d.compartment("K", infected=True)
+        d.flow("end_of_care", "K", "R", f"{d.number('mend', 0.1, 1)} * K")
     d.flow("referral", "T", onward, f"{d.number('refer', 1, 20)} * T")
 
 
@@ -84,10 +87,12 @@ def _dated_imports(d: Draft) -> None:
 
 def imports(d: Draft) -> None:
     form = d.form.choice("imports", ["exposure", "exposure", "arrival", "event", "event"])
+    # From one case in 200 days to five a day, at the model's own size.
+    rarest, commonest = 0.005 / d.own_size, min(5 / d.own_size, 1e-3)
     if form == "exposure":
-        d.flow("imported", "S", d.entry, f"{d.number('abroad', 1e-6, 1e-3, background=True)} * S")
+        d.flow("imported", "S", d.entry, f"{d.number('abroad', rarest, commonest, background=True)} * S")
     elif form == "arrival":
-        d.flow("imported", None, d.entry, d.amount("arrivals", 1e-6, 1e-3, background=True))
+        d.flow("imported", None, d.entry, d.amount("arrivals", rarest, commonest, background=True))
     elif d.new_words and d.form.chance("dated imports", 0.7):
         _dated_imports(d)
     else:

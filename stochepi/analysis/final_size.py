@@ -21,7 +21,8 @@ from stochepi.meanfield.course import field_of
 from stochepi.meanfield.field import Field
 from stochepi.problem.roles import unlisted_stages
 
-_HORIZONS = 8
+_RTOL = 1e-5
+_HORIZONS = 6
 _MOST_STEPS = 20_000
 # Infection has gone once the infected are this share of all who ever were.
 _GONE = 1e-9
@@ -111,46 +112,49 @@ def _followed(setting: Setting, span: float) -> FinalSize:
     gains = np.zeros(len(roles.kin))
     gains[roles.is_count] = roles.new_cases[problem.structure.counted]
     is_changing = setting.is_scheduled or bool(problem.structure.events)
-    earliest, steps = problem.start + span * is_changing, 0
+    is_importing = _arrivals(setting).any()
+    earliest = problem.start + span * is_changing
+    # An epidemic that a threshold holds down can take decades to end, but it is worth the wait if it must.
+    must_end = not (setting.renewing or is_importing) and problem.structure.kind == "mixed"
+    spare = _MOST_STEPS * (4 if must_end else 1)
     for _ in range(_HORIZONS):
-        course = setting.course(replace(problem, times=np.array([problem.start + span])))
-        last = setting.table(course.state).sum(axis=1)
-        before = steps
+        course = setting.course(replace(problem, times=np.array([problem.start + span])), _RTOL)
+        last, path = setting.table(course.state).sum(axis=1), list[Totals]()
         seeded, seen = last[roles.is_case].sum(), last > 0
-        # The most infected in each quarter of the span.
-        highs, path = np.zeros(5), list[Totals]()
         for batch in course.batches():
             for step in batch:
-                path.append(Totals.of(setting, step))
-                first = path[-1].first
-                seeded += max((first - last)[roles.is_case].sum(), 0)
-                last, seen = path[-1].last, seen | (first > _GONE)
-                quarters = [int(4 * (time - problem.start) / span) for time in (step.start, step.end)]
-                for quarter, amounts in zip(quarters, (first, last), strict=True):
-                    highs[quarter] = max(highs[quarter], amounts[roles.is_infected].sum())
+                path.append(totals := Totals.of(setting, step))
+                seeded += max((totals.first - last)[roles.is_case].sum(), 0)
+                last, seen = totals.last, seen | (totals.first > _GONE)
             ever, infected = seeded + gains @ last, last[roles.is_infected].sum()
             is_spent = not setting.renewing and last[roles.at_risk].sum() < _GONE * ever
-            # Under schedules one trough proves nothing: infection must stay away, and go on falling.
-            is_falling = not is_changing or (
-                step.end >= problem.start + span and max(highs[3:]) <= max(highs[2], 0) < _GONE * ever
-            )
-            is_ended = (step.end >= earliest or (is_spent and not problem.structure.events)) and (
-                is_spent
-                or not infected
-                or (infected < _GONE * ever and is_falling and not _can_return(setting, step, seen, ever))
-            )
+            is_ended = is_spent and not problem.structure.events
+            if step.end >= earliest and not is_ended:
+                is_gone = infected < _GONE * ever and (not is_changing or _stays_away(setting, path, ever))
+                is_ended = (
+                    is_spent or not infected or (is_gone and not _can_return(setting, step, seen, ever))
+                )
             if course.stopped_at is not None or is_ended:
                 if not ever:
                     raise Undefined("Nobody is ever infected. Give some cases with initial.")
                 size = problem.amounts.sizes.sum()
                 return FinalSize(float(ever / size), float(seeded / size), deepest(setting, path))
-            steps += len(batch)
-            if steps > _MOST_STEPS:
-                raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
-        if is_changing and _arrivals(setting).any():
-            _check_that_arrivals_end(setting, step, (_MOST_STEPS - steps) * span / (steps - before))
-        span *= 4
-    raise Undefined(f"Infection has not died out by t = {step.end:.3g}.")
+            spare -= len(batch)
+            if spare < 0:
+                raise Undefined(f"Infection has not died out by t = {step.end:.3g}. {_UP_TO_A_TIME}")
+        if is_changing and is_importing:
+            _check_that_arrivals_end(setting, step, spare * span / len(path))
+        span *= 8
+    raise Undefined(f"Infection has not died out by t = {step.end:.3g}. {_UP_TO_A_TIME}")
+
+
+def _stays_away(setting: Setting, path: list[Totals], ever: float) -> bool:
+    """Under schedules one trough proves nothing: infection must stay away for whole cycles, and fall."""
+    times = np.array([totals.start for totals in path])
+    infected = np.array([totals.first for totals in path]) @ setting.roles.is_infected
+    window = max(timing.period(setting.problem), (times[-1] - times[0]) / 16)
+    first, second = np.maximum(times.searchsorted(times[-1] - window * np.array([2, 1]), "right") - 1, 0)
+    return bool(infected[second:].max() <= infected[first : second + 1].max() < _GONE * ever)
 
 
 def _check_that_arrivals_end(setting: Setting, step: Step, affordable: float) -> None:
@@ -179,8 +183,13 @@ def _can_return(setting: Setting, step: Step, seen: Mask, ever: float) -> bool:
         if not uninfected.has_flows(roles):
             return False
         approach = Way(setting, source, step.end, healthy, rows).approach
-        later = (approach.at(time) for time in list(approach.times())[30::12])
-        return any(_mean_growth(setting, source, step.end, people, rows) > 0 for people in later)
+        for time in list(approach.times())[30::12]:
+            people = approach.at(time)
+            if (setting.table(people - 1.001 * healthy)[roles.is_susceptible] > _GONE * ever).any():
+                if _mean_growth(setting, source, step.end, people, rows) > 0:
+                    return True
+                healthy = people
+        return False
     # A schedule may go on rising smoothly.
     for factor in (1, 4, 16) if setting.is_scheduled else (1,):
         time = problem.start + factor * (step.end - problem.start)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -57,7 +57,10 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
                         "metapopulation, a dict of counts by node."
                     )
                 given[name] = tuple(value)
-                population._locate(given[name])
+                places = population._locate(given[name])
+                if isinstance(value, Set):
+                    # A set's order differs between processes, and a store would take that for another input.
+                    given[name] = tuple(population.labels[place] for place in sorted(places))
             else:
                 given[name] = _count(value)
     resting = [name for name, value in given.items() if value == REST]

@@ -152,11 +152,12 @@ def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
     ending = np.flatnonzero(structure.change[:, partner] < 0).tolist()
     amounts = np.zeros((structure.width, problem.nodes))
     amounts[: len(structure.compartments)] = problem.amounts.amounts[0].T
-    amounts[structure.infected], amounts[partner] = 0, 1
+    amounts[structure.infected], amounts[partner] = 0, 0
     bindings = problem.bindings() | {state(index): amount for index, amount in enumerate(amounts)}
     bindings |= {TIME: problem.start, EPOCH: problem.start}
     rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
-    infections, *exits = Evaluator(rates, problem.tables)(bindings)
+    without, with_one = (Evaluator(rates, problem.tables)(bindings | {state(partner): x}) for x in (0.0, 1.0))
+    infections, *exits = map(np.subtract, with_one, without)
     # Where cases never end, the horizon must do for their length.
     ends = (
         np.maximum(sum(exits), 0) if np.any(exits) else _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)

@@ -74,6 +74,9 @@ def test_a_forgotten_division_by_the_size_is_pointed_out(run):
         run(model, population=1e5)
     with quietly():
         run(model, population=1e5, parameters={"beta": 5e-6})
+        # What other cases cause is not this one's doing.
+        both = {"infection": "S -> I : 5e-6 * S * (I + R)"}
+        run(model.replace(transitions=both, infected=[]), population=1e5, initial={"R": 1000})
 
 
 def test_a_misspelt_name_in_replace_is_pointed_out():

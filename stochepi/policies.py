@@ -14,10 +14,10 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.parser import NAME, parse, plain
-from stochepi.expressions.tree import ZERO, Expr, state, substitute
+from stochepi.expressions.tree import ZERO, Expr, state, substitute, walk
 from stochepi.model import Model, fields
 from stochepi.model.table import as_date
 from stochepi.populations import Metapopulation
@@ -129,6 +129,13 @@ def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
     parameters = {f"isolate_{name}": rate for name, rate in rates.items()}
     for name in (*copies, *parameters, *added):
         _unused(model, name, "Give all the rates in one call, or rename it.")
+    source = model._resolution
+    read = [*source.rates, *(source.meanings[name] for name in model.outputs)]
+    read += [expr for event in source.events for expr in (event.when, *event.formulas)]
+    for key in [
+        key for key in transitions if f"{key}_isolated" in added and source.counts[key] in walk(read)
+    ]:
+        warn(f"The model reads the count of {key!r}, which omits the isolated. Add that of {key}_isolated.")
     return model.replace(
         initial=dict.fromkeys(copies, 0),
         parameters=parameters,

@@ -95,8 +95,7 @@ class Events:
         process.model.on_event(event.name, None if node == _TOTAL else self.program.network.labels[node])
 
     def _apply(self, index: int, node: int, values: Iterator[float]) -> None:
-        event, structure, own = self.declared[index], self.program.structure, self.crowd.values[node]
-        cases = sum(own[compartment] for compartment in structure.cases)
+        event, own = self.declared[index], self.crowd.values[node]
         for name, value in zip(event.parameters, values, strict=False):
             self.process.set_parameter(name, value, [node])
         if event.compartments:
@@ -111,9 +110,6 @@ class Events:
                 count = min(math.floor(amount) + (self.crowd.random.random() < amount % 1), present)
             ends = (move.source, -count), (move.target, count)
             self._resize(index, node, {end: own[end] + change for end, change in ends if end is not None})
-        if structure.tracks_seeding:
-            brought = sum(own[compartment] for compartment in structure.cases) - cases
-            own[self.program.slots[parameter(SEEDED)]] += max(brought, 0)
 
     def _resize(self, index: int, node: int, wanted: dict[int, float]) -> None:
         """Those taken from one compartment fill the ones that grow. The rest leave, or arrive."""
@@ -126,6 +122,9 @@ class Events:
         if sum(after) > MOST_AGENTS:
             raise too_many(sum(after))
         changes = [(i, int(after[i]) - len(groups[i])) for i in wanted]
+        if self.program.structure.tracks_seeding:
+            brought = sum(change for i, change in changes if i in self.program.structure.cases)
+            crowd.values[node][self.program.slots[parameter(SEEDED)]] += max(brought, 0)
         leaving = [one for i, change in changes for one in crowd.random.sample(groups[i], max(-change, 0))]
         entering = [i for i, change in changes for _ in range(change)]
         crowd.random.shuffle(leaving)

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Sequence
 
 from stochepi.cli.options import Inputs
 from stochepi.errors import StochepiError, listing
+from stochepi.formats.model_files import tables_named_in
 from stochepi.tabular.writing import check_writable
 
 CSV = (".csv", ".csv.gz")
@@ -18,7 +19,7 @@ Destination = tuple[str | None, Sequence[str]]
 
 
 def files_read(source: str, inputs: Inputs) -> list[str | None]:
-    tables = [text.partition("=")[2] for text in inputs.set or ()]
+    tables = [text.partition("=")[2] for text in inputs.set or ()] + tables_named_in(source)
     return [source, inputs.network, inputs.nodes, inputs.scale, *tables]
 
 

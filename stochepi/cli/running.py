@@ -139,16 +139,18 @@ def _options(model: Model, ensemble: Ensemble, request: dict[str, Any]) -> dict[
     with fields.at("--method"):
         fields.choice(ensemble.method, _METHODS)
     laws = values.assignments(ensemble.draw, "--draw", "'beta=uniform(0.3,0.5)'")
-    for option, section in (("--set", "parameters"), ("--initial", "initial")):
-        for name in laws.keys() & request[section].keys():
-            raise StochepiError(f"{name} has both {option} and --draw. Remove one.")
-    draws = {name: values.distribution(text) for name, text in laws.items()}
-    counts = {name: draws.pop(name) for name in list(draws) if name in model.initial}
+    drawn = {section: dict(request[section]) for section in ("parameters", "initial")}
+    for target, text in laws.items():
+        name, at, node = (part.strip() for part in target.partition("@"))
+        option, section = ("--initial", "initial") if name in model.initial else ("--set", "parameters")
+        entries, key = (drawn[section].setdefault(name, {}), node) if at else (drawn[section], name)
+        if not isinstance(entries, dict) or key in entries:
+            raise StochepiError(f"{target} has both {option} and --draw. Remove one.")
+        entries[key] = values.distribution(text)
     widths = values.assignments(ensemble.precision, "--precision", "peak_I=5")
     return given(
         **{key: getattr(ensemble, key) for key in ("method", "runs", "seed", "tolerance", "step", "rtol")},
-        parameters=request["parameters"] | draws if draws else None,
-        initial=request["initial"] | counts if counts else None,
+        **(drawn if laws else {}),
         measures=values.items(ensemble.measure) or None,
         precision={name: values.number(text, "--precision") for name, text in widths.items()} or None,
         keep=ensemble.keep,

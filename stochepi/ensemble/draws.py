@@ -87,7 +87,13 @@ class _Rounded(NamedTuple):
     distribution: Any
 
     def ppf(self, probabilities: NDArray[np.float64]) -> NDArray[np.float64]:
-        return np.floor(_invert(self.distribution, probabilities) + 0.5)
+        drawn = _invert(self.distribution, probabilities)
+        if 0 < _invert(self.distribution, np.array([0.99]))[0] < 1:
+            warn(
+                "An initial count is drawn from a distribution that lies below 1, and is rounded to whole "
+                'people. For a share, draw a parameter and use it, as in initial={"I": "share * N0"}.'
+            )
+        return np.floor(drawn + 0.5)
 
 
 def warn_of_values_by_node(problem: Problem, sources: Mapping[str, Any]) -> None:

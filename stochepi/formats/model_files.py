@@ -5,6 +5,7 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
+from stochepi import limits
 from stochepi.errors import DeclarationError, StochepiError, shorten
 from stochepi.expressions.parser import plain
 from stochepi.formats.typed_toml import Key, mend
@@ -12,7 +13,7 @@ from stochepi.model import Model
 from stochepi.model.declaration import KEYS
 from stochepi.model.fields import at
 from stochepi.model.table_files import checked_path, named_table, names_table
-from stochepi.tabular.text import decode
+from stochepi.tabular.text import decode, read_bytes
 
 _SYNTAX_HINTS = {
     "Cannot overwrite": "The key is given twice. Remove or rename one.",
@@ -42,6 +43,20 @@ def read_model(data: bytes, path: Path) -> Model:
         line = _line_of(error.key, lines)
         place = f"{path}, line {line}" if line else str(path)
         raise DeclarationError(f"{place}: {error}{_misplacement(error.key)}", error.key) from None
+
+
+def tables_named_in(path: str) -> list[str]:
+    """The files that a model file reads. One that cannot be read itself is left for `load` to refuse."""
+    try:
+        text = decode(_without_legacy_comments(read_bytes(path, limits.MODEL_FILE_BYTES)), path)
+        declaration = tomllib.loads(mend(text).text)
+        entries = [*declaration.get("parameters", {}).values(), *declaration.get("events", ())]
+    except (ValueError, AttributeError, TypeError, RecursionError):
+        return []
+    files = [entry.get("table") if isinstance(entry, dict) else entry for entry in entries]
+    return [
+        checked_path(file, Path(path).parent) for file in files if isinstance(file, str) and names_table(file)
+    ]
 
 
 def _without_legacy_comments(data: bytes) -> bytes:

@@ -33,19 +33,19 @@ def apply_event(
         for name, x in zip(event.parameters, values, strict=False)
     }
     if event.changes_counts:
-        before = _counts(field, amounts)
+        counts = [_counts(field, amounts)]
         if event.compartments:
-            new = before.copy()
+            new = counts[0].copy()
             for compartment, value in zip(event.compartments, values, strict=False):
-                new[compartment] = np.where(places, value, before[compartment])
+                new[compartment] = np.where(places, value, new[compartment])
             amounts = _changed(field, index, time, amounts, new)
+            counts.append(_counts(field, amounts))
         for move, amount in zip(event.moves, values, strict=True):
-            new = _after_move(
-                field, index, time, _counts(field, amounts), move, np.where(places, amount, 0.0)
-            )
+            new = _after_move(field, index, time, counts[-1], move, np.where(places, amount, 0.0))
             amounts = _changed(field, index, time, amounts, new)
+            counts.append(_counts(field, amounts))
         if structure.tracks_seeding:
-            brought = np.maximum((_counts(field, amounts) - before)[structure.cases].sum(axis=0), 0)
+            brought = np.maximum(np.diff(counts, axis=0)[:, structure.cases].sum(axis=1), 0).sum(axis=0)
             changes[SEEDED] = bindings[parameter(SEEDED)] + (brought if problem.labels else float(brought[0]))
     if changes:
         field = field.with_parameters(changes)

@@ -52,11 +52,14 @@ def read_event_table(
         raise StochepiError(
             f"The table has {len(columns[clock]):,} rows; the limit is {limits.EVENT_ROWS:,}."
         )
-    table: dict[str, tuple[Any, ...]] = {"time": _moments(columns[clock])}
-    nodes = tuple(
-        "" if _is_blank(node) else fields.node_label(node)
-        for node in _node_column(columns, {clock, *needed, *optional})
-    )
+    read = {clock, *needed, *optional} & columns.keys()
+    for title in columns.keys() - read:
+        for name in [name for name in used if name not in read and name.casefold() == str(title).casefold()]:
+            raise StochepiError(
+                f"{name} could be the model's or the table's column {title!r}. Rename the column."
+            )
+    table: dict[str, tuple[Any, ...]] = {"time": _moments(columns[clock], clock == "date")}
+    nodes = tuple("" if _is_blank(node) else fields.node_label(node) for node in _node_column(columns, read))
     if any(node != "" for node in nodes):
         table["node"] = nodes
     for name in [name for name in (*needed, *optional) if name in columns and name not in (clock, "node")]:
@@ -78,9 +81,10 @@ def _from_file(
 
 def _written_out(given: Any) -> Mapping[str, Any]:
     if hasattr(given, "columns"):
-        dated_index = given.index.name in ("time", "date") or given.index.dtype.kind == "M"
-        index = {"time": list(given.index)} if dated_index and not {"time", "date"} & {*given.columns} else {}
-        return index | given.to_dict("list")  # type: ignore[no-any-return]
+        if given.index.dtype.kind == "M" and not {"time", "date"} & {*given.columns}:
+            given = given.rename_axis("date")
+        named = [name for name in given.index.names if name is not None and name not in given.columns]
+        return dict((given.reset_index(named) if named else given).to_dict("list"))
     if isinstance(given, Mapping) and all(
         isinstance(column, Iterable) and not isinstance(column, str | Mapping) for column in given.values()
     ):
@@ -111,10 +115,15 @@ def _node_column(columns: Mapping[str, Any], used: Collection[str]) -> Any:
     return columns[found[0]] if found else ()
 
 
-def _moments(column: Iterable[object]) -> tuple[float | dt.datetime, ...]:
+def _moments(column: Iterable[object], is_dated: bool) -> tuple[float | dt.datetime, ...]:
     moments = tuple(as_date(x) or fields.number(x, f"The time in row {k}") for k, x in enumerate(column, 1))
     if len({isinstance(moment, float) for moment in moments}) > 1:
         raise StochepiError("The table has both numbers and dates as times. Use one or the other.")
+    if is_dated:
+        from stochepi.tabular.dates import from_number
+
+        dates = [from_number(moment) if isinstance(moment, float) else moment for moment in moments]
+        return tuple(filter(None, dates)) if all(dates) else moments
     return moments
 
 

@@ -53,8 +53,8 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
             elif isinstance(value, Iterable) and not isinstance(value, str):
                 if not isinstance(population, ContactNetwork):
                     raise StochepiError(
-                        "A list names people, which needs a ContactNetwork. Give a number or, on a "
-                        "metapopulation, a dict of counts by node."
+                        "A list names people, which needs a ContactNetwork. Give a number, a "
+                        "distribution or, on a metapopulation, a dict of counts by node."
                     )
                 given[name] = tuple(value)
                 places = population._locate(given[name])

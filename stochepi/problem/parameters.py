@@ -43,7 +43,8 @@ def is_keyed_by_node(value: Any) -> bool:
     if isinstance(value, Mapping):
         return not ({"times", "values"} <= value.keys() or "table" in value)
     if fields.is_series(value):
-        return value.index.dtype.kind not in "iufM" and not all(map(_is_moment, value.index))
+        index = value.index
+        return index.name == "node" or (index.dtype.kind not in "iufM" and not all(map(_is_moment, index)))
     return hasattr(value, "columns")
 
 
@@ -52,7 +53,11 @@ def _is_moment(label: object) -> bool:
 
 
 def _by_node(population: Population | None, name: str, given: Any) -> NodeValues | ParameterValue:
-    if fields.is_series(given) and not set(getattr(population, "labels", ())) >= set(given.index):
+    if (
+        fields.is_series(given)
+        and given.index.name != "node"
+        and not set(getattr(population, "labels", ())) >= set(given.index)
+    ):
         with suppress(StochepiError):
             return fields.parameter_value(given)  # Times may be written as text.
     if not isinstance(population, Metapopulation):
@@ -75,7 +80,7 @@ def _one_value(population: Population | None, name: str, value: Any) -> Paramete
             "A list holds a draw for each run, so only simulate() and sweep() take one. For values by node "
             "give a dict, and for values over time a Table."
         )
-    if fields.is_series(value) and value.index.dtype.kind in "iu" and len(value) > 1:
+    if fields.is_series(value) and value.index.dtype.kind in "iu" and len(value):
         _warn_of_index(population, name, value.index)
     return fields.parameter_value(value, name)
 
@@ -84,9 +89,9 @@ def _warn_of_index(population: Population | None, name: str, index: Any) -> None
     """Whole numbers are read as times, though they may label nodes or merely count the rows."""
     labels = population.labels if isinstance(population, Metapopulation) else ()
     counts_rows = not index.is_monotonic_increasing or bool((np.diff(index) == 1).all())
-    if set(index) == set(labels) and index.name not in ("time", "t", "day"):
+    if set(index) <= set(labels) and index.name not in ("time", "t", "day"):
         remedy = "For values by node, give dict(series)"
-    elif counts_rows and index.name is None:
+    elif len(index) > 1 and counts_rows and index.name is None:
         remedy = "For a draw for each run, give series.to_numpy()"
     else:
         return

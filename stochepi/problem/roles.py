@@ -6,7 +6,7 @@ from collections.abc import Collection, Iterable
 
 import numpy as np
 
-from stochepi.expressions.tree import ONE, ZERO, contact, leaves, state, substitute
+from stochepi.expressions.tree import ONE, leaves, substitute
 from stochepi.problem.structure import Structure
 
 Link = tuple[int, int]
@@ -52,33 +52,32 @@ def _reads(structure: Structure, row: int) -> set[int]:
 
 
 def not_people(structure: Structure, main: int) -> list[int]:
-    """The compartments that exchange nobody with `main`, unless they have an epidemic of their own.
+    """Counters, stocks, reservoirs and vectors: they exchange nobody with `main`, yet are tied to it.
 
-    Those are counters, reservoirs and vectors. A second risk group infects itself, and so passes for people.
+    A second risk group has an epidemic of its own, and so passes for people.
     """
     sides, infected = _sides(structure), set(structure.infected)
-    left = {source for lowered, _ in sides for source in lowered}
-    links = _event_links(structure)
-    for lowered, raised in sides:
-        # Of several products of one person, the person is the one that is infected or goes on.
-        onward = [index for index in raised if index in infected] or [
-            index for index in raised if index in left
-        ]
-        targets = (onward or raised[:1]) if len(raised) > len(lowered) else raised
-        links += [(source, target) for source in lowered for target in targets]
+    links = _event_links(structure) + [(a[0], b[0]) for a, b in sides if len(a) == len(b) == 1]
+    # Where a side has several, the person is in the one that people are known to pass through.
+    known = {main, *infected, *(end for link in links for end in link)}
+    for pair in sides:
+        sources, targets = ([index for index in side if index in known or not side[1:]] for side in pair)
+        links += [(source, target) for source in sources for target in targets]
     links += [(target, source) for source, target in links]
-    touched = {index for lowered, raised in sides for index in (*lowered, *raised)}
-    others, found = touched - _reached([main], links), list[int]()
+    others = {index for pair in sides for side in pair for index in side} - _reached([main], links)
+    reads = [_reads(structure, row) for row in range(len(sides))] if others else []
+    found: list[int] = []
     while others:
         group = _reached([min(others)], links)
         others -= group
-        if not any(
-            group.issuperset(lowered)
-            and lowered
-            and (_reads(structure, row) - set(lowered)) & group & (infected or group)
-            for row, (lowered, _) in enumerate(sides)
-        ):
-            found += group
+        has_epidemic = is_coupled = False
+        for (lowered, raised), read in zip(sides, reads, strict=True):
+            if lowered and group.issuperset(lowered + raised):
+                has_epidemic |= bool((read - set(lowered)) & group & (infected or group))
+            else:
+                involved = {*lowered, *raised, *read}
+                is_coupled |= bool(involved & group and involved - group)
+        found += group if is_coupled and not has_epidemic else ()
     return sorted(found)
 
 
@@ -89,14 +88,9 @@ def unlisted_stages(structure: Structure, filled: Collection[int]) -> list[int]:
     born = [index for lowered, raised in sides if not lowered for index in raised]
     born += [index for event in structure.events for index in event.compartments]
     healthy = _reached({*filled, *born} - infected, [link for link in links if infected.isdisjoint(link)])
-    nobody = {leaf(index): ZERO for index in infected for leaf in (state, contact)}
-    nobody |= {
-        contact(term): ZERO for term, (index, _) in structure.contact_terms.items() if index in infected
-    }
     unprompted: set[int] = set()
     exposed: set[int] = set()
     for row, (lowered, _) in enumerate(sides):
         if structure.change[row, structure.infected].sum() > 0:
-            needs_cases = substitute([structure.resolution.rates[row]], nobody)[0] is ZERO
-            (exposed if needs_cases else unprompted).update(lowered)
+            (exposed if _reads(structure, row) & infected else unprompted).update(lowered)
     return sorted((unprompted & _reached(infected, links)) - exposed - healthy - infected)

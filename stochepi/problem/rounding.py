@@ -29,16 +29,17 @@ def whole_counts(settings: Mapping[int, Expr], hosts: Collection[int]) -> WholeC
     """Each goes to the nearest whole number, unless that would change a sum that the event keeps."""
     counts = {index: apply("floor", value + 0.5) for index, value in settings.items()}
     fractional = {
-        index: value
-        for index, value in settings.items()
-        if index in hosts and not (value.op == "const" and value.value.is_integer())
+        i for i, value in settings.items() if not (value.op == "const" and value.value.is_integer())
     }
-    if len(fractional) > 1:
-        people = {index: value for index, value in settings.items() if index in hosts}
-        for group in _groups(people):
-            members = {index: people[index] for index in group}
-            if len(members.keys() & fractional.keys()) > 1:
-                counts |= _largest_remainders(members, counts)
+    left, groups = dict(settings), list[list[int]]()
+    # Hosts come first, so that a counter that copies a change cannot stand in for the people.
+    for among in (hosts, settings) if len(fractional) > 1 else ():
+        groups += _cancelling({index: value for index, value in left.items() if index in among})
+        left = {index: value for index, value in left.items() if not any(index in group for group in groups)}
+    # Other counts may keep their sum in the state that the event meets.
+    for group in [*groups, [index for index in left if index in hosts]]:
+        if len(fractional.intersection(group)) > 1:
+            counts |= _largest_remainders({index: settings[index] for index in group}, counts)
     asked, made = (total(apply("abs", x - state(i)) for i, x in new.items()) for new in (settings, counts))
     return WholeCounts(counts, asked, made)
 
@@ -62,8 +63,10 @@ def _largest_remainders(values: Mapping[int, Expr], nearest: Mapping[int, Expr])
     return counts
 
 
-def _groups(settings: Mapping[int, Expr]) -> list[list[int]]:
-    """The smallest sets of compartments whose changes cancel in any state, and last all the others."""
+def _cancelling(settings: Mapping[int, Expr]) -> list[list[int]]:
+    """The smallest sets of compartments whose changes cancel in any state."""
+    if len(settings) < 2:
+        return []
     indices, changes = list(settings), _probe([value - state(i) for i, value in settings.items()])
 
     def cancel(members: Collection[int]) -> bool:
@@ -77,8 +80,6 @@ def _groups(settings: Mapping[int, Expr]) -> list[list[int]]:
                 if set(members) <= set(linked) and cancel(members):
                     groups.append(list(members))
                     linked = [member for member in linked if member not in members]
-    grouped = {member for group in groups for member in group}
-    groups.append([member for member in range(len(indices)) if member not in grouped])
     return [[indices[member] for member in group] for group in groups]
 
 

@@ -10,9 +10,8 @@ import numpy as np
 
 from stochepi.errors import listing, nearest
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, state, walk
+from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, leaves, state, walk
 from stochepi.model.fields import REST
-from stochepi.model.resolution import differs_by_node
 from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.roles import not_people
 from stochepi.problem.structure import Structure
@@ -48,7 +47,7 @@ class _Suspects:
         structure = problem.structure
         declared = structure.rates[: len(structure.model.transitions)]
         degrees = _degrees(problem, declared)
-        self.messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees)]
+        self.messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees), *_shadowed_counts(problem)]
         # Transitions in which a compartment acts on the source, unspent, at a rate that grows as N squared.
         self.mass_action = [
             (row, partner)
@@ -114,11 +113,11 @@ def _missing_hosts(problem: Problem) -> Iterator[str]:
     strays = not_people(structure, main)
     if strays and (reads_size or any(index in structure.infected or sizes[index] for index in strays)):
         names = [structure.compartments[index] for index in strays]
-        people = ", ".join(f'"{name}"' for name in structure.compartments if name not in names)
+        others = [name for name in structure.compartments if name not in names]
         yield (
-            f"{listing(names)} {'seem' if names[1:] else 'seems'} not to hold people of this population, but "
-            f"{'count' if names[1:] else 'counts'} in N, N0 and the final size. Say who does count, as in "
-            f"hosts = [{people}]; if everything does, list it all."
+            f"Nobody passes between {listing(names)} and {listing(others)}, yet all count in N, N0 and the "
+            "final size. If some are vectors, a reservoir, a stock or a counter, list only the people in "
+            "hosts = [...]. If all are people, list them all."
         )
 
 
@@ -127,23 +126,40 @@ def _flat_flows(problem: Problem, degrees: list[float]) -> Iterator[str]:
     if nodes == 1:
         return
     repeated = f"so each of the {nodes:,} nodes gets all of it"
+    remedy = "To share one total, write it as a multiple of N0. To keep it, give it as a parameter by node."
+
+    def is_shared(expr: Expr) -> bool:
+        return structure.local.isdisjoint(leaves([expr], "parameter"))
+
     for name, rate, degree in zip(structure.transitions, structure.rates, degrees, strict=False):
-        if degree < 0.1 and not set(leaves([rate], "parameter")) & structure.local:
-            yield (
-                f"The rate of {name!r} does not grow with a node's size, {repeated}. To share one total, "
-                "write it as a multiple of N0. To keep it, give one of its parameters by node."
-            )
+        if degree < 0.1 and is_shared(rate):
+            yield f"The rate of {name!r} does not grow with a node's size, {repeated}. {remedy}"
+        for limit in [node for node in walk([rate]) if node.op in COMPARISONS and "size0" not in node.kinds]:
+            if min(leaves([limit], "state"), default=0) >= len(structure.compartments) and is_shared(limit):
+                yield f"In the rate of {name!r}, a running count has a fixed limit, {repeated}. {remedy}"
     for event, rows in zip(structure.events, problem.event_rows, strict=True):
         is_placed = event.by_node if event.table is None else (rows.nodes != EVERYWHERE).all()
-        amounts = [move.amount for move in event.moves if not move.by_chance]
-        amounts = [x for x in amounts if "state" not in x.kinds and not differs_by_node(x, structure.local)]
-        if amounts and not is_placed and event.nodes is None:
-            remedy = (
+        amounts = [move.amount for move in event.moves if not move.by_chance and is_shared(move.amount)]
+        if (
+            not is_placed
+            and event.nodes is None
+            and any(degree < 0.1 for degree in _degrees(problem, amounts))
+        ):
+            naming = (
                 "Name its nodes" if event.table is None else "Name each row's node in a column headed node"
             )
-            yield (
-                f"The event {event.name!r} moves a fixed number, {repeated}. {remedy}, or move a share of N0."
-            )
+            yield f"The event {event.name!r} moves a fixed number, {repeated}. {naming}, or use N0."
+
+
+def _shadowed_counts(problem: Problem) -> Iterator[str]:
+    model = problem.model
+    for declared, event in zip(model.events, problem.structure.events, strict=True):
+        if event.when.kinds.isdisjoint({"state", "time", "epoch"}):
+            for name in model.transitions.keys() & leaves([event.when], "parameter"):
+                yield (
+                    f"In the condition {declared['when']!r}, {name} is the parameter and not the "
+                    "transition's running count. For the count, give one of them another name."
+                )
 
 
 def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:

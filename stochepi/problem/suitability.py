@@ -39,7 +39,15 @@ def _check_individuals(structure: Structure) -> None:
                 f"The output {name!r} uses contact(), which differs from person to person, while results "
                 "on a contact network are totals. Leave it out with record=."
             )
+    can_leave = (structure.change.sum(axis=1) < 0).any() or any(
+        event.compartments or any(move.target is None for move in event.moves) for event in structure.events
+    )
     for index, event in enumerate(structure.events):
+        if not can_leave and any(move.source is None for move in event.moves):
+            with at("events", index, "move"):
+                raise StochepiError(
+                    "A contact network has no room for newcomers. Move people from a compartment."
+                )
         if event.by_node or event.nodes is not None:
             with at("events", index):
                 where = "scope and nodes" if event.table is None else "the nodes"

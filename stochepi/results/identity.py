@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from stochepi.errors import shorten
+from stochepi.model.drawn import Drawn
 from stochepi.populations.network import Network
 from stochepi.results import encoding, netcdf
 from stochepi.results.contents import Contents
@@ -38,6 +39,11 @@ def _differences(stored: Any, given: Any, place: str = "") -> Iterator[str]:
     if isinstance(stored, Mapping) and isinstance(given, Mapping):
         for key in {**stored, **given}:
             yield from _differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        for number, (was, now) in enumerate(zip(stored, given, strict=True), 1):
+            yield from _differences(was, now, f"{place}.{number}")
+    elif isinstance(stored, Drawn) and isinstance(given, Drawn):
+        return  # The draws themselves are compared.
     elif isinstance(stored, np.ndarray) or isinstance(given, np.ndarray):
         if not np.array_equal(stored, given):
             yield f"{place} differ"

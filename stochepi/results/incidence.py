@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from stochepi.errors import StochepiError, shorten, suggestion, warn
+from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.tree import ZERO, leaves
 from stochepi.model import Model, fields
 from stochepi.problem.structure import incidence_of
 from stochepi.results import totals
@@ -14,10 +16,15 @@ from stochepi.results.contents import Contents
 
 
 def warn_if_cumulative(model: Model, name: str) -> None:
-    if name in model.transitions:
+    """`name` is that of a transition, or of an output that is a multiple of one's running count."""
+    source = model._resolution
+    expr = source.meanings[name] if name in model.outputs else source.counts.get(name, ZERO)
+    read = leaves([expr], "state")
+    counts = [key for key, count in source.counts.items() if read == [count.value]]
+    if counts and is_affine(expr, "state") and expr.kinds.isdisjoint({"previous", "time"}):
         warn(
             f"{name!r} is a running count, so its peak is only its last value. For the busiest period use "
-            f"incidence({name}), which can be recorded or measured."
+            f"incidence({counts[0]}), which can be recorded or measured."
         )
 
 

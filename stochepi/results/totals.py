@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import walk
 from stochepi.problem import Problem
@@ -59,6 +59,17 @@ def is_share(problem: Problem, name: str) -> bool:
     return bool(np.allclose(small, large, rtol=1e-9, atol=0, equal_nan=True))
 
 
+def warn_of_other_denominator(problem: Problem, name: str) -> None:
+    """For a share that is totalled by the nodes' sizes."""
+    source = problem.structure.resolution
+    divisors = [node.args[1] for node in walk([source.meanings[name]]) if node.op == "div"]
+    if any("state" in divisor.kinds and divisor is not source.size for divisor in divisors):
+        warn(
+            f"The total of {name!r} is its mean over nodes, weighted by their sizes, though it is a share of "
+            "something else. For the share in all nodes together, total the counts and then divide."
+        )
+
+
 def sizes(contents: Contents, selection: dict[str, slice], name: str) -> Any:
     """The size of each node, as the output `name` means it: N where that moves, and otherwise N0."""
     import xarray as xr
@@ -88,6 +99,7 @@ def total_of(contents: Contents, name: str, selection: dict[str, slice]) -> Any:
     contents.need_paths("A total over nodes")
     if not is_share(contents.problem, name):
         return array.sum("node", skipna=False)
+    warn_of_other_denominator(contents.problem, name)
     weights = sizes(contents, selection, name)
     people = weights.sum("node")
     weighted = (array * weights).where(weights > 0, 0).sum("node", skipna=False)

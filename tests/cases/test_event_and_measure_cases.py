@@ -69,6 +69,20 @@ def test_an_outbreak_that_an_event_seeds_has_its_real_end_and_size(method):
     assert (np.floor(runs["extinction_time"]) == last_day).all()
 
 
+@pytest.mark.parametrize("method", ["gillespie", "mesa", "ode"])
+def test_cases_count_though_the_same_event_removes_others(method):
+    rows = {"table": {"time": [0, 1, 2]}, "move": ["I -> : chance(1)", "-> I : 5"]}
+    found = se.sweep(
+        SIRV.replace(population=50, events=[rows]), {"beta": [0]}, method=method, measures="final_size"
+    )
+    assert found["final_size"].item() == pytest.approx(15)
+
+
+def test_a_set_keeps_people_whom_it_moves_out_of_the_hosts():
+    model = SIRV.replace(hosts=["S", "I", "R"], events=[HALF])
+    assert se.master_equation(model, population=101).mean("S")[-1] == 50
+
+
 def test_an_infection_that_comes_back_is_pointed_out():
     model = SIRV.replace(until=400, transitions={"imports": "S -> I : 0.0005 * S"})
     with pytest.warns(se.StochepiWarning, match="comes back after dying out"):

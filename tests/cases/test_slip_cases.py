@@ -35,7 +35,9 @@ def test_a_series_indexed_by_node_gives_values_by_node():
     with pytest.raises(se.StochepiError, match="Unknown node 'odl'"):
         se.solve(SIR, population=PAIR, parameters={"gamma": pd.Series({"odl": 0.1})})
     with pytest.warns(se.StochepiWarning, match=r"read as a schedule.*dict\(series\)"):
-        se.solve(SIR, population=RING, parameters={"gamma": pd.Series(np.linspace(0, 1, 16))})
+        se.solve(SIR, population=RING, parameters={"gamma": pd.Series({3: 0.1, 7: 0.2})})
+    named = se.solve(SIR, population=RING, parameters={"gamma": pd.Series({3: 0.0}).rename_axis("node")})
+    assert (named["R"][-1] == 0).values.tolist() == [node == 3 for node in range(16)]
 
 
 def test_a_column_of_draws_is_still_a_schedule_but_is_pointed_out():
@@ -48,10 +50,12 @@ def test_a_column_of_draws_is_still_a_schedule_but_is_pointed_out():
         se.solve(SIR, parameters={"beta": pd.Series([0.5, 0.2], [0, 30])})
 
 
-@pytest.mark.parametrize("rate", ["doses * (S > 0)", "min(doses, S)", "doses * S / (S + R)"])
+@pytest.mark.parametrize(
+    "rate", ["doses * (S > 0)", "min(doses, S)", "doses * S / (S + R)", "S * (dose < doses)"]
+)
 def test_a_flat_flow_that_every_node_would_get_in_full_is_pointed_out(rate):
     model = SIR.replace(initial={"V": 0}, parameters={"doses": 30}, transitions={"dose": f"S -> V : {rate}"})
-    with pytest.warns(se.StochepiWarning, match="'dose' does not grow.*each of the 16 nodes.*by node"):
+    with pytest.warns(se.StochepiWarning, match="'dose'.*each of the 16 nodes.*by node"):
         se.solve(model, population=RING)
     with quietly():
         se.solve(model, population=1000)
@@ -60,7 +64,7 @@ def test_a_flat_flow_that_every_node_would_get_in_full_is_pointed_out(rate):
 
 
 def test_so_is_a_fixed_number_that_an_event_moves_in_every_node():
-    seeding = {"when": "t >= 1", "move": "S -> I : 20"}
+    seeding = {"when": "t >= 1", "move": "S -> I : min(S, 20)"}
     with pytest.warns(se.StochepiWarning, match="each of the 16 nodes.*Name its nodes"):
         se.solve(SIR.replace(events=[seeding]), population=RING)
     with quietly():
@@ -106,6 +110,7 @@ NOT_PEOPLE = {
             "out": "W -> : 0.1 * W",
         },
     ),
+    "Doses": SIR.replace(initial={"Doses": 50}, transitions={"dose": "S + Doses -> R : S * (Doses > 0)"}),
     "Sv, Iv": SIR.replace(
         infected=["I", "Iv"],
         initial={"Sv": 500, "Iv": 0},
@@ -116,9 +121,7 @@ NOT_PEOPLE = {
 
 @pytest.mark.parametrize("names", NOT_PEOPLE)
 def test_what_is_not_people_and_counts_in_the_size_is_pointed_out(names):
-    with pytest.warns(
-        se.StochepiWarning, match=rf'^{names} seems? not to hold people.*hosts = \["S", "I", "R"\]'
-    ):
+    with pytest.warns(se.StochepiWarning, match=f"^Nobody passes between {names} and S, I, R.*in hosts = "):
         se.solve(NOT_PEOPLE[names])
     with quietly():
         se.solve(NOT_PEOPLE[names].replace(hosts=["S", "I", "R"]))
@@ -126,7 +129,20 @@ def test_what_is_not_people_and_counts_in_the_size_is_pointed_out(names):
 
 def test_ordinary_models_get_no_warning():
     groups = {"second": "S2 -> I2 : S2 * contact(I + I2)", "birth": "S -> 2 S : 0.01 * S"}
+    at_birth = {"born": "-> V : 0.01 * N", "death": "V -> : 0.01 * V"}
     with quietly():
+        se.solve(SIR.replace(initial={"V": 0}, transitions=at_birth))
         for name in catalog.files():
             se.solve(se.load(name), until=1)
         se.solve(SIR.replace(initial={"S2": 100, "I2": 0}, transitions=groups, infected=["I", "I2"]))
+
+
+def test_a_mean_of_shares_and_a_parameter_that_hides_a_count_are_pointed_out():
+    ode = se.solve(SIR.replace(outputs={"over": "R / (I + R)"}), population=PAIR)
+    with pytest.warns(se.StochepiWarning, match="total the counts and then divide"):
+        ode.total("over")
+    hidden = SIR.replace(parameters={"recovery": 0.2}, events=[{"when": "recovery >= 9", "stop": True}])
+    with pytest.warns(se.StochepiWarning, match="recovery is the parameter"):
+        se.solve(hidden)
+    with pytest.warns(se.StochepiWarning, match="Add that of recovery_isolated"):
+        se.policies.isolation(SIR.replace(outputs={"better": "incidence(recovery)"}), {"I": 1})

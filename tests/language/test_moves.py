@@ -160,7 +160,12 @@ def test_a_column_that_may_name_the_node_is_not_dropped_in_silence():
     with pytest.warns(se.StochepiWarning, match="Gemeinde, so each row acts in every node"):
         STILL.replace(events=[{"table": table, "move": "S -> V : chance(p)"}])
     named = STILL.replace(
-        events=[{"table": table.rename(columns={"Gemeinde": "Town"}), "move": "S -> V : chance(p)"}]
+        events=[
+            {
+                "table": table.rename(columns={"Gemeinde": "Town"}).set_index("Town"),
+                "move": "S -> V : chance(p)",
+            }
+        ]
     )
     assert se.solve(named, population=TOWNS, initial={"S": "rest"})["V"][-1].values.tolist() == [0, 10, 0]
 
@@ -180,6 +185,8 @@ def test_a_column_that_may_name_the_node_is_not_dropped_in_silence():
         ({"table": {"time": [1], "amount": [1]}, "move": "S -> V : amout"}, "Did you mean 'amount'"),
         ({"table": {"time": [1], "n": [np.nan]}, "move": "S -> V : n"}, "n in row 1 must be a finite"),
         ({"table": {"time": [1, 2], "n": [1]}, "move": "S -> V : n"}, "differ in length"),
+        ({"table": {"time": [1], "N": [1]}, "move": "S -> V : N"}, "the model's or the table's column 'N'"),
+        ({"table": {"time": [1], "P": [1]}, "move": "S -> V : p"}, "the model's or the table's column 'P'"),
         ({"table": {"time": [1, "2020-01-01"]}}, "both numbers and dates"),
     ],
 )

@@ -64,13 +64,15 @@ def _cases(job: Job, state: Floats) -> float:
 
 
 @kernel
-def _move(job: Job, run: int, event: int, state: Floats, node: int, t: float) -> None:
+def _move(job: Job, run: int, event: int, state: Floats, node: int, t: float) -> float:
+    """Returns how many became cases."""
+    brought = 0.0
     for k in range(job.move_starts[event], job.move_starts[event + 1]):
         source, target, by_chance = job.moves[3 * k], job.moves[3 * k + 1], job.moves[3 * k + 2]
         count = job.amounts[k - job.move_starts[event]]
         if not 0 <= count <= (1.0 if by_chance else COUNT):
             report(job, Fault.INVALID_MOVE.value, event, node, t, count, state)
-            return
+            break
         if by_chance:
             count = binomial(job, state[source], count)
         elif count % 1:
@@ -80,7 +82,9 @@ def _move(job: Job, run: int, event: int, state: Floats, node: int, t: float) ->
             state[source] -= count
         if target >= 0:
             state[target] += count
+            brought += count if job.is_case[target] and (source < 0 or not job.is_case[source]) else 0.0
         counts_changed(job, run, event)
+    return brought
 
 
 @kernel
@@ -97,10 +101,11 @@ def _apply(job: Job, run: int, event: int, x: Floats, c: Floats, row: int, t: fl
         report(job, Fault.INVALID_SETTING.value, event, row, t, 0.0, state)
     elif is_node and job.event_rules[event] & SETS_COMPARTMENTS:
         counts_changed(job, run, event)
+        brought = max(_cases(job, state) - cases, 0.0)
         if MOVES():
-            _move(job, run, event, state, row, t)
+            brought += _move(job, run, event, state, row, t)
         if job.seeded_input >= 0:
-            own[job.seeded_input] += max(_cases(job, state) - cases, 0.0)
+            own[job.seeded_input] += brought
 
 
 @kernel

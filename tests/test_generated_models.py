@@ -17,7 +17,7 @@ from experiments.validation.generated.trial import Trial
 
 
 def test_a_sample_of_models_passes_every_check(capsys):
-    assert main(["--only", "0", "1", "10", "11", "30", "31", "--workers", "1"]) == 0, capsys.readouterr().out
+    assert main(["--only", "0", "287", "288", "780", "--workers", "1"]) == 0, capsys.readouterr().out
 
 
 def test_a_model_that_takes_too_long_fails_and_the_next_is_tried(capsys):

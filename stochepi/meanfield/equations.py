@@ -69,11 +69,15 @@ class Equations:
         self.sources = structure.needs[:count].argmax(axis=1)
 
         self._modes: dict[tuple[Expr, Expr], Expr] = {}
+        # The modes that only say whether a member of a pool is empty.
+        self.members: list[int] = []
         rates = structure.rates[:count]
         if self.is_switching:
             modes = Modes(rates, floors=form == "stepped")
             rows = zip(modes.switched(rates), structure.needs, structure.change, strict=False)
+            written = len(modes.sides)
             rates, self._modes = [stopping(*row, modes) for row in rows], modes.sides
+            self.members = [k for k, (low, _) in enumerate(modes.sides) if k >= written and low is ZERO]
         elif form == "held":
             rates = _holding_sizes(rates, structure.infected)
         self.margins = [high - low for low, high in self._modes]

@@ -115,6 +115,12 @@ class Switches:
         self._notice_flutter(field, time, amounts, self._crossed & touching, sizes)
         drifts = Drifts(field, self.modes, self._lags.copy())
         self.modes = modes = settled(drifts, time, amounts, self.modes, touching)
+        if (idle := touching[equations.members] & (modes[equations.members] == 0)).any():
+            # Where it changes nothing an empty member counts as occupied, so that its filling is no switch.
+            filled = modes.copy()
+            filled[equations.members] += idle
+            if np.array_equal(field.change(time, amounts, filled), field.change(time, amounts, modes)):
+                modes[:] = filled
         self.sliding = (modes > 0) & (modes < 1)
         self._lags[~self.sliding] = 0
         wrong_side = np.maximum((1 - 2 * modes) * self._now(field, time, amounts), 0)

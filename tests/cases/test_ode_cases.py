@@ -90,6 +90,12 @@ def test_guarded_shares_in_an_epidemic():
     assert ode.at(200, "S + R") == 0
 
 
+def test_a_share_whose_pool_lasts_has_a_linear_noise():
+    doses = {f"dose_{name}": f"{name} -> V : 100 * {name} / (S + R)" for name in "SR"}
+    model = se.load("seir").replace(initial={"E": 10, "I": 0, "V": 0}, transitions=doses)
+    assert se.analyze(model).linear_noise(until=4)["V"].values[-1] == pytest.approx(20, rel=1e-3)
+
+
 def test_a_flat_flow_with_no_test_of_its_source_stops_too():
     ode = se.solve(campaign("30 * (t > 300)"), until=400)
     assert [ode.at(305, "V"), ode.at(400, "V")] == pytest.approx([300, 900])

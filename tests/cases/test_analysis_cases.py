@@ -98,7 +98,7 @@ def test_with_hosts_water_is_a_stage_between_one_person_and_the_next():
 
 
 def test_without_hosts_water_is_named_and_is_not_counted_as_cases():
-    with pytest.warns(se.StochepiWarning, match="W seems not to hold people.*hosts"):
+    with pytest.warns(se.StochepiWarning, match=r"\bW\b.*hosts"):
         analysis = se.analyze(se.Model(**WATER))
     assert analysis.final_size is None
     assert "W would count as new cases" in analysis.undefined["final_size"]
@@ -119,7 +119,7 @@ def test_a_comparison_counts_hosts_alone():
 def test_a_counter_beside_the_hosts_does_not_change_the_final_size():
     analysis = se.analyze(se.Model(**COUNTER, hosts=["S", "I", "R"]))
     assert analysis.final_size == pytest.approx(attack_rate(2, 0.001), rel=1e-5)
-    with pytest.warns(se.StochepiWarning, match="C seems not to hold people"):
+    with pytest.warns(se.StochepiWarning, match=r"\bC\b.*hosts"):
         se.analyze(se.Model(**COUNTER))
 
 

@@ -14,7 +14,7 @@ from stochepi.agents.contacts import ContactCrowd
 from stochepi.agents.crowd import MOST_AGENTS, too_many
 from stochepi.expressions.tree import SIZE0, parameter
 from stochepi.problem import faults
-from stochepi.problem.structure import SEEDED
+from stochepi.problem.recording import SEEDED
 
 if TYPE_CHECKING:
     from stochepi.agents.process import Process

@@ -16,9 +16,10 @@ from stochepi.analysis.roles import Mask
 from stochepi.analysis.setting import Setting, unlisted
 from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.errors import StochepiError, listing
-from stochepi.expressions.tree import ZERO
+from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.course import field_of
 from stochepi.meanfield.field import Field
+from stochepi.problem.recording import SEEDED
 from stochepi.problem.roles import unlisted_stages
 
 _RTOL = 1e-5
@@ -39,8 +40,10 @@ class FinalSize(NamedTuple):
 
 def final_size(original: Setting) -> FinalSize:
     check_countable(original)
-    infections = original.transitions(original.roles.new_cases > 0)
-    setting = Setting(recording(original.problem, infections), None, original.immune, "rest")
+    problem, counted = original.problem, original.transitions(original.roles.new_cases > 0)
+    if any(event.changes_counts for event in problem.structure.events):
+        problem, counted = replace(problem, values=problem.values | {SEEDED: 0.0}), [*counted, SEEDED]
+    setting = Setting(recording(problem, counted), None, original.immune, "rest")
     span = timing.span(setting.problem)
     try:
         if setting.renewing:
@@ -120,12 +123,12 @@ def _followed(setting: Setting, span: float) -> FinalSize:
     for _ in range(_HORIZONS):
         course = setting.course(replace(problem, times=np.array([problem.start + span])), _RTOL)
         last, path = setting.table(course.state).sum(axis=1), list[Totals]()
-        seeded, seen = last[roles.is_case].sum(), last > 0
+        first, seen = last[roles.is_case].sum(), last > 0
         for batch in course.batches():
             for step in batch:
                 path.append(totals := Totals.of(setting, step))
-                seeded += max((totals.first - last)[roles.is_case].sum(), 0)
                 last, seen = totals.last, seen | (totals.first > _GONE)
+            seeded = first + np.sum(field_of(step).values.get(parameter(SEEDED), 0.0))
             ever, infected = seeded + gains @ last, last[roles.is_infected].sum()
             is_spent = not setting.renewing and last[roles.at_risk].sum() < _GONE * ever
             is_ended = is_spent and not problem.structure.events

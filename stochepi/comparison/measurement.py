@@ -17,7 +17,7 @@ from stochepi.comparison.alignment import Array
 from stochepi.comparison.ladder import Ladder, Rung
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
-from stochepi.problem.structure import SEEDED
+from stochepi.problem.recording import SEEDED
 from stochepi.results import Result
 from stochepi.results.totals import is_share
 

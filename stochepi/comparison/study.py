@@ -24,8 +24,8 @@ from stochepi.errors import StochepiError, StochepiWarning, listing, shorten
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.recording import incidence_of
 from stochepi.problem.slips import slips
-from stochepi.problem.structure import incidence_of
 from stochepi.results import Result
 from stochepi.results.contents import focus
 

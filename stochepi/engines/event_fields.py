@@ -9,7 +9,7 @@ from stochepi.engines.jobs import EventRule
 from stochepi.expressions.tree import parameter
 from stochepi.model.events import Event
 from stochepi.problem import Problem
-from stochepi.problem.structure import SEEDED
+from stochepi.problem.recording import SEEDED
 
 
 def event_fields(program: Program) -> dict[str, Any]:

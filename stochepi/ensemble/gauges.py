@@ -17,8 +17,8 @@ from stochepi.model.fields import at
 from stochepi.problem import Problem
 from stochepi.problem.assembly import Draws
 from stochepi.problem.initial import starting_state
+from stochepi.problem.recording import SEEDED
 from stochepi.problem.roles import unlisted_stages
-from stochepi.problem.structure import SEEDED
 from stochepi.results.contents import Contents, unused
 from stochepi.results.incidence import warn_if_cumulative
 from stochepi.results.totals import total_of

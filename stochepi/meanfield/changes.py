@@ -12,7 +12,7 @@ from stochepi.expressions.tree import parameter
 from stochepi.meanfield.field import Field
 from stochepi.model.events import Move
 from stochepi.problem import faults
-from stochepi.problem.structure import SEEDED
+from stochepi.problem.recording import SEEDED
 
 Places = NDArray[np.bool_]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -32,21 +31,13 @@ from stochepi.model.events import Event
 from stochepi.model.fields import ParameterValue
 from stochepi.model.resolution import Resolution, differs_by_node
 from stochepi.model.sources import provably_vanishes
+from stochepi.problem.recording import SEEDED, incidence_of, recorded_names
 from stochepi.problem.suitability import check_population
 
 # Parameters that a population supplies. The spaces keep them apart from any name a user can declare.
 SCALE = "coupling scale"
 OUTFLOW = "migration outflow"
-# A parameter that is recorded on request: engines add to it the infected hosts that each event brings.
-SEEDED = "cases brought by events"
 _STRUCTURES_KEPT = 64
-_INCIDENCE = re.compile(r"\s*incidence\s*\((.*)\)\s*", re.S)
-
-
-def incidence_of(model: Model, name: str) -> str | None:
-    """The transition in a recorded name such as "incidence(infection)"."""
-    match = None if name in model.transitions else _INCIDENCE.fullmatch(name)
-    return match[1].strip() if match and match[1].strip() in model.transitions else None
 
 
 class Shape(NamedTuple):
@@ -91,7 +82,7 @@ class Structure:
             *(f"migration of {self.compartments[i]}" for i in self.migrants),
         )
         self._index_transitions()
-        self.recorded = self._recorded()
+        self.recorded = recorded_names(model, shape.record)
         self.size_is_fixed = not self.change[:, self.hosts].sum(axis=1).any() and not any(
             event.compartments
             or any((m.source in self.hosts) != (m.target in self.hosts) for m in event.moves)
@@ -174,20 +165,6 @@ class Structure:
         for row, compartment in enumerate(self.migrants, len(self.model.transitions)):
             self.needs[row, compartment] = 1
         self.change -= self.needs
-
-    def _recorded(self) -> tuple[str, ...]:
-        model = self.model
-        if self.shape.record is None:
-            return (*model.initial, *model.outputs)
-        known = [*model.initial, *model.outputs, *model.transitions]
-        for name in self.shape.record:
-            if name not in (*known, SEEDED) and incidence_of(model, name) is None:
-                choices = [f"incidence({key})" for key in model.transitions] if "incidence" in name else known
-                raise StochepiError(
-                    f"Cannot record {shorten(name)}: it is not a compartment, output or transition. "
-                    + suggestion(name, choices)
-                )
-        return self.shape.record
 
     def meaning(self, name: str) -> Expr:
         """A name that can be recorded, over the leaves of `resolution`."""

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
 from stochepi.problem import Problem
-from stochepi.problem.structure import incidence_of
+from stochepi.problem.recording import incidence_of
 
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]

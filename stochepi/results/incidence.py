@@ -10,7 +10,7 @@ from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.tree import ZERO, leaves
 from stochepi.model import Model, fields
-from stochepi.problem.structure import incidence_of
+from stochepi.problem.recording import incidence_of
 from stochepi.results import totals
 from stochepi.results.contents import Contents
 

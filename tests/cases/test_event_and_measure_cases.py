@@ -78,6 +78,12 @@ def test_cases_count_though_the_same_event_removes_others(method):
     assert found["final_size"].item() == pytest.approx(15)
 
 
+def test_the_analysis_counts_the_same_cases():
+    rows = {"table": {"time": [0, 1, 2]}, "move": ["I -> : chance(1)", "-> I : 5"]}
+    analysis = se.analyze(SIRV.replace(population=50, events=[rows]), parameters={"beta": 0})
+    assert analysis.final_size == pytest.approx(15 / 50)
+
+
 def test_a_set_keeps_people_whom_it_moves_out_of_the_hosts():
     model = SIRV.replace(hosts=["S", "I", "R"], events=[HALF])
     assert se.master_equation(model, population=101).mean("S")[-1] == 50

@@ -174,7 +174,8 @@ def meeting(d: Draft, infectious: str) -> str:
 
 def transmission(d: Draft) -> None:
     routes = list(d.other_routes)
-    if not routes or d.form.chance("direct as well", 0.4):
+    # Links other than migration act only through contact().
+    if not routes or d.form.chance("direct as well", 0.4) or d.coupling in ("contact", "commuting"):
         # Roughly R0: carriers add to it, and the ways out of I that the other parts add are allowed for.
         exits = " + ".join(name for name in ("gamma", "fatal", "admit", "isolate") if name in d.parameters)
         d.constant("beta", f"{d.number('r', 0.8, 6)} * ({exits})")

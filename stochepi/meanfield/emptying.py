@@ -68,6 +68,8 @@ def _order(expr: Expr, members: list[int]) -> float:
         found = inf if node is ZERO else 0.0
         if node.op == "state":
             found = float(node.value in members)
+        elif node.op == "max" and ZERO in node.args and _is_excess(excess := node.args[node.args[0] is ZERO]):
+            found = orders[excess.args[0]]
         elif node.op in ("add", "sub", "max", "neg", "abs"):
             found = min(inner)
         elif node.op == "min":
@@ -84,6 +86,16 @@ def _order(expr: Expr, members: list[int]) -> float:
             found = inner[0] * (node.args[1].value if node.args[1].op == "const" else 1)
         orders[node] = found
     return orders[expr]
+
+
+def _is_excess(expr: Expr) -> bool:
+    """Whether `expr` is an amount less a capacity, such as H - beds. A capacity is taken to be 0 or more."""
+    if expr.op != "sub" or "state" not in expr.args[0].kinds:
+        return False
+    return all(
+        node.op in ("parameter", "size0", "mul", "div") or (node.op == "const" and node.value >= 0)
+        for node in walk(expr.args[1:])
+    )
 
 
 def _denominators(rate: Expr, index: int) -> list[Expr]:

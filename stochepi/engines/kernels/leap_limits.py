@@ -14,6 +14,7 @@ from stochepi.engines.kernels.model import (
     PAIRS,
     SINGLE,
     STATES,
+    STEPS,
     TRANSITIONS,
     curvature,
     mark_changed,
@@ -81,6 +82,10 @@ def pace_of_small_counts(job: LeapJob, node: int, t: float) -> float:
             counted[job.pairs[4 * pair + 2]] = counted[job.pairs[4 * pair + 3]] = 0.0
             drift[a] = drift[b] = drift[a] + drift[b]
     outflows(job.low, counted, outflow)
+    # An exit such as `doses * (S > 0)` that outruns the inflow keeps its compartment all but empty.
+    held = job.before_leap  # free until the step begins
+    if STEPS():
+        outflows(job.low, job.has_step, held)
     for transition in range(TRANSITIONS()):
         job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
     clear(growth, STATES())
@@ -92,7 +97,8 @@ def pace_of_small_counts(job: LeapJob, node: int, t: float) -> float:
             own = max(growth[i], hazard if is_read[i] or not SINGLE() else 0.4 * hazard)
             own = max(own, drift[i] / (x[i] + job.few / 3) if is_read[i] else 0.0) / job.reach
             # The state with one more person may be one that the model never reaches, and has no rates for.
-            pace = max(pace, own if own < math.inf else 0.0)
+            is_held = STEPS() > 0 and x[i] == 0 and held[i] > 2 * drift[i]
+            pace = max(pace, own if own < math.inf and not is_held else 0.0)
             # Exact jumps must not fill a small compartment far past the point where it could leap.
             pace = max(pace, drift[i] / (4 * job.few))
     return pace

@@ -174,10 +174,10 @@ def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
     rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
     without, with_one = (Evaluator(rates, problem.tables)(bindings | {state(partner): x}) for x in (0.0, 1.0))
     infections, *exits = map(np.subtract, with_one, without)
-    # Where cases never end, the horizon must do for their length.
-    ends = (
-        np.maximum(sum(exits), 0) if np.any(exits) else _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)
-    )
+    ends = np.maximum(sum(exits), 0)
+    if not ends.any():
+        # Where cases never end, the horizon must do for their length.
+        ends = _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)
     with np.errstate(all="ignore"):
         cases = float(np.nanmax(np.append(infections / ends, 0)))
     if cases > _ABSURD_R0:

@@ -83,6 +83,12 @@ def test_a_forgotten_division_by_the_size_is_pointed_out(run):
         run(model.replace(transitions=both, infected=[]), population=1e5, initial={"R": 1000})
 
 
+def test_a_forgotten_division_is_pointed_out_where_an_exit_has_a_capacity():
+    flows = {"infection": "S -> I : beta * S * I", "admission": "I -> H : 0.1 * I * (H < 10)"}
+    with pytest.warns(se.StochepiWarning, match="Is a '/ N' missing"):
+        se.solve(SIR.replace(initial={"H": 0}, transitions=flows), population=1e5, until=1e-4)
+
+
 def test_a_misspelt_name_in_replace_is_pointed_out():
     for change, meant in [
         ({"parameters": {"betta": 1}}, "beta"),

@@ -22,6 +22,15 @@ _FINEST_RTOL = 3e-14
 _PRODUCT_ENTRIES = 2_000_000
 
 
+def _occupied(amounts: Array) -> Array:
+    """The columns that a Jacobian keeps whole. Of an empty compartment it keeps only the diagonal.
+
+    Otherwise pivoting leaks rounding error into it, and a strain that nobody has would grow from that.
+    """
+    found: Array = (amounts != 0) * 1.0
+    return found
+
+
 class Coordinates:
     """`unit` is the smallest amount that matters in itself: one person, or the seed if that is less."""
 
@@ -86,7 +95,10 @@ class Coordinates:
         return np.divide(slope, amounts, out=slope, where=self.logged)
 
     def dense_jacobian(self, elapsed: float, variables: Array) -> Array:
-        matrix = self.system.jacobian(self.origin + elapsed, self.amounts(variables)).dense()
+        amounts = self.amounts(variables)
+        matrix = self.system.jacobian(self.origin + elapsed, amounts).dense()
+        if not amounts.all():
+            matrix = matrix * _occupied(amounts) + np.diag(matrix.diagonal() * (amounts == 0))
         if len(self.places):
             scale, shift = self._chain_rule(elapsed, variables)
             matrix = matrix * scale / scale[:, None] - np.diag(shift)
@@ -95,11 +107,13 @@ class Coordinates:
 
     def sparse_jacobian(self, elapsed: float, variables: Array) -> Any:
         """Coupling that would fill the matrix is left out, which slows Newton's method and no more."""
-        slopes = self.system.jacobian(self.origin + elapsed, self.amounts(variables))
-        matrix = slopes.formed() if slopes.product_entries() < _PRODUCT_ENTRIES else slopes.local
+        amounts = self.amounts(variables)
+        slopes = self.system.jacobian(self.origin + elapsed, amounts)
+        is_small = slopes.product_entries() < _PRODUCT_ENTRIES
+        matrix = sparse.csc_array(slopes.formed() if is_small else slopes.local)
         scale, shift = self._chain_rule(elapsed, variables)
-        scaled = sparse.diags_array(1 / scale) @ sparse.csc_array(matrix) @ sparse.diags_array(scale)
-        matrix = sparse.csc_array(scaled - sparse.diags_array(shift))
+        scaled = sparse.diags_array(1 / scale) @ matrix @ sparse.diags_array(scale * _occupied(amounts))
+        matrix = sparse.csc_array(scaled + sparse.diags_array(matrix.diagonal() * (amounts == 0) - shift))
         matrix.data[~np.isfinite(matrix.data)] = 0.0
         return matrix
 

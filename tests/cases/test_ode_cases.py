@@ -185,6 +185,16 @@ def test_a_pair_reaction_follows_a_positive_rate_below_two():
     assert se.solve(model, until=60)["P"].values == pytest.approx(1.5 / (1 + 1.5 * DAYS), rel=1e-6)
 
 
+@pytest.mark.parametrize("order", ["JSIRT", "SJIRT", "RJSIT"])
+def test_a_strain_that_nobody_has_does_not_grow_from_rounding_error(order):
+    start = {"S": 1e6, "I": 100, "J": 0, "R": 0, "T": 0}
+    flows = ["S -> I : 0.4 * S * contact(I)", "I -> R : 0.2 * I", "I -> T : 0.1 * I", "T -> I : 20 * T"]
+    flows += ["R -> S : 0.002 * R", "S -> J : 2 * S * contact(J)", "J -> R : 0.2 * J"]
+    model = se.Model(initial={name: start[name] for name in order}, transitions=flows, until=1500)
+    ode = se.solve(model, every=100)
+    assert ode["I"][-1] > 0 and not ode["J"].any()
+
+
 def test_the_ode_reports_an_amount_below_zero(monkeypatch):
     monkeypatch.setattr(equations, "stopping", lambda rate, *_: rate)
     with pytest.raises(se.StochepiError, match=r"S has gone below zero, to -.* by t = .* lower rtol"):

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from stochepi.engines.codegen.bends import define_bends
 from stochepi.engines.codegen.program import Program
 from stochepi.engines.codegen.stoichiometry import (
-    define_bends,
     define_curvature,
     define_damping,
     define_firings_left,

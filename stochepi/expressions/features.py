@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from stochepi.expressions.algebra import is_affine
-from stochepi.expressions.tree import COMPARISONS, ONE, Expr, rewrite, walk
+from stochepi.expressions.tree import COMPARISONS, ONE, Expr, apply, rewrite, walk
 
 KINKS = frozenset({"min", "max", "abs", *COMPARISONS})
 _SHARP = KINKS | {"floor", "exp", "sin", "cos", "pow"}
@@ -23,6 +23,15 @@ def _is_gentle_power(node: Expr) -> bool:
     if node.op != "pow" or node.args[1].op != "const" or abs(node.args[1].value) > 4:
         return False
     return not any(part.op == "sub" and part.kinds & _MOVING for part in walk(node.args[:1]))
+
+
+def exponent(part: Expr, largest: float) -> Expr:
+    """What must move by about 1 for an exponential, a power or a wave to change its look."""
+    a = part.args[0]
+    if part.op in ("sin", "cos"):
+        return a
+    power = a if part.op == "exp" else part.args[1] * apply("log", apply("abs", a))
+    return apply("min", apply("max", power, -largest), largest)
 
 
 def is_linear(expr: Expr) -> bool:

@@ -16,7 +16,7 @@ from deterministic.integration import Step
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.features import KINKS, is_linear, sharp_parts
+from stochepi.expressions.features import KINKS, exponent, is_linear, sharp_parts
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.tree import TIME, ZERO, Expr, apply, substitute, total, walk
 
@@ -40,15 +40,6 @@ def magnitude(expr: Expr) -> Expr:
     return total(
         apply("abs", node) for node in walk([expr], lambda n: n.op not in sums) if node.op not in sums
     )
-
-
-def _exponent(part: Expr) -> Expr:
-    """What must move by about 1 for a smooth function to change its look."""
-    a = part.args[0]
-    if part.op in ("sin", "cos"):
-        return a
-    power = a if part.op == "exp" else part.args[1] * apply("log", apply("abs", a))
-    return apply("min", apply("max", power, -_LARGEST_EXPONENT), _LARGEST_EXPONENT)
 
 
 class Features:
@@ -102,9 +93,9 @@ class Features:
                 activity += (most - least) * 2 - apply("abs", at(last, part) - at(first, part))
                 self._gauges.append(part * 2)
             else:
-                least, most = bounds([_exponent(part)], ranges)[0]
+                least, most = bounds([exponent(part, _LARGEST_EXPONENT)], ranges)[0]
                 activity += most - least
-                self._gauges.append(_exponent(part))
+                self._gauges.append(exponent(part, _LARGEST_EXPONENT))
         return activity
 
     def _are_active(self, bind: Binder, path: Trajectory, starts: Array, ends: Array) -> Any:

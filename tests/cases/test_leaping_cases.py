@@ -109,6 +109,16 @@ def test_one_count_passes_its_noise_to_another_within_a_single_output():
     assert final.std() == pytest.approx(np.sqrt(100**2 * 10 * 10**3 / 3 + final.mean()), rel=0.05)
 
 
+@pytest.mark.parametrize("band", ["max(0, 1 - abs(R - 5e5) / 5e3)", "max(0, 1 - ((R - 6.3e5) / 5e3)^2)"])
+def test_a_drive_that_runs_while_a_count_passes_a_narrow_band_is_not_leapt_over(band):
+    model = se.Model(
+        initial={"S": 9.9e6, "I": 1e5, "R": 0, "V": 0},
+        transitions=["S -> I : 0.5 * S * contact(I)", "I -> R : 0.2 * I", f"S -> V : 2 * S * {band}"],
+    )
+    limit = se.solve(model, times=[30])["V"].item()
+    assert values(leap(model, 200, times=[30]), "V").mean() == pytest.approx(limit, rel=0.01)
+
+
 def test_admissions_that_slow_as_beds_fill_never_overfill_them():
     model = se.Model(initial={"H": 0}, transitions=["-> H : 40 * (1000 - H)", "H -> : 0.1 * H"])
     final = values(leap(model, 500, times=[5]), "H")

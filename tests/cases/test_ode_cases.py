@@ -192,7 +192,8 @@ def test_a_strain_that_nobody_has_does_not_grow_from_rounding_error(order):
     flows += ["R -> S : 0.002 * R", "S -> J : 2 * S * contact(J)", "J -> R : 0.2 * J"]
     model = se.Model(initial={name: start[name] for name in order}, transitions=flows, until=1500)
     ode = se.solve(model, every=100)
-    assert ode["I"][-1] > 0 and not ode["J"].any()
+    assert ode["I"][-1] > 0
+    assert not ode["J"].any()
 
 
 def test_the_ode_reports_an_amount_below_zero(monkeypatch):

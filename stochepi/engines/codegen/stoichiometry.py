@@ -12,7 +12,7 @@ from stochepi.engines.codegen.program import Program
 from stochepi.engines.native.assembly import FLOAT, Function, Module, Value
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, Expr, apply, contact, state, walk
+from stochepi.expressions.tree import EPOCH, TIME, state, walk
 
 
 def live_states(program: Program) -> NDArray[np.bool_]:
@@ -108,30 +108,6 @@ def define_firings_left(module: Module, program: Program) -> None:
         capped += 1
     module.constant("CAPPED", capped)
     _finish(function, left)
-
-
-def define_bends(module: Module, program: Program) -> None:
-    """Kinks in the rates, and the jumps that are not among `program.steps`."""
-    sides = []
-    for node in walk(program.rates):
-        if node.kinds.isdisjoint({"state", "contact"}) or node in program.steps:
-            continue
-        if node.op in ("min", "max", "abs"):
-            sides.append(apply("lt", node.args[0], 0 if node.op == "abs" else node.args[1]))
-        elif node.op in (*COMPARISONS, "floor"):
-            sides.append(node)
-    module.constant("BENDS", len(sides))
-    arguments = "ptr %below, ptr %above, ptr %contact, ptr %c, double %share"
-    function = module.define(FLOAT, "rates_have_no_bend", arguments)
-    emit, share, settled = emitter(function, program), Expr("share"), function.lift(1)
-    emit.values[share] = function.argument("share")
-    ranges = {state(i): (Expr("below", value=i), Expr("above", value=i)) for i in range(program.states)}
-    for term in map(contact, program.structure.contacts):
-        ranges[term] = term * (ONE - share), term * (ONE + share)
-    for ends in bounds(sides, ranges | program.ranges):
-        low, high = emit(ends)
-        settled = low.equals(high).choose(settled, 0)
-    function.finish(settled)
 
 
 def define_curvature(module: Module, program: Program) -> None:

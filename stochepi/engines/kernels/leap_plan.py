@@ -25,6 +25,7 @@ from stochepi.engines.kernels.model import (
     PAIRS,
     SMOOTH,
     STATES,
+    STEEP_RATES,
     STEPS,
     TRANSITIONS,
     damping,
@@ -160,7 +161,7 @@ def plan_leap(job: LeapJob, t: float, longest: float) -> float:
         if step * needed > 1.001:
             step = 1 / needed
             continue
-        ahead = look_ahead(job, t, step, pace) if EVENTS() or STEPS() or BENDS() else 0
+        ahead = look_ahead(job, t, step, pace) if EVENTS() or STEPS() or BENDS() or STEEP_RATES() else 0
         if ahead == AT_THRESHOLD:
             is_near = True
         elif not (

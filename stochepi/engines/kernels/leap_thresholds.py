@@ -15,11 +15,13 @@ from stochepi.engines.kernels.model import (
     EVENTS,
     SINGLE,
     STATES,
+    STEEP_RATES,
     TRANSITIONS,
+    bends_in_one_rate,
+    bends_in_rates,
     is_settled,
     mark_changed,
     net_change,
-    rates_have_no_bend,
     rates_have_no_step,
     variances,
 )
@@ -30,6 +32,8 @@ from stochepi.engines.native.jit import inlined, kernel
 AT_BEND, AT_THRESHOLD = 1, 2
 # How far a count might move in the step, how far the leap might move it, and how far it is likely to move.
 _POSSIBLE, _BY_LEAP, _LIKELY = range(3)
+# Divided by `reach`: how many leaps ahead to look for a narrow band in a rate.
+_BAND = 1.6
 
 
 @inlined
@@ -109,6 +113,18 @@ def _leaps_a_stepped_rate(job: LeapJob, node: int) -> bool:
     return found
 
 
+@inlined
+def _nears_a_band(job: LeapJob, node: int, share: float) -> bool:
+    """Whether a rate bends more than once within a few leaps, as `max(0, 1 - abs(R - 500) / 3)` does."""
+    leaps = _BAND / job.reach
+    for i in range(STATES()):
+        cell = node * STATES() + i
+        radius = leaps * (job.damping[cell] + math.sqrt(job.trial[cell])) if job.marks[cell] else 0.0
+        job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
+    contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
+    return bends_in_one_rate(job.below, job.above, contact, c, min(leaps * share, 1.0)) > 1.5
+
+
 @kernel
 def look_ahead(job: LeapJob, t: float, step: float, pace: float) -> int:
     """AT_THRESHOLD if the step must be shorter, AT_BEND if it must be well under the usual, or else 0.
@@ -119,10 +135,12 @@ def look_ahead(job: LeapJob, t: float, step: float, pace: float) -> int:
     found = 0
     for row in range(whole(job) + 1):
         is_node = row < nodes(job)
+        if STEEP_RATES() and is_node and _nears_a_band(job, row, job.reach * step * pace):
+            return AT_THRESHOLD
         is_crossing = _may_cross(job, row, _POSSIBLE, is_node)
         if BENDS() and is_node:
             contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
-            if not rates_have_no_bend(job.below, job.above, contact, c, job.reach * step * pace):
+            if bends_in_rates(job.below, job.above, contact, c, job.reach * step * pace):
                 found = AT_BEND
         if is_crossing:
             is_seen = is_node and _leaps_a_stepped_rate(job, row)

@@ -176,8 +176,15 @@ def firings_left(x: Floats, contact: Floats, c: Floats, tables: Floats, t: float
 @linked
 def BENDS() -> int: ...
 @linked
-def rates_have_no_bend(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
-    """1 if no rate has a kink or a jump between `below` and `above`, with contacts moving by this share."""
+def STEEP_RATES() -> int: ...
+@linked
+def bends_in_rates(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
+    """The kinks and jumps between `below` and `above`, with contacts moving by this share."""
+
+
+@linked
+def bends_in_one_rate(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
+    """The most in any one rate that can have several. A steep curve counts by how far it is followed."""
 
 
 @linked

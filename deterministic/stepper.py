@@ -178,7 +178,13 @@ class Stepper:
         solver, opening = self._solver(chosen, end - time, longest), self.count
         mark = pace = 0.0
         while True:
-            solver.step()
+            try:
+                solver.step()
+            except ValueError as error:
+                # This is how BDF reports that a trial step has overflowed.
+                if "infs or NaNs" not in str(error):
+                    raise
+                raise IntegrationError(system, time, state, time + solver.h_abs) from None
             advanced = solver.status != "failed" and solver.t - solver.t_old > 1e-15 * solver.t
             reached = min(chosen.origin + solver.t, end)
             if solver.status == "finished":

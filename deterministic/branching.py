@@ -91,12 +91,19 @@ def _backwards(
     return found
 
 
-def extinction_chances_by(
+def extinction_chances_until(
     system: System, time: float, approach: Trajectory, invasion: Invasion, end: float
 ) -> Array:
-    """The chance that a line has died out by `end`, while the uninfected follow `approach`."""
+    """If the uninfected follow `approach` up to `end`, and then stay as they are in `invasion`."""
+    return _backwards(system, time, approach, invasion, end, extinction_chances(invasion))
+
+
+def chances_of_few(
+    system: System, time: float, approach: Trajectory, invasion: Invasion, end: float, many: float
+) -> Array:
+    """The chance that a line has well under `many` cases at `end`, while the uninfected follow `approach`."""
     _Offspring(invasion)  # It refuses cases that do not act independently.
-    return _backwards(system, time, approach, invasion, end, np.full(len(invasion.infected), 1e-6))
+    return _backwards(system, time, approach, invasion, end, np.full(len(invasion.infected), 1 - 1 / many))
 
 
 def extinction_chances_before(system: System, time: float, approach: Trajectory, rest: Invasion) -> Array:

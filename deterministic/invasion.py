@@ -46,6 +46,7 @@ class Invasion:
     ) -> None:
         self.infected = infected
         self.hosts: Array = np.ones(len(infected)) if hosts is None else hosts.astype(float)
+        self._system, self._time, self._state = system, time, state
         state = with_trace(state, infected)
         # Over (infected variable, flow) and (flow, infected variable).
         self.change = system.stoichiometry[infected]
@@ -123,6 +124,22 @@ class Invasion:
         """The mean time from a case's infection to the infections that it causes."""
         rates, stay = self._transmission(), self._stay(self._leading[1])
         return float(rates @ self._stay(stay) / (rates @ stay))
+
+    @property
+    def prevalence(self) -> Array:
+        """How the infected are spread over their variables, for each infected host."""
+        stay: Array = self._stay(self._leading[1])
+        return stay / float(stay @ self.hosts)
+
+    def departure(self, amounts: Array) -> float:
+        """How far the flows of the infected are from linear with these amounts infected, as a share."""
+        state, moving = self._state.copy(), abs(self.change).sum(axis=0) > 0
+        state[self.infected] = 0
+        arrivals = self._system.rates(self._time, state)
+        state[self.infected] = amounts
+        linear = self.slopes.times(amounts)
+        gaps = np.abs(self._system.rates(self._time, state) - arrivals - linear)
+        return float(gaps[moving].sum() / max(np.abs(linear[moving]).sum(), 1e-300))
 
     @property
     def period_moments(self) -> tuple[float, float]:

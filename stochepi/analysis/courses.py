@@ -11,7 +11,8 @@ from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.analysis import timing
 from stochepi.analysis.roles import Mask
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.setting import LINEAR, Setting
+from stochepi.errors import warn
 from stochepi.meanfield.course import field_of
 from stochepi.problem import Problem, Structure
 
@@ -27,7 +28,7 @@ def reproduction_along(setting: Setting, problem: Problem, strain: Mask | None) 
     Without a `strain`, it is for all those that anyone has had by then.
     """
     times, seen, later = problem.times, setting.seeded, timing.seeded_later(setting)
-    found = np.empty(len(times))
+    found, departed = np.empty(len(times)), None
     for batch in setting.course(problem).batches():
         path = Trajectory(batch)
         # A later batch overwrites the value at the time that two of them share.
@@ -38,5 +39,14 @@ def reproduction_along(setting: Setting, problem: Problem, strain: Mask | None) 
             seen = seen | (setting.table(state).sum(axis=1) > 1e-9 * min(state.max(), 1e3))
             rows = setting.strains.circulating(seen, later) if strain is None else strain
             field = setting.rare_like(field_of(batch[path.owners(moment)[0]]), moment[0], state)
-            found[index] = setting.linearised(field, moment[0], state, rows).reproduction_number
+            invasion = setting.linearised(field, moment[0], state, rows)
+            found[index], cases = invasion.reproduction_number, state[invasion.infected]
+            if departed is None and cases.sum() >= 1 and invasion.departure(cases) > LINEAR:
+                departed = moment[0]
+    if departed is not None:
+        warn(
+            f"From t = {departed:g} the rates per case depend on the number of cases, as when care has a "
+            "capacity. R(t) is for a few cases, and leaves that out. For what the cases really do, record "
+            "the infections and the recoveries."
+        )
     return found

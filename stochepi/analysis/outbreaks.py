@@ -10,12 +10,14 @@ from deterministic import branching, percolation
 from deterministic.system import Array, Undefined
 from stochepi.analysis import timing
 from stochepi.analysis.resting import Way
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.setting import LINEAR, Setting
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
 
 # An outbreak that stays below this share of the population is not major.
 MAJOR = 0.01
+# Once infection has grown this many times over, most lines have either taken off or died out.
+_CLEAR = 1e4
 
 
 def first_cases(setting: Setting) -> Array:
@@ -43,11 +45,26 @@ def outbreak_probability(setting: Setting) -> float:
         raise Undefined(f"Nobody is infected at the start. Give some cases with initial{later}.")
     if isinstance(problem.population, ContactNetwork):
         return _among_contacts(setting, problem.population, seeds[:, 0])
+    _check_independence(setting, seeds[setting.roles.is_host[setting.circulating]].sum())
     if setting.given_basis == "rest" or (setting.basis == "rest" and setting.immune) or _is_at_rest(setting):
         chances = branching.extinction_chances(invasion)
     else:
         chances = _on_the_way_to_rest(setting, seeds.sum())
     return float(0.0 - np.expm1(seeds.ravel() @ np.log(chances)))
+
+
+def _check_independence(setting: Setting, first: float) -> None:
+    """The rates must stay in proportion to the cases until chance no longer decides the outbreak."""
+    invasion = setting.invasion
+    with np.errstate(divide="ignore"):
+        decisive = min(5 / np.abs(np.log(invasion.reproduction_number)), 100)
+    # Above the threshold many first cases are sure to take off. Below it they may be past a capacity.
+    cases = np.ceil(decisive + first * (invasion.reproduction_number <= 1))
+    if invasion.departure(cases * invasion.prevalence) > LINEAR:
+        raise Undefined(
+            f"With {cases:,.0f} cases the rates are no longer in proportion to the cases, as when tracing "
+            "has a capacity, so cases do not act independently. Estimate it from runs."
+        )
 
 
 def _rest(setting: Setting) -> Array | None:
@@ -66,26 +83,32 @@ def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
     rest, start = _rest(setting), setting.immunised(setting.start, setting.immune, "course")
     way = Way(setting, setting.field, setting.time, start, setting.circulating)
     size = setting.problem.amounts.sizes.sum()
-    highest = lowest = rise = 0.0
+    highest = lowest = rise = tried = 0.0
+    previous: Array | float = np.inf
     for point in way.points(None if setting.immune else rest):
         highest, lowest = max(highest, point.growth), min(lowest, point.growth)
-        rise = max(rise, point.growth - lowest)
-        if rise > np.log(max(size, 1e9)):
-            break
+        if point.growth - lowest >= rise:
+            rise, peak = point.growth - lowest, point
         if point.growth < highest - 100 and point.invasion.growth_rate < 0:
             # Every line has died out, whatever comes later.
             break
-        if rise == point.growth - lowest:
-            peak = point
+        if peak is point and rise > np.log(_CLEAR) and point.time >= 2 * tried:
+            # A line can linger where it spreads slowly, so look further until that makes no difference.
+            path, tried = way.approach.until(point.time), point.time
+            found = branching.extinction_chances_until(
+                setting.rare, setting.time, path, point.invasion, tried
+            )
+            if np.abs(found - previous).max() < 1e-5 and rise > np.log(size) and found.min() < 1:
+                return found
+            previous = found
     else:
         if point.invasion.growth_rate > 1e-9 / way.approach.unit:
             path = way.approach.until(point.time)
             return branching.extinction_chances_before(setting.rare, setting.time, path, point.invasion)
-    if rise > np.log(max(size, 1e4)):
-        end = point.time if point.growth - lowest == rise else peak.time
-        return branching.extinction_chances_by(
-            setting.rare, setting.time, way.approach.until(end), point.invasion, end
-        )
+    if rise > np.log(max(size, _CLEAR)):
+        # At the peak, lines that took off are far above this, and those that linger far below.
+        path, many = way.approach.until(peak.time), float(np.exp(min(rise / 3, 11)))
+        return branching.chances_of_few(setting.rare, setting.time, path, peak.invasion, peak.time, many)
     if highest > 0 and np.log(cases) + highest > np.log(MAJOR * size):
         raise Undefined(
             "R0 is below 1 once the uninfected come to rest, but an outbreak can be large before then. "

@@ -107,9 +107,11 @@ def immune_threshold(setting: Setting) -> float:
 
     if excess(0) <= 0:
         return 0.0
-    if excess(1) >= 0:
+    # A rate such as I / (I + S) is not linear in I once nobody at all is susceptible.
+    everyone = 1 - 1e-12
+    if excess(everyone) >= 0:
         raise Undefined("R0 stays above 1 even when everyone is immune.")
-    return float(brentq(excess, 0, 1, xtol=1e-13))
+    return float(brentq(excess, 0, everyone, xtol=1e-13))
 
 
 def threshold(original: Setting, name: str, between: tuple[float, float] | None) -> float:

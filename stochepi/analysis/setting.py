@@ -24,6 +24,8 @@ from stochepi.meanfield.field import Field
 from stochepi.problem import Problem
 
 RTOL = 1e-6
+# Flows that depart by less than this share from proportion to the cases count as proportional.
+LINEAR = 0.05
 
 
 class Setting:

@@ -154,9 +154,11 @@ def test_a_large_epidemic_below_the_threshold_is_explained():
     analysis = se.analyze(crowded)
     assert analysis.r0 < 1
     assert analysis.final_size > 0.5
-    assert "the ODE has a large one" in analysis.undefined["outbreak_probability"]
+    assert "capacity" in analysis.undefined["outbreak_probability"]
     assert "spreads more easily once there are many" in analysis.notes[0]
     assert "none needed" not in str(analysis)
+    reopening = SIR.replace(events=[{"when": "R >= 5", "set": {"beta": 0.5}}], parameters={"beta": 0.1})
+    assert "the ODE has a large one" in se.analyze(reopening).undefined["outbreak_probability"]
 
 
 def test_the_final_size_waits_for_protection_to_wane_and_says_that_runs_do_not():

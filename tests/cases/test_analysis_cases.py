@@ -201,3 +201,36 @@ def test_linear_noise_through_a_deep_trough_is_refused_with_the_reason():
     found = se.compare(model, sizes=[1e3], runs=10, seed=1, leaping=False, workers=1)
     assert "spread_predicted" not in found.table
     assert any("Runs die out" in note for note in found.notes)
+
+
+@pytest.mark.parametrize("sizes", [[20_000, 20_000], [20_000, 10_000]])
+def test_a_line_that_lingers_in_a_town_below_the_threshold_is_no_outbreak(sizes):
+    beta, chances = np.array([0.19, 0.8]), np.zeros(2)
+    for _ in range(5000):
+        chances = (0.2 + beta * chances**2 + 0.001 * chances[::-1]) / (0.201 + beta)
+    towns = se.Metapopulation.from_matrix([[0, 0.001], [0.001, 0]], sizes, ["a", "b"], coupling="migration")
+    rates = {"beta": {"a": 0.19, "b": 0.8}, "gamma": 0.2}
+    analysis = se.analyze(SIR, population=towns, parameters=rates, initial={"I": {"a": 1}})
+    assert analysis.outbreak_probability == pytest.approx(1 - chances[0], rel=1e-3)
+
+
+def tracing(capacity):
+    flows = ["S -> I : 0.5*S*contact(I)", "I -> R : 0.2*I", f"I -> R : min(0.2*I, {capacity})"]
+    return se.analyze(se.Model(initial={"S": 99_999, "I": 1, "R": 0}, infected=["I"], transitions=flows))
+
+
+def test_an_outbreak_has_no_branching_odds_if_a_few_cases_exhaust_the_tracing():
+    assert "capacity" in tracing(0.4).undefined["outbreak_probability"]
+    assert tracing(20).outbreak_probability == pytest.approx(0.2)
+
+
+def test_r_over_time_warns_that_it_leaves_out_an_exhausted_capacity():
+    with pytest.warns(se.StochepiWarning, match="rates per case depend on the number of cases"):
+        tracing(20).reproduction_number(until=80, every=10)
+
+
+def test_herd_immunity_where_cases_compete_with_the_worried_well_for_tests():
+    flows = ["S -> I : 0.5*S*contact(I)", "I -> R : 0.2*I", "I -> R : 50*I/(I + 0.01*S)"]
+    model = se.Model(initial={"S": 99_999, "I": 1, "R": 0}, infected=["I"], transitions=flows)
+    left = brentq(lambda s: 0.5 * s - 0.2 - 0.05 / s, 0.1, 1)
+    assert se.analyze(model).herd_immunity == pytest.approx(1 - left)

@@ -105,7 +105,7 @@ class Setting:
         """The system at `time`, and the events that the epidemic has set off by then."""
         field, problem = make_field(self.problem).during(self.time), self.problem
         events = problem.structure.events
-        if not problem.structure.settable and all(map(uninfected.is_timed, events)):
+        if not any(event.parameters for event in events) and all(map(uninfected.is_timed, events)):
             return field, []
         course = Course(replace(problem, times=np.array([self.time])), RTOL)
         for batch in course.batches():

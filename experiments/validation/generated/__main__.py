@@ -62,7 +62,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     parser.add_argument("--seed", type=int, default=1)
     parser.add_argument("--checks", nargs="+", choices=list(CHECKS), default=list(CHECKS))
     parser.add_argument("--workers", type=int, default=os.cpu_count() or 1, help="default: one a core")
-    parser.add_argument("--limit", type=float, default=40, help="CPU seconds after which a model has hung")
+    parser.add_argument("--limit", type=float, default=40, help="CPU seconds after which a check has hung")
     parser.add_argument("--released-words", action="store_true", help="only what version 0.1.0 understands")
     parser.add_argument("--show", type=int, metavar="K", help="print model K and its request, and stop")
     parser.add_argument("--setting", choices=["large", "calm"], help="with --show: as some checks change it")

@@ -1,4 +1,4 @@
-"""Checking models in processes that end themselves when a model takes too long."""
+"""Checking models in processes that end themselves when a check takes too long."""
 
 import faulthandler
 import multiprocessing
@@ -34,11 +34,11 @@ def _serve(pipe: Connection, checks: Sequence[str], limit: float, trace: str) ->
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     faulthandler.register(signal.SIGPROF, os.open(trace, os.O_WRONLY | os.O_TRUNC), chain=True)
     while case := pipe.recv():
-        # These signals end the process even inside compiled code.
-        signal.setitimer(signal.ITIMER_PROF, limit)
-        signal.setitimer(signal.ITIMER_REAL, max(CLOCK_LIMIT * limit, 60))
         trial = Trial(case)
         for name in checks:
+            # These signals end the process even inside compiled code.
+            signal.setitimer(signal.ITIMER_PROF, limit)
+            signal.setitimer(signal.ITIMER_REAL, max(CLOCK_LIMIT * limit, 60))
             began = time.process_time()
             pipe.send((run_check(name, trial), time.process_time() - began))
 
@@ -89,7 +89,7 @@ class _Worker:
                 f"no answer in {self.limit:g} s of CPU" if timed_out else f"the process died with code {code}"
             )
             report.outcomes.append(Outcome(ANSWERS, None, f"{check}: {fate}{_last_call(self.trace)}"))
-            report.seconds[check] = max(self.limit - sum(report.seconds.values()), 0) if timed_out else 0
+            report.seconds[check] = self.limit if timed_out else 0
             self.close()
             self._spawn()
             return report

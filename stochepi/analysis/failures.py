@@ -14,7 +14,9 @@ from stochepi.errors import StochepiError
 def numerical() -> Iterator[None]:
     """A numerical method that fails leaves a quantity undefined."""
     try:
-        yield
+        # Searches try states that overflow, and reject them.
+        with np.errstate(all="ignore"):
+            yield
     except (ArithmeticError, np.linalg.LinAlgError, ArpackError) as error:
         raise Undefined(
             f"It could not be computed ({str(error).rstrip('.')}). Estimate it from runs."

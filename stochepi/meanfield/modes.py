@@ -34,7 +34,8 @@ def summands(expr: Expr) -> list[Expr]:
 
 
 def either(a: Expr, b: Expr) -> Expr:
-    return ONE - (ONE - a) * (ONE - b)
+    # In this form a tiny chance keeps its digits, so that its flow is not noise to the solver.
+    return a + (ONE - a) * b
 
 
 class Modes:

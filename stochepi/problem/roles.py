@@ -51,10 +51,11 @@ def _reads(structure: Structure, row: int) -> set[int]:
     return {*leaves([rate], "state"), *met}
 
 
-def not_people(structure: Structure, main: int) -> list[int]:
+def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
     """Counters, stocks, reservoirs and vectors: they exchange nobody with `main`, yet are tied to it.
 
-    A second risk group has an epidemic of its own, and so passes for people.
+    A second risk group has an epidemic of its own, and so passes for people. Unless `main` is known to hold
+    people, it is then checked in turn: vectors can outnumber their hosts.
     """
     sides, infected = _sides(structure), set(structure.infected)
     links = _event_links(structure) + [(a[0], b[0]) for a, b in sides if len(a) == len(b) == 1]
@@ -77,6 +78,8 @@ def not_people(structure: Structure, main: int) -> list[int]:
             else:
                 involved = {*lowered, *raised, *read}
                 is_coupled |= bool(involved & group and involved - group)
+        if has_epidemic and not is_people:
+            return not_people(structure, min(group), True)
         found += group if is_coupled and not has_epidemic else ()
     return sorted(found)
 

@@ -110,7 +110,7 @@ def _missing_hosts(problem: Problem) -> Iterator[str]:
     start = list(problem.initial.values())
     sizes = problem.amounts.amounts[0].sum(axis=0)
     main = start.index(REST) if REST in start else int(sizes.argmax())
-    strays = not_people(structure, main)
+    strays = not_people(structure, main, REST in start)
     if strays and (reads_size or any(index in structure.infected or sizes[index] for index in strays)):
         names = [structure.compartments[index] for index in strays]
         others = [name for name in structure.compartments if name not in names]

@@ -133,6 +133,13 @@ def test_what_is_not_people_and_counts_in_the_size_is_pointed_out(names):
         se.solve(NOT_PEOPLE[names].replace(hosts=["S", "I", "R"]))
 
 
+def test_so_are_vectors_that_outnumber_hosts_who_also_infect_one_another():
+    flows = ["S -> I : S * (0.1 * I + 0.05 * Mi) / 1000", "I -> R : 0.1 * I", "Ms -> Mi : 1e-4 * Ms * I"]
+    start = {"S": 990, "I": 10, "R": 0, "Ms": 2000, "Mi": 0}
+    with pytest.warns(se.StochepiWarning, match="Nobody passes between Ms, Mi and"):
+        se.analyze(se.Model(initial=start, infected=["I", "Mi"], transitions=flows))
+
+
 def test_ordinary_models_get_no_warning():
     groups = {"second": "S2 -> I2 : S2 * contact(I + I2)", "birth": "S -> 2 S : 0.01 * S"}
     at_birth = {"born": "-> V : 0.01 * N", "death": "V -> : 0.01 * V"}

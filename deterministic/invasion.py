@@ -131,9 +131,9 @@ class Invasion:
         stay: Array = self._stay(self._leading[1])
         return stay / float(stay @ self.hosts)
 
-    def departure(self, amounts: Array) -> float:
-        """How far the flows of the infected are from linear with these amounts infected, as a share."""
-        state, moving = self._state.copy(), abs(self.change).sum(axis=0) > 0
+    def departure(self, amounts: Array, watched: Indices) -> float:
+        """How far the flows of the `watched` variables are from linear with these infected, as a share."""
+        state, moving = self._state.copy(), abs(self.change).T @ np.isin(self.infected, watched) > 0
         state[self.infected] = 0
         arrivals = self._system.rates(self._time, state)
         state[self.infected] = amounts

@@ -11,7 +11,7 @@ from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.analysis import timing
 from stochepi.analysis.roles import Mask
-from stochepi.analysis.setting import LINEAR, Setting
+from stochepi.analysis.setting import Setting
 from stochepi.errors import warn
 from stochepi.meanfield.course import field_of
 from stochepi.problem import Problem, Structure
@@ -41,7 +41,7 @@ def reproduction_along(setting: Setting, problem: Problem, strain: Mask | None) 
             field = setting.rare_like(field_of(batch[path.owners(moment)[0]]), moment[0], state)
             invasion = setting.linearised(field, moment[0], state, rows)
             found[index], cases = invasion.reproduction_number, state[invasion.infected]
-            if departed is None and cases.sum() >= 1 and invasion.departure(cases) > LINEAR:
+            if departed is None and cases.sum() >= 1 and not setting.is_linear(invasion, cases):
                 departed = moment[0]
     if departed is not None:
         warn(

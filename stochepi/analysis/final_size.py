@@ -25,6 +25,8 @@ from stochepi.problem.roles import unlisted_stages
 _RTOL = 1e-5
 _HORIZONS = 6
 _MOST_STEPS = 20_000
+# On so few places a step costs about what it does on one.
+_FEW_PLACES = 20
 # Infection has gone once the infected are this share of all who ever were.
 _GONE = 1e-9
 _UP_TO_A_TIME = "Use the measure final_size, up to a time that you choose."
@@ -116,9 +118,9 @@ def _followed(setting: Setting, span: float) -> FinalSize:
     gains[roles.is_count] = roles.new_cases[problem.structure.counted]
     is_changing = setting.is_scheduled or bool(problem.structure.events)
     is_importing = _arrivals(setting).any()
-    earliest = problem.start + span * is_changing
+    earliest = problem.start + (timing.span(problem, cycles=2) if is_changing else 0)
     # An epidemic that a threshold holds down can take decades to end, but it is worth the wait if it must.
-    must_end = not (setting.renewing or is_importing) and problem.structure.kind == "mixed"
+    must_end = not (setting.renewing or is_importing) and setting.field_then.places <= _FEW_PLACES
     spare = _MOST_STEPS * (4 if must_end else 1)
     for _ in range(_HORIZONS):
         course = setting.course(replace(problem, times=np.array([problem.start + span])), _RTOL)

@@ -10,7 +10,7 @@ from deterministic import branching, percolation
 from deterministic.system import Array, Undefined
 from stochepi.analysis import timing
 from stochepi.analysis.resting import Way
-from stochepi.analysis.setting import LINEAR, Setting
+from stochepi.analysis.setting import Setting
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
 
@@ -60,7 +60,7 @@ def _check_independence(setting: Setting, first: float) -> None:
         decisive = min(5 / np.abs(np.log(invasion.reproduction_number)), 100)
     # Above the threshold many first cases are sure to take off. Below it they may be past a capacity.
     cases = np.ceil(decisive + first * (invasion.reproduction_number <= 1))
-    if invasion.departure(cases * invasion.prevalence) > LINEAR:
+    if not setting.is_linear(invasion, cases * invasion.prevalence):
         raise Undefined(
             f"With {cases:,.0f} cases the rates are no longer in proportion to the cases, as when tracing "
             "has a capacity, so cases do not act independently. Estimate it from runs."

@@ -25,7 +25,7 @@ from stochepi.problem import Problem
 
 RTOL = 1e-6
 # Flows that depart by less than this share from proportion to the cases count as proportional.
-LINEAR = 0.05
+_LINEAR = 0.05
 
 
 class Setting:
@@ -228,6 +228,10 @@ class Setting:
     def circulating(self) -> Mask:
         """The infected rows, less the strains that nobody has by `time`."""
         return self.strains.circulating(self.seeded | self.brought.any(axis=1), timing.seeded_later(self))
+
+    def is_linear(self, invasion: Invasion, cases: Array) -> bool:
+        """Whether this many cases spread infection as a few do."""
+        return not invasion.departure(cases, self.variables(self.strains.spreading)) > _LINEAR
 
     def linearised(self, field: Field, time: float, state: Array, rows: Mask) -> Invasion:
         """The infection in `rows` while it is rare, among the uninfected of `state`."""

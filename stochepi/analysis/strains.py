@@ -30,6 +30,8 @@ class Strains:
         together = leads & leads.T
         cycles = np.unique(together[(transmits & together).any(axis=1)], axis=0)
         self._sustained = cycles.any(axis=0)
+        # Those that infect, or will; not a hospital that cases only end in.
+        self.spreading: Mask = np.asarray(leads[:, transmits.any(axis=1)].any(axis=1))
         names = np.array(roles.structure.compartments)
         # Each with the stages that follow it, such as hospital, which it may share with others.
         found = {

@@ -103,9 +103,9 @@ def period(problem: Problem) -> float:
     return longest
 
 
-def span(problem: Problem) -> float:
+def span(problem: Problem, cycles: int = 4) -> float:
     """Well beyond the model's own horizon, several cycles, and the last change in what does not repeat."""
-    length = max(2 * ((problem.model.until or 0) - problem.start), 200.0, 4 * period(problem))
+    length = max(2 * ((problem.model.until or 0) - problem.start), 200.0, cycles * period(problem))
     single = [x for x in problem.structure.switches if not any(node.op in _TURNS for node in walk([x]))]
     changes = schedules.breakpoints(
         single, problem.tables, problem.bindings(), problem.start, problem.start + 1e3 * length

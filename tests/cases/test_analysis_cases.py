@@ -224,6 +224,12 @@ def test_an_outbreak_has_no_branching_odds_if_a_few_cases_exhaust_the_tracing():
     assert tracing(20).outbreak_probability == pytest.approx(0.2)
 
 
+def test_a_full_hospital_that_infects_nobody_leaves_the_odds_as_they_are():
+    flows = ["S -> I : 0.5*S*contact(I)", "I -> H : 0.2*I", "H -> R : min(0.1*H, 0.1)"]
+    model = se.Model(initial={"S": 99_999, "I": 1, "H": 0, "R": 0}, infected=["I", "H"], transitions=flows)
+    assert se.analyze(model).outbreak_probability == pytest.approx(0.6)
+
+
 def test_r_over_time_warns_that_it_leaves_out_an_exhausted_capacity():
     with pytest.warns(se.StochepiWarning, match="rates per case depend on the number of cases"):
         tracing(20).reproduction_number(until=80, every=10)

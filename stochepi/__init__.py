@@ -23,7 +23,7 @@ else:
         "equations": "analysis",
         "flow_diagram": "analysis",
         "compare": "comparison",
-        "master_equation": "comparison",
+        "master_equation": "master.solving",
         "simulate": "ensemble",
         "sweep": "ensemble",
         "load": "formats",

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from experiments.benchmarks import analysis, chart, costs, ensembles, peers, scaling
 from experiments.benchmarks.race import HEADER, Row
-from stochepi.engines.native.processors import processor
+from stochepi.compiler.native.processors import processor
 
 PEERS = ("rebop", "gillespy2", "libroadrunner", "epydemix", "EoN")
 

@@ -3,19 +3,17 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi.agents.crowd import MOST_AGENTS, too_many
 from stochepi.agents.epidemic import Epidemic
 from stochepi.agents.person import Person
 from stochepi.agents.process import Order
 from stochepi.agents.program import Program
-from stochepi.engines.interface import EVENT_LOG, HISTORY, Batch, Control
+from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Stage
 from stochepi.errors import StochepiError, shorten
 from stochepi.problem import Problem
 from stochepi.problem.rounding import warn_of_rounding
@@ -23,7 +21,7 @@ from stochepi.problem.rounding import warn_of_rounding
 _PASS_OPTIONS = "Write its __init__(self, model, **options) to call super().__init__(model, **options)."
 
 
-class MesaEngine:
+class MesaEngine(Engine):
     """`model_class` is a subclass of Epidemic, a `functools.partial` of one, or a subclass of Person."""
 
     def __init__(self, problem: Problem, model_class: Any = None, history: bool = False) -> None:
@@ -52,9 +50,8 @@ class MesaEngine:
     def __reduce__(self) -> tuple[Any, ...]:
         return MesaEngine, (self.problem, self._given, self._history)
 
-    def run(
-        self, batch: Batch, seed: int, draws: Mapping[str, NDArray[np.float64]], control: Control
-    ) -> None:
+    def advance(self, stage: Stage, batch: Batch) -> None:
+        seed, draws, control = stage.seed, stage.draws, stage.control
         events: list[tuple[Any, ...]] = []
         history: list[tuple[Any, ...]] = []
         declared = self.problem.structure.events

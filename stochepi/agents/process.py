@@ -17,7 +17,7 @@ from stochepi.agents.coupled import CoupledCrowd
 from stochepi.agents.crowd import MOST_AGENTS, Crowd, too_many
 from stochepi.agents.events import Events
 from stochepi.agents.program import Program
-from stochepi.engines.interface import Control
+from stochepi.engines.contract import Control
 from stochepi.expressions.tree import SIZE0, parameter
 from stochepi.problem.initial import starting_state
 

@@ -26,7 +26,7 @@ class _Meter:
         self.done, self.total = done, total
 
     def activity(self) -> str:
-        from stochepi.engines.native.linker import is_busy
+        from stochepi.compiler.native.linker import is_busy
 
         return "Compiling, for the first use only" if is_busy.is_set() else self.title
 

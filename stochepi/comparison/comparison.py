@@ -7,12 +7,13 @@ import os
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
-from stochepi.comparison import figure, report
+from stochepi.comparison import report
 from stochepi.comparison.alignment import Array
 from stochepi.comparison.measurement import Band
 from stochepi.comparison.verdict import Slope
 from stochepi.model import Model
-from stochepi.results.drawing import Destination, save_figure
+from stochepi.plotting import comparison as figure
+from stochepi.plotting.drawing import Destination, save_figure
 from stochepi.tabular.writing import replacing
 
 if TYPE_CHECKING:

@@ -7,8 +7,8 @@ import textwrap
 from html import escape
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from stochepi.comparison import figure
 from stochepi.comparison.verdict import percent
+from stochepi.plotting import comparison as figure
 from stochepi.results.display import picture
 from stochepi.version import __version__
 

@@ -1,9 +1,11 @@
 """The compiled stochastic engines, and the choice among them."""
 
-from stochepi.engines.interface import Engine
-from stochepi.engines.nodes import DEFAULT_TOLERANCE, BinomialEngine, JumpsEngine, LeapEngine
-from stochepi.engines.people import PeopleEngine
-from stochepi.engines.well_mixed import LanesEngine
+from stochepi.engines.contact_network.engine import ContactNetworkEngine
+from stochepi.engines.contract import Engine
+from stochepi.engines.fixed_step.engine import FixedStepEngine
+from stochepi.engines.metapopulation.engine import MetapopulationEngine
+from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
+from stochepi.engines.well_mixed.engine import WellMixedEngine
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 
@@ -26,8 +28,8 @@ def make_engine(
     if method == "tau-leap":
         return _leaping_engine(problem, tolerance or DEFAULT_TOLERANCE, step)
     if kind == "individuals":
-        return PeopleEngine(problem, history)
-    return LanesEngine(problem) if kind == "mixed" else JumpsEngine(problem)
+        return ContactNetworkEngine(problem, history)
+    return WellMixedEngine(problem) if kind == "mixed" else MetapopulationEngine(problem)
 
 
 def _leaping_engine(problem: Problem, tolerance: float, step: float | None) -> Engine:
@@ -38,8 +40,8 @@ def _leaping_engine(problem: Problem, tolerance: float, step: float | None) -> E
     if step is None:
         if tolerance > _LARGEST_TOLERANCE:
             raise StochepiError(f"tolerance must be at most {_LARGEST_TOLERANCE}, not {tolerance:g}.")
-        return LeapEngine(problem, tolerance)
+        return TauLeapEngine(problem, tolerance)
     shortest = max(abs(problem.start), abs(problem.times[-1])) / _MOST_STEPS
     if step < shortest:
         raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {step:g}.")
-    return BinomialEngine(problem, step)
+    return FixedStepEngine(problem, step)

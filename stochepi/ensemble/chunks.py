@@ -6,7 +6,7 @@ import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
 
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 
 # A chunk should be long enough to hide the cost of sending or saving it, and short enough to be worth losing.
 SECONDS = 1.0

@@ -12,7 +12,7 @@ from stochepi.ensemble.summaries import MOST_RUNS, STATISTICS, Summary
 from stochepi.errors import StochepiError
 from stochepi.memory import ALTERNATIVES, check_fits
 from stochepi.results.contents import Contents, Log
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 
 _CHUNK_BYTES, _CHUNK_RUNS = 2**25, 2**20
 _FEWER = "Ask for fewer runs, scenarios or measures, or keep less with record= or every=."

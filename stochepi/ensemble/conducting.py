@@ -21,7 +21,7 @@ from stochepi.errors import StochepiError
 from stochepi.measures import Measure, read_measures
 from stochepi.problem.assembly import Draws
 from stochepi.results.contents import Contents
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 
 
 def conduct(

@@ -13,13 +13,13 @@ from concurrent.futures import BrokenExecutor, CancelledError, ThreadPoolExecuto
 from queue import SimpleQueue
 from typing import Any
 
-from stochepi.engines.interface import Control
+from stochepi.engines.contract import Control
 from stochepi.ensemble.study import Piece, Study
 from stochepi.ensemble.threads import ThreadJob, available_cores
 from stochepi.ensemble.watching import Job
 from stochepi.errors import StochepiError
 from stochepi.problem.assembly import Draws
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 from stochepi.version import __version__
 
 _RECOUNT_SECONDS = 2.0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.engines.interface import Batch
+from stochepi.engines.contract import Batch
 from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import is_true

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from stochepi.engines.interface import EVENT_LOG, Batch, Control
+from stochepi.engines.contract import EVENT_LOG, Batch, Control
 from stochepi.ensemble import settings
 from stochepi.ensemble.scenarios import Key
 from stochepi.ensemble.study import Piece, Study
@@ -86,7 +86,7 @@ class OdeStudy(Study):
     def _solve(
         self, problem: Problem, points: Sequence[int], numbers: Mapping[str, Any], runs: int, control: Control
     ) -> Batch:
-        from stochepi.engines.runge_kutta import RungeKutta
+        from stochepi.meanfield.runge_kutta.driver import RungeKutta
 
         count = len(points) * runs
         if not self.options and RungeKutta.supports(problem):

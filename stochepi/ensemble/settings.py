@@ -9,7 +9,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from stochepi import engines
-from stochepi.engines.interface import Engine
+from stochepi.engines.contract import Engine
 from stochepi.errors import StochepiError, shorten
 from stochepi.expressions.tree import SIZE0
 from stochepi.model import fields

@@ -5,9 +5,10 @@ from __future__ import annotations
 import itertools
 import os
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
-from stochepi.engines.interface import Batch
+from stochepi.engines.contract import Batch
 from stochepi.ensemble import settings
 from stochepi.ensemble.draws import Sources, draw, given_length, warn_of_values_by_node
 from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
@@ -193,16 +194,17 @@ def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress
     if draws:
         settings.check_start(problem, draws)
     engine = settings.make_engine(problem, contents.method, contents.options)
-    batch, shares = Batch.allocate(problem, range(runs)), min(workers, runs)
+    batch, shares = Batch.allocate(problem, range(runs), len(problem.times)), min(workers, runs)
     edges = itertools.pairwise(runs * k // shares for k in range(shares + 1))
     parts = [batch.part(range(*edge)) for edge in edges] if shares > 1 else [batch]
     with Watch(progress, 0, runs) as watch:
         for part in parts:
             own = {name: drawn[part.runs.start : part.runs.stop] for name, drawn in draws.items()}
-            watch.jobs[ThreadJob(watch.finished, engine.run, part, seed, own)] = len(part.runs)
+            advance = partial(engine.start(part.runs, seed, own).advance, into=part, keep_state=False)
+            watch.jobs[ThreadJob(watch.finished, advance, problem.times)] = len(part.runs)
         while watch.jobs:
             watch.poll()
     if shares > 1:
-        batch.gather_logs(parts)
+        batch.gather(parts)
     contents.values, contents.events = batch.values, [batch.events]
     contents.history = [] if batch.history is None else [batch.history]

@@ -19,10 +19,10 @@ from stochepi.ensemble.study import Piece, Study
 from stochepi.ensemble.summaries import Summary
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.problem.assembly import Draws
-from stochepi.results import encoding, netcdf, reading, store
 from stochepi.results.contents import Contents
-from stochepi.results.identity import differences
-from stochepi.results.store import Chunk
+from stochepi.storage import encoding, netcdf, reading, store
+from stochepi.storage.identity import differences
+from stochepi.storage.store import Chunk
 from stochepi.version import __version__
 
 _SCRATCH = ".*.part.nc"

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.engines.interface import Batch, Control, Engine
+from stochepi.engines.contract import Batch, Control, Engine
 from stochepi.ensemble import gauges, settings
 from stochepi.ensemble.scenarios import Scenario, changed, describe
 from stochepi.ensemble.summaries import Summary, bins_for
@@ -21,7 +21,7 @@ from stochepi.measures import Measure
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.assembly import Draws
 from stochepi.results.contents import Contents, Log
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 
 Arrays = dict[str, NDArray[Any]]
 # A variable, and whether it is totalled over nodes.
@@ -159,7 +159,8 @@ class Study:
                 own = {name: drawn[rows] for name, drawn in draws.items()}
                 with self.naming(self.scenarios[point]):
                     engine = self._engine(point)
-                    engine.run(batch, self.seed, own, control)
+                    started = engine.start(batch.runs, self.seed, own)
+                    started.advance(engine.problem.times, control, into=batch, keep_state=False)
                 if control.cancelled:
                     return
                 for name, found in self.gauges.read(engine.problem, batch, own).items():
@@ -169,7 +170,7 @@ class Study:
                     batches.append(batch)
             if batches:
                 whole = Batch(runs, {})
-                whole.gather_logs(batches)
+                whole.gather(batches)
                 piece.events.append(self.gauges.declared_events(whole.events))
                 piece.history += [] if whole.history is None else [whole.history]
 

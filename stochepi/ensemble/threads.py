@@ -8,7 +8,7 @@ from collections.abc import Callable
 from queue import SimpleQueue
 from typing import Any
 
-from stochepi.engines.interface import Control
+from stochepi.engines.contract import Control
 
 MOST_THREADS = max(64, os.cpu_count() or 1)
 _idle: list[SimpleQueue[ThreadJob]] = []

@@ -27,8 +27,8 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.meanfield.bumps import Bumps
 from stochepi.meanfield.course import Course, Observer, field_of
+from stochepi.meanfield.step_limits import Bumps
 from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
 from stochepi.results.totals import is_share

@@ -14,9 +14,9 @@ from deterministic.stepper import DENSE_SIZE
 from deterministic.system import Array, Slopes, System
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
-from stochepi.meanfield.bumps import Bumps
 from stochepi.meanfield.equations import Equations, Form, held
 from stochepi.meanfield.program import Compiled, Program
+from stochepi.meanfield.step_limits import Bumps
 from stochepi.problem import Problem
 
 

@@ -11,7 +11,7 @@ import numpy as np
 from deterministic.integration import Step
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
-from stochepi.engines.interface import EVENT_LOG
+from stochepi.engines.contract import EVENT_LOG
 from stochepi.errors import StochepiError
 from stochepi.meanfield.continuous import Continuous
 from stochepi.meanfield.course import Course

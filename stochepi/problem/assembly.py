@@ -24,6 +24,7 @@ from stochepi.problem.event_rows import EventRows, rows_of
 from stochepi.problem.initial import Start, read_initial, starting_state
 from stochepi.problem.parameters import over_nodes, read_parameters
 from stochepi.problem.slips import slips
+from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
 from stochepi.problem.timeline import make_timeline
 
@@ -42,6 +43,8 @@ class Problem:
     start: float
     times: NDArray[np.float64]
     origin: dt.datetime | None  # the date of t = 0
+    # With `initial=result`: where the earlier runs ended, in this model's terms. It replaces `initial`.
+    carried: State | None = None
 
     @property
     def model(self) -> Model:
@@ -55,6 +58,11 @@ class Problem:
     @property
     def nodes(self) -> int:
         return len(self.labels or "1")
+
+    @property
+    def places(self) -> int:
+        """The nodes and, on a metapopulation, the whole population too."""
+        return self.nodes + (self.labels is not None)
 
     @cached_property
     def tables(self) -> list[NDArray[np.float64]]:
@@ -109,6 +117,16 @@ class Problem:
                 with at("events", index, "nodes"):
                     places[index] = np.isin(np.arange(self.nodes), self.locate(event.nodes))
         return places
+
+    def events_tested(self) -> NDArray[np.bool_]:
+        """Over (place, event): whether the event's condition is tested there."""
+        tested, acts = np.zeros((self.places, len(self.structure.events)), bool), self.event_places()
+        for index, event in enumerate(self.structure.events):
+            if event.table is None and event.by_node:
+                tested[: self.nodes, index] = acts[index]
+            elif event.table is None:
+                tested[-1, index] = True
+        return tested
 
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"

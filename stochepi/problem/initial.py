@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Iterable, Mapping, Set
+from collections.abc import Iterable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -18,6 +18,7 @@ from stochepi.model import Model, fields
 from stochepi.model.drawn import Drawn
 from stochepi.model.fields import REST, at
 from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem.state import State
 
 if TYPE_CHECKING:
     from stochepi.problem.assembly import Problem
@@ -28,6 +29,10 @@ class Start(NamedTuple):
 
     amounts: NDArray[np.float64]  # (run, node, compartment); one node of totals on a contact network
     sizes: NDArray[np.float64]  # N0, over (run, node)
+
+    @classmethod
+    def of(cls, state: State, compartments: Sequence[str]) -> Start:
+        return cls(np.stack([state.counts[name] for name in compartments], axis=-1), state.sizes)
 
 
 def read_initial(model: Model, population: Population | None, changes: Any) -> dict[str, Any]:
@@ -82,6 +87,8 @@ def _count(value: object) -> float | str | Drawn:
 
 def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], whole: bool) -> Start:
     """With `whole`, shares of N0 are rounded and any other fraction is refused."""
+    if problem.carried is not None:
+        return Start.of(problem.carried, problem.structure.compartments)
     population, initial = problem.population, problem.initial
     sizes = None if population is None else np.atleast_1d(_sizes(population))
     bindings = problem.parameter_bindings(draws) | {TIME: problem.start}

@@ -93,7 +93,7 @@ class Structure:
         self.settable += [SEEDED] * self.tracks_seeding
         check_population(self)
         # Kernels built for this structure, by name.
-        self.compiled: dict[str, Any] = {}
+        self.compiled: dict[str, object] = {}
 
     @classmethod
     def of(cls, model: Model, shape: Shape) -> Structure:

@@ -15,6 +15,7 @@ from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
 from stochepi.problem import Problem
 from stochepi.problem.recording import incidence_of
+from stochepi.problem.state import State
 
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
@@ -67,6 +68,7 @@ class Contents:
     locate_peak: PeakLocator | None = None
     measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact
     totals: Mapping[str, Any] = field(default_factory=dict)  # statistics of the totals over nodes
+    state: State | None = None  # at the last output time, where the runs can be carried on
 
     @cached_property
     def sweep_shape(self) -> tuple[int, ...]:

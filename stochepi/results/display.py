@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from stochepi.errors import StochepiError, listing
+from stochepi.plotting import curves, drawing
 from stochepi.populations.network import Network
-from stochepi.results import curves, drawing, statistics
+from stochepi.results import statistics
 from stochepi.results.contents import Contents
 
 # A display must be instant, so it draws nothing larger than this.

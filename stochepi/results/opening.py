@@ -4,8 +4,8 @@ import os
 from pathlib import Path
 
 from stochepi.errors import StochepiError, shorten
-from stochepi.results import reading
 from stochepi.results.result import Result
+from stochepi.storage import reading
 
 
 def open(path: str | os.PathLike[str]) -> Result:
@@ -13,7 +13,7 @@ def open(path: str | os.PathLike[str]) -> Result:
     if not isinstance(path, str | os.PathLike):
         raise StochepiError(f"Expected the path of a result, not {shorten(path)}.")
     if Path(path).expanduser().is_dir():
-        from stochepi.results.store import read_store
+        from stochepi.storage.store import read_store
 
         return Result._of(read_store(path))
     return Result._of(reading.read(path))

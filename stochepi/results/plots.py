@@ -8,9 +8,10 @@ from collections.abc import Hashable, Iterable
 from typing import TYPE_CHECKING, Any
 
 from stochepi.errors import StochepiError, StochepiWarning
-from stochepi.results import curves, graphs, scenarios, spread, tables
+from stochepi.plotting import curves, graphs
+from stochepi.plotting.drawing import Destination, drawing
+from stochepi.results import scenarios, spread, tables
 from stochepi.results.contents import Contents, Names
-from stochepi.results.drawing import Destination, drawing
 
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation

@@ -10,11 +10,12 @@ from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.model.drawn import with_values
 from stochepi.problem import Problem
-from stochepi.results import display, incidence, netcdf, scenarios, spread, tables
+from stochepi.results import display, incidence, scenarios, spread, tables
 from stochepi.results import statistics as reductions
 from stochepi.results.contents import Contents, Log, Names, PeakLocator
 from stochepi.results.plots import Plots
 from stochepi.results.totals import total as total_over_nodes
+from stochepi.storage import netcdf
 from stochepi.tabular.writing import write_csv
 
 if TYPE_CHECKING:

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.plotting.drawing import Destination, colour, count_ticks, drawing, label_nodes, legend, literal
 from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents
-from stochepi.results.drawing import Destination, colour, count_ticks, drawing, label_nodes, legend, literal
 from stochepi.results.tables import tidy
 
 if TYPE_CHECKING:

@@ -9,9 +9,9 @@ import numpy as np
 
 from stochepi.errors import StochepiError
 from stochepi.model import fields
+from stochepi.plotting.drawing import COLOURS, clock, label_nodes, label_time, literal
 from stochepi.results import statistics, tables, totals
 from stochepi.results.contents import Contents
-from stochepi.results.drawing import COLOURS, clock, label_nodes, label_time, literal
 
 HEAT = "YlOrRd"
 

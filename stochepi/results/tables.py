@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.engines.interface import EVENT_LOG
+from stochepi.engines.contract import EVENT_LOG
 from stochepi.errors import StochepiError, shorten
 from stochepi.model.fields import number
 from stochepi.model.table import as_date, days_since

@@ -15,7 +15,7 @@ import stochepi as se
 from stochepi.agents import Epidemic, crowd, mesa_classes
 from stochepi.agents.engine import MesaEngine
 from stochepi.agents.scalar import Scalar
-from stochepi.engines.interface import Batch, Control
+from stochepi.engines.contract import Control
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import FUNCTIONS, Expr, state
 from stochepi.problem import make_problem
@@ -26,8 +26,7 @@ RING = se.ContactNetwork(nx.cycle_graph(12))
 
 def run(model=SIR, runs=range(5), draws=None, history=False, **inputs):
     engine = pickle.loads(pickle.dumps(MesaEngine(make_problem(model, **inputs), history=history)))
-    batch = Batch.allocate(engine.problem, runs)
-    engine.run(batch, 7, draws or {}, Control())
+    batch = engine.start(runs, 7, draws or {}).advance(engine.problem.times)
     return batch
 
 
@@ -109,7 +108,7 @@ def test_the_history_replays_to_the_totals():
 def test_a_cancelled_run_returns_early():
     engine, control = MesaEngine(make_problem(se.load("sis"), population=99, times=[1e9])), Control()
     control.cancel()
-    engine.run(Batch.allocate(engine.problem, range(3)), 1, {}, control)
+    engine.start(range(3), 1, {}).advance(engine.problem.times, control)
     assert control.runs_done == 0
 
 

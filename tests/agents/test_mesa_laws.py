@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import stochepi as se
-from stochepi.comparison.master import master_equation
+from stochepi.master.solving import master_equation
 
 SIR = se.load("sir").replace(parameters={"beta": 1.5, "gamma": 0.5}, initial={"I": 2}, population=8)
 VITAL = SIR.replace(transitions={"birth": "-> S : 1", "death": "I -> : 0.7 * I"})

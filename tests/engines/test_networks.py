@@ -121,6 +121,6 @@ def test_one_kernel_serves_any_graph_and_any_numbers(monkeypatch):
     se.simulate(
         SIR, population=se.Metapopulation(nx.path_graph(3), size=20), parameters={"beta": "0.3 * step(2)"}
     )
-    monkeypatch.setattr("stochepi.engines.native.cache.fetch", lambda *_: pytest.fail("compiled again"))
+    monkeypatch.setattr("stochepi.compiler.native.cache.fetch", lambda *_: pytest.fail("compiled again"))
     larger = se.Metapopulation(nx.star_graph(300), size=50, scale=0.5)
     assert se.simulate(SIR, population=larger, parameters={"beta": "0.7 * step(5)"}, seed=1)["R"].any()

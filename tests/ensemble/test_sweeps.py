@@ -7,9 +7,9 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import stochepi as se
-from stochepi.engines.native import linker
+from stochepi.compiler.native import linker
 from stochepi.ensemble.chunks import Cutter, missing
-from stochepi.results.store import Chunk
+from stochepi.storage.store import Chunk
 
 SEIR = se.load("seir")
 DECAY = se.Model(

@@ -7,8 +7,8 @@ k is counted at k modulo the number of bins, and a range that slides needs no co
 from enum import IntEnum
 from typing import Any
 
-from stochepi.engines.native.linker import link
-from stochepi.engines.native.structs import Floats, Indices, Ints, pack
+from stochepi.compiler.native.linker import link
+from stochepi.compiler.native.structs import Floats, Indices, Ints, pack
 
 # Cells counted together: few enough that their bins stay in the processor's cache.
 TILE = 8

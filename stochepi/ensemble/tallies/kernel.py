@@ -2,7 +2,7 @@
 
 import math
 
-from stochepi.engines.native.jit import kernel
+from stochepi.compiler.native.jit import kernel
 from stochepi.ensemble.tallies import TILE, TallyJob, Task
 
 

@@ -1,0 +1,37 @@
+"""The engine for tau-leaping with a fixed step."""
+
+import math
+
+import numpy as np
+
+from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.native.structs import Fields
+from stochepi.engines.fixed_step.job import FixedStepJob
+from stochepi.engines.shared.node_engine import NodesEngine
+from stochepi.problem import Problem
+
+
+class FixedStepEngine(NodesEngine):
+    kernel_module = "stochepi.engines.fixed_step.kernel"
+    job = FixedStepJob
+    slack = math.inf
+
+    def __init__(self, problem: Problem, step: float) -> None:
+        super().__init__(problem)
+        self.step = step
+
+    def structural_fields(self, layout: Layout) -> Fields:
+        taken = np.maximum(-layout.structure.change, 0)
+        spared = np.zeros(layout.change.shape)
+        spared[:, : taken.shape[1]] = (layout.structure.needs - taken) * (taken > 0)
+        is_exit = (taken.sum(axis=1) == 1) & ~spared.any(axis=1)
+        sources, exits = np.nonzero(taken.T * is_exit)
+        starts = np.searchsorted(sources, np.arange(taken.shape[1] + 1))
+        own = {"exits_start": starts, "exits": exits.copy(), "is_exit": is_exit.astype(np.int64)}
+        own["spared"] = np.take_along_axis(spared, layout.touched, axis=1)
+        return super().structural_fields(layout) | own
+
+    def problem_fields(self, layout: Layout) -> Fields:
+        own = {"step": self.step, "first_rates": self.problem.nodes * len(layout.rates)}
+        states = dict.fromkeys(("midpoint", "pool", "arrivals"), self.problem.nodes * layout.states)
+        return super().problem_fields(layout) | states | own

@@ -1,0 +1,34 @@
+"""The exact engine for a metapopulation."""
+
+from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.native.ir import Module
+from stochepi.compiler.native.structs import BRANCHING, Fields
+from stochepi.engines.metapopulation.job import MetapopulationJob
+from stochepi.engines.shared.node_engine import NodesEngine
+
+
+class MetapopulationEngine(NodesEngine):
+    kernel_module = "stochepi.engines.metapopulation.kernel"
+    job = MetapopulationJob
+
+    def define_more(self, module: Module, layout: Layout) -> None:
+        module.constant("LEAPING", False)
+
+    def problem_fields(self, layout: Layout) -> Fields:
+        fields = super().problem_fields(layout)
+        nodes, terms = self.problem.nodes, len(layout.structure.contacts)
+        first_leaf, leaves = 0, BRANCHING
+        while leaves < nodes:
+            first_leaf, leaves = first_leaf + leaves, leaves * BRANCHING
+        return fields | {
+            "margin": 0.02 if layout.structure.kind == "commuting" else 0.06,
+            "first_leaf": first_leaf,
+            **dict.fromkeys(("tree", "tree_sums"), first_leaf + leaves),
+            **dict.fromkeys(("count_fences", "place_bounds"), 2 * nodes * (terms + 1)),
+            **dict.fromkeys(("prevalence_fences", "contact_bounds"), 2 * nodes * terms),
+            "narrowed": 2 * terms,
+            "beneath": len(layout.rates),
+            "scale_bounds": 2,
+            "pushes_left": 1,
+            "next_share": 1,
+        }

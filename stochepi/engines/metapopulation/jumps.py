@@ -1,0 +1,161 @@
+"""Exact jumps in any number of nodes, by thinning.
+
+Candidates arrive at an upper bound on the total rate. One is given a node by the tree and a transition by the
+node's upper bounds. It is accepted outright if it also falls under the lower bound, and only otherwise is the
+true rate worked out. That covers rates that move with t and rates that depend on neighbours alike.
+"""
+
+import math
+
+from stochepi.compiler.native.jit import inlined, kernel, prefetch
+from stochepi.engines.metapopulation.job import MetapopulationJob
+from stochepi.engines.metapopulation.rate_bounds import (
+    LOW,
+    bound_rates,
+    counts_cell,
+    state_changed,
+    terms_cell,
+    weight_bound,
+)
+from stochepi.engines.metapopulation.rate_tree import choose_node, leaf, total_weight
+from stochepi.engines.shared.events import has_changed
+from stochepi.engines.shared.job import Fault
+from stochepi.engines.shared.migration import choose_edge, departure
+from stochepi.engines.shared.mixing import find_prevalence, scale_at, weight
+from stochepi.engines.shared.model import (
+    COEFFICIENTS,
+    COMMUTING,
+    CONTACTS,
+    EVENTS,
+    LEAPING,
+    MIGRANTS,
+    SINGLE,
+    SMOOTH,
+    STATES,
+    TRANSITIONS,
+    rates,
+)
+from stochepi.engines.shared.node_runs import NEXT_CANDIDATE, NOW
+from stochepi.engines.shared.runs import check_rates, clear, copy, fire, halted, nodes, report, whole
+from stochepi.engines.shared.streams import exponential, uniform
+
+# What `jump_until` returns when no condition has changed.
+UNEVENTFUL = -2
+# From about this many nodes, their rows no longer stay in the processor's own cache.
+_MANY_NODES = 3000
+
+
+@kernel
+def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, height: float, t: float) -> bool:
+    """Replace the bounds on one place after another by the truth, heaviest first, until that decides it."""
+    contact = job.contact + node * CONTACTS()
+    if CONTACTS():
+        scaled_by, first = scale_at(job, t), job.out_start[node]
+        copy(job.contact_bounds + terms_cell(node, LOW, 0), job.narrowed, 2 * CONTACTS())
+        clear(contact, CONTACTS())
+        for edge in range(first, job.out_start[node + 1]):
+            if edge > first and (COMMUTING() or (edge - first) % 8 == 0):
+                bound_rates(job, node, job.narrowed)
+                if not job.low[transition] <= height < job.high[transition]:
+                    return bool(height < job.low[transition])
+            place = job.out_index[edge]
+            find_prevalence(job, job.x, place, scaled_by, t)
+            for term in range(CONTACTS()):
+                part = (
+                    weight(job.out_base, job.out_slope, edge, scaled_by)
+                    * job.prevalence[place * CONTACTS() + term]
+                )
+                contact[term] += part
+                for side in range(2):
+                    assumed = job.prevalence_fences[terms_cell(place, side, term)]
+                    assumed *= weight_bound(job, job.out_base, job.out_slope, edge, side)
+                    cell = terms_cell(0, side, term)
+                    # The margin keeps rounding in the subtraction on the safe side.
+                    margin = (2 * side - 1) * 1e-9 * job.narrowed[cell]
+                    job.narrowed[cell] = max(job.narrowed[cell] - assumed + part + margin, 0.0)
+    x, true_rates = job.x + node * STATES(), job.rates + node * TRANSITIONS()
+    rates(x, contact, job.c + node * COEFFICIENTS(), job.tables, t, true_rates)
+    return check_rates(job, true_rates, node, t, x) and bool(height < true_rates[transition])
+
+
+@inlined
+def _next_node(job: MetapopulationJob) -> int:
+    """The tree seldom changes between candidates, so the following one's rows can be fetched meanwhile."""
+    node = choose_node(job, job.next_share[0])
+    job.next_share[0] = uniform(job)
+    if nodes(job) > _MANY_NODES:
+        likely = choose_node(job, job.next_share[0])
+        for row, width in ((job.x, STATES()), (job.c, COEFFICIENTS())):
+            prefetch(row + likely * width)
+            prefetch(row + ((likely + 1) * width - 1))
+        prefetch(job.tree + leaf(job, likely))
+        prefetch(job.contact_bounds + terms_cell(likely, LOW, 0))
+        prefetch(job.count_fences + counts_cell(likely, LOW, 0))
+    return node
+
+
+@inlined
+def _choose_transition(job: MetapopulationJob, node: int, t: float) -> int:
+    """The transition that a candidate turns out to be, or TRANSITIONS if it is void."""
+    height = uniform(job) * job.tree[0 if SINGLE() else leaf(job, node)]
+    # A single node's bounds are still there from its last update.
+    if not SINGLE():
+        bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
+    chosen, running = 0, 0.0
+    for transition in range(TRANSITIONS()):
+        job.beneath[transition] = running
+        high = job.high[transition]
+        running += high * job.exact[node * TRANSITIONS() + transition] if LEAPING() else high
+        chosen += running <= height
+    if (SMOOTH() or CONTACTS()) and chosen < TRANSITIONS():
+        height -= job.beneath[chosen]
+        if not height < job.low[chosen] and not _is_under_true_rate(job, node, chosen, height, t):
+            return TRANSITIONS()
+    return chosen
+
+
+@inlined
+def _jump(job: MetapopulationJob, node: int, transition: int) -> int:
+    """Returns the node in which a condition may have changed, -1 for several, or UNEVENTFUL."""
+    fire(job, job.x + node * STATES(), transition, 1.0)
+    state_changed(job, node)
+    if MIGRANTS() and transition >= departure(0):
+        target = job.out_index[choose_edge(job, node)]
+        job.x[target * STATES() + job.migrants[transition - departure(0)]] += 1
+        state_changed(job, target)
+        if has_changed(job, job.x, job.c, job.flags, target):
+            return -1
+    elif EVENTS() and not SINGLE():
+        fire(job, job.x + whole(job) * STATES(), transition, 1.0)
+        if has_changed(job, job.x, job.c, job.flags, whole(job)):
+            return node
+    return node if has_changed(job, job.x, job.c, job.flags, node) else UNEVENTFUL
+
+
+@kernel
+def jump_until(job: MetapopulationJob, stop: float, most: int) -> int:
+    """Advance the clock to `stop`, or until a condition changes, or by `most` candidates.
+
+    A candidate beyond `stop` is kept for the next call, so a path does not depend on where it is recorded.
+    """
+    for _ in range(most):
+        t, total = job.clock[NEXT_CANDIDATE], job.tree[0] if SINGLE() else total_weight(job)
+        if math.isnan(t):
+            t = job.clock[NOW] + exponential(job) / total
+        if t >= stop:
+            job.clock[NOW], job.clock[NEXT_CANDIDATE] = stop, t
+            break
+        job.clock[NOW], job.clock[NEXT_CANDIDATE] = t, math.nan
+        node = 0 if SINGLE() else _next_node(job)
+        if node >= nodes(job):
+            continue
+        if total * abs(t) >= 2.0**52:
+            report(job, Fault.RUNAWAY.value, 0, node, t, 0.0, job.x + node * STATES())
+        if halted(job):
+            break
+        transition = _choose_transition(job, node, t)
+        if transition < TRANSITIONS():
+            changed = _jump(job, node, transition)
+            if changed != UNEVENTFUL:
+                return changed
+    return UNEVENTFUL

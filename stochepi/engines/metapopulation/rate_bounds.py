@@ -1,0 +1,256 @@
+"""Bounds on every node's contact terms, cheap enough to keep on a dense network.
+
+A node's counts are fenced in, and its neighbours' bounds assume only that they stay inside. So a jump touches
+no neighbour until it breaks a fence. With commuters, each place's prevalence is fenced in the same way.
+
+    count fences  ->  (commuting) sums at each place  ->  prevalence fences  ->  contact bounds
+"""
+
+import math
+
+from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.compiler.native.structs import Floats
+from stochepi.engines.metapopulation.job import MetapopulationJob
+from stochepi.engines.metapopulation.rate_tree import leaf, set_weight, sum_tree
+from stochepi.engines.shared.job import Fault
+from stochepi.engines.shared.mixing import find_contacts, find_rates, head_count, scale_at, weight
+from stochepi.engines.shared.model import (
+    COEFFICIENTS,
+    COMMUTING,
+    CONTACTS,
+    FIXED_DIVISOR,
+    LEAPING,
+    SCALED,
+    SINGLE,
+    STATES,
+    TRANSITIONS,
+    WEIGHTED,
+    contact_weight_bound,
+    rate_bounds,
+    scale_bounds,
+)
+from stochepi.engines.shared.node_runs import NEXT_CANDIDATE, NOW, check_all_rates
+from stochepi.engines.shared.runs import nodes, report, whole
+from stochepi.engines.shared.streams import uniform
+
+LOW, HIGH = 0, 1
+# A node's weight in the tree is above its rate by this much when set, and is reset once too far above.
+_HEADROOM, _TOO_LOOSE = 1.06, 0.88
+# A running sum that falls by this factor has lost its digits, and is summed afresh.
+_CANCELLED = 1e-4
+
+
+@inlined
+def counts_cell(node: int, side: int, term: int) -> int:
+    return (2 * node + side) * (CONTACTS() + 1) + term
+
+
+@inlined
+def terms_cell(node: int, side: int, term: int) -> int:
+    return (2 * node + side) * CONTACTS() + term
+
+
+@inlined
+def weight_bound(job: MetapopulationJob, base: Floats, slope: Floats, edge: int, side: int) -> float:
+    end = side if not SCALED() or slope[edge] >= 0 else 1 - side
+    return max(weight(base, slope, edge, job.scale_bounds[end]), 0.0) if SCALED() else float(base[edge])
+
+
+@inlined
+def bound_rates(job: MetapopulationJob, node: int, contact: Floats) -> None:
+    """Fill `low` and `high`, given the lower then the upper bounds on the node's contact terms."""
+    c = job.c + node * COEFFICIENTS()
+    rate_bounds(job.x + node * STATES(), contact, contact + CONTACTS(), c, job.low, job.high)
+
+
+@kernel
+def _diagnose(job: MetapopulationJob, node: int) -> None:
+    t = job.clock[NOW]
+    find_rates(job, job.x, t, job.rates)
+    if check_all_rates(job, job.rates, job.x, t):
+        report(job, Fault.UNBOUNDED_RATE.value, 0, node, t, 0.0, job.x + node * STATES())
+
+
+@inlined
+def _node_bound(job: MetapopulationJob, node: int) -> float:
+    bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
+    total, least = 0.0, 0.0
+    for transition in range(TRANSITIONS()):
+        high = job.high[transition]
+        total += high * job.exact[node * TRANSITIONS() + transition] if LEAPING() else high
+        least = high if high < least else least
+    if least >= 0 and total < math.inf:
+        return total
+    _diagnose(job, node)
+    return 0.0
+
+
+@inlined
+def update_node(job: MetapopulationJob, node: int) -> None:
+    bound = _node_bound(job, node)
+    if SINGLE():
+        job.tree[0] = bound
+    elif not _TOO_LOOSE * job.tree[leaf(job, node)] <= bound <= job.tree[leaf(job, node)]:
+        set_weight(job, node, _HEADROOM * bound)
+
+
+@inlined
+def _each(job: MetapopulationJob, node: int, side: int, term: int) -> float:
+    """A bound on what each person in a term counts for."""
+    if not WEIGHTED() or term == CONTACTS():
+        return 1.0
+    return max(contact_weight_bound(2 * term + side, job.c + node * COEFFICIENTS()), 0.0)
+
+
+@inlined
+def _fence_count(job: MetapopulationJob, node: int, term: int) -> None:
+    count = head_count(job, job.x, node, term)
+    if term < CONTACTS():
+        room = job.margin * count + min(count, 1.0)
+    else:
+        room = 0.0 if FIXED_DIVISOR() else job.margin * count / 4
+    job.count_fences[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0)) * _each(
+        job, node, LOW, term
+    )
+    job.count_fences[counts_cell(node, HIGH, term)] = (count + room) * _each(job, node, HIGH, term)
+
+
+@kernel
+def _sum_place(job: MetapopulationJob, place: int, side: int, term: int) -> None:
+    people = 0.0
+    for edge in range(job.in_start[place], job.in_start[place + 1]):
+        count = job.count_fences[counts_cell(job.in_index[edge], side, term)]
+        people += weight_bound(job, job.in_base, job.in_slope, edge, side) * count
+    job.place_bounds[counts_cell(place, side, term)] = people
+
+
+@kernel
+def _sum_contact(job: MetapopulationJob, node: int, side: int, term: int) -> None:
+    exposure = 0.0
+    for edge in range(job.out_start[node], job.out_start[node + 1]):
+        share = job.prevalence_fences[terms_cell(job.out_index[edge], side, term)]
+        exposure += weight_bound(job, job.out_base, job.out_slope, edge, side) * share
+    job.contact_bounds[terms_cell(node, side, term)] = exposure
+
+
+@kernel
+def _highest_visiting_prevalence(job: MetapopulationJob, place: int, term: int) -> float:
+    """A mixture of people is never more infected than the most infected of their homes."""
+    highest = 0.0
+    for edge in range(job.in_start[place], job.in_start[place + 1]):
+        count = job.count_fences[counts_cell(job.in_index[edge], HIGH, term)]
+        if count > 0:
+            highest = max(highest, count / job.count_fences[counts_cell(job.in_index[edge], LOW, CONTACTS())])
+    return highest
+
+
+@inlined
+def _prevalence_bound(job: MetapopulationJob, place: int, side: int, term: int) -> float:
+    sums = job.place_bounds if COMMUTING() else job.count_fences
+    size = sums[counts_cell(place, 1 - side, CONTACTS())]
+    bound = float(sums[counts_cell(place, side, term)] / size) if size > 0 else 0.0
+    # A place with few residents may be all but empty at one end of the window and not at the other.
+    if COMMUTING() and side == HIGH and 2 * size < sums[counts_cell(place, HIGH, CONTACTS())]:
+        return min(_highest_visiting_prevalence(job, place, term), bound if size > 0 else math.inf)
+    return bound
+
+
+@inlined
+def _fence_prevalence(job: MetapopulationJob, place: int, side: int, term: int) -> None:
+    room = 1 + (2 * side - 1) * job.margin if COMMUTING() else 1.0
+    job.prevalence_fences[terms_cell(place, side, term)] = room * _prevalence_bound(job, place, side, term)
+
+
+@kernel
+def _announce_prevalence(job: MetapopulationJob, place: int, term: int) -> None:
+    for side in range(2):
+        change = -job.prevalence_fences[terms_cell(place, side, term)]
+        _fence_prevalence(job, place, side, term)
+        change += job.prevalence_fences[terms_cell(place, side, term)]
+        for edge in range(job.in_start[place], job.in_start[place + 1]):
+            cell = terms_cell(job.in_index[edge], side, term)
+            before = job.contact_bounds[cell]
+            job.contact_bounds[cell] += weight_bound(job, job.in_base, job.in_slope, edge, side) * change
+            if job.contact_bounds[cell] < _CANCELLED * before:
+                _sum_contact(job, job.in_index[edge], side, term)
+    for edge in range(job.in_start[place], job.in_start[place + 1]):
+        update_node(job, job.in_index[edge])
+    job.pushes_left[0] -= job.in_start[place + 1] - job.in_start[place]
+
+
+@inlined
+def _review_place(job: MetapopulationJob, place: int, counted: int) -> None:
+    """After the bounds on one of a place's counts have moved. Its size bears on every term."""
+    for term in range(CONTACTS()):
+        if counted == term or counted == CONTACTS():
+            low, high = _prevalence_bound(job, place, LOW, term), _prevalence_bound(job, place, HIGH, term)
+            top = job.prevalence_fences[terms_cell(place, HIGH, term)]
+            inside = low >= job.prevalence_fences[terms_cell(place, LOW, term)] and top / 2 <= high <= top
+            if not (COMMUTING() and inside):
+                _announce_prevalence(job, place, term)
+
+
+@kernel
+def _move_fence(job: MetapopulationJob, node: int, term: int) -> None:
+    low, high = (
+        job.count_fences[counts_cell(node, LOW, term)],
+        job.count_fences[counts_cell(node, HIGH, term)],
+    )
+    _fence_count(job, node, term)
+    if not COMMUTING():
+        _review_place(job, node, term)
+        return
+    for side in range(2):
+        change = job.count_fences[counts_cell(node, side, term)] - (high if side else low)
+        for edge in range(job.out_start[node], job.out_start[node + 1]):
+            cell = counts_cell(job.out_index[edge], side, term)
+            before = job.place_bounds[cell]
+            job.place_bounds[cell] += weight_bound(job, job.out_base, job.out_slope, edge, side) * change
+            if job.place_bounds[cell] < _CANCELLED * before:
+                _sum_place(job, job.out_index[edge], side, term)
+    for edge in range(job.out_start[node], job.out_start[node + 1]):
+        _review_place(job, job.out_index[edge], term)
+
+
+@kernel
+def rebuild(job: MetapopulationJob) -> None:
+    """Derive every bound from the state alone."""
+    job.clock[NEXT_CANDIDATE] = math.nan
+    if SINGLE():
+        update_node(job, 0)
+        return
+    job.next_share[0] = uniform(job)
+    if CONTACTS():
+        scale_at(job, job.clock[NOW])
+        if WEIGHTED():
+            # It reports any multiplier that is negative.
+            find_contacts(job, job.x, job.clock[NOW])
+        scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)
+        for node in range(nodes(job)):
+            for term in range(CONTACTS() + 1):
+                _fence_count(job, node, term)
+        for place in range(nodes(job)):
+            for cell in range(2 * (CONTACTS() + 1) if COMMUTING() else 0):
+                _sum_place(job, place, cell % 2, cell // 2)
+            for cell in range(2 * CONTACTS()):
+                _fence_prevalence(job, place, cell % 2, cell // 2)
+        # Often enough that rounding cannot build up in the running sums, rarely enough to cost nothing.
+        job.pushes_left[0] = 1000 * (job.in_start[nodes(job)] + nodes(job))
+    for node in range(nodes(job)):
+        for cell in range(2 * CONTACTS()):
+            _sum_contact(job, node, cell % 2, cell // 2)
+        job.tree[leaf(job, node)] = _HEADROOM * _node_bound(job, node)
+    sum_tree(job)
+
+
+@inlined
+def state_changed(job: MetapopulationJob, node: int) -> None:
+    for term in range(CONTACTS() if FIXED_DIVISOR() or not CONTACTS() else CONTACTS() + 1):
+        count = head_count(job, job.x, node, term)
+        fences = job.count_fences + counts_cell(node, LOW, term)
+        low, high = count * _each(job, node, LOW, term), count * _each(job, node, HIGH, term)
+        if (low < fences[0]) | (high > fences[CONTACTS() + 1]):
+            _move_fence(job, node, term)
+            if job.pushes_left[0] < 0:
+                rebuild(job)
+    update_node(job, node)

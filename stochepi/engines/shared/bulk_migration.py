@@ -1,0 +1,50 @@
+"""Migration of many at once. `edge_counts` holds how many of each migrating compartment take each edge."""
+
+from stochepi.compiler.native.jit import kernel
+from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared.job import NodesJob
+from stochepi.engines.shared.migration import choose_edge
+from stochepi.engines.shared.model import MIGRANTS, STATES
+from stochepi.engines.shared.runs import nodes
+from stochepi.engines.shared.samplers import binomial
+
+
+@kernel
+def scatter(job: NodesJob, node: int, migrant: int, count: float) -> None:
+    first, end = job.out_start[node], job.out_start[node + 1]
+    if count < end - first:
+        for _ in range(int(count)):
+            job.edge_counts[choose_edge(job, node) * MIGRANTS() + migrant] += 1
+        return
+    for edge in range(first, end):
+        passed = job.onward[edge - 1] if edge > first else 0.0
+        taking = binomial(job, count, job.out_base[edge] / (1 - passed)) if edge < end - 1 else count
+        job.edge_counts[edge * MIGRANTS() + migrant] += taking
+        count -= taking
+
+
+@kernel
+def recall(job: NodesJob, node: int, migrant: int, count: float, travelling: float) -> None:
+    """Take back `count` of the `travelling` who were scattered."""
+    for edge in range(job.out_start[node], job.out_start[node + 1]):
+        here = job.edge_counts[edge * MIGRANTS() + migrant]
+        if here and count:
+            taken = min(max(binomial(job, count, here / travelling), count - (travelling - here)), here)
+            job.edge_counts[edge * MIGRANTS() + migrant] -= taken
+            count, travelling = count - taken, travelling - here
+
+
+@kernel
+def deliver(job: NodesJob, x: Floats) -> None:
+    for edge in range(job.out_start[nodes(job)]):
+        for migrant in range(MIGRANTS()):
+            x[job.out_index[edge] * STATES() + job.migrants[migrant]] += job.edge_counts[
+                edge * MIGRANTS() + migrant
+            ]
+
+
+@kernel
+def deliver_mean(job: NodesJob, node: int, migrant: int, amount: float, x: Floats) -> None:
+    if amount:
+        for edge in range(job.out_start[node], job.out_start[node + 1]):
+            x[job.out_index[edge] * STATES() + job.migrants[migrant]] += amount * job.out_base[edge]

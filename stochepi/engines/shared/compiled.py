@@ -1,0 +1,68 @@
+"""The engine contract for a compiled kernel."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.arrays import FloatArray, Records
+from stochepi.compiler.native.structs import Fields
+from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Stage
+from stochepi.engines.shared.driver import KernelDriver, time_fields
+from stochepi.engines.shared.state_fields import StateFields
+from stochepi.problem.initial import Start, starting_state
+from stochepi.problem.rounding import warn_of_rounding
+
+
+class CompiledEngine(KernelDriver, Engine):
+    def advance(self, stage: Stage, batch: Batch) -> None:
+        self.advance_with(stage, batch, {}, history_room=0)
+
+    def advance_with(self, stage: Stage, batch: Batch, more: Fields, history_room: int) -> None:
+        """A kernel cannot allocate, so if a log overflows the runs are repeated with the room they need."""
+        problem, runs, control = self.problem, len(batch.runs), stage.control
+        events, start = problem.structure.events, self._start(stage)
+        more = more | time_fields(stage.start, stage.times) | {"key": _key(stage), "control": control.flags}
+        nodes = problem.nodes if any(event.by_node and not event.table for event in events) else 1
+        dated = runs * sum(len(rows.times) for rows in problem.event_rows)
+        room = [len(events) * (8 * nodes * runs + 4096) + dated, history_room]
+        while True:
+            log, history = np.empty((room[0], 4)), np.empty((room[1], 6))
+            rounding, needed = np.zeros((len(events) + 1, 2)), np.zeros(2, np.int64)
+            if events or history_room:
+                more |= {"event_log": log, "event_room": len(log), "rounding": rounding, "logged": needed}
+            if history_room:
+                more |= {"history": history, "history_room": len(history)}
+            states = StateFields(problem, self.built.layout, stage.before, runs)
+            self.execute(batch, start, stage.draws, more | states.fields)
+            if control.cancelled or (needed[0] <= room[0] and needed[1] <= room[1]):
+                break
+            control.flags[1] -= runs
+            room = np.maximum(room, needed).tolist()
+        if events:
+            batch.events = _as_records(log[: needed[0]], EVENT_LOG)
+        if history_room:
+            batch.history = _as_records(history[: needed[1]], HISTORY)
+        if stage.keeps_state and not control.cancelled:
+            batch.state = states.read(float(stage.times[-1]), stage.number + 1, start)
+        for event, (asked, made) in zip(events, rounding.tolist(), strict=False):
+            warn_of_rounding(event.name, asked, made)
+
+    def _start(self, stage: Stage) -> Start:
+        if stage.before is not None:
+            return Start.of(stage.before, self.problem.structure.compartments)
+        return starting_state(self.problem, stage.draws, whole=True) if stage.draws else self.problem.counts
+
+
+def _key(stage: Stage) -> NDArray[np.uint64]:
+    text = hex(stage.seed) + (f" {stage.number}" if stage.number else "")
+    return np.frombuffer(hashlib.blake2b(text.encode(), digest_size=32).digest(), np.uint64)
+
+
+def _as_records(rows: FloatArray, dtype: np.dtype[np.void]) -> Records:
+    """Rows that start with a run's number, ordered by it."""
+    order = np.argsort(rows[:, 0], kind="stable")
+    records = np.empty(len(rows), dtype)
+    for column, name in enumerate(dtype.names or ()):
+        records[name] = rows[order, column]
+    return records

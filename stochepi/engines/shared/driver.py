@@ -1,0 +1,171 @@
+"""Driving a compiled kernel: building it, filling in its job, calling it and explaining its faults."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import ClassVar
+
+import numpy as np
+
+from stochepi.arrays import FloatArray
+from stochepi.compiler.codegen.functions import define_functions
+from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.native.ir import Module
+from stochepi.compiler.native.linker import Kernel, link
+from stochepi.compiler.native.structs import Fields, pack
+from stochepi.engines.contract import Batch
+from stochepi.engines.shared.event_fields import event_fields, table_fields
+from stochepi.engines.shared.job import KNOWN_WINDOWS, Clock, Fault, Job
+from stochepi.errors import StochepiError
+from stochepi.expressions.schedules import UNRESOLVED_SWITCH
+from stochepi.expressions.tree import SIZE0, parameter
+from stochepi.problem import Problem, faults
+from stochepi.problem.assembly import Draws
+from stochepi.problem.initial import Start
+
+
+@dataclass(frozen=True)
+class _Built:
+    """A kernel with the parts of its job that depend on the structure alone."""
+
+    module: str
+    source: str
+    layout: Layout
+    fields: Fields
+
+    @cached_property
+    def kernel(self) -> Kernel:
+        return link(self.module, self.source)
+
+
+class KernelDriver:
+    """A subclass names its kernel and job, and adds its own code and fields in the three hooks below."""
+
+    kernel_module: ClassVar[str]
+    job: ClassVar[type[Job]]
+    whole_people: ClassVar[bool] = True
+    # The kernel function that is told whenever an event has changed a count.
+    count_listener: ClassVar[str | None] = None
+    slack = 0.2
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+        self._places = problem.event_places()
+        self._fields: Fields | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_fields": None}
+
+    def define_more(self, module: Module, layout: Layout) -> None:
+        """Generate any functions that only this kernel links to."""
+
+    def structural_fields(self, layout: Layout) -> Fields:
+        return event_fields(layout) | {
+            "touched": layout.touched,
+            "touched_by": np.take_along_axis(layout.change, layout.touched, axis=1),
+            "size_input": layout.places.get(SIZE0, -1),
+            "known_count": 1,
+            "slivers": 1,
+            "control": 2,
+            "stream": 4,
+            "cursor": 1,
+            "clock": len(Clock),
+            "low": len(layout.rates),
+            "high": len(layout.rates),
+        }
+
+    def problem_fields(self, layout: Layout) -> Fields:
+        problem, structure = self.problem, self.problem.structure
+        rows = problem.places
+        inputs = np.zeros((rows, len(layout.inputs)))
+        for place, node in enumerate(layout.inputs):
+            value = problem.values[node.value] if node.op == "parameter" else node.value or 0.0
+            inputs[:, place] = value if isinstance(value, float) else np.resize(value, rows)
+        windows = KNOWN_WINDOWS if structure.switches or layout.smooth else 1
+        return table_fields(problem, layout) | {
+            **time_fields(problem.start, problem.times),
+            "node_count": problem.nodes,
+            "inputs": inputs,
+            "tables": _joined(problem.tables) if problem.tables else 0,
+            "slack": self.slack,
+            "event_places": self._places.astype(np.int64) if structure.events else 0,
+            "known_ends": windows,
+            "known_coefficients": windows * (len(layout.places) - len(layout.inputs)),
+            "x": rows * layout.states,
+            "c": rows * len(layout.places),
+            "flags": 2 * rows * len(structure.events),
+            "rates": problem.nodes * len(layout.rates),
+        }
+
+    @property
+    def built(self) -> _Built:
+        known = self.problem.structure.compiled
+        if self.kernel_module not in known:
+            layout, module = Layout(self.problem.structure, self.whole_people), Module()
+            define_functions(module, layout, self.count_listener)
+            self.define_more(module, layout)
+            fields = self.structural_fields(layout)
+            known[self.kernel_module] = _Built(self.kernel_module, str(module), layout, fields)
+        built = known[self.kernel_module]
+        assert isinstance(built, _Built)
+        return built
+
+    def execute(self, batch: Batch, start: Start, draws: Draws, more: Fields) -> None:
+        """Call the kernel once. `more` holds the fields of this call alone."""
+        problem, built = self.problem, self.built
+        if self._fields is None:
+            self._fields = built.fields | self.problem_fields(built.layout)
+        if draws:
+            problem.check_requirements(problem.parameter_bindings(draws) | {SIZE0: start.sizes})
+        fault = np.zeros(5 + len(problem.structure.compartments))
+        columns = [batch.values[name].ctypes.data for name in problem.structure.recorded]
+        fields = self._fields | more
+        fields |= {
+            "first_run": batch.runs.start,
+            "runs": len(batch.runs),
+            "columns": np.array(columns, np.int64),
+            "initial": start.amounts,
+            "sizes": start.sizes,
+            "starts_differ": int(len(start.amounts) > 1),
+            "fault": fault,
+        }
+        if used := [name for name in draws if parameter(name) in built.layout.places]:
+            fields |= {
+                "drawn": len(used),
+                "drawn_inputs": np.array([built.layout.places[parameter(name)] for name in used]),
+                "draws": np.array([draws[name] for name in used]),
+            }
+        block, _alive = pack(self.job, fields)
+        built.kernel(block)
+        if fault[0]:
+            raise _explain(problem, fault)
+
+
+def time_fields(start: float, times: FloatArray) -> Fields:
+    return {"start": start, "times": np.append(times, np.nan), "outputs": len(times)}
+
+
+def _joined(tables: list[FloatArray]) -> FloatArray:
+    offsets = len(tables) + 1 + np.cumsum([0, *(table.size for table in tables)])
+    return np.concatenate([offsets, *(table.ravel() for table in tables)])
+
+
+def _explain(problem: Problem, fault: FloatArray) -> StochepiError:
+    index, node, time, value, state = int(fault[1]), int(fault[2]), fault[3], fault[4], fault[5:]
+    match Fault(int(fault[0])):
+        case Fault.INVALID_RATE:
+            return faults.invalid_rate(problem, index, value, time, node, state)
+        case Fault.UNBOUNDED_RATE:
+            return faults.unbounded_rate(problem, time, node, state)
+        case Fault.INVALID_SETTING:
+            return faults.invalid_setting(problem, index, time, node, state)
+        case Fault.INVALID_MOVE:
+            return faults.invalid_move(problem, index, value, time, node, state)
+        case Fault.INVALID_WEIGHT:
+            return faults.invalid_weight(problem, problem.structure.contacts[index], value, time, node)
+        case Fault.ENDLESS_EVENTS:
+            return faults.endless_events(problem, index, time)
+        case Fault.INVALID_SCALE:
+            return faults.invalid_scale(value, time)
+        case Fault.UNRESOLVED_SWITCH:
+            return StochepiError(UNRESOLVED_SWITCH)
+    return faults.runaway(problem, time, node, state)

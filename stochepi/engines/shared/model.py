@@ -1,0 +1,217 @@
+"""What a kernel may ask of the model. `codegen` writes the bodies.
+
+`x` is a node's state, `c` its coefficients and `contact` its value of each contact term.
+"""
+# mypy: disable-error-code="empty-body"
+
+from stochepi.compiler.native.jit import linked
+from stochepi.compiler.native.structs import Floats, Ints, Words
+from stochepi.engines.shared.job import Job
+
+
+@linked
+def COMPARTMENTS() -> int: ...
+@linked
+def STATES() -> int:
+    """Compartments, the transitions' counts that are wanted, then some of those as at the last output."""
+
+
+@linked
+def TRANSITIONS() -> int: ...
+@linked
+def MIGRANTS() -> int:
+    """How many of the transitions, at the end, are departures to another node."""
+
+
+@linked
+def TOUCHED() -> int: ...
+@linked
+def CONTACTS() -> int: ...
+@linked
+def CHANNELS() -> int: ...
+@linked
+def INPUTS() -> int: ...
+@linked
+def COEFFICIENTS() -> int: ...
+@linked
+def EVENTS() -> int: ...
+@linked
+def MOVES() -> int: ...
+@linked
+def DATED() -> int:
+    """Whether any event has a table."""
+
+
+@linked
+def WEIGHTED() -> int:
+    """Whether a multiplier inside contact() differs by node."""
+
+
+@linked
+def STEPS() -> int: ...
+@linked
+def SMOOTH() -> int: ...
+@linked
+def SINGLE() -> int: ...
+@linked
+def COMMUTING() -> int: ...
+@linked
+def SCALED() -> int: ...
+@linked
+def FIXED_DIVISOR() -> int:
+    """Whether contact() divides by N0, rather than by a size that changes."""
+
+
+@linked
+def OUTPUTS_CONTACT() -> int: ...
+@linked
+def LANES() -> int: ...
+@linked
+def LEAPING() -> int: ...
+@linked
+def hold(c: Floats, tables: Floats, t: float) -> None:
+    """Compute the coefficients that hold from t to the next breakpoint."""
+
+
+@linked
+def steady(c: Floats, tables: Floats, start: float, end: float) -> float:
+    """1 if there is certainly no breakpoint in (start, end]."""
+
+
+@linked
+def enclose(c: Floats, tables: Floats, start: float, end: float) -> float:
+    """Bound the smooth coefficients over [start, end], and return the largest relative width."""
+
+
+@linked
+def rates(x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None:
+    """On a contact network these are per person."""
+
+
+@linked
+def rate_bounds(x: Floats, below: Floats, above: Floats, c: Floats, low: Floats, high: Floats) -> None:
+    """Bounds over the window, for contact terms between `below` and `above`."""
+
+
+@linked
+def channel_rates(x: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None: ...
+@linked
+def channel_bounds(x: Floats, c: Floats, low: Floats, high: Floats) -> None: ...
+@linked
+def scale(c: Floats, tables: Floats, t: float) -> float: ...
+@linked
+def scale_bounds(c: Floats, low: Floats, high: Floats) -> None: ...
+@linked
+def condition(event: int, x: Floats, c: Floats) -> float: ...
+@linked
+def is_settled(event: int, below: Floats, above: Floats, c: Floats) -> float:
+    """1 if the condition is the same for every state between `below` and `above`."""
+
+
+@linked
+def rates_have_no_step(below: Floats, above: Floats, c: Floats) -> float:
+    """1 if no rate jumps among the states between `below` and `above`."""
+
+
+@linked
+def apply_settings(
+    event: int, x: Floats, c: Floats, tables: Floats, t: float, amounts: Floats, rounding: Floats
+) -> float:
+    """Also fills in the moves' amounts. Returns 0 if a parameter was given a value that is not finite."""
+
+
+@linked
+def counts_changed(job: Job, run: int, event: int) -> None:
+    """Tells an engine that follows individuals. For the others it does nothing."""
+
+
+@linked
+def contact_weight(term: int, c: Floats, tables: Floats, t: float) -> float: ...
+@linked
+def contact_weight_bound(cell: int, c: Floats) -> float:
+    """Over the window: the lower bound of term k at 2k, and its upper bound at 2k + 1."""
+
+
+@linked
+def record(
+    x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, columns: Ints, index: int
+) -> None: ...
+@linked
+def advance_all(lanes: Floats, streams: Words, active: int) -> int: ...
+@linked
+def advance_few(lanes: Floats, streams: Words, active: int) -> int: ...
+@linked
+def log_of_normal(x: float) -> float: ...
+@linked
+def rank(sums: Floats, target: float) -> int:
+    """How many of BRANCHING rising sums are at most `target`."""
+
+
+@linked
+def PAIRS() -> int: ...
+@linked
+def net_change(flows: Floats, factor: float, base: Floats, out: Floats) -> None:
+    """out = base + factor * the change that these numbers of firings make in their own node."""
+
+
+@linked
+def outflows(rates: Floats, counted: Floats, out: Floats) -> None: ...
+@linked
+def damping(
+    x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, counted: Floats, out: Floats
+) -> None:
+    """The size of the Jacobian's diagonal, from the transitions that are `counted`."""
+
+
+@linked
+def CAPPED() -> int:
+    """How many rates hold a difference, and so may fall to 0 while no compartment is small."""
+
+
+@linked
+def firings_left(x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None:
+    """For each such transition, about how many of its own firings would bring its rate to 0."""
+
+
+@linked
+def BENDS() -> int: ...
+@linked
+def STEEP_RATES() -> int: ...
+@linked
+def bends_in_rates(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
+    """The kinks and jumps between `below` and `above`, with contacts moving by this share."""
+
+
+@linked
+def bends_in_one_rate(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
+    """The most in any one rate that can have several. A steep curve counts by how far it is followed."""
+
+
+@linked
+def curvature(c: Floats, tables: Floats, start: float, end: float) -> float:
+    """The most that a smooth coefficient's slope varies, times the length of time, relative to its size."""
+
+
+@linked
+def variances(rates: Floats, out: Floats) -> None: ...
+@linked
+def mark_changed(rates: Floats, out: Floats) -> None:
+    """Add each rate to the states that its transition changes."""
+
+
+@linked
+def mark_read(rates: Floats, out: Floats) -> None: ...
+@linked
+def smallest_changed(level: Floats, out: Floats) -> None:
+    """For each transition, the least level among the states that it changes and that some rate reads."""
+
+
+@linked
+def smallest_read(level: Floats, out: Floats) -> None: ...
+@linked
+def source_of(transition: int) -> int: ...
+@linked
+def channel_transition(channel: int) -> int: ...
+@linked
+def channel_compartment(channel: int) -> int:
+    """The compartment contacted, or -1 for a spontaneous channel."""

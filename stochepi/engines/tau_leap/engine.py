@@ -1,0 +1,70 @@
+"""The engine for adaptive tau-leaping."""
+
+import math
+
+import numpy as np
+
+from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.codegen.stoichiometry import (
+    define_curvature,
+    define_damping,
+    define_firings_left,
+    define_stoichiometry,
+    live_states,
+    reversible_pairs,
+    stepped_rates,
+)
+from stochepi.compiler.native.ir import Module
+from stochepi.compiler.native.structs import Fields
+from stochepi.engines.metapopulation.engine import MetapopulationEngine
+from stochepi.engines.tau_leap.bends import define_bends
+from stochepi.engines.tau_leap.job import PAIR_CELLS, Plan, TauLeapJob
+from stochepi.problem import Problem
+
+DEFAULT_TOLERANCE = 0.01
+
+
+class TauLeapEngine(MetapopulationEngine):
+    kernel_module = "stochepi.engines.tau_leap.kernel"
+    job = TauLeapJob
+
+    def __init__(self, problem: Problem, tolerance: float) -> None:
+        super().__init__(problem)
+        self.tolerance = tolerance
+
+    def define_more(self, module: Module, layout: Layout) -> None:
+        module.constant("LEAPING", True)
+        define_stoichiometry(module, layout)
+        define_damping(module, layout)
+        define_firings_left(module, layout)
+        define_bends(module, layout)
+        define_curvature(module, layout)
+
+    def structural_fields(self, layout: Layout) -> Fields:
+        pairs = reversible_pairs(layout)
+        own: Fields = {
+            "is_live": live_states(layout) * 1.0,
+            "has_step": stepped_rates(layout) * 1.0,
+            "pairs": np.array(pairs, np.int64),
+            "pair_count": len(pairs),
+        }
+        return super().structural_fields(layout) | own
+
+    def problem_fields(self, layout: Layout) -> Fields:
+        nodes, span = self.problem.nodes, float(self.problem.times[-1] - self.problem.start)
+        rates, states = nodes * len(layout.rates), (nodes + 1) * layout.states
+        return super().problem_fields(layout) | {
+            "tolerance": self.tolerance,
+            # The errors are of second order in the step, and of first order in 1 / count.
+            "reach": 4 * math.sqrt(self.tolerance),
+            "few": max(0.3 / self.tolerance, 10.0),
+            # Even where nothing turns over, one count's noise takes several steps to pass into another's.
+            "least_pace": 1 / math.sqrt(self.tolerance) / max(span, 1e-300),
+            "plan": len(Plan),
+            "trial_contact": len(layout.structure.contacts),
+            "pair_work": nodes * len(reversible_pairs(layout)) * PAIR_CELLS,
+            "stages": 4 * rates,
+            **dict.fromkeys(("exact", "leaping", "means", "probed"), rates),
+            **dict.fromkeys(("level", "drift", "damping", "trial", "marks", "below", "above"), states),
+            **dict.fromkeys(("before_leap", "before_jumps"), states),
+        }

@@ -1,0 +1,44 @@
+"""The arguments of the adaptive leaping kernel."""
+
+from enum import IntEnum
+
+from stochepi.compiler.native.structs import Floats, Ints
+from stochepi.engines.metapopulation.job import MetapopulationJob
+
+# Working space for each reversible pair in each node.
+PAIR_CELLS = 10
+
+
+class Plan(IntEnum):
+    """How many of each a leap has."""
+
+    LEAPING = 0
+    EXACT = 1
+    FAST_PAIRS = 2
+
+
+class TauLeapJob(MetapopulationJob):
+    tolerance: float
+    reach: float  # the largest product of a step and a rate per person
+    few: float  # a compartment with fewer people than this is simulated exactly
+    least_pace: float  # one over the longest step
+    is_live: Floats  # whether any rate reads the state
+    has_step: Floats  # whether the transition's rate jumps at some count
+    pair_count: int
+    pairs: Ints  # rows of A, B, the transition from A to B, and the one back
+    pair_work: Floats
+    plan: Ints
+    leaping: Floats  # (node, transition): 1 if it leaps. In a fast pair it is neither leaping nor exact
+    level: Floats  # the state, with each member of a fast pair counting as the pair's total
+    drift: Floats
+    damping: Floats
+    marks: Floats
+    below: Floats
+    above: Floats
+    stages: Floats
+    trial: Floats
+    means: Floats
+    probed: Floats
+    trial_contact: Floats
+    before_leap: Floats  # the state
+    before_jumps: Floats

@@ -1,0 +1,172 @@
+"""Choosing a leap's length, and which transitions take part in it.
+
+A transition leaps unless it changes a small compartment; the others fire one jump at a time. The step is the
+longest in which no large compartment turns over by more than `reach`. `leap_limits` and
+`leap_thresholds` may shorten it. A *pace* is one over the longest step that something allows.
+"""
+
+import math
+
+from stochepi.compiler.native.jit import inlined
+from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared.model import (
+    BENDS,
+    CAPPED,
+    COEFFICIENTS,
+    CONTACTS,
+    EVENTS,
+    PAIRS,
+    SMOOTH,
+    STATES,
+    STEEP_RATES,
+    STEPS,
+    TRANSITIONS,
+    damping,
+    firings_left,
+    net_change,
+    outflows,
+    smallest_changed,
+    smallest_read,
+)
+from stochepi.engines.shared.runs import clear, copy, nodes
+from stochepi.engines.tau_leap.fast_pairs import FAST, NOISE, choose_fast_pairs, speed, work
+from stochepi.engines.tau_leap.job import Plan, TauLeapJob
+from stochepi.engines.tau_leap.step_limits import (
+    add_arrivals,
+    is_curved_in_time,
+    pace_of_fast_pairs,
+    pace_of_small_counts,
+)
+from stochepi.engines.tau_leap.thresholds import AT_BEND, AT_THRESHOLD, look_ahead
+
+LEAPING, EXACT, FAST_PAIRS = map(int, Plan)
+# Near a condition or among modest counts, a transition that fires fewer times than this goes jump by jump.
+_HANDFUL = 4.0
+# Taking jumps and leaps in turn is less accurate than leaping alone, so it needs a faster pace.
+_SPLIT = 1.6
+# The pace is this much faster where a rate bends, or where a jump may change a condition.
+_CAREFUL = 8.0
+
+
+@inlined
+def _pool(values: Floats, a: int, b: int) -> None:
+    values[a] = values[b] = values[a] + values[b]
+
+
+@inlined
+def _sort_node(job: TauLeapJob, node: int, t: float) -> float:
+    """Sort a node's transitions by the sizes of its compartments, and return the pace of the large ones."""
+    rates, leaping = job.rates + node * TRANSITIONS(), job.leaping + node * TRANSITIONS()
+    exact, level = job.exact + node * TRANSITIONS(), job.level + node * STATES()
+    drift, outflow, turnover = job.below, job.above, 0.0
+    copy(job.x + node * STATES(), level, STATES())
+    copy(job.drift + node * STATES(), drift, STATES())
+    for transition in range(TRANSITIONS()):
+        exact[transition] = 1.0
+    for pair in range(PAIRS()):
+        if speed(job, node, pair):
+            exact[job.pairs[4 * pair + 2]] = exact[job.pairs[4 * pair + 3]] = 0.0
+    outflows(rates, exact, outflow)
+    for pair in range(PAIRS()):
+        if speed(job, node, pair):
+            a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
+            turnover = max(turnover, work(job, node, pair)[NOISE] / 2)
+            _pool(level, a, b)
+            _pool(drift, a, b)
+            _pool(outflow, a, b)
+
+    smallest_changed(level, job.low)
+    for transition in range(TRANSITIONS()):
+        leaping[transition] = exact[transition] if job.low[transition] >= job.few else 0.0
+        exact[transition] -= leaping[transition]
+    contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
+    damping(job.x + node * STATES(), contact, c, job.tables, t, leaping, job.damping)
+    if CAPPED():
+        # The last few free beds are a small count too, though no compartment holds them.
+        firings_left(job.x + node * STATES(), contact, c, job.tables, t, job.low)
+        for transition in range(TRANSITIONS()):
+            if leaping[transition] and (job.low[transition] < job.few or rates[transition] == 0):
+                leaping[transition], exact[transition] = 0.0, 1.0
+    for i in range(STATES()):
+        if job.is_live[i] and level[i] >= job.few:
+            turnover = max(turnover, max(max(outflow[i], abs(drift[i])) / level[i], job.damping[i]))
+    return turnover / job.reach
+
+
+@inlined
+def _sort(job: TauLeapJob, t: float, step: float) -> float:
+    if PAIRS():
+        choose_fast_pairs(job, t, step)
+    pace = job.least_pace
+    for node in range(nodes(job)):
+        pace = max(pace, _sort_node(job, node, t))
+    return pace
+
+
+@inlined
+def _make_rare_exact(job: TauLeapJob, step: float, is_near: bool) -> float:
+    """Make rare transitions exact where there are small counts. Returns the slowest fast pair's rate."""
+    leaps, jumps, fast, slowest = 0, 0, 0, math.inf
+    for node in range(nodes(job)):
+        smallest_read(job.level + node * STATES(), job.low)
+        # Splitting one chain of transitions between the two parts would shift a near-critical growth rate.
+        has_jumps = False
+        for cell in range(node * TRANSITIONS(), (node + 1) * TRANSITIONS()):
+            has_jumps |= job.exact[cell] * job.rates[cell] > 0
+        for transition in range(TRANSITIONS()):
+            cell = node * TRANSITIONS() + transition
+            rare = _HANDFUL if is_near or job.low[transition] < 10 * job.few else 0.0
+            rare = job.few if has_jumps or job.low[transition] < job.few else rare
+            if job.leaping[cell] and job.rates[cell] * step < rare:
+                job.leaping[cell], job.exact[cell] = 0.0, 1.0
+            leaps += job.leaping[cell] * job.rates[cell] > 0
+            jumps += job.exact[cell] > 0
+        for pair in range(PAIRS()):
+            if speed(job, node, pair):
+                fast, slowest = fast + 1, min(slowest, speed(job, node, pair))
+    job.plan[LEAPING], job.plan[EXACT], job.plan[FAST_PAIRS] = leaps + fast, jumps, fast
+    return slowest
+
+
+@inlined
+def _pace_with_jumps(job: TauLeapJob, t: float, pace: float) -> float:
+    pace *= _SPLIT
+    for node in range(nodes(job)):
+        pace = max(pace, pace_of_small_counts(job, node, t))
+    return max(pace, pace_of_fast_pairs(job)) if PAIRS() and job.plan[FAST_PAIRS] else pace
+
+
+@inlined
+def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
+    """Given `rates`, fill `leaping`, `exact` and `plan`, and return the step."""
+    clear(job.drift, nodes(job) * STATES())
+    for node in range(nodes(job)):
+        drift = job.drift + node * STATES()
+        net_change(job.rates + node * TRANSITIONS(), 1.0, drift, drift)
+    add_arrivals(job, job.rates, job.drift)
+    step, pace, is_sorted, is_near = longest, 0.0, False, False
+    while True:
+        if not is_sorted:
+            pace = _sort(job, t, step)
+            step = min(step, 1 / pace)
+        # Equal steps to the next stop, rather than a sliver at the end.
+        step = longest if step >= longest else longest / math.ceil(min(longest / step, 1e15) - 1e-6)
+        slowest = _make_rare_exact(job, step, is_near)
+        is_sorted = not slowest * step < FAST
+        if not is_sorted:
+            continue
+        if not job.plan[LEAPING] or step <= 1e-15 * longest:
+            return step
+        needed = _pace_with_jumps(job, t, pace) if job.plan[EXACT] else pace
+        if step * needed > 1.001:
+            step = 1 / needed
+            continue
+        ahead = look_ahead(job, t, step, pace) if EVENTS() or STEPS() or BENDS() or STEEP_RATES() else 0
+        if ahead == AT_THRESHOLD:
+            is_near = True
+        elif not (
+            (ahead == AT_BEND and step * pace * _CAREFUL > 1)
+            or (SMOOTH() and is_curved_in_time(job, t, step))
+        ):
+            return step
+        step /= 2

@@ -1,0 +1,150 @@
+"""Looking ahead for an event's condition, or a jump or bend in a rate, that a step might pass over."""
+
+import math
+
+import numpy as np
+
+from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.engines.shared.events import is_tested
+from stochepi.engines.shared.mixing import find_contacts, find_rates
+from stochepi.engines.shared.model import (
+    BENDS,
+    COEFFICIENTS,
+    CONTACTS,
+    EVENTS,
+    SINGLE,
+    STATES,
+    STEEP_RATES,
+    TRANSITIONS,
+    bends_in_one_rate,
+    bends_in_rates,
+    is_settled,
+    mark_changed,
+    net_change,
+    rates_have_no_step,
+    variances,
+)
+from stochepi.engines.shared.runs import clear, nodes, whole
+from stochepi.engines.tau_leap.job import TauLeapJob
+from stochepi.engines.tau_leap.step_limits import add_arrivals
+
+# What `look_ahead` finds, if anything.
+AT_BEND, AT_THRESHOLD = 1, 2
+# How far a count might move in the step, how far the leap might move it, and how far it is likely to move.
+_POSSIBLE, _BY_LEAP, _LIKELY = range(3)
+# Divided by `reach`: how many leaps ahead to look for a narrow band in a rate.
+_BAND = 1.6
+
+
+@inlined
+def _find_final_rates(job: TauLeapJob, t: float, step: float) -> None:
+    """Put in `probed` a first guess at the rates after a leap that noise carries further than its mean."""
+    for cell in range(nodes(job) * TRANSITIONS()):
+        job.means[cell] = job.leaping[cell] * job.rates[cell] * step
+    for node in range(nodes(job)):
+        net_change(
+            job.means + node * TRANSITIONS(), 1.0, job.x + node * STATES(), job.trial + node * STATES()
+        )
+        variances(job.means + node * TRANSITIONS(), job.damping + node * STATES())
+    add_arrivals(job, job.means, job.trial)
+    for cell in range(nodes(job) * STATES()):
+        noise = 3 * math.sqrt(job.damping[cell])
+        job.trial[cell] = max(job.trial[cell] + (noise if job.trial[cell] > job.x[cell] else -noise), 0.0)
+    find_rates(job, job.trial, t + step, job.probed)
+    if CONTACTS():
+        find_contacts(job, job.x, t)
+
+
+@inlined
+def _find_movement(job: TauLeapJob, t: float, step: float) -> None:
+    """For each count: its drift in `damping`, its variance in `trial`, and in `marks` whether it leaps."""
+    # Flows that balance now, or are 0, may not be so at the end of the step.
+    _find_final_rates(job, t, step)
+    drift, variance, leapt, final, highest = job.damping, job.trial, job.marks, job.probed, job.means
+    clear(leapt, (whole(job) + 1) * STATES())
+    clear(drift, (whole(job) + 1) * STATES())
+    for cell in range(nodes(job) * TRANSITIONS()):
+        is_pair = job.leaping[cell] + job.exact[cell] == 0
+        final[cell] = final[cell] if 0 <= final[cell] < math.inf and not is_pair else job.rates[cell]
+        highest[cell], job.stages[cell] = max(final[cell], job.rates[cell]), 1 - job.exact[cell]
+    for node in range(nodes(job)):
+        net_change(final + node * TRANSITIONS(), 1.0, drift + node * STATES(), drift + node * STATES())
+        variances(highest + node * TRANSITIONS(), variance + node * STATES())
+        mark_changed(job.stages + node * TRANSITIONS(), leapt + node * STATES())
+    add_arrivals(job, final, drift)
+    add_arrivals(job, highest, variance)
+    add_arrivals(job, job.stages, leapt)
+    for i in range(0 if SINGLE() else STATES()):
+        total = whole(job) * STATES() + i
+        variance[total] = job.drift[total] = 0.0
+        for node in range(nodes(job)):
+            variance[total] += variance[node * STATES() + i]
+            job.drift[total] += job.drift[node * STATES() + i]
+            leapt[total] += leapt[node * STATES() + i]
+            drift[total] += drift[node * STATES() + i]
+    for cell in range((whole(job) + 1) * STATES()):
+        drift[cell] = max(abs(job.drift[cell]), abs(drift[cell])) * step
+        variance[cell] *= step
+
+
+@inlined
+def _may_cross(job: TauLeapJob, row: int, extent: int, with_rates: bool) -> bool:
+    """Whether a condition could change, or a rate jump. Leaves the counts' ranges in `below` and `above`."""
+    for i in range(STATES()):
+        cell = row * STATES() + i
+        drift, sd = job.damping[cell], math.sqrt(job.trial[cell])
+        radius = 1.5 * drift + 4 * sd + 1 if sd and (extent == _POSSIBLE or job.marks[cell]) else 0.0
+        radius = float(np.floor(drift + 1.5 * sd)) if extent == _LIKELY else radius
+        job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
+    c = job.c + row * COEFFICIENTS()
+    if with_rates and not rates_have_no_step(job.below, job.above, c):
+        return True
+    for event in range(EVENTS()):
+        if is_tested(job, event, row) and not is_settled(event, job.below, job.above, c):
+            return True
+    return False
+
+
+@inlined
+def _leaps_a_stepped_rate(job: TauLeapJob, node: int) -> bool:
+    found = False
+    for transition in range(TRANSITIONS()):
+        found |= job.leaping[node * TRANSITIONS() + transition] * job.has_step[transition] > 0
+    return found
+
+
+@inlined
+def _nears_a_band(job: TauLeapJob, node: int, share: float) -> bool:
+    """Whether a rate bends more than once within a few leaps, as `max(0, 1 - abs(R - 500) / 3)` does."""
+    leaps = _BAND / job.reach
+    for i in range(STATES()):
+        cell = node * STATES() + i
+        radius = leaps * (job.damping[cell] + math.sqrt(job.trial[cell])) if job.marks[cell] else 0.0
+        job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
+    contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
+    return bends_in_one_rate(job.below, job.above, contact, c, min(leaps * share, 1.0)) > 1.5
+
+
+@kernel
+def look_ahead(job: TauLeapJob, t: float, step: float, pace: float) -> int:
+    """AT_THRESHOLD if the step must be shorter, AT_BEND if it must be well under the usual, or else 0.
+
+    The leap must not cross a threshold. Jumps may, but only now and then if the leap depends on it.
+    """
+    _find_movement(job, t, step)
+    found = 0
+    for row in range(whole(job) + 1):
+        is_node = row < nodes(job)
+        if STEEP_RATES() and is_node and _nears_a_band(job, row, job.reach * step * pace):
+            return AT_THRESHOLD
+        is_crossing = _may_cross(job, row, _POSSIBLE, is_node)
+        if BENDS() and is_node:
+            contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
+            if bends_in_rates(job.below, job.above, contact, c, job.reach * step * pace):
+                found = AT_BEND
+        if is_crossing:
+            is_seen = is_node and _leaps_a_stepped_rate(job, row)
+            if _may_cross(job, row, _BY_LEAP, is_node) or _may_cross(job, row, _LIKELY, is_seen):
+                return AT_THRESHOLD
+            found = AT_BEND
+    return found

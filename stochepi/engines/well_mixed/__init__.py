@@ -1,0 +1,1 @@
+"""Exact runs of one well-mixed population."""

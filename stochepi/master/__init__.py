@@ -1,0 +1,1 @@
+"""The master equation: the exact distribution of a small model."""

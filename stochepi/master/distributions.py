@@ -1,0 +1,99 @@
+"""What the master equation returns: the distribution of each recorded name at each output time."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.master.chain import Array
+
+if TYPE_CHECKING:
+    import xarray as xr
+
+
+class Marginal(NamedTuple):
+    values: Array
+    probabilities: Array
+
+    @classmethod
+    def of(cls, values: Array, mass: Array) -> Marginal:
+        distinct, places = np.unique(values, return_inverse=True)
+        return cls(distinct, np.bincount(places, mass).astype(float))
+
+    def mean(self) -> float:
+        return float(np.average(self.values, weights=self.probabilities))
+
+    def sd(self) -> float:
+        if len(self.values) == 1:
+            return 0.0
+        return float(np.sqrt(np.average((self.values - self.mean()) ** 2, weights=self.probabilities)))
+
+
+# For each name, over time and then node.
+Marginals = Mapping[str, Sequence[Sequence[Marginal]]]
+
+
+class Distributions:
+    """Exact marginal distributions over time.
+
+    `error` is, at each of `times`, the probability that truncation has lost: no probability here is off by
+    more. `states` is the largest number of states that was in use.
+    """
+
+    def __init__(
+        self,
+        times: Array,
+        error: Array,
+        states: int,
+        marginals: Marginals,
+        labels: Sequence[Any] | None = None,
+        totals: Marginals | None = None,
+    ) -> None:
+        self.times, self.error, self.states = times, error, states
+        self._marginals, self._labels, self._totals = marginals, labels, totals
+
+    def mean(self, name: str) -> xr.DataArray:
+        """Over (time[, node])."""
+        return self._label(name, [[one.mean() for one in nodes] for nodes in self._find(name)])
+
+    def sd(self, name: str) -> xr.DataArray:
+        """The standard deviation, over (time[, node])."""
+        return self._label(name, [[one.sd() for one in nodes] for nodes in self._find(name)])
+
+    def distribution(self, name: str) -> xr.DataArray:
+        """The probability of each value, over (time[, node], value)."""
+        marginals = self._find(name)
+        values = np.unique(np.concatenate([one.values for nodes in marginals for one in nodes]))
+        table = np.zeros((len(marginals), len(marginals[0]), len(values)))
+        for time, nodes in enumerate(marginals):
+            for node, one in enumerate(nodes):
+                table[time, node, np.searchsorted(values, one.values)] = one.probabilities
+        return self._label(name, table, value=values)
+
+    def total(self) -> Distributions:
+        """The compartments and transitions summed over the nodes of a metapopulation."""
+        if self._totals is None:
+            return self
+        return Distributions(self.times, self.error, self.states, self._totals)
+
+    def _find(self, name: str) -> Sequence[Sequence[Marginal]]:
+        if name not in self._marginals:
+            raise StochepiError(f"{shorten(name)} was not recorded. {suggestion(name, self._marginals)}")
+        return self._marginals[name]
+
+    def _label(self, name: str, table: Any, **more: Array) -> xr.DataArray:
+        import xarray as xr
+
+        nodes = np.fromiter(self._labels or [0], object)
+        coords = {"time": self.times, "node": nodes, **more}
+        array = xr.DataArray(np.asarray(table), coords, list(coords), name)
+        return array.isel(node=0, drop=True) if self._labels is None else array
+
+    def __repr__(self) -> str:
+        return (
+            f"<Distributions of {', '.join(self._marginals)} at {len(self.times):,} times; "
+            f"{self.states:,} states, error {self.error[-1]:.1e}>"
+        )

@@ -1,0 +1,185 @@
+"""Events applied to many states of the master equation at once."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi import limits
+from stochepi.errors import StochepiError
+from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.tree import SIZE0, Expr, parameter, state
+from stochepi.master.chain import Array, Chain, too_large
+from stochepi.model.events import Move
+from stochepi.problem import faults
+from stochepi.problem.event_rows import EVERYWHERE
+from stochepi.problem.rounding import warn_of_rounding, whole_counts
+
+# The `armed` block: an event can fire, waits for its condition to turn false, or has had its one firing.
+_READY, _WAITING, _SPENT = 0.0, 1.0, 2.0
+# A row's status is 0 while it runs, STOPPED after a stop, and k + 1 once event k has left it impossible.
+STOPPED = -1.0
+# The outcomes of a move that may be listed at once, for each of `max_states`.
+_OUTCOMES_A_STATE = 20
+Places = NDArray[np.bool_]
+
+
+class Outcomes(NamedTuple):
+    """States after events, each with the row that it came from and its chance of doing so."""
+
+    rows: Array
+    origins: NDArray[np.intp]
+    chances: Array
+
+    def take(self, chosen: Any) -> Outcomes:
+        return Outcomes(self.rows[chosen], self.origins[chosen], self.chances[chosen])
+
+
+class Events:
+    def __init__(self, chain: Chain, max_states: int) -> None:
+        self.chain, self.events, self._most = chain, chain.structure.events, max_states
+        tables = chain.problem.tables
+        self._places = chain.problem.event_places()
+        self._conditions = [Evaluator([event.when], tables) for event in self.events]
+        self._settings = []
+        for event in self.events:
+            if chain.people and event.changes_counts:
+                raise StochepiError(
+                    f"The master equation cannot do the event {event.name!r}: on a contact network it sets "
+                    "compartments, which moves people chosen at random. Use simulate()."
+                )
+            whole = whole_counts(event.compartments, chain.structure.hosts)
+            formulas = replace(event, compartments=whole.counts).formulas
+            self._settings.append(Evaluator([*formulas, whole.asked, whole.made], tables))
+        # For each event: how far its settings have asked counts to change, and how far they did.
+        self._rounding = np.zeros((len(self.events), 2))
+
+    def arm(self, rows: Array) -> None:
+        """Prepare the states at the start."""
+        for index, event in enumerate(self.events):
+            self.chain.block(rows, "armed")[:, index] = _READY if event.fire_at_start else _WAITING
+
+    def warn_of_rounding(self) -> None:
+        for event, (asked, made) in zip(self.events, self._rounding.tolist(), strict=True):
+            warn_of_rounding(event.name, asked, made)
+
+    def settle(self, rows: Array, epoch: float, after_jump: bool) -> Outcomes:
+        """Fire all that has turned true: at `epoch`, or after a jump in the stretch from it."""
+        active = Outcomes(rows, np.arange(len(rows)), np.ones(len(rows)))
+        if not self.events:
+            return active
+        settled, goes_on = [], rows[:, -1] == 0
+        for _ in range(limits.EVENT_CASCADE):
+            settled.append(active.take(~goes_on))
+            active = active.take(goes_on)
+            if not len(active.rows):
+                return Outcomes(*map(np.concatenate, zip(*settled, strict=True)))
+            firings = [firing for k in range(len(self.events)) for firing in self._due(active.rows, k, epoch)]
+            # Through a round, `origins` counts the rows that began it.
+            now = active._replace(origins=np.arange(len(active.rows)))
+            fired = np.zeros(len(active.rows), bool)
+            for index, where, columns in firings:
+                if after_jump and any("time" in expr.kinds for expr in self.events[index].formulas):
+                    raise StochepiError(
+                        f"The master equation cannot do the event {self.events[index].name!r}: it fires at a "
+                        "random time and sets a value from t, which makes the states a continuum. "
+                        "Use simulate()."
+                    )
+                now = self._fire(now, index, where[now.origins], columns, epoch)
+                fired |= where.any(axis=1)
+            goes_on = fired[now.origins] & (now.rows[:, -1] == 0)
+            active = now._replace(origins=active.origins[now.origins])
+        raise faults.endless_events(self.chain.problem, index, epoch)
+
+    def _due(self, rows: Array, index: int, epoch: float) -> Iterator[tuple[int, Places, dict[Expr, float]]]:
+        """Each firing: its event, where over (row, node), and the values in its row of the event's table."""
+        event, armed = self.events[index], self.chain.block(rows, "armed")[:, index]
+        if event.table is None:
+            if (where := self._turned_true(rows, index, epoch)).any():
+                yield index, where, {}
+            return
+        table, done = self.chain.problem.event_rows[index], armed.copy()
+        armed[:] = end = int(table.times.searchsorted(epoch, side="right"))
+        for row in range(int(done.min()), end):
+            node = table.nodes[row]
+            places = self._places[index] if node == EVERYWHERE else np.arange(armed.shape[1]) == node
+            columns = zip(map(parameter, event.columns.values()), table.values[row].tolist(), strict=True)
+            yield index, places & (done <= row), dict(columns)
+
+    def _turned_true(self, rows: Array, index: int, epoch: float) -> Places:
+        event, bindings = self.events[index], self.chain.bindings(rows, epoch, epoch)
+        if not event.by_node:
+            counts = map(state, range(self.chain.structure.width))
+            bindings |= {leaf: bindings[leaf].sum(axis=1, keepdims=True) for leaf in counts}
+            bindings[SIZE0] = self.chain.sizes.sum()
+        holds = (self._conditions[index](bindings)[0] != 0) & self._places[index]
+        armed = self.chain.block(rows, "armed")[:, index]
+        due: Places = holds & (armed == _READY)
+        armed[:] = np.where((armed == _SPENT) | (due & event.once), _SPENT, np.where(holds, _WAITING, _READY))
+        return due
+
+    def _fire(
+        self, before: Outcomes, index: int, where: Places, columns: dict[Expr, float], epoch: float
+    ) -> Outcomes:
+        chain, event, rows = self.chain, self.events[index], before.rows
+        *found, asked, made = self._settings[index](chain.bindings(rows.copy(), epoch, epoch) | columns)
+        self._rounding[index] += np.sum(asked * where), np.sum(made * where)
+        values, impossible = iter(found), np.zeros(where.shape, bool)
+        for name, value in zip(event.parameters, values, strict=False):
+            setting = chain.block(rows, "settings")[:, chain.structure.settable.index(name)]
+            np.copyto(setting, value + 0.0, where=where)
+        for compartment, count in zip(event.compartments, values, strict=False):
+            np.copyto(chain.block(rows, "counts")[:, compartment], count + 0.0, where=where)
+            impossible |= where & ~np.logical_and(count >= 0, count <= limits.COUNT)
+        amounts = [np.where(where, amount, 0.0) for amount in values]
+        for move, amount in zip(event.moves, amounts, strict=True):
+            impossible |= ~((amount >= 0) & (amount <= (1 if move.by_chance else limits.COUNT)))
+        if event.stop:
+            rows[where.any(axis=1) & (rows[:, -1] == 0), -1] = STOPPED
+        rows[impossible.any(axis=1) & (rows[:, -1] <= 0), -1] = index + 1
+        now = before._replace(origins=np.arange(len(rows)))
+        for move, amount in zip(event.moves, amounts, strict=True):
+            for node in np.flatnonzero(amount.any(axis=0)).tolist():
+                now = self._move(
+                    now, move, node, np.where(rows[:, -1] > 0, 0.0, amount[:, node])[now.origins]
+                )
+        return now._replace(origins=before.origins[now.origins])
+
+    def _move(self, before: Outcomes, move: Move, node: int, amount: Array) -> Outcomes:
+        """Every way in which a move can turn out in one node."""
+        from scipy.stats import binom
+
+        counts = self.chain.block(before.rows, "counts")[..., node]
+        present = np.full(len(counts), np.inf) if move.source is None else counts[:, move.source]
+        ways = np.where(amount > 0, present + 1, 1) if move.by_chance else 1 + (amount % 1 > 0)
+        if ways.sum() > _OUTCOMES_A_STATE * self._most:
+            raise too_large(f"an event's move has {ways.sum():,.0f} outcomes")
+        parents = np.repeat(np.arange(len(ways)), ways.astype(int))
+        k, amount = np.arange(len(parents)) - np.searchsorted(parents, parents), amount[parents]
+        if move.by_chance:
+            moved, chances = k, binom.pmf(k, present[parents], amount)
+        else:
+            moved = np.minimum(np.floor(amount) + k, present[parents])
+            chances = np.where(k, amount % 1, 1 - amount % 1)
+        after = before.take(parents)
+        for end, sign in ((move.source, -1), (move.target, 1)):
+            if end is not None:
+                self.chain.block(after.rows, "counts")[:, end, node] += sign * moved
+        return after._replace(chances=after.chances * chances).take(chances > 0)
+
+    def fault(self, row: Array, time: float) -> StochepiError:
+        """The error for a state that an event has left impossible."""
+        counts = self.chain.counts(row[None])[0]
+        valid = ((counts >= 0) & (counts <= limits.COUNT)).all(axis=0)
+        if valid.all():
+            name = self.events[int(row[-1]) - 1].name
+            return StochepiError(
+                f"By t = {time:.6g}, a move of the event {name!r} can have a chance outside 0 to 1, "
+                "or a negative number of people. Bound it with min() or max()."
+            )
+        node = int(valid.argmin())
+        return faults.invalid_setting(self.chain.problem, int(row[-1]) - 1, time, node, counts[:, node])

@@ -1,0 +1,1 @@
+"""A compiled solver for many small ODEs."""

@@ -1,0 +1,1 @@
+"""Results in NetCDF files, and in stores of many such files."""

@@ -1,0 +1,52 @@
+"""Telling whether two results come from the same inputs, and if not, how they differ."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from stochepi.errors import shorten
+from stochepi.model.drawn import Drawn
+from stochepi.populations.network import Network
+from stochepi.results.contents import Contents
+from stochepi.storage import encoding, netcdf
+
+
+def differences(stored: Contents, given: Contents) -> list[str]:
+    return list(_differences(_identity(stored), _identity(given)))
+
+
+def _identity(contents: Contents) -> dict[str, Any]:
+    """Everything that decides the runs, as it would be after a trip through a file."""
+    problem = contents.problem
+    described = netcdf.description(contents) | {"record": problem.structure.recorded}
+    identity: dict[str, Any] = encoding.loads(encoding.dumps(described))
+    identity |= identity.pop("options")
+    declared = problem.model.to_dict()
+    identity["model"] = declared | {
+        f"order of {key}": list(declared[key]) for key in ("initial", "transitions")
+    }
+    identity |= {"method": contents.method, "seed": contents.seed, "times": problem.times}
+    identity |= {"draws": dict(contents.draws), "order of the sweep": list(contents.sweep)}
+    if isinstance(problem.population, Network):
+        identity["network"] = netcdf.network_arrays(problem.population)
+    return identity
+
+
+def _differences(stored: Any, given: Any, place: str = "") -> Iterator[str]:
+    if isinstance(stored, Mapping) and isinstance(given, Mapping):
+        for key in {**stored, **given}:
+            yield from _differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
+    elif isinstance(stored, list) and isinstance(given, list) and len(stored) == len(given):
+        for number, (was, now) in enumerate(zip(stored, given, strict=True), 1):
+            yield from _differences(was, now, f"{place}.{number}")
+    elif isinstance(stored, Drawn) and isinstance(given, Drawn):
+        return  # The draws themselves are compared.
+    elif isinstance(stored, np.ndarray) or isinstance(given, np.ndarray):
+        if not np.array_equal(stored, given):
+            yield f"{place} differ"
+    elif stored != given:
+        was, now = ("not given" if value is None else shorten(value, 50) for value in (stored, given))
+        yield f"{place} was {was} and is now {now}"

@@ -1,0 +1,182 @@
+"""Writing results as NetCDF. docs/results.md describes the format."""
+
+from __future__ import annotations
+
+import io
+import os
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from stochepi.populations import Metapopulation
+from stochepi.populations.network import Network
+from stochepi.results.contents import VARIABLES, Contents, Field, Log
+from stochepi.results.totals import slices
+from stochepi.storage import encoding
+from stochepi.tabular.writing import replacing
+from stochepi.version import __version__
+
+FORMAT = 1
+_LARGE_FROM = 2**28  # values
+_PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
+
+
+class _PatientFile(io.FileIO):
+    """A file that keeps a failure to itself, to be raised once HDF5 has let go."""
+
+    failure: BaseException | None = None
+
+    def write(self, data: Any) -> int:
+        rest = memoryview(data).cast("B")
+        size = len(rest)
+        try:
+            while rest and not self.failure:
+                rest = rest[super().write(rest) :]
+        except BaseException as error:
+            self.failure = error
+        return size
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+@contextmanager
+def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]:
+    import h5netcdf
+
+    # HDF5 can crash the process after a failed write, so it never sees one. Unless the file is `large`, it
+    # does not touch the disk at all.
+    with replacing(path) as scratch, _PatientFile(scratch, "w+") as stream, io.BytesIO() as draft:
+        try:
+            with h5netcdf.File(stream if large else draft, "w") as file:
+                file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
+                yield file
+            stream.write(draft.getvalue())
+        finally:
+            if stream.failure:
+                raise stream.failure
+
+
+def save(contents: Contents, path: str | os.PathLike[str]) -> None:
+    with creating(path, sum(entry.array.size for entry in contents.fields) > _LARGE_FROM) as file:
+        notes = {"keys": keys(contents), "measure_notes": contents.measure_notes}
+        inputs = encoding.dumps(description(contents) | notes)
+        file.attrs.update(model=contents.problem.model.to_toml(), method=contents.method, inputs=inputs)
+        if contents.seed is not None:
+            file.attrs["seed"] = str(contents.seed)
+        write_fields(file, contents, contents.fields)
+        write_logs(file, "events", contents.events)
+        write_logs(file, "history", contents.history)
+        if isinstance(contents.problem.population, Network):
+            write_columns(file.create_group("network"), network_arrays(contents.problem.population))
+        peaks = contents.located_peaks()
+        if peaks:
+            group = file.create_group("peaks")
+            group.attrs["of"] = encoding.dumps(list(peaks))
+            write_columns(group, {f"peak{k}": np.ravel(peak) for k, peak in enumerate(peaks.values())})
+
+
+def description(contents: Contents) -> dict[str, Any]:
+    """The inputs, but for the model, the method, the seed and the large arrays."""
+    described = contents.request()
+    population = described["population"]
+    if isinstance(population, Network):
+        settings = (
+            ("coupling", "away", "immobile", "scale")
+            if isinstance(population, Metapopulation)
+            else ("normalize",)
+        )
+        described["population"] = {name: getattr(population, name) for name in settings}
+    del described["times"]
+    sweep = {
+        dim: {name: list(column) for name, column in given.items()}
+        if isinstance(given, Mapping)
+        else list(given)
+        for dim, given in contents.sweep.items()
+    }
+    return described | {
+        "runs": contents.runs,
+        "options": contents.options,
+        "sweep": sweep,
+        "statistics": contents.statistics,
+    }
+
+
+def keys(contents: Contents) -> dict[str, dict[str, str]]:
+    """Where each of the user's names is in the file."""
+    roles = (*VARIABLES, "draw")
+    return {role: {f.name: f.key for f in contents.fields if f.role == role} for role in roles}
+
+
+def network_arrays(network: Network) -> dict[str, Any]:
+    weights = network.weights
+    arrays = {"pointers": weights.indptr, "targets": weights.indices, "weights": weights.data}
+    arrays["labels"] = np.frombuffer(encoding.dumps(list(network.labels)).encode(), np.uint8)
+    return arrays | ({"sizes": network.sizes} if isinstance(network, Metapopulation) else {})
+
+
+def write_fields(file: Any, contents: Contents, fields: Sequence[Field]) -> None:
+    for entry in fields:
+        for dim, size in zip(entry.dims, entry.array.shape, strict=True):
+            if dim not in file.dimensions:
+                file.dimensions[dim] = size
+    beside = [
+        entry for entry in fields if entry.role in ("date", "sweep", "draw") and entry.dims != (entry.key,)
+    ]
+    for role, name, key, dims, array in fields:
+        variable = _write(file, key, dims, contents.problem.times if role == "date" else array)
+        if role == "date":
+            variable.attrs.update(
+                units=f"days since {contents.problem.origin}", calendar="proleptic_gregorian"
+            )
+        if key != name:
+            variable.attrs["long_name"] = encoding.printable(name)
+        coordinates = [entry.key for entry in beside if entry.dims[0] in dims and " " not in entry.key]
+        if role in VARIABLES and coordinates:
+            variable.attrs["coordinates"] = " ".join(coordinates)
+
+
+def write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
+    """The logs end to end, a variable a column. `lengths` says how many entries each point of a sweep has."""
+    parts = list(logs)
+    if parts:
+        log, group = np.concatenate(parts), file.create_group(title)
+        group.dimensions["entry"] = len(log)
+        for column in log.dtype.names or ():
+            _write(group, column, ("entry",), log[column])
+        write_columns(group, {"lengths": np.array(list(map(len, parts)))})
+
+
+def write_columns(group: Any, columns: Mapping[str, Any]) -> None:
+    for name, array in columns.items():
+        group.dimensions[f"{name}_index"] = len(array)
+        _write(group, name, (f"{name}_index",), array)
+
+
+def _write(group: Any, key: str, dims: tuple[str, ...], array: Any) -> Any:
+    import h5py
+
+    if array.dtype == object:
+        texts = np.array(encoding.distinct_texts(array), object)
+        return group.create_variable(key, dims, h5py.string_dtype(), data=texts)
+    packing = {"compression": "gzip", "compression_opts": 1, "shuffle": True, "fletcher32": True}
+    if array.size < _PACKED_FROM:
+        packing = {}
+    dtype = np.int8 if array.dtype == bool else array.dtype
+    variable = group.create_variable(key, dims, dtype, chunking_heuristic="h5py", **packing)
+    if array.dtype == bool:
+        variable.attrs["dtype"] = "bool"
+    if not dims:
+        variable[...] = array
+    elif array.size:
+        axis = dims.index("run") if "run" in dims else 0
+        for part in slices(array.shape[axis], array.size):
+            block = (*[slice(None)] * axis, part)
+            variable[block] = np.asarray(array[block], dtype)
+    return variable

@@ -19,8 +19,8 @@ from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.course import field_of
 from stochepi.meanfield.field import Field
+from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.recording import SEEDED
-from stochepi.problem.roles import unlisted_stages
 
 _RTOL = 1e-5
 _HORIZONS = 6

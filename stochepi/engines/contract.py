@@ -19,7 +19,7 @@ import numpy as np
 from stochepi.arrays import FloatArray, IntArray, NumberArray, Records
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 from stochepi.problem.state import State
 
 # `node` is -1 for an event on the total.

@@ -19,7 +19,7 @@ from stochepi.ensemble.study import Study
 from stochepi.ensemble.watching import Progress, Watch
 from stochepi.errors import StochepiError
 from stochepi.measures import Measure, read_measures
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents
 from stochepi.storage.store import Chunk
 

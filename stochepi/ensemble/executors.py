@@ -18,7 +18,7 @@ from stochepi.ensemble.study import Piece, Study
 from stochepi.ensemble.threads import ThreadJob, available_cores
 from stochepi.ensemble.watching import Job
 from stochepi.errors import StochepiError
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 from stochepi.storage.store import Chunk
 from stochepi.version import __version__
 

@@ -15,10 +15,10 @@ from stochepi.expressions.tree import is_true
 from stochepi.measures import Measure
 from stochepi.model.fields import at
 from stochepi.problem import Problem
-from stochepi.problem.assembly import Draws
+from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.initial import starting_state
+from stochepi.problem.problem import Draws
 from stochepi.problem.recording import SEEDED
-from stochepi.problem.roles import unlisted_stages
 from stochepi.results.contents import Contents, unused
 from stochepi.results.incidence import warn_if_cumulative
 from stochepi.results.totals import total_of

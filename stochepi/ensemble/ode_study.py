@@ -15,7 +15,7 @@ from stochepi.ensemble.scenarios import Key
 from stochepi.ensemble.study import Piece, Study
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 
 # Some of scipy's solvers keep their state in globals, and none lets go of the GIL for long.
 _one_at_a_time = threading.Lock()

@@ -14,8 +14,8 @@ from stochepi.errors import StochepiError, shorten
 from stochepi.expressions.tree import SIZE0
 from stochepi.model import fields
 from stochepi.problem import Problem
-from stochepi.problem.assembly import Draws
 from stochepi.problem.initial import starting_state
+from stochepi.problem.problem import Draws
 
 STOCHASTIC = ("gillespie", "tau-leap", "mesa")
 KEEP = ("paths", "summary", "measures")

@@ -18,7 +18,7 @@ import numpy as np
 from stochepi.ensemble.study import Piece, Study
 from stochepi.ensemble.summaries import Summary
 from stochepi.errors import StochepiError, StochepiWarning, listing
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents
 from stochepi.storage import encoding, netcdf, reading, store
 from stochepi.storage.identity import differences

@@ -19,7 +19,7 @@ from stochepi.ensemble.summaries import Summary, bins_for
 from stochepi.errors import StochepiError
 from stochepi.measures import Measure
 from stochepi.problem import Problem, make_problem
-from stochepi.problem.assembly import Draws
+from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents, Log
 from stochepi.storage.store import Chunk
 

@@ -12,7 +12,7 @@ from stochepi.model.events import Event
 from stochepi.model.table import days_since
 
 if TYPE_CHECKING:
-    from stochepi.problem.assembly import Problem
+    from stochepi.problem.problem import Problem
 
 EVERYWHERE = -1
 

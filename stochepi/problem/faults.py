@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 
 from stochepi.errors import StochepiError, listing
-from stochepi.problem.assembly import Problem
+from stochepi.problem.problem import Problem
 
 
 def _situation(problem: Problem, time: float, node: int, state: Iterable[float]) -> str:

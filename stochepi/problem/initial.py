@@ -21,7 +21,7 @@ from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.state import State
 
 if TYPE_CHECKING:
-    from stochepi.problem.assembly import Problem
+    from stochepi.problem.problem import Problem
 
 
 class Start(NamedTuple):

@@ -13,11 +13,11 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, leaves, state, walk
 from stochepi.model.fields import REST
 from stochepi.problem.event_rows import EVERYWHERE
-from stochepi.problem.roles import not_people
+from stochepi.problem.infection import not_people
 from stochepi.problem.structure import Structure
 
 if TYPE_CHECKING:
-    from stochepi.problem.assembly import Problem
+    from stochepi.problem.problem import Problem
 
 # Measles has an R0 of about 18.
 _ABSURD_R0 = 50

@@ -19,8 +19,8 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.schedules import UNRESOLVED_SWITCH
 from stochepi.expressions.tree import SIZE0, parameter
 from stochepi.problem import Problem, faults
-from stochepi.problem.assembly import Draws
 from stochepi.problem.initial import Start
+from stochepi.problem.problem import Draws
 
 
 @dataclass(frozen=True)

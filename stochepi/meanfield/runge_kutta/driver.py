@@ -14,9 +14,9 @@ from stochepi.expressions.features import may_be_brief, sharp_parts
 from stochepi.expressions.tree import COMPARISONS
 from stochepi.meanfield.runge_kutta.job import RungeKuttaJob
 from stochepi.problem import Problem
-from stochepi.problem.assembly import Draws
 from stochepi.problem.conserved import conserved_sums
 from stochepi.problem.initial import starting_state
+from stochepi.problem.problem import Draws
 
 # Of each step, so that whole solutions are good to 1e-6.
 _TOLERANCE, _ACCURACY = 1e-9, 1e-6

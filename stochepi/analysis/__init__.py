@@ -1,10 +1,10 @@
 """What a declaration implies: R0, equilibria, outbreak odds and noise, and its equations and diagram."""
 
+from stochepi.analysis.analysis import Analysis
+from stochepi.analysis.equilibria import Equilibrium
+from stochepi.analysis.infected_period import InfectedPeriod
 from stochepi.analysis.notation import equations
-from stochepi.analysis.period import InfectedPeriod
-from stochepi.analysis.quantities import Analysis
 from stochepi.analysis.request import analyze
-from stochepi.analysis.steady import Equilibrium
 from stochepi.plotting.flow_diagram import flow_diagram
 
 __all__ = ["Analysis", "Equilibrium", "InfectedPeriod", "analyze", "equations", "flow_diagram"]

@@ -3,9 +3,9 @@
 from collections.abc import Mapping
 from typing import Any, cast
 
-from stochepi.analysis.quantities import Analysis
-from stochepi.analysis.resting import Basis
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.analysis import Analysis
+from stochepi.analysis.disease_free import Basis
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError
 from stochepi.model import Model, fields
 from stochepi.problem import make_problem
@@ -53,4 +53,4 @@ def analyze(
         with fields.at("at"):
             fields.choice(at, ("start", "rest"))
     problem.warn_of_slips()
-    return Analysis(Setting(problem, time, share, cast(Basis | None, at)), start)
+    return Analysis(Snapshot(problem, time, share, cast(Basis | None, at)), start)

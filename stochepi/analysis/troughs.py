@@ -9,7 +9,7 @@ import numpy as np
 
 from deterministic.integration import Step
 from deterministic.system import Array
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.snapshot import Snapshot
 
 # A trough has at least this many times as many infected before it, and after it.
 _DEPTH = 3
@@ -32,15 +32,15 @@ class Totals(NamedTuple):
     last: Array
 
     @classmethod
-    def of(cls, setting: Setting, step: Step) -> Totals:
-        return cls(step.start, setting.table(step.first).sum(axis=1), setting.table(step.last).sum(axis=1))
+    def of(cls, snapshot: Snapshot, step: Step) -> Totals:
+        return cls(step.start, snapshot.table(step.first).sum(axis=1), snapshot.table(step.last).sum(axis=1))
 
 
-def deepest(setting: Setting, steps: Iterable[Totals]) -> Trough | None:
+def deepest(snapshot: Snapshot, steps: Iterable[Totals]) -> Trough | None:
     """The lowest trough of any strain. Cases that an event brings do not come out of a trough."""
-    if not setting.problem.structure.infected:
+    if not snapshot.problem.structure.infected:
         return None
-    strains = np.array(list(setting.strains.by_name.values()), float)
+    strains = np.array(list(snapshot.strains.by_name.values()), float)
     times, firsts, lasts = map(np.array, zip(*steps, strict=True))
     found: list[Trough] = []
     for first, last in zip(strains @ firsts.T, strains @ lasts.T, strict=True):

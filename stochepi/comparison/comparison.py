@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 from stochepi.comparison import report
 from stochepi.comparison.alignment import Array
-from stochepi.comparison.measurement import Band
+from stochepi.comparison.distances import Band
 from stochepi.comparison.verdict import Slope
 from stochepi.model import Model
 from stochepi.plotting import comparison as figure

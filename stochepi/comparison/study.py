@@ -13,12 +13,12 @@ from typing import Any
 import numpy as np
 
 from stochepi.analysis import Analysis
-from stochepi.analysis.courses import recording
-from stochepi.analysis.setting import Setting
-from stochepi.comparison import remarks
+from stochepi.analysis.effective_reproduction import recording
+from stochepi.analysis.snapshot import Snapshot
+from stochepi.comparison import notes as remarks
 from stochepi.comparison.comparison import Comparison
-from stochepi.comparison.ladder import Ladder, make_ladder
-from stochepi.comparison.measurement import Measurement, Row, infections
+from stochepi.comparison.distances import Measurement, Row, infections
+from stochepi.comparison.scaling import Ladder, make_ladder
 from stochepi.comparison.verdict import fit_slope, judge
 from stochepi.errors import StochepiError, StochepiWarning, listing, shorten
 from stochepi.model import Model, fields
@@ -221,7 +221,7 @@ def _theory(model: Model, request: dict[str, Any], measurement: Measurement, not
     """What the linear noise approximation and the branching process predict, or a note on why they cannot."""
     row: Row = {}
     problem = recording(measurement.problem, [])
-    analysis = Analysis(Setting(problem, problem.start, 0), request["start"])
+    analysis = Analysis(Snapshot(problem, problem.start, 0), request["start"])
     if measurement.variable not in model.compartments:
         notes.append(f"The linear noise approximation is for compartments, not {measurement.variable}.")
     else:

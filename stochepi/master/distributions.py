@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stochepi.errors import StochepiError, shorten, suggestion
-from stochepi.master.chain import Array
+from stochepi.master.markov_chain import Array
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -13,7 +13,7 @@ from stochepi import limits
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import SIZE0, Expr, parameter, state
-from stochepi.master.chain import Array, Chain, too_large
+from stochepi.master.markov_chain import Array, Chain, too_large
 from stochepi.model.events import Move
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE

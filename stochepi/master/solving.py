@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from stochepi.errors import StochepiError
-from stochepi.master.chain import Array, Chain, too_large
 from stochepi.master.distributions import Distributions, Marginal
 from stochepi.master.events import Events
+from stochepi.master.markov_chain import Array, Chain, too_large
 from stochepi.master.state_space import Flow, Space
 from stochepi.model import Model
 from stochepi.model.fields import number

@@ -7,8 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.errors import StochepiError
-from stochepi.master.chain import Array, Chain, too_large
 from stochepi.master.events import Events
+from stochepi.master.markov_chain import Array, Chain, too_large
 from stochepi.problem import faults
 
 Indices = NDArray[np.intp]

@@ -17,7 +17,7 @@ from stochepi.meanfield.checks import check_rates
 from stochepi.meanfield.field import Field
 
 if TYPE_CHECKING:
-    from stochepi.analysis.setting import Setting
+    from stochepi.analysis.snapshot import Snapshot
 
 Basis = Literal["start", "rest"]
 # Protection comes too late if cases grow this many times over before half of its effect is felt.
@@ -25,39 +25,39 @@ _TOO_LATE = 100
 _INSTEAD = 'at="start" (--at start) gives R0 at the start, and reproduction_number() R(t) along the solution.'
 
 
-def state_at_rest(setting: Setting) -> Array:
-    field, start, roles = setting.field, setting.start, setting.roles
-    check_free_of_infection(setting, start)
-    state = None if has_thresholds(roles) else _settled(setting)
+def state_at_rest(snapshot: Snapshot) -> Array:
+    field, start, roles = snapshot.field, snapshot.start, snapshot.roles
+    check_free_of_infection(snapshot, start)
+    state = None if has_thresholds(roles) else _settled(snapshot)
     if state is None:
-        state = _followed_to_rest(setting, field)
-    hosts = setting.variables(roles.is_host)
+        state = _followed_to_rest(snapshot, field)
+    hosts = snapshot.variables(roles.is_host)
     if state is None or (start[hosts].any() and not state[hosts].any()):
         fate = "never comes to rest" if state is None else "dies out"
         raise Undefined(
             f"There is no disease-free state: without infection the population {fate}. {_INSTEAD}"
         )
-    check_free_of_infection(setting, state)
+    check_free_of_infection(snapshot, state)
     return state
 
 
-def _settled(setting: Setting) -> Array | None:
-    roles = setting.roles
+def _settled(snapshot: Snapshot) -> Array | None:
+    roles = snapshot.roles
     healthy = ~roles.is_infected & (~roles.is_count | roles.is_read)
-    state = settle(setting.frozen, setting.start, setting.variables(healthy))
+    state = settle(snapshot.frozen, snapshot.start, snapshot.variables(healthy))
     if state is None and (healthy & ~roles.is_read).any():
         # A count of the dead may fill for ever.
-        state = settle(setting.frozen, setting.start, setting.variables(healthy & roles.is_read))
+        state = settle(snapshot.frozen, snapshot.start, snapshot.variables(healthy & roles.is_read))
     return state
 
 
-def _followed_to_rest(setting: Setting, field: Field) -> Array | None:
+def _followed_to_rest(snapshot: Snapshot, field: Field) -> Array | None:
     """Newton's method steps over the state at which a flow switches, or runs out of people."""
-    roles, start = setting.roles, setting.start
-    if not np.any(setting.frozen.derivative(0, start)):
+    roles, start = snapshot.roles, snapshot.start
+    if not np.any(snapshot.frozen.derivative(0, start)):
         return start
-    approach = Approach(field, roles, setting.time, start, pace=1.0)
-    watched = setting.variables(roles.is_read & ~roles.is_count)
+    approach = Approach(field, roles, snapshot.time, start, pace=1.0)
+    watched = snapshot.variables(roles.is_read & ~roles.is_count)
     try:
         for time in (4e3, 3e4, 2e5, 2e6):
             earlier, later = approach.at(time / 2), approach.at(time)
@@ -70,13 +70,13 @@ def _followed_to_rest(setting: Setting, field: Field) -> Array | None:
     return None
 
 
-def check_free_of_infection(setting: Setting, state: Array) -> None:
-    infected = setting.variables(setting.roles.is_infected)
-    check_rates(setting.field, np.array([setting.time]), with_trace(state, infected)[:, None])
-    arriving = infected[setting.frozen.derivative(0, state)[infected] > 0]
+def check_free_of_infection(snapshot: Snapshot, state: Array) -> None:
+    infected = snapshot.variables(snapshot.roles.is_infected)
+    check_rates(snapshot.field, np.array([snapshot.time]), with_trace(state, infected)[:, None])
+    arriving = infected[snapshot.frozen.derivative(0, state)[infected] > 0]
     if len(arriving):
         raise Undefined(
-            f"There is no disease-free state: people enter {setting.names(arriving)} even when nobody is "
+            f"There is no disease-free state: people enter {snapshot.names(arriving)} even when nobody is "
             "infected. Set that rate to 0 to analyse the spread alone."
         )
 
@@ -92,12 +92,12 @@ class Point(NamedTuple):
 class Way:
     """Infection while it is rare, as the uninfected go from a state to rest under the rates of one moment."""
 
-    def __init__(self, setting: Setting, field: Field, time: float, state: Array, rows: Mask) -> None:
-        self._setting, self._time, self._rows = setting, time, rows
-        self._rare = setting.rare_like(field, time, np.zeros_like(state))
+    def __init__(self, snapshot: Snapshot, field: Field, time: float, state: Array, rows: Mask) -> None:
+        self._setting, self._time, self._rows = snapshot, time, rows
+        self._rare = snapshot.rare_like(field, time, np.zeros_like(state))
         self._first = self._invasion(state)
         pace = abs(self._first.growth_rate) + float(np.median(self._first.losses.diagonal()))
-        self.approach = Approach(field, setting.roles, time, state, pace or 1.0)
+        self.approach = Approach(field, snapshot.roles, time, state, pace or 1.0)
 
     def _invasion(self, state: Array) -> Invasion:
         return self._setting.linearised(self._rare, self._time, state, self._rows)
@@ -115,40 +115,41 @@ class Way:
                 return
 
     def _is_near(self, state: Array, rest: Array) -> bool:
-        setting = self._setting
-        gaps = setting.table(np.abs(state - rest))[setting.roles.is_read & ~setting.roles.is_count]
-        return bool((gaps <= 1e-7 * setting.table(np.maximum(rest, setting.start)).sum(axis=0)).all())
+        snapshot = self._setting
+        gaps = snapshot.table(np.abs(state - rest))[snapshot.roles.is_read & ~snapshot.roles.is_count]
+        return bool((gaps <= 1e-7 * snapshot.table(np.maximum(rest, snapshot.start)).sum(axis=0)).all())
 
 
-def choose_basis(setting: Setting) -> Basis:
+def choose_basis(snapshot: Snapshot) -> Basis:
     """At rest, unless the susceptible are on their way to protection and an outbreak would not wait."""
     try:
-        return "start" if _outbreak_comes_first(setting) else "rest"
+        return "start" if _outbreak_comes_first(snapshot) else "rest"
     except Undefined:
         return "rest"
 
 
-def _outbreak_comes_first(setting: Setting) -> bool:
-    roles, field, start = setting.roles, setting.field, setting.start
-    flowing = field.rates(setting.time, start)[: len(roles.change) * field.places].reshape(-1, field.places)
-    is_for_good = (roles.protecting(setting.active) & flowing.any(axis=1)).any()
+def _outbreak_comes_first(snapshot: Snapshot) -> bool:
+    roles, field, start = snapshot.roles, snapshot.field, snapshot.start
+    flowing = field.rates(snapshot.time, start)[: len(roles.change) * field.places].reshape(-1, field.places)
+    is_for_good = (roles.protecting(snapshot.active) & flowing.any(axis=1)).any()
     try:
-        rest = setting.rest
+        rest = snapshot.rest
     except Undefined:
         return bool(is_for_good)
     if rest is start:
         return False
-    first, last = (setting.invasion_at(state).reproduction_number for state in (start, rest))
-    exposed = roles.is_susceptible & roles.is_host & setting.table(start).any(axis=1)
+    first, last = (snapshot.invasion_at(state).reproduction_number for state in (start, rest))
+    exposed = roles.is_susceptible & roles.is_host & snapshot.table(start).any(axis=1)
     before, after = (
-        table[exposed].sum(axis=1) / table[roles.is_host].sum() for table in map(setting.table, (start, rest))
+        table[exposed].sum(axis=1) / table[roles.is_host].sum()
+        for table in map(snapshot.table, (start, rest))
     )
     # A population that only grows or shrinks to its resting size keeps its shares.
     if first <= last * (1 + 1e-9) or not (after < before * (1 - 1e-6)).any():
         return False
     if is_for_good or first <= 1:
         return bool(is_for_good)
-    for point in Way(setting, field, setting.time, start, setting.circulating).points(rest):
+    for point in Way(snapshot, field, snapshot.time, start, snapshot.circulating).points(rest):
         if point.growth >= np.log(_TOO_LATE):
             return True
         if point.invasion.reproduction_number <= (first + last) / 2:

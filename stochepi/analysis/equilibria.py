@@ -11,7 +11,7 @@ import numpy as np
 from deterministic import equilibria
 from deterministic.system import Array, Indices, Undefined
 from stochepi.analysis.roles import Mask, roles_of
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import listing
 
 _SEARCH_SIZE = 60
@@ -44,54 +44,54 @@ class Equilibrium:
         return f"<Equilibrium, {self._kind}: {amounts}>"
 
 
-def totals(setting: Setting, state: Array) -> dict[str, float]:
-    return dict(zip(setting.compartments, setting.table(state).sum(axis=1).tolist(), strict=False))
+def totals(snapshot: Snapshot, state: Array) -> dict[str, float]:
+    return dict(zip(snapshot.compartments, snapshot.table(state).sum(axis=1).tolist(), strict=False))
 
 
-def disease_free(setting: Setting) -> dict[str, float]:
-    state = setting.immunised(setting.rest, setting.immune, "state")
-    return totals(setting, np.where(_is_filling(setting, setting.rest), np.inf, state))
+def disease_free(snapshot: Snapshot) -> dict[str, float]:
+    state = snapshot.immunised(snapshot.rest, snapshot.immune, "state")
+    return totals(snapshot, np.where(_is_filling(snapshot, snapshot.rest), np.inf, state))
 
 
-def _is_filling(setting: Setting, state: Array) -> Mask:
-    is_filling = setting.frozen.derivative(0, state) > 0
-    is_filling[_free_variables(setting)] = False
+def _is_filling(snapshot: Snapshot, state: Array) -> Mask:
+    is_filling = snapshot.frozen.derivative(0, state) > 0
+    is_filling[_free_variables(snapshot)] = False
     found: Mask = is_filling
     return found
 
 
-def find_equilibria(setting: Setting) -> list[Equilibrium]:
+def find_equilibria(snapshot: Snapshot) -> list[Equilibrium]:
     """The disease-free state if there is one, then the others by rising prevalence."""
-    frozen, free = setting.frozen, _free_variables(setting)
-    if not setting.problem.structure.infected:
-        _check_no_counts(setting)
-        state = equilibria.settle(frozen, setting.field.first_state(), free)
+    frozen, free = snapshot.frozen, _free_variables(snapshot)
+    if not snapshot.problem.structure.infected:
+        _check_no_counts(snapshot)
+        state = equilibria.settle(frozen, snapshot.field.first_state(), free)
         if state is None:
             raise Undefined("The model does not come to rest from its initial state.")
-        return [_described(setting, state, free, endemic=None)]
-    found, base, failure = [], setting.start, None
+        return [_described(snapshot, state, free, endemic=None)]
+    found, base, failure = [], snapshot.start, None
     try:
-        base = setting.rest
-        found.append(_disease_free(setting, free))
+        base = snapshot.rest
+        found.append(_disease_free(snapshot, free))
     except Undefined as error:
         failure = error
-    roles = setting.roles
+    roles = snapshot.roles
     # Vectors or a reservoir can keep infection up among themselves.
-    is_renewed = bool(roles.renewing(setting.active, ~roles.is_count).any())
+    is_renewed = bool(roles.renewing(snapshot.active, ~roles.is_count).any())
     if failure or is_renewed:
-        _check_no_counts(setting)
-        infected = setting.variables(roles.is_infected)
+        _check_no_counts(snapshot)
+        infected = snapshot.variables(roles.is_infected)
         states = sorted(
-            _endemic_states(setting, base, free, is_renewed), key=lambda state: state[infected].sum()
+            _endemic_states(snapshot, base, free, is_renewed), key=lambda state: state[infected].sum()
         )
-        found += [_described(setting, state, free, endemic=True) for state in states]
+        found += [_described(snapshot, state, free, endemic=True) for state in states]
     if failure and not found:
         raise failure
     return found
 
 
-def _check_no_counts(setting: Setting) -> None:
-    structure = setting.problem.structure
+def _check_no_counts(snapshot: Snapshot) -> None:
+    structure = snapshot.problem.structure
     roles = roles_of(structure)
     read = [
         structure.transitions[row] for row in np.array(structure.counted, int)[roles.is_read[roles.is_count]]
@@ -103,27 +103,27 @@ def _check_no_counts(setting: Setting) -> None:
         )
 
 
-def _free_variables(setting: Setting) -> Indices:
+def _free_variables(snapshot: Snapshot) -> Indices:
     """All but the compartments on which nothing depends, which may fill for ever."""
-    roles = roles_of(setting.problem.structure)
-    return setting.variables((roles.is_read | roles.is_infected) & ~roles.is_count)
+    roles = roles_of(snapshot.problem.structure)
+    return snapshot.variables((roles.is_read | roles.is_infected) & ~roles.is_count)
 
 
-def _disease_free(setting: Setting, free: Indices) -> Equilibrium:
+def _disease_free(snapshot: Snapshot, free: Indices) -> Equilibrium:
     """The uninfected have come to rest, so stability is a matter of whether infection can invade."""
-    state = setting.rest
+    state = snapshot.rest
     # On a large network the whole spectrum would cost far more than everything else.
-    described = _described(setting, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
+    described = _described(snapshot, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
     with suppress(Undefined):
         return replace(
-            described, stable=setting.invasion_at(state, rows=setting.roles.is_infected).growth_rate < 0
+            described, stable=snapshot.invasion_at(state, rows=snapshot.roles.is_infected).growth_rate < 0
         )
     return described
 
 
-def _endemic_states(setting: Setting, base: Array, free: Indices, is_renewed: bool) -> list[Array]:
-    roles, table = setting.roles, setting.table(base)
-    infected = setting.variables(roles.is_infected)
+def _endemic_states(snapshot: Snapshot, base: Array, free: Indices, is_renewed: bool) -> list[Array]:
+    roles, table = snapshot.roles, snapshot.table(base)
+    infected = snapshot.variables(roles.is_infected)
     everywhere = roles.is_infected.astype(np.float64)
     guesses = [roles.with_infection(table, 0.1, everywhere).ravel()]
     found = []
@@ -132,18 +132,20 @@ def _endemic_states(setting: Setting, base: Array, free: Indices, is_renewed: bo
         for share in (1e-4, 1e-3, 0.01, 0.03, 0.3, 0.6, 0.9, 0.99):
             for weights in (everywhere, everywhere * random.uniform(size=len(everywhere)) ** 8):
                 guesses.append(roles.with_infection(table, share, weights).ravel())
-        strains = setting.strains.by_name
+        strains = snapshot.strains.by_name
         for rows in strains.values() if len(strains) > 1 else ():
             guesses += [
                 roles.with_infection(table, share, everywhere * rows).ravel() for share in (1e-3, 0.1)
             ]
         with np.errstate(all="ignore"):
-            found = equilibria.roots(setting.frozen, guesses, free, infected)
-        found = [state for state in found if equilibria.is_balanced(setting.frozen, state, free)]
+            found = equilibria.roots(snapshot.frozen, guesses, free, infected)
+        found = [state for state in found if equilibria.is_balanced(snapshot.frozen, state, free)]
     if not found:
-        settled = equilibria.settle(setting.frozen, guesses[0], free)
+        settled = equilibria.settle(snapshot.frozen, guesses[0], free)
         found = (
-            [settled] if settled is not None and equilibria.is_balanced(setting.frozen, settled, free) else []
+            [settled]
+            if settled is not None and equilibria.is_balanced(snapshot.frozen, settled, free)
+            else []
         )
     return equilibria.distinct(
         np.where(np.isin(np.arange(len(base)), free), state, base)
@@ -153,13 +155,13 @@ def _endemic_states(setting: Setting, base: Array, free: Indices, is_renewed: bo
 
 
 def _described(
-    setting: Setting, state: Array, free: Indices, endemic: bool | None, with_spectrum: bool = True
+    snapshot: Snapshot, state: Array, free: Indices, endemic: bool | None, with_spectrum: bool = True
 ) -> Equilibrium:
-    values = equilibria.spectrum(setting.frozen, state, free) if with_spectrum else None
-    shown, labels = np.where(_is_filling(setting, state), np.inf, state), setting.problem.labels
-    rows = zip(setting.compartments, setting.table(shown), strict=False)
+    values = equilibria.spectrum(snapshot.frozen, state, free) if with_spectrum else None
+    shown, labels = np.where(_is_filling(snapshot, state), np.inf, state), snapshot.problem.labels
+    rows = zip(snapshot.compartments, snapshot.table(shown), strict=False)
     return Equilibrium(
-        state=totals(setting, shown),
+        state=totals(snapshot, shown),
         endemic=endemic,
         stable=None if values is None else bool((values.real < 0).all()),
         eigenvalues=None if values is None else tuple(values.tolist()),

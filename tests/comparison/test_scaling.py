@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.comparison.ladder import make_ladder
+from stochepi.comparison.scaling import make_ladder
 
 SEIR = se.load("seir")
 

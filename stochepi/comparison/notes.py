@@ -8,9 +8,9 @@ import numpy as np
 
 from stochepi.analysis import troughs
 from stochepi.analysis.roles import coefficients
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.analysis.troughs import Trough
-from stochepi.comparison.measurement import Measurement
+from stochepi.comparison.distances import Measurement
 from stochepi.comparison.verdict import SURVIVORS, percent
 from stochepi.errors import shorten
 from stochepi.populations import ContactNetwork
@@ -42,9 +42,9 @@ def preface(largest: Measurement, table: Any, aligned: bool) -> str:
 
 def fatal_trough(largest: Measurement, within: float) -> Trough | None:
     """A trough that runs do not survive at the largest size, if what comes after it matters."""
-    setting = Setting(largest.problem, None, 0)
-    steps = chain.from_iterable(setting.course(largest.problem).batches())
-    trough = troughs.deepest(setting, (troughs.Totals.of(setting, step) for step in steps))
+    snapshot = Snapshot(largest.problem, None, 0)
+    steps = chain.from_iterable(snapshot.course(largest.problem).batches())
+    trough = troughs.deepest(snapshot, (troughs.Totals.of(snapshot, step) for step in steps))
     if trough is None or trough.cases >= SURVIVORS:
         return None
     # The infected come back to `rebound` at most. Any other variable feels the whole of that wave.

@@ -8,21 +8,21 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi.analysis.final_size import FinalSize
-from stochepi.analysis.outbreaks import MAJOR
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.outbreak_probability import MAJOR
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import listing
 from stochepi.populations import ContactNetwork
 
 if TYPE_CHECKING:
-    from stochepi.analysis.quantities import Analysis
+    from stochepi.analysis.analysis import Analysis
 
 
 def percent(share: float) -> str:
     return f"{100 * share:.4g}%"
 
 
-def moment(setting: Setting) -> str:
-    return "at the start" if setting.time == setting.problem.start else f"at t = {setting.time:g}"
+def moment(snapshot: Snapshot) -> str:
+    return "at the start" if snapshot.time == snapshot.problem.start else f"at t = {snapshot.time:g}"
 
 
 def states_differ(analysis: Analysis) -> bool:
@@ -38,33 +38,33 @@ def outgrows(size: FinalSize | None, r0: float) -> bool:
     return size is not None and size.total > MAJOR and size.total * (1 - r0) > 2 * size.seeded
 
 
-def notes(analysis: Analysis, setting: Setting) -> Iterator[str]:
+def notes(analysis: Analysis, snapshot: Snapshot) -> Iterator[str]:
     r0, size = analysis.r0, analysis._final_size
     if r0 is not None:
-        yield from _on_hosts(setting)
+        yield from _on_hosts(snapshot)
         if states_differ(analysis) and analysis.r0_at_rest is not None:
-            yield _on_states(analysis, setting)
+            yield _on_states(analysis, snapshot)
         if size is not None:
-            yield from _on_final_size(analysis, setting, r0, size)
-        yield from _on_odds(analysis, setting, r0)
-        yield from _on_equilibria(analysis, setting, r0)
+            yield from _on_final_size(analysis, snapshot, r0, size)
+        yield from _on_odds(analysis, snapshot, r0)
+        yield from _on_equilibria(analysis, snapshot, r0)
     if size is not None and size.trough is not None and size.trough.cases < 1 < size.trough.rebound:
         yield f"The final size counts a wave that most runs miss: {size.trough}."
-    if size is not None and size.total > 1.0001 and not setting.reinfecting:
+    if size is not None and size.total > 1.0001 and not snapshot.reinfecting:
         yield "The final size is above 100% because it also counts those who join the population later."
 
 
-def _on_hosts(setting: Setting) -> Iterator[str]:
-    roles, invasion = setting.roles, setting.invasion
-    if setting.problem.model.hosts or not invasion.reproduction_number:
+def _on_hosts(snapshot: Snapshot) -> Iterator[str]:
+    roles, invasion = snapshot.roles, snapshot.invasion
+    if snapshot.problem.model.hosts or not invasion.reproduction_number:
         return
     if roles.is_reservoir.any():
         yield (
-            f"R0 counts the step into {listing(sorted(setting.named(roles.is_reservoir)))} as a "
+            f"R0 counts the step into {listing(sorted(snapshot.named(roles.is_reservoir)))} as a "
             "generation of its own. For R0 from person to person, list the people under hosts."
         )
         return
-    kin = np.repeat(roles.kin[setting.circulating], setting.field.places)
+    kin = np.repeat(roles.kin[snapshot.circulating], snapshot.field.places)
     kinds = [(kin == kind) * 1.0 for kind in np.unique(kin)]
     if len(kinds) > 1 and min(kind @ invasion.gains.times(kind) for kind in kinds) < 1e-30:
         yield (
@@ -73,22 +73,24 @@ def _on_hosts(setting: Setting) -> Iterator[str]:
         )
 
 
-def _on_states(analysis: Analysis, setting: Setting) -> str:
+def _on_states(analysis: Analysis, snapshot: Snapshot) -> str:
     if analysis.r0_at_start is None:
-        return f"R0 {moment(setting)} is undefined. {analysis.undefined['r0_at_start']}"
-    change = f"take R0 from {analysis.r0_at_start:.4g} {moment(setting)} to {analysis.r0_at_rest:.4g} at rest"
-    used, other = ("first", "rest") if setting.basis == "start" else ("second", "start")
+        return f"R0 {moment(snapshot)} is undefined. {analysis.undefined['r0_at_start']}"
+    change = (
+        f"take R0 from {analysis.r0_at_start:.4g} {moment(snapshot)} to {analysis.r0_at_rest:.4g} at rest"
+    )
+    used, other = ("first", "rest") if snapshot.basis == "start" else ("second", "start")
     return (
         f"Flows among the uninfected {change}. The growth rate and herd immunity go with the {used}; "
         f'at="{other}" (--at {other}) gives the others.'
     )
 
 
-def _later(analysis: Analysis, setting: Setting) -> str | None:
+def _later(analysis: Analysis, snapshot: Snapshot) -> str | None:
     """What the final size follows, but R0 does not."""
-    if setting.is_forced or setting.problem.structure.events:
+    if snapshot.is_forced or snapshot.problem.structure.events:
         return (
-            f"R0 and the outbreak probability are for the conditions {moment(setting)}, while the final size "
+            f"R0 and the outbreak probability are for the conditions {moment(snapshot)}, while the final size "
             "follows the schedules and events from the start to the end"
         )
     if states_differ(analysis):
@@ -96,8 +98,8 @@ def _later(analysis: Analysis, setting: Setting) -> str | None:
     return None
 
 
-def _on_final_size(analysis: Analysis, setting: Setting, r0: float, size: FinalSize) -> Iterator[str]:
-    later = _later(analysis, setting)
+def _on_final_size(analysis: Analysis, snapshot: Snapshot, r0: float, size: FinalSize) -> Iterator[str]:
+    later = _later(analysis, snapshot)
     if r0 <= 1 and size.total > MAJOR:
         cause = f"{percent(size.seeded)} are first cases, and their chains of infection take time to die out"
         if outgrows(size, r0):
@@ -108,11 +110,11 @@ def _on_final_size(analysis: Analysis, setting: Setting, r0: float, size: FinalS
         yield f"R0 is above 1, yet the final size is only {percent(size.total)}: {cause}."
 
 
-def _on_odds(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
+def _on_odds(analysis: Analysis, snapshot: Snapshot, r0: float) -> Iterator[str]:
     chance, size = analysis.outbreak_probability, analysis.final_size
     if chance is None or (chance > 1e-3) == (r0 > 1) or abs(r0 - 1) < 1e-3:
         return
-    if isinstance(setting.problem.population, ContactNetwork):
+    if isinstance(snapshot.problem.population, ContactNetwork):
         cause = "it allows for each person's few contacts, while R0 and the final size do not"
     elif states_differ(analysis):
         cause = "the first cases live while the uninfected are still changing"
@@ -123,11 +125,11 @@ def _on_odds(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
     yield f"R0 is {side} 1{beside}, yet the outbreak probability is {chance:.2g}: {cause}."
 
 
-def _on_equilibria(analysis: Analysis, setting: Setting, r0: float) -> Iterator[str]:
-    absent = [name for name, rows in setting.strains.by_name.items() if (rows & ~setting.circulating).any()]
+def _on_equilibria(analysis: Analysis, snapshot: Snapshot, r0: float) -> Iterator[str]:
+    absent = [name for name, rows in snapshot.strains.by_name.items() if (rows & ~snapshot.circulating).any()]
     if absent:
-        yield f"Nobody has {listing(absent)} {moment(setting)}, so R0 and what rests on it leave that out."
-    elif r0 < 1 and not states_differ(analysis) and not setting.immune and _can_persist(analysis):
+        yield f"Nobody has {listing(absent)} {moment(snapshot)}, so R0 and what rests on it leave that out."
+    elif r0 < 1 and not states_differ(analysis) and not snapshot.immune and _can_persist(analysis):
         yield "R0 is below 1, yet there is a stable endemic state: enough cases can keep infection going."
 
 

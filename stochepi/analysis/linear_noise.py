@@ -10,8 +10,8 @@ from deterministic.integration import Step, integrate
 from deterministic.noise import LinearNoise
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
-from stochepi.analysis.jumps import Jumps
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.event_noise import Jumps
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
 from stochepi.meanfield.course import Course, field_of
 from stochepi.problem import Problem
@@ -21,22 +21,22 @@ _NOISE_SIZE = 1_000
 _NOBODY = 1e-3
 
 
-def standard_deviations(setting: Setting, problem: Problem, by_node: bool) -> Array:
+def standard_deviations(snapshot: Snapshot, problem: Problem, by_node: bool) -> Array:
     """Over (compartment, time) for the totals, or (compartment, time, node)."""
-    shape = len(setting.compartments), problem.nodes
+    shape = len(snapshot.compartments), problem.nodes
     size, summing = shape[0] * shape[1], "aiai->ai" if by_node else "aiaj->a"
     variances = [
-        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in covariances(setting, problem)
+        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in covariances(snapshot, problem)
     ]
     sds: Array = np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
     return sds
 
 
-def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
+def covariances(snapshot: Snapshot, problem: Problem) -> Iterator[Array]:
     """The covariance of the state at each output time, starting from a state that is known exactly."""
     if problem.structure.kind == "individuals":
         raise Undefined("It needs large counts, and on a contact network each node is one person.")
-    course, times = setting.course(problem), problem.times
+    course, times = snapshot.course(problem), problem.times
     size = len(course.state)
     if size > _NOISE_SIZE:
         raise Undefined(
@@ -44,7 +44,7 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
             "Merge nodes, or estimate the spread from runs."
         )
     steps = [step for batch in course.batches() for step in batch]
-    _check_troughs(setting, steps)
+    _check_troughs(snapshot, steps)
     stretches, covariance, done = _smooth_stretches(course, steps), np.zeros((size, size)), 0
     jumps, before = Jumps(course), (course.field, course.state)
     for opening, end in stretches:
@@ -66,8 +66,8 @@ def covariances(setting: Setting, problem: Problem) -> Iterator[Array]:
     yield from [covariance] * (len(times) - done)
 
 
-def _check_troughs(setting: Setting, steps: list[Step]) -> None:
-    trough = troughs.deepest(setting, (troughs.Totals.of(setting, step) for step in steps))
+def _check_troughs(snapshot: Snapshot, steps: list[Step]) -> None:
+    trough = troughs.deepest(snapshot, (troughs.Totals.of(snapshot, step) for step in steps))
     if trough is None or trough.cases >= 1 or trough.rebound < min(trough.cases**0.5, 1e3 * trough.cases):
         return
     reason = (

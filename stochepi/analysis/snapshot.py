@@ -12,9 +12,9 @@ import numpy as np
 from deterministic.equilibria import Frozen
 from deterministic.invasion import Invasion
 from deterministic.system import Array, Indices, Undefined
-from stochepi.analysis import resting, timing, uninfected
+from stochepi.analysis import disease_free, forcing, uninfected
+from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.immunity import Purpose, immunity_of
-from stochepi.analysis.resting import Basis
 from stochepi.analysis.roles import Mask, Roles, roles_of
 from stochepi.analysis.strains import Strains
 from stochepi.errors import listing
@@ -28,7 +28,7 @@ RTOL = 1e-6
 _LINEAR = 0.05
 
 
-class Setting:
+class Snapshot:
     """`time` and `at` are None where none was given."""
 
     def __init__(self, problem: Problem, time: float | None, immune: float, at: Basis | None = None) -> None:
@@ -36,11 +36,11 @@ class Setting:
         self.time = problem.start if time is None else time
         self.compartments = problem.structure.compartments
 
-    def with_problem(self, problem: Problem) -> Setting:
+    def with_problem(self, problem: Problem) -> Snapshot:
         """R0 is taken at the same kind of state, so that it moves smoothly with the parameters."""
-        return Setting(problem, self.given_time, self.immune, self.basis)
+        return Snapshot(problem, self.given_time, self.immune, self.basis)
 
-    def changed(self, name: str, value: Any) -> Setting:
+    def changed(self, name: str, value: Any) -> Snapshot:
         problem = replace(self.problem, values=self.problem.values | {name: value})
         problem.check_requirements(problem.bindings())
         return self.with_problem(problem)
@@ -85,18 +85,18 @@ class Setting:
 
     @cached_property
     def is_scheduled(self) -> bool:
-        return timing.is_scheduled(self)
+        return forcing.is_scheduled(self)
 
     @cached_property
     def is_forced(self) -> bool:
         """Whether schedules or timed events change the conditions after the start."""
-        return self.is_scheduled or timing.has_later_events(self)
+        return self.is_scheduled or forcing.has_later_events(self)
 
     def course(self, problem: Problem, rtol: float = RTOL) -> Course:
         """The solution of this problem, or of a variant, with the immune share in place at the start."""
         course = Course(problem, rtol)
         if self.immune:
-            own = Setting(problem, None, self.immune)
+            own = Snapshot(problem, None, self.immune)
             course.state = own.immunised(course.state, self.immune, "course")
         return course
 
@@ -193,12 +193,12 @@ class Setting:
     @cached_property
     def rest(self) -> Array:
         """The disease-free state, before anyone is made immune. It is `start` itself if that is at rest."""
-        return resting.state_at_rest(self)
+        return disease_free.state_at_rest(self)
 
     @cached_property
     def basis(self) -> Basis:
         """Which of the two states R0 is for."""
-        return self.given_basis or resting.choose_basis(self)
+        return self.given_basis or disease_free.choose_basis(self)
 
     @property
     def uninfected(self) -> Array:
@@ -227,7 +227,7 @@ class Setting:
     @cached_property
     def circulating(self) -> Mask:
         """The infected rows, less the strains that nobody has by `time`."""
-        return self.strains.circulating(self.seeded | self.brought.any(axis=1), timing.seeded_later(self))
+        return self.strains.circulating(self.seeded | self.brought.any(axis=1), forcing.seeded_later(self))
 
     def is_linear(self, invasion: Invasion, cases: Array) -> bool:
         """Whether this many cases spread infection as a few do."""
@@ -243,7 +243,7 @@ class Setting:
     def invasion_at(self, state: Array, share: float = 0, rows: Mask | None = None) -> Invasion:
         """Among the people of `state`, with a share of them made immune."""
         field, roles, immunised = self.rare, self.roles, self.immunised(state, share)
-        resting.check_free_of_infection(self, immunised)
+        disease_free.check_free_of_infection(self, immunised)
         if share and not immunity_of(roles).targets:
             # With no compartment of their own, the immune count in population sizes as new cases would.
             entries = roles.is_case & (roles.change[roles.new_cases > 0] > 0).any(axis=0)

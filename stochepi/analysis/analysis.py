@@ -9,11 +9,19 @@ from typing import TYPE_CHECKING, Any, TypeVar
 import numpy as np
 
 from deterministic.system import Undefined
-from stochepi.analysis import consistency, courses, outbreaks, report, responses, spread, steady
+from stochepi.analysis import (
+    display,
+    effective_reproduction,
+    equilibria,
+    linear_noise,
+    notes,
+    outbreak_probability,
+    sensitivity,
+)
 from stochepi.analysis.failures import explained, numerical
 from stochepi.analysis.final_size import FinalSize, final_size
-from stochepi.analysis.period import InfectedPeriod
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.infected_period import InfectedPeriod
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model, fields
 from stochepi.problem import Problem
@@ -24,7 +32,7 @@ if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
-    from stochepi.analysis.formula import Formula
+    from stochepi.analysis.r0_formula import Formula
 
 T = TypeVar("T")
 Names = str | Iterable[str] | None
@@ -36,12 +44,12 @@ class Analysis:
     A property that does not exist for the model is None, and `undefined` says why. A method raises instead.
     """
 
-    def __init__(self, setting: Setting, start: Any) -> None:
-        self._setting, self._start = setting, start
+    def __init__(self, snapshot: Snapshot, start: Any) -> None:
+        self._setting, self._start = snapshot, start
         self._known: dict[str, Any] = {}
         self._reasons: dict[str, str] = {}
 
-    def _get(self, name: str, compute: Callable[[Setting], T]) -> T | None:
+    def _get(self, name: str, compute: Callable[[Snapshot], T]) -> T | None:
         if name not in self._known:
             try:
                 with numerical():
@@ -58,22 +66,22 @@ class Analysis:
     @property
     def undefined(self) -> Mapping[str, str]:
         """For each property that is None, the reason."""
-        return report.Reasons(self, self._reasons)
+        return display.Reasons(self, self._reasons)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What a reader should know beside the figures, above all where two of them seem to clash."""
-        return self._get("notes", lambda setting: tuple(consistency.notes(self, setting))) or ()
+        return self._get("notes", lambda snapshot: tuple(notes.notes(self, snapshot))) or ()
 
     @property
     def disease_free(self) -> dict[str, float] | None:
         """Each compartment's total with nobody infected and all other flows at rest."""
-        return self._get("disease_free", steady.disease_free)
+        return self._get("disease_free", equilibria.disease_free)
 
     @property
     def r0(self) -> float | None:
         """The spectral radius of the next-generation matrix: `r0_at_rest` or `r0_at_start`."""
-        return self._get("r0", lambda setting: setting.invasion.reproduction_number)
+        return self._get("r0", lambda snapshot: snapshot.invasion.reproduction_number)
 
     @property
     def r0_at_start(self) -> float | None:
@@ -89,10 +97,10 @@ class Analysis:
     def r0_by_strain(self) -> dict[str, float] | None:
         """R0 of each strain, in circulation or not. A strain is named by its compartments, as in "E1+I1"."""
 
-        def compute(setting: Setting) -> dict[str, float]:
+        def compute(snapshot: Snapshot) -> dict[str, float]:
             return {
-                name: setting.invasion_at(setting.uninfected, setting.immune, rows).reproduction_number
-                for name, rows in setting.strains.by_name.items()
+                name: snapshot.invasion_at(snapshot.uninfected, snapshot.immune, rows).reproduction_number
+                for name, rows in snapshot.strains.by_name.items()
             }
 
         return self._get("r0_by_strain", compute)
@@ -104,33 +112,33 @@ class Analysis:
 
     @property
     def _formula(self) -> Formula | None:
-        from stochepi.analysis.formula import r0_formula
+        from stochepi.analysis.r0_formula import r0_formula
 
         return self._get("r0_formula", r0_formula)
 
     @property
     def growth_rate(self) -> float | None:
         """The exponential rate at which infection grows, or decays, while it is rare."""
-        return self._get("growth_rate", lambda setting: setting.invasion.growth_rate)
+        return self._get("growth_rate", lambda snapshot: snapshot.invasion.growth_rate)
 
     @property
     def generation_time(self) -> float | None:
         """The mean time from a case's infection to the infections that it causes."""
-        return self._get("generation_time", lambda setting: setting.invasion.generation_time)
+        return self._get("generation_time", lambda snapshot: snapshot.invasion.generation_time)
 
     @property
     def herd_immunity(self) -> float | None:
         """The value of `immune` at which R0 is 1; 0 if R0 is below 1 already."""
-        return self._get("herd_immunity", responses.immune_threshold)
+        return self._get("herd_immunity", sensitivity.immune_threshold)
 
     @property
     def transmission_shares(self) -> dict[str, float] | None:
         """The share of new cases that each infected compartment causes."""
 
-        def compute(setting: Setting) -> dict[str, float]:
-            invasion, names = setting.invasion, setting.named(setting.circulating)
+        def compute(snapshot: Snapshot) -> dict[str, float]:
+            invasion, names = snapshot.invasion, snapshot.named(snapshot.circulating)
             shares = invasion.transmission_shares.reshape(len(names), -1).sum(axis=1).round(15).tolist()
-            return dict.fromkeys(setting.named(setting.roles.is_infected), 0.0) | dict(
+            return dict.fromkeys(snapshot.named(snapshot.roles.is_infected), 0.0) | dict(
                 zip(names, shares, strict=True)
             )
 
@@ -144,9 +152,9 @@ class Analysis:
         )
 
     @property
-    def equilibria(self) -> list[steady.Equilibrium] | None:
+    def equilibria(self) -> list[equilibria.Equilibrium] | None:
         """The disease-free state and the endemic states that were found, with their stability."""
-        return self._get("equilibria", steady.find_equilibria)
+        return self._get("equilibria", equilibria.find_equilibria)
 
     @property
     def final_size(self) -> float | None:
@@ -161,10 +169,13 @@ class Analysis:
     def outbreak_probability(self) -> float | None:
         """The chance that the initial cases start a major outbreak, from the branching process."""
 
-        def compute(setting: Setting) -> float:
-            chance, r0 = outbreaks.outbreak_probability(setting), setting.invasion.reproduction_number
-            is_for_the_whole_course = setting.given_time is None and setting.given_basis is None
-            if not chance and is_for_the_whole_course and consistency.outgrows(self._final_size, r0):
+        def compute(snapshot: Snapshot) -> float:
+            chance, r0 = (
+                outbreak_probability.outbreak_probability(snapshot),
+                snapshot.invasion.reproduction_number,
+            )
+            is_for_the_whole_course = snapshot.given_time is None and snapshot.given_basis is None
+            if not chance and is_for_the_whole_course and notes.outgrows(self._final_size, r0):
                 raise Undefined(
                     "A few cases cannot start an outbreak, but the ODE has a large one, since conditions "
                     "change or the first cases are many. Estimate it from runs."
@@ -175,13 +186,13 @@ class Analysis:
 
     def threshold(self, parameter: str, *, between: tuple[float, float] | None = None) -> float:
         """The value of a parameter at which R0 is 1: near its present value, or `between` two others."""
-        (name,) = responses.chosen_parameters(self._setting.problem, [parameter])
+        (name,) = sensitivity.chosen_parameters(self._setting.problem, [parameter])
         if between is not None:
             if np.shape(between) != (2,):
                 raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
             between = fields.number(between[0], "between"), fields.number(between[1], "between")
         with explained(f"The threshold of {name}"):
-            return responses.threshold(self._setting, name, between)
+            return sensitivity.threshold(self._setting, name, between)
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
         """For each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity`, in logarithms."""
@@ -190,9 +201,9 @@ class Analysis:
         rows = {}
         with explained("The sensitivity of R0"):
             r0 = self._setting.invasion.reproduction_number
-            for name in responses.chosen_parameters(self._setting.problem, parameters):
-                setting = responses.freed(self._setting, name)
-                value, slope = responses.value_of(setting, name), responses.r0_slope(setting, name)
+            for name in sensitivity.chosen_parameters(self._setting.problem, parameters):
+                snapshot = sensitivity.freed(self._setting, name)
+                value, slope = sensitivity.value_of(snapshot, name), sensitivity.r0_slope(snapshot, name)
                 rows[name] = value, slope, slope * value / r0 + 0.0 if r0 else np.nan
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "derivative", "elasticity"])
         return table.rename_axis("parameter")
@@ -212,8 +223,8 @@ class Analysis:
         problem = self._over(until, every, times)
         with explained("R(t)"):
             rows = None if strain is None else self._setting.strains.named(strain)
-            values = courses.reproduction_along(self._setting, problem, rows)
-        return report.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
+            values = effective_reproduction.reproduction_along(self._setting, problem, rows)
+        return display.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
 
     def linear_noise(
         self, *, until: Any = None, every: Any = 1, times: Any = None, total: bool = False
@@ -225,29 +236,29 @@ class Analysis:
         problem = self._over(until, every, times)
         by_node = problem.labels is not None and not total
         with explained("The linear noise approximation"):
-            sds = spread.standard_deviations(self._setting, problem, by_node)
-        return report.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)), by_node)
+            sds = linear_noise.standard_deviations(self._setting, problem, by_node)
+        return display.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)), by_node)
 
     def trajectory_sensitivity(
         self, parameters: Names = None, *, until: Any = None, every: Any = 1, times: Any = None
     ) -> xr.Dataset:
         """The derivative of each compartment and output by each parameter, over (parameter, time[, node])."""
-        problem = courses.recording(self._over(until, every, times), None)
-        names = responses.chosen_parameters(problem, parameters)
-        setting = Setting(problem, None, self._setting.immune, "rest")
+        problem = effective_reproduction.recording(self._over(until, every, times), None)
+        names = sensitivity.chosen_parameters(problem, parameters)
+        snapshot = Snapshot(problem, None, self._setting.immune, "rest")
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
         with explained("The sensitivity of the solution"):
             for index, name in enumerate(names):
-                slopes[:, index] = responses.trajectory_slope(setting, name)
+                slopes[:, index] = sensitivity.trajectory_slope(snapshot, name)
         values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)
         return Result(problem, dict(values), method="ode", sweep={"parameter": names}).data
 
     def to_dict(self) -> dict[str, Any]:
         """Every property as plain data that JSON can hold."""
-        return report.as_data(self)
+        return display.as_data(self)
 
     def __repr__(self) -> str:
-        return report.as_text(self, self._setting)
+        return display.as_text(self, self._setting)
 
     def _repr_html_(self) -> str:
-        return report.as_html(self, self._setting)
+        return display.as_html(self, self._setting)

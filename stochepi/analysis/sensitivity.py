@@ -10,7 +10,7 @@ import numpy as np
 from scipy.optimize import brentq
 
 from deterministic.system import Array, Undefined
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.parser import plain
@@ -35,30 +35,30 @@ def chosen_parameters(problem: Problem, names: str | Iterable[str] | None) -> li
     return list(map(plain, given))
 
 
-def freed(setting: Setting, *names: str) -> Setting:
-    """The same setting, with parameters that are defined by others made numbers of their own."""
-    problem, structure = setting.problem, setting.problem.structure
+def freed(snapshot: Snapshot, *names: str) -> Snapshot:
+    """The same snapshot, with parameters that are defined by others made numbers of their own."""
+    problem, structure = snapshot.problem, snapshot.problem.structure
     derived = [name for name in names if name not in structure.free]
     if not derived:
-        return setting
+        return snapshot
     meanings = [structure.resolution.meanings[name] for name in derived]
-    found = Evaluator(meanings, problem.tables)(setting.values | {TIME: setting.time})
+    found = Evaluator(meanings, problem.tables)(snapshot.values | {TIME: snapshot.time})
     values = {name: x if np.ndim(x) else float(x) for name, x in zip(derived, found, strict=True)}
     definitions = dict(structure.shape.definitions) | dict.fromkeys(derived, 0.0)
     structure = Structure.of(problem.model, structure.shape._replace(definitions=tuple(definitions.items())))
     problem = replace(problem, structure=structure, values=problem.values | values)
-    return setting.with_problem(problem)
+    return snapshot.with_problem(problem)
 
 
-def value_of(setting: Setting, name: str) -> float:
+def value_of(snapshot: Snapshot, name: str) -> float:
     """A parameter that differs by node is represented by its mean, and moved in proportion everywhere."""
-    return float(np.mean(setting.problem.values[name]))
+    return float(np.mean(snapshot.problem.values[name]))
 
 
-def _moved(setting: Setting, name: str, value: float) -> Setting:
-    mean = value_of(setting, name)
-    given = setting.problem.values[name]
-    return setting.changed(name, given * (value / mean) if np.ndim(given) and mean else value)
+def _moved(snapshot: Snapshot, name: str, value: float) -> Snapshot:
+    mean = value_of(snapshot, name)
+    given = snapshot.problem.values[name]
+    return snapshot.changed(name, given * (value / mean) if np.ndim(given) and mean else value)
 
 
 def _slope(function: Callable[[float], Any], value: float, share: float) -> Any:
@@ -77,33 +77,33 @@ def _slope(function: Callable[[float], Any], value: float, share: float) -> Any:
     raise failure
 
 
-def r0_slope(setting: Setting, name: str) -> float:
+def r0_slope(snapshot: Snapshot, name: str) -> float:
     def r0(value: float) -> float:
-        return _moved(setting, name, value).invasion.reproduction_number
+        return _moved(snapshot, name, value).invasion.reproduction_number
 
-    value = value_of(setting, name)
+    value = value_of(snapshot, name)
     slope = float(_slope(r0, value, 1e-5))
     # Below this the difference is rounding error.
-    return slope if abs(slope * (value or 0.1)) > 1e-9 * setting.invasion.reproduction_number else 0.0
+    return slope if abs(slope * (value or 0.1)) > 1e-9 * snapshot.invasion.reproduction_number else 0.0
 
 
-def trajectory_slope(setting: Setting, name: str) -> Array:
+def trajectory_slope(snapshot: Snapshot, name: str) -> Array:
     """Differences of whole solutions also capture a parameter that moves a breakpoint or an event."""
-    if "time" in setting.problem.structure.resolution.meanings[name].kinds:
+    if "time" in snapshot.problem.structure.resolution.meanings[name].kinds:
         raise Undefined(f"{name} changes over time, so it has no one value. Choose a parameter that it uses.")
-    setting = freed(setting, name)
+    snapshot = freed(snapshot, name)
 
     def solution(value: float) -> Array:
-        moved = _moved(setting, name, value)
+        moved = _moved(snapshot, name, value)
         return sample(moved.course(moved.problem, 1e-9))[0]
 
-    slope: Array = _slope(solution, value_of(setting, name), 2e-5)
+    slope: Array = _slope(solution, value_of(snapshot, name), 2e-5)
     return slope
 
 
-def immune_threshold(setting: Setting) -> float:
+def immune_threshold(snapshot: Snapshot) -> float:
     def excess(share: float) -> float:
-        return setting.invasion_at(setting.uninfected, share).reproduction_number - 1
+        return snapshot.invasion_at(snapshot.uninfected, share).reproduction_number - 1
 
     if excess(0) <= 0:
         return 0.0
@@ -114,18 +114,18 @@ def immune_threshold(setting: Setting) -> float:
     return float(brentq(excess, 0, everyone, xtol=1e-13))
 
 
-def threshold(original: Setting, name: str, between: tuple[float, float] | None) -> float:
+def threshold(original: Snapshot, name: str, between: tuple[float, float] | None) -> float:
     """A rate of vaccination, say, moves R0 at rest but not R0 at the start."""
-    setting = freed(original, name)
+    snapshot = freed(original, name)
     try:
-        return _threshold(setting, name, between)
+        return _threshold(snapshot, name, between)
     except Undefined as error:
-        if setting.basis == "rest" or original.given_basis:
+        if snapshot.basis == "rest" or original.given_basis:
             raise
         failure = error
     try:
         found = _threshold(
-            Setting(setting.problem, setting.given_time, setting.immune, "rest"), name, between
+            Snapshot(snapshot.problem, snapshot.given_time, snapshot.immune, "rest"), name, between
         )
     except Undefined:
         raise failure from None
@@ -133,12 +133,12 @@ def threshold(original: Setting, name: str, between: tuple[float, float] | None)
     return found
 
 
-def _threshold(setting: Setting, name: str, between: tuple[float, float] | None) -> float:
+def _threshold(snapshot: Snapshot, name: str, between: tuple[float, float] | None) -> float:
     def excess(value: float) -> float:
-        return _moved(setting, name, value).invasion.reproduction_number - 1
+        return _moved(snapshot, name, value).invasion.reproduction_number - 1
 
     if between is None:
-        between = _bracket(excess, value_of(setting, name), name)
+        between = _bracket(excess, value_of(snapshot, name), name)
     elif (ends := [excess(end) for end in between])[0] * ends[1] > 0:
         raise Undefined(
             f"R0 is {ends[0] + 1:.6g} at {name} = {between[0]:g} and {ends[1] + 1:.6g} at {between[1]:g}, "

@@ -9,12 +9,12 @@ from collections.abc import Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import TYPE_CHECKING, Any
 
-from stochepi.analysis import consistency
-from stochepi.analysis.consistency import percent
-from stochepi.analysis.outbreaks import MAJOR, first_cases
-from stochepi.analysis.period import InfectedPeriod
-from stochepi.analysis.setting import Setting
-from stochepi.analysis.steady import Equilibrium
+from stochepi.analysis import notes
+from stochepi.analysis.equilibria import Equilibrium
+from stochepi.analysis.infected_period import InfectedPeriod
+from stochepi.analysis.notes import percent
+from stochepi.analysis.outbreak_probability import MAJOR, first_cases
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
 from stochepi.results import Result
@@ -22,7 +22,7 @@ from stochepi.results import Result
 if TYPE_CHECKING:
     import xarray as xr
 
-    from stochepi.analysis.quantities import Analysis
+    from stochepi.analysis.analysis import Analysis
 
 TITLES = {
     "r0": "R0",
@@ -100,20 +100,20 @@ def _amounts(state: Mapping[str, float]) -> str:
     return ", ".join(shown) or "empty"
 
 
-def _when(analysis: Analysis, setting: Setting) -> str:
+def _when(analysis: Analysis, snapshot: Snapshot) -> str:
     """The state or the moment that R0 is for, wherever there is a choice."""
-    if consistency.states_differ(analysis) and setting.basis == "rest":
+    if notes.states_differ(analysis) and snapshot.basis == "rest":
         return " at rest"
-    is_changing = consistency.states_differ(analysis) or setting.is_forced or setting.problem.structure.events
-    return f" {consistency.moment(setting)}" if is_changing else ""
+    is_changing = notes.states_differ(analysis) or snapshot.is_forced or snapshot.problem.structure.events
+    return f" {notes.moment(snapshot)}" if is_changing else ""
 
 
-def _lines(name: str, value: Any, analysis: Analysis, setting: Setting) -> list[str]:
+def _lines(name: str, value: Any, analysis: Analysis, snapshot: Snapshot) -> list[str]:
     match name:
         case "r0":
-            text = f"{value:.6g}{_when(analysis, setting)}"
-            text += ", from host to host" * (not setting.invasion.hosts.all())
-            is_sparse = isinstance(setting.problem.population, ContactNetwork)
+            text = f"{value:.6g}{_when(analysis, snapshot)}"
+            text += ", from host to host" * (not snapshot.invasion.hosts.all())
+            is_sparse = isinstance(snapshot.problem.population, ContactNetwork)
             return [text + " in the mean field, which overestimates on a sparse graph" * is_sparse]
         case "r0_by_strain":
             return [", ".join(f"{strain} {r0:.6g}" for strain, r0 in value.items())]
@@ -138,16 +138,16 @@ def _lines(name: str, value: Any, analysis: Analysis, setting: Setting) -> list[
         case "herd_immunity":
             size = analysis.final_size
             none = "0, as R0 is not above 1" if size is not None and size > MAJOR else "none needed"
-            return [(f"{percent(value)} immune" if value else none) + _when(analysis, setting)]
+            return [(f"{percent(value)} immune" if value else none) + _when(analysis, snapshot)]
         case "outbreak_probability":
-            cases = first_cases(setting).sum(axis=1)
-            hosts, others = cases[setting.roles.is_host].sum(), cases * ~setting.roles.is_host
-            beside = _amounts(dict(zip(setting.compartments, others, strict=False)))
+            cases = first_cases(snapshot).sum(axis=1)
+            hosts, others = cases[snapshot.roles.is_host].sum(), cases * ~snapshot.roles.is_host
+            beside = _amounts(dict(zip(snapshot.compartments, others, strict=False)))
             return [
                 f"{value:.6g} from {hosts:,.6g} case{'s' * bool(hosts != 1)}"
                 + f" and {beside}" * bool(others.any())
             ]
-        case "final_size" if setting.reinfecting:
+        case "final_size" if snapshot.reinfecting:
             return [f"{100 * value:.4g} infections for every 100 people, reinfections included"]
         case "final_size":
             return [f"{percent(value)} ever infected"]
@@ -158,46 +158,48 @@ def _lines(name: str, value: Any, analysis: Analysis, setting: Setting) -> list[
     return [f"{value:.6g}"]
 
 
-def _heading(analysis: Analysis, setting: Setting) -> str:
-    problem = setting.problem
+def _heading(analysis: Analysis, snapshot: Snapshot) -> str:
+    problem = snapshot.problem
     parts = [f"{analysis.model.name}: {problem.amounts.sizes.sum():,.10g} people"]
     if isinstance(problem.population, Metapopulation):
         parts[0] += f" in {problem.nodes:,} nodes"
-    if setting.immune:
-        parts.append(f"{percent(setting.immune)} immune")
-    if setting.given_time is not None:
-        parts.append(f"rates as at t = {setting.time:g}")
-    elif problem.structure.settable and not setting.is_forced:
+    if snapshot.immune:
+        parts.append(f"{percent(snapshot.immune)} immune")
+    if snapshot.given_time is not None:
+        parts.append(f"rates as at t = {snapshot.time:g}")
+    elif problem.structure.settable and not snapshot.is_forced:
         parts.append("rates as at the start, before later events")
     return ", ".join(parts)
 
 
-def _rows(analysis: Analysis, setting: Setting) -> list[tuple[str, list[str]]]:
+def _rows(analysis: Analysis, snapshot: Snapshot) -> list[tuple[str, list[str]]]:
     """What is defined, then each reason once with all that it rules out."""
     rows, ruled_out = [], dict[str, list[str]]()
     for name, title in TITLES.items():
         value = analysis._formula if name == "r0_formula" else getattr(analysis, name)
-        if name in ("r0_at_start", "r0_at_rest", "r0_by_strain") and not _adds_to_r0(name, analysis, setting):
+        if name in ("r0_at_start", "r0_at_rest", "r0_by_strain") and not _adds_to_r0(
+            name, analysis, snapshot
+        ):
             continue
         if value is None:
             ruled_out.setdefault(analysis.undefined[name], []).append(name)
-        elif name != "disease_free" or setting.immune or analysis.equilibria is None:
-            title = f"R0 {consistency.moment(setting)}" if name == "r0_at_start" else title
-            rows.append((title, _lines(name, value, analysis, setting)))
+        elif name != "disease_free" or snapshot.immune or analysis.equilibria is None:
+            title = f"R0 {notes.moment(snapshot)}" if name == "r0_at_start" else title
+            rows.append((title, _lines(name, value, analysis, snapshot)))
     reasons = [f"{', '.join(names)}: {reason}" for reason, names in ruled_out.items()]
     return rows + [row for row in (("Notes", list(analysis.notes)), ("Undefined", reasons)) if row[1]]
 
 
-def _adds_to_r0(name: str, analysis: Analysis, setting: Setting) -> bool:
+def _adds_to_r0(name: str, analysis: Analysis, snapshot: Snapshot) -> bool:
     if name == "r0_by_strain":
         return len(analysis.r0_by_strain or ()) > 1
-    return consistency.states_differ(analysis) and name != f"r0_at_{setting.basis}"
+    return notes.states_differ(analysis) and name != f"r0_at_{snapshot.basis}"
 
 
-def as_text(analysis: Analysis, setting: Setting) -> str:
+def as_text(analysis: Analysis, snapshot: Snapshot) -> str:
     margin = max(map(len, TITLES.values())) + 2
-    lines = [_heading(analysis, setting)]
-    for title, entries in _rows(analysis, setting):
+    lines = [_heading(analysis, snapshot)]
+    for title, entries in _rows(analysis, snapshot):
         wrapped = [
             line
             for entry in entries
@@ -207,10 +209,10 @@ def as_text(analysis: Analysis, setting: Setting) -> str:
     return "\n".join(lines)
 
 
-def as_html(analysis: Analysis, setting: Setting) -> str:
+def as_html(analysis: Analysis, snapshot: Snapshot) -> str:
     cell = 'style="text-align: left; vertical-align: top; padding: 0.2em 0.8em"'
-    rows = [f"<caption {cell}>{html.escape(_heading(analysis, setting))}</caption>"]
-    for title, entries in _rows(analysis, setting):
+    rows = [f"<caption {cell}>{html.escape(_heading(analysis, snapshot))}</caption>"]
+    for title, entries in _rows(analysis, snapshot):
         text = "<br>".join(map(html.escape, entries))
         rows.append(f'<tr><th scope="row" {cell}>{title}</th><td {cell}>{text}</td></tr>')
     # The classes keep a notebook from reading dollar signs in a name as mathematics.

@@ -11,10 +11,10 @@ import numpy as np
 from deterministic.system import Undefined
 from stochepi.analysis.final_size import check_countable
 from stochepi.analysis.roles import roles_of
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.comparison import alignment
 from stochepi.comparison.alignment import Array
-from stochepi.comparison.ladder import Ladder, Rung
+from stochepi.comparison.scaling import Ladder, Rung
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 from stochepi.problem.recording import SEEDED
@@ -80,7 +80,7 @@ class Measurement:
                 "The model lists no infected compartments, so there is no final size. Add infected = [...]."
             )
         try:
-            check_countable(Setting(self.problem, None, 0))
+            check_countable(Snapshot(self.problem, None, 0))
         except Undefined as error:
             return f"There is no final size. {error}"
         return None

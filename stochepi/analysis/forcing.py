@@ -16,22 +16,22 @@ from stochepi.model.events import Event
 from stochepi.problem import Problem
 
 if TYPE_CHECKING:
-    from stochepi.analysis.setting import Setting
+    from stochepi.analysis.snapshot import Snapshot
 
 _TIMES = frozenset({"time", "epoch"})
 _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
 
 
-def is_scheduled(setting: Setting) -> bool:
-    moving = [rate for rate in coefficients(setting.problem.structure) if rate.kinds & _TIMES]
-    return bool(moving) and any(rate.kinds & _TIMES for rate in setting.in_force(moving))
+def is_scheduled(snapshot: Snapshot) -> bool:
+    moving = [rate for rate in coefficients(snapshot.problem.structure) if rate.kinds & _TIMES]
+    return bool(moving) and any(rate.kinds & _TIMES for rate in snapshot.in_force(moving))
 
 
-def has_later_events(setting: Setting) -> bool:
+def has_later_events(snapshot: Snapshot) -> bool:
     """Whether a timed event changes the rates, or the uninfected, after the start."""
-    problem, conditioned = setting.problem, []
+    problem, conditioned = snapshot.problem, []
     for event, rows in zip(problem.structure.events, problem.event_rows, strict=True):
-        if uninfected.is_timed(event) and _changes_conditions(setting, event):
+        if uninfected.is_timed(event) and _changes_conditions(snapshot, event):
             if (rows.times > problem.start).any():
                 return True
             conditioned += [event] * (event.table is None)
@@ -39,14 +39,14 @@ def has_later_events(setting: Setting) -> bool:
     return any(time > problem.start for _, _, time in fired)
 
 
-def _changes_conditions(setting: Setting, event: Event) -> bool:
+def _changes_conditions(snapshot: Snapshot, event: Event) -> bool:
     """Bringing cases, or resetting a counter, leaves R0 as it is."""
-    structure = setting.problem.structure
+    structure = snapshot.problem.structure
     if not event.parameters.keys().isdisjoint(leaves(coefficients(structure), "parameter")):
         return True
     if not structure.infected:
         return event.changes_counts
-    roles = setting.roles
+    roles = snapshot.roles
     changed = _rows(roles, event.compartments)
     if _seeds(roles, event).any():
         changed &= ~roles.is_susceptible
@@ -70,11 +70,11 @@ def _seeds(roles: Roles, event: Event) -> Mask:
     return _rows(roles, [*filled, *(move.target for move in event.moves)]) & roles.is_infected
 
 
-def seeded_later(setting: Setting) -> Mask:
+def seeded_later(snapshot: Snapshot) -> Mask:
     """The infected rows that events can seed."""
-    seeds = np.zeros_like(setting.roles.is_infected)
-    for event in setting.problem.structure.events:
-        seeds |= _seeds(setting.roles, event)
+    seeds = np.zeros_like(snapshot.roles.is_infected)
+    for event in snapshot.problem.structure.events:
+        seeds |= _seeds(snapshot.roles, event)
     return seeds
 
 

@@ -12,8 +12,8 @@ import sympy
 from deterministic.invasion import with_trace
 from deterministic.system import Undefined
 from stochepi.analysis.immunity import immunity_of
-from stochepi.analysis.responses import freed
-from stochepi.analysis.setting import Setting
+from stochepi.analysis.sensitivity import freed
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import (
@@ -66,14 +66,14 @@ def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, Any]) -> list[Any]:
     return [done[root] for root in roots]
 
 
-def _decided(setting: Setting, exprs: list[Expr]) -> list[Expr]:
+def _decided(snapshot: Snapshot, exprs: list[Expr]) -> list[Expr]:
     """With time, tables and every condition taken as they are at the disease-free state."""
-    healthy = setting.immunised(setting.uninfected, setting.immune)
-    amounts = with_trace(healthy, setting.variables(setting.roles.is_infected))
-    bindings = setting.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: setting.time}
+    healthy = snapshot.immunised(snapshot.uninfected, snapshot.immune)
+    amounts = with_trace(healthy, snapshot.variables(snapshot.roles.is_infected))
+    bindings = snapshot.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: snapshot.time}
 
     def value(node: Expr) -> float:
-        return float(Evaluator([node], setting.problem.tables)(bindings)[0])
+        return float(Evaluator([node], snapshot.problem.tables)(bindings)[0])
 
     def rule(node: Expr) -> Expr:
         if node.op in ("min", "max") and node.kinds & {"state", "size0"}:
@@ -93,7 +93,7 @@ class Formula(NamedTuple):
         return self.named.xreplace(self.definitions)
 
 
-def r0_formula(original: Setting) -> Formula:
+def r0_formula(original: Snapshot) -> Formula:
     r0, structure = original.invasion.reproduction_number, original.problem.structure
     if structure.kind != "mixed":
         raise Undefined("On a network R0 is the leading eigenvalue of a large matrix, with no formula.")
@@ -102,17 +102,17 @@ def r0_formula(original: Setting) -> Formula:
         raise Undefined("The model is too large for a formula to be of use.")
     # The algebra is quicker, and its result shorter, with a derived parameter as one symbol.
     derived = [name for name in original.problem.model.parameters if name not in structure.free]
-    setting = freed(original, *derived)
-    rates = _decided(setting, setting.field.equations.rates)
-    numbers = {leaf: float(x) for leaf, x in setting.values.items() if leaf.op in ("parameter", "size0")}
+    snapshot = freed(original, *derived)
+    rates = _decided(snapshot, snapshot.field.equations.rates)
+    numbers = {leaf: float(x) for leaf, x in snapshot.values.items() if leaf.op in ("parameter", "size0")}
     symbols = {leaf: sympy.Symbol("N0" if leaf is SIZE0 else leaf.value) for leaf in numbers}
-    if setting.problem.population is None:
+    if snapshot.problem.population is None:
         symbols[SIZE0] = _number(numbers[SIZE0])
     values = {symbols[leaf]: value for leaf, value in numbers.items()}
     # A general formula can fail at a parameter of 0, as births over deaths does. Then that 0 is put in first.
     for zeros in ({}, {leaf: ZERO for leaf, value in numbers.items() if not value}):
         try:
-            formula = _derive(setting, substitute(rates, zeros), symbols, values)
+            formula = _derive(snapshot, substitute(rates, zeros), symbols, values)
         except (ValueError, NotImplementedError, sympy.PolynomialError):
             continue
         if formula is not None and abs(_value(formula, values) - r0) <= 1e-7 * max(r0, 1):
@@ -147,17 +147,17 @@ def _with_positive_factors(formula: Any, values: Mapping[Any, float]) -> Any:
     return formula.replace(lambda part: part.is_Mul, turned)
 
 
-def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], values: dict[Any, float]) -> Any:
-    roles, infected = setting.roles, np.flatnonzero(setting.circulating).tolist()
+def _derive(snapshot: Snapshot, rates: list[Expr], symbols: dict[Expr, Any], values: dict[Any, float]) -> Any:
+    roles, infected = snapshot.roles, np.flatnonzero(snapshot.circulating).tolist()
     amounts = [sympy.Dummy() for _ in roles.kin]
     symbols = symbols | {state(index): amount for index, amount in enumerate(amounts)}
     nobody = {state(index): ZERO for index in np.flatnonzero(roles.is_infected).tolist()}
     rest = _disease_free(
-        setting, _symbolic(substitute(rates, nobody), symbols), amounts, symbols[SIZE0], values
+        snapshot, _symbolic(substitute(rates, nobody), symbols), amounts, symbols[SIZE0], values
     )
     if rest is None:
         return None
-    columns = [_decided(setting, derivatives(rates, state(index))) for index in infected]
+    columns = [_decided(snapshot, derivatives(rates, state(index))) for index in infected]
     slopes = sympy.Matrix([_symbolic(substitute(column, nobody), symbols) for column in columns]).T
     slopes = slopes.xreplace(dict(zip(amounts, rest, strict=True))).applyfunc(sympy.factor)
     change = roles.change[:, infected].T
@@ -170,14 +170,14 @@ def _derive(setting: Setting, rates: list[Expr], symbols: dict[Expr, Any], value
     return _leading(gains[entries, :], stays, values)
 
 
-def _disease_free(setting: Setting, rates: list[Any], amounts: list[Any], size: Any, values: Any) -> Any:
-    healthy = np.flatnonzero(~setting.roles.is_infected & ~setting.roles.is_count).tolist()
+def _disease_free(snapshot: Snapshot, rates: list[Any], amounts: list[Any], size: Any, values: Any) -> Any:
+    healthy = np.flatnonzero(~snapshot.roles.is_infected & ~snapshot.roles.is_count).tolist()
     # A compartment that only fills has no state at rest, and R0 needs none.
-    healthy = [index for index in healthy if setting.roles.is_read[index] and setting.basis == "rest"]
-    start = [_number(amount / (values[size] or 1)) * size for amount in setting.start]
+    healthy = [index for index in healthy if snapshot.roles.is_read[index] and snapshot.basis == "rest"]
+    start = [_number(amount / (values[size] or 1)) * size for amount in snapshot.start]
     rest = list(start)
     flows = (
-        sympy.Matrix(setting.roles.change[:, healthy].T.tolist()) * sympy.Matrix(rates) if healthy else None
+        sympy.Matrix(snapshot.roles.change[:, healthy].T.tolist()) * sympy.Matrix(rates) if healthy else None
     )
     if (
         flows is not None
@@ -203,15 +203,15 @@ def _disease_free(setting: Setting, rates: list[Any], amounts: list[Any], size: 
             ]
             if np.allclose(
                 [_value(rest[index], values) for index in healthy],
-                setting.rest[healthy],
+                snapshot.rest[healthy],
                 atol=1e-7 * values[size],
             ):
                 break
         else:
             return None
-    if setting.immune:
-        for index, (target, *_) in immunity_of(setting.roles).targets.items():
-            moved = rest[index] * _number(setting.immune)
+    if snapshot.immune:
+        for index, (target, *_) in immunity_of(snapshot.roles).targets.items():
+            moved = rest[index] * _number(snapshot.immune)
             rest[index], rest[target] = rest[index] - moved, rest[target] + moved
     return rest
 

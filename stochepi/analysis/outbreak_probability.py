@@ -8,9 +8,9 @@ import numpy as np
 
 from deterministic import branching, percolation
 from deterministic.system import Array, Undefined
-from stochepi.analysis import timing
-from stochepi.analysis.resting import Way
-from stochepi.analysis.setting import Setting
+from stochepi.analysis import forcing
+from stochepi.analysis.disease_free import Way
+from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
 
@@ -20,72 +20,76 @@ MAJOR = 0.01
 _CLEAR = 1e4
 
 
-def first_cases(setting: Setting) -> Array:
+def first_cases(snapshot: Snapshot) -> Array:
     """The initial cases and those that events have brought by the time of the analysis, over (row, node)."""
-    problem = setting.problem
+    problem = snapshot.problem
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StochepiWarning)
         try:
             start = problem.counts
         except StochepiError:
             start = problem.amounts
-    seeds: Array = setting.brought.reshape(len(setting.brought), problem.nodes, -1).sum(axis=2)
-    seeds[: len(setting.compartments)] += start.amounts[0].T
-    seeds[~setting.roles.is_infected] = 0
+    seeds: Array = snapshot.brought.reshape(len(snapshot.brought), problem.nodes, -1).sum(axis=2)
+    seeds[: len(snapshot.compartments)] += start.amounts[0].T
+    seeds[~snapshot.roles.is_infected] = 0
     return seeds
 
 
-def outbreak_probability(setting: Setting) -> float:
-    invasion, problem = setting.invasion, setting.problem
-    seeds = first_cases(setting)[setting.circulating]
+def outbreak_probability(snapshot: Snapshot) -> float:
+    invasion, problem = snapshot.invasion, snapshot.problem
+    seeds = first_cases(snapshot)[snapshot.circulating]
     if not seeds.any():
         later = ", or a time (--time) by which an event has brought them" * bool(
-            timing.seeded_later(setting).any()
+            forcing.seeded_later(snapshot).any()
         )
         raise Undefined(f"Nobody is infected at the start. Give some cases with initial{later}.")
     if isinstance(problem.population, ContactNetwork):
-        return _among_contacts(setting, problem.population, seeds[:, 0])
-    _check_independence(setting, seeds[setting.roles.is_host[setting.circulating]].sum())
-    if setting.given_basis == "rest" or (setting.basis == "rest" and setting.immune) or _is_at_rest(setting):
+        return _among_contacts(snapshot, problem.population, seeds[:, 0])
+    _check_independence(snapshot, seeds[snapshot.roles.is_host[snapshot.circulating]].sum())
+    if (
+        snapshot.given_basis == "rest"
+        or (snapshot.basis == "rest" and snapshot.immune)
+        or _is_at_rest(snapshot)
+    ):
         chances = branching.extinction_chances(invasion)
     else:
-        chances = _on_the_way_to_rest(setting, seeds.sum())
+        chances = _on_the_way_to_rest(snapshot, seeds.sum())
     return float(0.0 - np.expm1(seeds.ravel() @ np.log(chances)))
 
 
-def _check_independence(setting: Setting, first: float) -> None:
+def _check_independence(snapshot: Snapshot, first: float) -> None:
     """The rates must stay in proportion to the cases until chance no longer decides the outbreak."""
-    invasion = setting.invasion
+    invasion = snapshot.invasion
     with np.errstate(divide="ignore"):
         decisive = min(5 / np.abs(np.log(invasion.reproduction_number)), 100)
     # Above the threshold many first cases are sure to take off. Below it they may be past a capacity.
     cases = np.ceil(decisive + first * (invasion.reproduction_number <= 1))
-    if not setting.is_linear(invasion, cases * invasion.prevalence):
+    if not snapshot.is_linear(invasion, cases * invasion.prevalence):
         raise Undefined(
             f"With {cases:,.0f} cases the rates are no longer in proportion to the cases, as when tracing "
             "has a capacity, so cases do not act independently. Estimate it from runs."
         )
 
 
-def _rest(setting: Setting) -> Array | None:
+def _rest(snapshot: Snapshot) -> Array | None:
     try:
-        return setting.rest
+        return snapshot.rest
     except Undefined:
         return None
 
 
-def _is_at_rest(setting: Setting) -> bool:
-    return _rest(setting) is setting.start
+def _is_at_rest(snapshot: Snapshot) -> bool:
+    return _rest(snapshot) is snapshot.start
 
 
-def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
+def _on_the_way_to_rest(snapshot: Snapshot, cases: float) -> Array:
     """The first cases live while the uninfected are still being vaccinated, say, or losing their immunity."""
-    rest, start = _rest(setting), setting.immunised(setting.start, setting.immune, "course")
-    way = Way(setting, setting.field, setting.time, start, setting.circulating)
-    size = setting.problem.amounts.sizes.sum()
+    rest, start = _rest(snapshot), snapshot.immunised(snapshot.start, snapshot.immune, "course")
+    way = Way(snapshot, snapshot.field, snapshot.time, start, snapshot.circulating)
+    size = snapshot.problem.amounts.sizes.sum()
     highest = lowest = rise = tried = 0.0
     previous: Array | float = np.inf
-    for point in way.points(None if setting.immune else rest):
+    for point in way.points(None if snapshot.immune else rest):
         highest, lowest = max(highest, point.growth), min(lowest, point.growth)
         if point.growth - lowest >= rise:
             rise, peak = point.growth - lowest, point
@@ -96,7 +100,7 @@ def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
             # A line can linger where it spreads slowly, so look further until that makes no difference.
             path, tried = way.approach.until(point.time), point.time
             found = branching.extinction_chances_until(
-                setting.rare, setting.time, path, point.invasion, tried
+                snapshot.rare, snapshot.time, path, point.invasion, tried
             )
             if np.abs(found - previous).max() < 1e-5 and rise > np.log(size) and found.min() < 1:
                 return found
@@ -104,11 +108,11 @@ def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
     else:
         if point.invasion.growth_rate > 1e-9 / way.approach.unit:
             path = way.approach.until(point.time)
-            return branching.extinction_chances_before(setting.rare, setting.time, path, point.invasion)
+            return branching.extinction_chances_before(snapshot.rare, snapshot.time, path, point.invasion)
     if rise > np.log(max(size, _CLEAR)):
         # At the peak, lines that took off are far above this, and those that linger far below.
         path, many = way.approach.until(peak.time), float(np.exp(min(rise / 3, 11)))
-        return branching.chances_of_few(setting.rare, setting.time, path, peak.invasion, peak.time, many)
+        return branching.chances_of_few(snapshot.rare, snapshot.time, path, peak.invasion, peak.time, many)
     if highest > 0 and np.log(cases) + highest > np.log(MAJOR * size):
         raise Undefined(
             "R0 is below 1 once the uninfected come to rest, but an outbreak can be large before then. "
@@ -117,31 +121,31 @@ def _on_the_way_to_rest(setting: Setting, cases: float) -> Array:
     return np.ones(len(point.invasion.infected))
 
 
-def _among_contacts(setting: Setting, network: ContactNetwork, seeds: Array) -> float:
+def _among_contacts(snapshot: Snapshot, network: ContactNetwork, seeds: Array) -> float:
     """The mean field's own branching process would let a case infect one contact many times."""
-    roles, structure = setting.roles, setting.problem.structure
-    if again := sorted({*setting.renewing, *setting.reinfecting}):
+    roles, structure = snapshot.roles, snapshot.problem.structure
+    if again := sorted({*snapshot.renewing, *snapshot.reinfecting}):
         raise Undefined(
             "On a contact network it is known only where nobody is infected twice, "
             f"which {listing(again)} allows. Estimate it from runs."
         )
-    people = setting.table(setting.immunised(setting.start, setting.immune))
+    people = snapshot.table(snapshot.immunised(snapshot.start, snapshot.immune))
     open_to_infection = people[roles.is_susceptible & people.any(axis=1)]
     if (
         len(open_to_infection) != 1
-        or not _is_at_rest(setting)
-        or not setting.invasion.hosts.all()
+        or not _is_at_rest(snapshot)
+        or not snapshot.invasion.hosts.all()
         or any("state" in hazard.kinds for hazard in structure.hazards)
     ):
         raise Undefined(
             "On a contact network it is known only for one susceptible compartment at rest, with infection "
             "through contact() alone and rates that do not depend on totals. Estimate it from runs."
         )
-    return _percolation(setting, network, open_to_infection[0], seeds)
+    return _percolation(snapshot, network, open_to_infection[0], seeds)
 
 
-def _percolation(setting: Setting, network: ContactNetwork, susceptible: Array, seeds: Array) -> float:
-    invasion, size, problem = setting.invasion, len(network), setting.problem
+def _percolation(snapshot: Snapshot, network: ContactNetwork, susceptible: Array, seeds: Array) -> float:
+    invasion, size, problem = snapshot.invasion, len(network), snapshot.problem
     exposure = network._exposure.tocoo()
     links = np.flatnonzero(susceptible[exposure.row] > 0)
     if not len(links) or not invasion.reproduction_number:
@@ -161,8 +165,8 @@ def _percolation(setting: Setting, network: ContactNetwork, susceptible: Array, 
     named = {name: problem.locate(v) for name, v in problem.initial.items() if isinstance(v, tuple)}
     is_named[[person for people in named.values() for person in people]] = True
     dying = 1.0
-    for stage, index in enumerate(np.flatnonzero(setting.circulating)):
-        people = named.get(setting.compartments[index])
+    for stage, index in enumerate(np.flatnonzero(snapshot.circulating)):
+        people = named.get(snapshot.compartments[index])
         if people is not None:
             dying *= chances[stage, people].prod()
         if drawn := seeds[stage] - (0 if people is None else len(people)):

@@ -172,8 +172,8 @@ def _check_that_arrivals_end(snapshot: Snapshot, step: Step, affordable: float) 
     pace = -slopes[roles.at_risk].sum() / max(healthy[roles.at_risk].sum(), 1e-300)
     if slopes[roles.is_case].sum() > 0 and pace * affordable < -np.log(_GONE):
         raise Undefined(
-            f"Cases keep arriving from outside ({listing(snapshot.transitions(_arrivals(snapshot)))}), so the "
-            f"epidemic has no end in sight. {_UP_TO_A_TIME}"
+            f"Cases keep arriving from outside ({listing(snapshot.transitions(_arrivals(snapshot)))}), so "
+            f"the epidemic has no end in sight. {_UP_TO_A_TIME}"
         )
 
 

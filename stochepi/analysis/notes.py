@@ -90,8 +90,8 @@ def _later(analysis: Analysis, snapshot: Snapshot) -> str | None:
     """What the final size follows, but R0 does not."""
     if snapshot.is_forced or snapshot.problem.structure.events:
         return (
-            f"R0 and the outbreak probability are for the conditions {moment(snapshot)}, while the final size "
-            "follows the schedules and events from the start to the end"
+            f"R0 and the outbreak probability are for the conditions {moment(snapshot)}, while the final "
+            "size follows the schedules and events from the start to the end"
         )
     if states_differ(analysis):
         return "the uninfected change while the outbreak runs, and the final size follows them"

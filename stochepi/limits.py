@@ -18,6 +18,8 @@ STOICHIOMETRY = 1_000_000
 COUNT = 1e15
 OUTPUT_TIMES = 10_000_000
 BREAKPOINTS = 1_000_000
+# Runs times people on a contact network, beyond which a result does not keep where each person ended.
+CARRIED_PEOPLE = 2**27
 # Values in a range typed on the command line.
 RANGE = 1_000_000
 # Rounds of events setting one another off at a single instant.

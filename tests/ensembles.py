@@ -31,6 +31,11 @@ def assert_same(found, expected):
         assert found.events.equals(expected.events)
 
 
+def assert_same_state(found, expected):
+    assert (found.time, found.stage) == (expected.time, expected.stage)
+    np.testing.assert_equal(dict(found.arrays()), dict(expected.arrays()))
+
+
 class Interruption(Exception):
     pass
 

@@ -11,6 +11,7 @@ from stochepi.ensemble.study import Arrays, Piece, Streamed, Study
 from stochepi.ensemble.summaries import MOST_RUNS, STATISTICS, Summary
 from stochepi.errors import StochepiError
 from stochepi.memory import ALTERNATIVES, check_fits
+from stochepi.problem.state import State
 from stochepi.results.contents import Contents, Log
 from stochepi.storage.store import Chunk
 
@@ -48,6 +49,7 @@ class Collector:
         if study.streamed and runs > MOST_RUNS:
             raise StochepiError(f"A summary holds at most {MOST_RUNS:,} runs. Ask for fewer.")
         size = points * runs * (study.path_bytes * len(self._held) + self._measure_bytes) + runs * 8 * drawn
+        size += study.state_bytes(runs) if self._holds_logs else 0
         if not self._held:
             size += workers * study.path_bytes * len(study.recorded)
         size += points * 8 * len(STATISTICS) * sum(map(study.cells, study.streamed))
@@ -72,7 +74,7 @@ class Collector:
             if (target := (self.values | self.measures).get(name)) is not None:
                 target[chunk.place] = found
         if self._holds_logs:
-            self._logged.append(Piece(chunk, {}, {}, piece.events, piece.history))
+            self._logged.append(Piece(chunk, {}, {}, piece.events, piece.history, state=piece.state))
         for point, summaries in zip(
             chunk.points, piece.summaries if self._study.streamed else (), strict=False
         ):
@@ -100,6 +102,9 @@ class Collector:
         )
         found = replace(plan, values=values, measures=measures, runs=plan.runs and self.runs)
         found.events, found.history = self._logs("events"), self._logs("history")
+        pieces = sorted(self._logged, key=lambda piece: piece.chunk.runs.start)
+        states = [piece.state for piece in pieces if piece.state is not None]
+        found.state = State.join(states) if 0 < len(states) == len(pieces) else None
         if study.keep == "summary":
             for point in list(self.summaries):
                 self._settle(point)

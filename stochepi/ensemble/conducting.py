@@ -50,6 +50,7 @@ def conduct(
     collector = Collector(study, on_disk=store is not None, may_grow=bool(targets))
     most = base.runs or 1
     runs = min(most, precision.FIRST_RUNS) if targets else most
+    study.least_runs = runs
 
     with ExitStack() as stack:
         crew = stack.enter_context(closing(crew_for(study, workers, executor)))

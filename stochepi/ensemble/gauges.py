@@ -19,6 +19,7 @@ from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.initial import starting_state
 from stochepi.problem.problem import Draws
 from stochepi.problem.recording import SEEDED
+from stochepi.problem.state import State
 from stochepi.results.contents import Contents, unused
 from stochepi.results.incidence import warn_if_cumulative
 from stochepi.results.totals import total_of
@@ -124,6 +125,10 @@ class Gauges:
         kept = log[log["event"] >= len(self.watchers)]
         kept["event"] -= len(self.watchers)
         return kept
+
+    def declared_state(self, state: State) -> State:
+        """The state as it would be without the watchers."""
+        return state.with_events(range(len(self.watchers), len(self.model.events)))
 
     def _read(self, problem: Problem, batch: Batch, draws: Draws, name: str) -> Any:
         measure = self.measures[name]

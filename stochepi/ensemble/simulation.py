@@ -11,6 +11,7 @@ from typing import Any
 from stochepi.engines.contract import Batch
 from stochepi.ensemble import settings
 from stochepi.ensemble.draws import Sources, draw, given_length, warn_of_values_by_node
+from stochepi.ensemble.final_state import state_bytes
 from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
 from stochepi.ensemble.watching import Progress, Watch
 from stochepi.errors import StochepiError
@@ -188,7 +189,8 @@ def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress
     """The plain case, in the fewest steps: each thread writes its share straight into the output."""
     problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
     values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(sources)
-    check_fits(8 * runs * values, f"{runs:,} runs", ALTERNATIVES)
+    state_size = state_bytes(problem, runs)
+    check_fits(8 * runs * values + state_size, f"{runs:,} runs", ALTERNATIVES)
     settings.warn_of_slips(problem, contents.options)
     contents.draws = draws = draw(sources, seed, runs)
     if draws:
@@ -200,11 +202,13 @@ def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress
     with Watch(progress, 0, runs) as watch:
         for part in parts:
             own = {name: drawn[part.runs.start : part.runs.stop] for name, drawn in draws.items()}
-            advance = partial(engine.start(part.runs, seed, own).advance, into=part, keep_state=False)
+            advance = partial(
+                engine.start(part.runs, seed, own).advance, into=part, keep_state=state_size > 0
+            )
             watch.jobs[ThreadJob(watch.finished, advance, problem.times)] = len(part.runs)
         while watch.jobs:
             watch.poll()
     if shares > 1:
         batch.gather(parts)
-    contents.values, contents.events = batch.values, [batch.events]
+    contents.values, contents.events, contents.state = batch.values, [batch.events], batch.state
     contents.history = [] if batch.history is None else [batch.history]

@@ -14,12 +14,14 @@ from numpy.typing import NDArray
 
 from stochepi.engines.contract import Batch, Control, Engine
 from stochepi.ensemble import gauges, settings
+from stochepi.ensemble.final_state import state_bytes
 from stochepi.ensemble.scenarios import Scenario, changed, describe
 from stochepi.ensemble.summaries import Summary, bins_for
 from stochepi.errors import StochepiError
 from stochepi.measures import Measure
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.problem import Draws
+from stochepi.problem.state import State
 from stochepi.results.contents import Contents, Log
 from stochepi.storage.store import Chunk
 
@@ -42,6 +44,7 @@ class Piece:
     history: list[Log] = field(default_factory=list)
     summaries: list[dict[Streamed, Summary]] = field(default_factory=list)
     seconds: float = 0.0
+    state: State | None = None
 
 
 class Study:
@@ -71,6 +74,7 @@ class Study:
         self.path_shape = (len(problem.times), *self.by_node)
         self.path_bytes = 8 * math.prod(self.path_shape)
         self.bins = bins_for(sum(map(self.cells, self.streamed)))
+        self.least_runs = 1
         self._engines: dict[int, Engine] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -81,6 +85,12 @@ class Study:
         """The fewest runs worth giving to the engine at once."""
         in_lanes = not self.by_node and self.method != "mesa" and np.isscalar(self.request["population"] or 0)
         return 4 * _LANES if in_lanes else 1
+
+    def state_bytes(self, runs: int) -> int:
+        """The memory for the final state of that many runs, or 0 if it is not kept."""
+        if self.keep != "paths" or self.swept or self.method == "ode":
+            return 0
+        return state_bytes(self._engine(0).problem, max(runs, self.least_runs))
 
     def cells(self, streamed: Streamed) -> int:
         return self.path_shape[0] if streamed[1] else math.prod(self.path_shape)
@@ -149,6 +159,7 @@ class Study:
         most = 1 << (most.bit_length() - 1)  # A summary takes an aligned power of 2 in one step.
         edges = [0, *range(most - runs.start % most, len(runs), most), len(runs)]
         buffer = self.room_for_paths(passing, min(most, len(runs)))
+        keep_state = self.state_bytes(runs.stop) > 0
         for place, point in enumerate(piece.chunk.points):
             batches = []
             piece.summaries.append(self.new_summaries())
@@ -160,7 +171,7 @@ class Study:
                 with self.naming(self.scenarios[point]):
                     engine = self._engine(point)
                     started = engine.start(batch.runs, self.seed, own)
-                    started.advance(engine.problem.times, control, into=batch, keep_state=False)
+                    started.advance(engine.problem.times, control, into=batch, keep_state=keep_state)
                 if control.cancelled:
                     return
                 for name, found in self.gauges.read(engine.problem, batch, own).items():
@@ -173,6 +184,7 @@ class Study:
                 whole.gather(batches)
                 piece.events.append(self.gauges.declared_events(whole.events))
                 piece.history += [] if whole.history is None else [whole.history]
+                piece.state = whole.state and self.gauges.declared_state(whole.state)
 
     @staticmethod
     def summarise(problem: Problem, batch: Batch, summaries: Mapping[Streamed, Summary]) -> None:

@@ -6,7 +6,7 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
-from ensembles import MODEL, assert_same, towns
+from ensembles import MODEL, assert_same, assert_same_state, towns
 from scipy import stats
 
 import stochepi as se
@@ -41,7 +41,10 @@ def test_threads_processes_and_dask_give_the_same_bits(call, processes, dask):
     expected = call(workers=1)
     with ThreadPoolExecutor(3) as threads:
         for how in ({"workers": 2}, {"executor": threads}, {"executor": processes}, {"executor": dask[0]}):
-            assert_same(call(**how), expected)
+            found = call(**how)
+            assert_same(found, expected)
+            if call is CALLS["paths"]:
+                assert_same_state(found._contents.state, expected._contents.state)
 
 
 def test_agents_run_in_other_processes(processes):

@@ -82,10 +82,10 @@ def test_bad_input_is_explained(keywords, message):
 
 
 def test_output_that_cannot_fit_is_refused_with_its_size_and_the_alternatives():
-    message = r'24.4 TB .* keep="summary".* measures=.* store=.* record='
-    with pytest.raises(se.StochepiError, match=message):
+    message = r' TB .* keep="summary".* measures=.* store=.* record='
+    with pytest.raises(se.StochepiError, match="25.5" + message):  # Paths, and where each run ends.
         se.simulate(MODEL, runs=1e10)
-    with pytest.raises(se.StochepiError, match=message):
+    with pytest.raises(se.StochepiError, match="24.4" + message):
         se.sweep(MODEL, {"beta": [0.3, 0.4]}, runs=5e9)
 
 

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from stochepi.agents.crowd import Crowd
 from stochepi.agents.program import Program
-from stochepi.agents.scalar import Scalar
+from stochepi.expressions.scalar import ScalarFunction
 from stochepi.expressions.tree import SIZE0
 from stochepi.problem import faults
 
@@ -51,7 +51,7 @@ class CoupledCrowd(Crowd):
         super().set_value(node, slot, value)
         self._known = None
 
-    def _each_node(self, function: Scalar, now: float, end: float) -> Array:
+    def _each_node(self, function: ScalarFunction, now: float, end: float) -> Array:
         padding = [0.0] * len(self.program.contacts)
         return np.array([function([*values, now, end, *padding]) for values in self.values])
 

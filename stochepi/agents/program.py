@@ -15,11 +15,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from stochepi.agents.scalar import Scalar
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.intervals import bounds
+from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
 from stochepi.expressions.tree import (
     EPOCH,
     ONE,
@@ -50,8 +50,8 @@ class Channels(NamedTuple):
     """Transitions whose rates are evaluated together, for a node or for one person."""
 
     rows: list[int]
-    rates: Scalar
-    bounds: Scalar | None  # the lows and then the highs, if any rate moves continuously
+    rates: ScalarFunction
+    bounds: ScalarFunction | None  # the lows and then the highs, if any rate moves continuously
 
 
 class Plan(NamedTuple):
@@ -61,7 +61,7 @@ class Plan(NamedTuple):
     entering: list[int]
     staying: list[int]
     exposures: list[int]  # the terms inside its contact()
-    shares: Scalar | None  # of the rate: for each exposure and then for none, if there is a choice
+    shares: ScalarFunction | None  # of the rate: for each exposure and then for none, if there is a choice
 
 
 class Program:
@@ -115,19 +115,19 @@ class Program:
         totals = [event.when for event in source.events if not event.by_node]
         self.shared = leaves([scale, *totals, *source.contact_weights * structure.coupled], "parameter")
         self.breakpoints = lru_cache(64)(self._breakpoints)
-        self._formulas: dict[str, Scalar] = {}
+        self._formulas: dict[str, ScalarFunction] = {}
 
-    def function(self, roots: Iterable[Expr], ranged: bool = False) -> Scalar:
+    def function(self, roots: Iterable[Expr], ranged: bool = False) -> ScalarFunction:
         exposure = [*map(contact, self.contacts), *map(_highest, self.contacts * ranged)]
         inputs = [*self.leaves, EPOCH, TIME, *exposure]
-        return Scalar(substitute(roots, self._mixed), inputs, self.problem.tables)
+        return ScalarEvaluator(substitute(roots, self._mixed), inputs).bind({}, self.problem.tables)
 
-    def _settings(self, event: Event) -> Scalar:
+    def _settings(self, event: Event) -> ScalarFunction:
         """As the event's `formulas`, in whole people; then how far counts are asked to change, and do."""
         whole = whole_counts(event.compartments, self.structure.hosts)
         return self.function([*replace(event, compartments=whole.counts).formulas, whole.asked, whole.made])
 
-    def formula(self, name: str) -> Scalar:
+    def formula(self, name: str) -> ScalarFunction:
         if name not in self._formulas:
             if name not in self.meanings:
                 raise StochepiError(f"Unknown name {shorten(name)}. {suggestion(name, self.meanings)}")
@@ -176,7 +176,7 @@ class Program:
         return [self._channels(group) for group in groups]
 
     @cached_property
-    def totals_in_hazards(self) -> Scalar:
+    def totals_in_hazards(self) -> ScalarFunction:
         """All that the personal rates read of the whole population. If it changes, so do all of them."""
 
         def is_total(node: Expr) -> bool:

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.expressions.tree import FUNCTIONS, Expr, walk
+from stochepi.expressions.operations import OPERATIONS
+from stochepi.expressions.tree import Expr, walk
 
 # The columns of a table. Row r holds from its time until the next row's; row 0 covers all earlier times.
 TABLE_TIME, TABLE_VALUE, TABLE_SLOPE = range(3)
@@ -43,7 +44,7 @@ class Evaluator:
             return partial(_row, tables[node.value])
         if node.op == "cell":
             return partial(_cell, tables[node.value[0]][:, node.value[1]])
-        return FUNCTIONS[node.op]
+        return OPERATIONS[node.op].numpy
 
     def __call__(self, bindings: Mapping[Expr, Any]) -> list[Any]:
         """The value of each root, given a value for each leaf. Invalid arithmetic gives NaN or inf."""

@@ -1,7 +1,7 @@
 """Expression trees. Equal trees are one object, so comparing is cheap and common parts are shared.
 
 Leaves:    const, time, epoch, state, previous (a state at the last output time), parameter, size0, contact
-Operators: those in `FUNCTIONS`, and `row` and `cell`, which look up a table
+Operators: those in `OPERATIONS`, and `row` and `cell`, which look up a table
 Only in parsed text: name, incidence, and, or, not, step, ramp, pulse, contact_of, chance
 
 Every traversal is iterative, since a sum of a thousand terms is a tree a thousand deep.
@@ -16,35 +16,8 @@ from typing import Any
 
 import numpy as np
 
+from stochepi.expressions.operations import OPERATIONS
 
-def _divide(a: Any, b: Any) -> Any:
-    """Division in which 0/0 is 0, so that an empty population has no flows."""
-    return np.where(a == 0, 0.0, np.divide(a, b))
-
-
-FUNCTIONS: dict[str, Callable[..., Any]] = {
-    "add": np.add,
-    "sub": np.subtract,
-    "mul": np.multiply,
-    "div": _divide,
-    "pow": np.float_power,
-    "neg": np.negative,
-    # 1 / a, or 0 where a is 0. Its bounds assume that a is a count.
-    "inverse": lambda a: np.where(a == 0, 0.0, np.divide(1.0, a)),
-    "exp": np.exp,
-    "log": np.log,
-    "sqrt": np.sqrt,
-    "sin": np.sin,
-    "cos": np.cos,
-    "abs": np.abs,
-    "floor": np.floor,
-    "min": np.minimum,
-    "max": np.maximum,
-    "lt": lambda a, b: np.less(a, b) * 1.0,
-    "le": lambda a, b: np.less_equal(a, b) * 1.0,
-    "eq": lambda a, b: np.equal(a, b) * 1.0,
-    "select": lambda condition, a, b: np.where(condition != 0, a, b),
-}
 COMPARISONS = frozenset({"lt", "le", "eq"})
 
 _interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
@@ -119,9 +92,9 @@ SIZE0 = Expr("size0")
 def apply(op: str, *operands: Expr | float) -> Expr:
     """Build a node, folding constants and identities."""
     args = tuple(a if isinstance(a, Expr) else const(a) for a in operands)
-    if op in FUNCTIONS and all(arg.op == "const" for arg in args):
+    if op in OPERATIONS and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
-            return const(FUNCTIONS[op](*(arg.value for arg in args)))
+            return const(float(np.asarray(OPERATIONS[op].numpy(*(arg.value for arg in args)))))
     a, b = args[0], args[-1]
     if (op == "mul" and ZERO in args) or (op == "div" and a is ZERO) or (op == "sub" and a is b):
         return ZERO

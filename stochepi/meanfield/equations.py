@@ -10,6 +10,7 @@ import numpy as np
 from deterministic.system import Array, Indices
 from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.features import sharp_parts
+from stochepi.expressions.scalar import InArray, ScalarEvaluator
 from stochepi.expressions.tree import (
     TIME,
     ZERO,
@@ -26,7 +27,6 @@ from stochepi.expressions.tree import (
 from stochepi.meanfield.emptying import is_flat, stopping
 from stochepi.meanfield.features import magnitude
 from stochepi.meanfield.modes import Modes
-from stochepi.meanfield.program import Program
 from stochepi.problem import Structure
 from stochepi.problem.conserved import conserved_sums
 
@@ -173,19 +173,24 @@ class Equations:
             and not node.kinds & {"state", "contact", "mode"}
         ]
 
+    def _on_floats(self, roots: list[Expr]) -> ScalarEvaluator:
+        """As a function of (time, state, modes)."""
+        amounts = InArray([state(index) for index in range(self.width)])
+        return ScalarEvaluator(roots, TIME, amounts, list(self._modes.values()))
+
     @cached_property
-    def derivative_program(self) -> Program:
+    def derivative_program(self) -> ScalarEvaluator:
         sums = [total(self.rates[j] * row[j] for j in np.flatnonzero(row > 0)) for row in self.change]
         losses = [total(self.rates[j] * -row[j] for j in np.flatnonzero(row < 0)) for row in self.change]
-        return Program([gain - loss for gain, loss in zip(sums, losses, strict=True)], self.width)
+        return self._on_floats([gain - loss for gain, loss in zip(sums, losses, strict=True)])
 
     @cached_property
-    def rate_program(self) -> Program:
-        return Program(self.rates, self.width)
+    def rate_program(self) -> ScalarEvaluator:
+        return self._on_floats(self.rates)
 
     @cached_property
-    def slope_program(self) -> Program:
-        return Program([slope for _, _, slope in self.slopes], self.width)
+    def slope_program(self) -> ScalarEvaluator:
+        return self._on_floats([slope for _, _, slope in self.slopes])
 
 
 def _holding_sizes(rates: list[Expr], infected: list[int]) -> list[Expr]:

@@ -13,9 +13,9 @@ import numpy as np
 from deterministic.stepper import DENSE_SIZE
 from deterministic.system import Array, Slopes, System
 from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
 from stochepi.meanfield.equations import Equations, Form, held
-from stochepi.meanfield.program import Compiled, Program
 from stochepi.meanfield.step_limits import Bumps
 from stochepi.problem import Problem
 
@@ -143,8 +143,8 @@ class MixedField(Field):
     def stoichiometry(self) -> Array:
         return self.equations.change
 
-    def _bound(self, program: Program) -> Compiled:
-        found: Compiled | None = self._own.get(program)
+    def _bound(self, program: ScalarEvaluator) -> ScalarFunction:
+        found: ScalarFunction | None = self._own.get(program)
         if found is None:
             found = self._own[program] = program.bind(self.values, self.problem.tables)
         return found

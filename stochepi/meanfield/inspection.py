@@ -10,7 +10,7 @@ from deterministic.system import Array
 from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, walk
 from stochepi.meanfield.features import Features
 from stochepi.meanfield.field import Field
-from stochepi.meanfield.program import mode
+from stochepi.meanfield.modes import mode
 from stochepi.meanfield.sliding import Sliding
 
 

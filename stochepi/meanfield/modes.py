@@ -22,11 +22,16 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.meanfield.program import MODE, mode
 
+# A comparison that a rate makes on the state: 1, 0, or between while the state slides along its boundary.
+MODE = "mode"
 # The mean of a function of k modes can have 2^k terms. Beyond these limits the function of the means is used.
 _MOST_MODES = 6
 _MOST_NODES = 100_000
+
+
+def mode(index: int) -> Expr:
+    return Expr(MODE, value=index)
 
 
 def summands(expr: Expr) -> list[Expr]:

@@ -11,7 +11,7 @@ from scipy import sparse
 from deterministic.system import Array
 from stochepi.expressions.tree import Expr
 from stochepi.meanfield.field import Field
-from stochepi.meanfield.program import mode
+from stochepi.meanfield.modes import mode
 
 
 class NetworkField(Field):

@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from deterministic.system import Array
 from stochepi.expressions.tree import Expr
 from stochepi.meanfield.field import Field
-from stochepi.meanfield.program import mode
+from stochepi.meanfield.modes import mode
 
 Mask = NDArray[np.bool_]
 # From modes over (mode, node): the drifts over (mode, node), and the derivative of the state.

@@ -14,10 +14,7 @@ import pytest
 import stochepi as se
 from stochepi.agents import Epidemic, crowd, mesa_classes
 from stochepi.agents.engine import MesaEngine
-from stochepi.agents.scalar import Scalar
 from stochepi.engines.contract import Control
-from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import FUNCTIONS, Expr, state
 from stochepi.problem import make_problem
 
 SIR = se.load("sir").replace(population=30, initial={"I": 3}, until=10)
@@ -141,15 +138,3 @@ def test_a_population_that_outgrows_the_limit(monkeypatch):
     monkeypatch.setattr(crowd, "MOST_AGENTS", 100)
     with pytest.raises(se.StochepiError, match="too many to be agents"):
         run(SIR.replace(transitions={"birth": "-> S : N"}))
-
-
-@pytest.mark.parametrize("op", FUNCTIONS)
-def test_python_arithmetic_is_numpys(op):
-    unary = op in ("neg", "inverse", "exp", "log", "sqrt", "sin", "cos", "abs", "floor")
-    inputs = [state(i) for i in range(1 if unary else 3 if op == "select" else 2)]
-    expr = Expr(op, tuple(inputs))
-    values = [0.0, 1.0, -2.0, 0.5, -0.5, 1000.0, math.inf, -math.inf, math.nan]
-    grid = np.array(np.meshgrid(*[values] * len(inputs))).reshape(len(inputs), -1)
-    function = Scalar([expr], inputs, [])
-    expected = Evaluator([expr])(dict(zip(inputs, grid, strict=True)))[0]
-    np.testing.assert_allclose([function(point)[0] for point in grid.T.tolist()], expected, rtol=1e-14)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import threading
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numpy as np
@@ -16,9 +15,6 @@ from stochepi.ensemble.study import Piece, Study
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 from stochepi.problem.problem import Draws
-
-# Some of scipy's solvers keep their state in globals, and none lets go of the GIL for long.
-_one_at_a_time = threading.Lock()
 
 
 class OdeStudy(Study):
@@ -86,38 +82,14 @@ class OdeStudy(Study):
     def _solve(
         self, problem: Problem, points: Sequence[int], numbers: Mapping[str, Any], runs: int, control: Control
     ) -> Batch:
-        from stochepi.meanfield.runge_kutta.driver import RungeKutta
+        from stochepi.meanfield.sweeps import solve_many
 
-        count = len(points) * runs
-        if not self.options and RungeKutta.supports(problem):
-            values, solved = RungeKutta(problem).solve(numbers, count)
-        else:
-            values, solved = self.room_for_paths(self.recorded, count), np.zeros(count, bool)
-        batch = Batch(range(count), values)
-        logs = [batch.events]
-        for row in np.flatnonzero(~solved).tolist():
-            scenario = self.scenarios[points[row // runs]]
-            drawn = {name: float(column[row]) for name, column in numbers.items()}
-            own = {
-                Key("parameters", name): x for name, x in drawn.items() if name in problem.model.parameters
-            }
-            with _one_at_a_time, self.naming(scenario | own):
-                if control.cancelled:
-                    break
-                from stochepi.meanfield.solving import solve_problem
+        def naming(row: int) -> AbstractContextManager[None]:
+            names = [name for name in numbers if name in problem.model.parameters]
+            own = {Key("parameters", name): float(numbers[name][row]) for name in names}
+            return self.naming(self.scenarios[points[row // runs]] | own)
 
-                single = self.problem(scenario | own)
-                solution = solve_problem(
-                    replace(single, values=single.values | drawn), **self.options
-                )._contents
-            for name, paths in values.items():
-                paths[row] = solution.values[name]
-            for log in solution.events:
-                logs.append(log.copy())
-                logs[-1]["run"] = row
-            control.count_run()
-        batch.events = np.concatenate(logs)
-        return batch
+        return solve_many(problem, numbers, len(points) * runs, self.options.get("rtol"), control, naming)
 
 
 def _is_number(key: Key, value: Any) -> bool:

@@ -6,6 +6,7 @@ from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.tree import COMPARISONS, ONE, Expr, apply, rewrite, walk
 
 KINKS = frozenset({"min", "max", "abs", *COMPARISONS})
+JUMPS = frozenset({"floor", *COMPARISONS})
 _SHARP = KINKS | {"floor", "exp", "sin", "cos", "pow"}
 _MOVING = frozenset({"state", "contact"})
 
@@ -17,6 +18,11 @@ def sharp_parts(roots: Iterable[Expr]) -> list[Expr]:
         for node in walk(roots, lambda node: node.kinds.isdisjoint(_MOVING))
         if node.op in _SHARP and node.kinds & _MOVING and not _is_gentle_power(node)
     ]
+
+
+def jumps(roots: Iterable[Expr]) -> list[Expr]:
+    """The parts that jump as the state passes a threshold."""
+    return [part for part in sharp_parts(roots) if part.op in JUMPS]
 
 
 def _is_gentle_power(node: Expr) -> bool:

@@ -10,8 +10,8 @@ from deterministic.stepper import IntegrationError, StalledError
 from deterministic.system import Array
 from stochepi import limits
 from stochepi.errors import StochepiError
-from stochepi.expressions.features import sharp_parts
-from stochepi.expressions.tree import COMPARISONS, Expr
+from stochepi.expressions.features import jumps
+from stochepi.expressions.tree import Expr
 from stochepi.meanfield.equations import Equations
 from stochepi.meanfield.field import Field
 from stochepi.meanfield.nodes import MetapopulationField
@@ -65,8 +65,7 @@ def diagnosis(error: IntegrationError) -> StochepiError:
         check_rates(field, times, np.repeat(error.state[:, None], len(times), axis=1))
     except StochepiError as fault:
         return fault
-    jumps = any(part.op in (*COMPARISONS, "floor") for part in sharp_parts(problem.structure.rates))
-    if jumps and isinstance(error, StalledError):
+    if jumps(problem.structure.rates) and isinstance(error, StalledError):
         return StochepiError(
             f"The ODE cannot get past t = {error.time:.6g}, where a rate keeps switching back and forth. "
             "Compare compartments rather than contact(), or replace the jump by a steep ramp such as "

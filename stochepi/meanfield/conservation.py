@@ -3,18 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from deterministic.integration import Step
-from deterministic.system import Array
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
-from stochepi.meanfield.field import Field
 
+if TYPE_CHECKING:
+    from deterministic.stepper import Step
+    from stochepi.meanfield.field import Field
+
+DEFAULT_RTOL = 1e-6
 _REMEDY = (
     "The ODE's solution cannot be trusted from there on. Make each rate fall to 0 as its source empties, as "
     "min(doses, 10 * S) does; or lower rtol; or use simulate."
 )
+
+
+def is_negative(amounts: FloatArray, highest: FloatArray, rtol: float) -> BoolArray:
+    """Where an amount is further below zero than the solver's error explains.
+
+    Both arrays end in (compartment, node or point). `highest` is the most that each has held.
+    """
+    allowed: FloatArray = rtol * (highest + 1e-3 * np.minimum(highest.max(axis=0), 1.0))
+    return amounts < -allowed
+
+
+def is_unconserved(laws: FloatArray, surplus: FloatArray, highest: FloatArray, rtol: float) -> BoolArray:
+    """Where a conserved sum has changed by more than the solver's error explains."""
+    return np.abs(surplus) > rtol * np.abs(laws) @ highest + 1e-11
 
 
 class Ledger:
@@ -26,14 +44,14 @@ class Ledger:
         # Migration conserves only the totals over nodes.
         self._is_pooled = bool(field.problem.structure.migrants)
         self._highest = np.zeros((field.equations.compartments, 1))
-        self._surplus: Array | float = 0.0
-        self._pending: list[tuple[float, Array]] = []
+        self._surplus: FloatArray | float = 0.0
+        self._pending: list[tuple[float, FloatArray]] = []
 
-    def _amounts(self, states: Array) -> Array:
+    def _amounts(self, states: FloatArray) -> FloatArray:
         """Over (compartment, time, node)."""
         return self._field.seen(states)[: self._field.equations.compartments]
 
-    def correct(self, time: float, change: Array) -> None:
+    def correct(self, time: float, change: FloatArray) -> None:
         """Note that the state was put on a boundary which it had overshot."""
         self._pending.append((time, change))
 
@@ -50,23 +68,22 @@ class Ledger:
             changes = changes.sum(axis=2, keepdims=True)
         self._check_sums(times, changes)
 
-    def _check_signs(self, times: Array, amounts: Array) -> None:
+    def _check_signs(self, times: FloatArray, amounts: FloatArray) -> None:
         problem = self._field.problem
-        allowed = self._rtol * (self._highest + 1e-3 * min(self._highest.max(), 1.0))
-        if (amounts.min(axis=2) < -allowed).any():
-            moment, index, node = np.argwhere((amounts < -allowed[..., None]).transpose(1, 0, 2))[0]
+        if (wrong := is_negative(amounts.transpose(1, 0, 2), self._highest, self._rtol)).any():
+            moment, index, node = np.argwhere(wrong)[0]
             raise StochepiError(
                 f"{problem.structure.compartments[index]} has gone below zero, to "
                 f"{amounts[index, moment, node]:.6g}, by t = {times[moment]:.6g}{problem.where(node)}. "
                 + _REMEDY
             )
 
-    def _check_sums(self, times: Array, changes: Array) -> None:
+    def _check_sums(self, times: FloatArray, changes: FloatArray) -> None:
         problem = self._field.problem
         surplus = self._surplus + (self._laws @ changes.transpose(1, 0, 2)).cumsum(axis=0)
         self._surplus = surplus[-1]
-        allowed = self._rtol * np.abs(self._laws) @ self._highest * (problem.nodes if self._is_pooled else 1)
-        if (wrong := np.abs(surplus) > allowed + 1e-11).any():
+        highest = self._highest * (problem.nodes if self._is_pooled else 1)
+        if (wrong := is_unconserved(self._laws, surplus, highest, self._rtol)).any():
             moment, law, node = np.argwhere(wrong)[0]
             terms = [
                 name if weight == 1 else f"{weight:g} * {name}"

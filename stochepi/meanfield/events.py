@@ -12,6 +12,7 @@ from deterministic.integration import Step
 from deterministic.system import Array
 from stochepi import limits
 from stochepi.expressions.evaluation import Evaluator
+from stochepi.expressions.features import JUMPS
 from stochepi.expressions.tree import (
     COMPARISONS,
     SIZE0,
@@ -57,11 +58,7 @@ class Events:
             rounding = [magnitude(margin) * 2e-14 for margin in margins]
             self._evaluators[by_node] = Evaluator([*margins, *rounding], problem.tables)
         self._is_stepped = np.array(
-            [
-                any(node.op in (*COMPARISONS, "floor") for node in walk([margin]))
-                for margin, _ in self._margins
-            ],
-            bool,
+            [any(node.op in JUMPS for node in walk([margin])) for margin, _ in self._margins], bool
         )
         self._places = problem.event_places()
         self._armed = np.array([[event.fire_at_start] * problem.nodes for event in events])

@@ -15,8 +15,9 @@ import numpy as np
 
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
+from stochepi.expressions.features import jumps
 from stochepi.expressions.intervals import Interval
-from stochepi.expressions.tree import COMPARISONS, ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
+from stochepi.expressions.tree import ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
 from stochepi.problem import Structure
 from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import SCALE
@@ -74,13 +75,7 @@ class Layout:
             for rate in self.rates
         ]
         # Where a rate jumps as the state passes a threshold.
-        self.steps = [
-            node
-            for node in walk(self.rates)
-            if node.op in (*COMPARISONS, "floor")
-            and "state" in node.kinds
-            and not node.kinds & {"contact", "time"}
-        ]
+        self.steps = [node for node in jumps(self.rates) if not node.kinds & {"contact", "time"}]
         self.watched = leaves([*triggers, *self.steps], "state")
 
 

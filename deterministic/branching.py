@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
 
-from deterministic import algebra
+from deterministic import linear_algebra
 from deterministic.invasion import Invasion, positive_part, with_trace
 from deterministic.system import Array, Slopes, System, Undefined
 from deterministic.trajectory import Trajectory
@@ -26,15 +26,15 @@ class _Offspring:
         self.made, used = positive_part(change), positive_part(-change)
         slopes, replaces = invasion.slopes, used.sum(axis=1) > 0
         local = sparse.csr_array(slopes.local)
-        own = algebra.scale_rows(replaces * 1.0, local)
+        own = linear_algebra.scale_rows(replaces * 1.0, local)
         self.replacing = own.multiply(used == 1).T.tocsr()
         stray = (
             abs(own - self.replacing.T).max()
-            + abs(algebra.scale_rows((used.sum(axis=1) > 1) * 1.0, own)).max()
+            + abs(linear_algebra.scale_rows((used.sum(axis=1) > 1) * 1.0, own)).max()
         )
         if stray > 1e-30:
             raise Undefined("Some cases remove others, so cases do not act independently.")
-        left = None if slopes.left is None else algebra.scale_rows(~replaces * 1.0, slopes.left)
+        left = None if slopes.left is None else linear_algebra.scale_rows(~replaces * 1.0, slopes.left)
         self.adding = Slopes(local - own, left, slopes.right).transposed()
         self.leaving = self.replacing.sum(axis=1)
 
@@ -50,7 +50,7 @@ class _Offspring:
 
     def jacobian(self, chances: Array) -> Slopes:
         dying = self._all_die(chances)
-        slopes = algebra.scale_rows(dying, self.made) @ sparse.diags_array(1 / chances)
+        slopes = linear_algebra.scale_rows(dying, self.made) @ sparse.diags_array(1 / chances)
         adding = self.adding.after(sparse.diags_array(chances))
         diagonal = sparse.diags_array(self.adding.times(dying - 1) - self.leaving)
         right = None if adding.left is None else adding.right @ slopes
@@ -63,7 +63,7 @@ def extinction_chances(invasion: Invasion) -> Array:
     if invasion.reproduction_number <= 1:
         return np.ones_like(chances)
     for _ in range(100):
-        step = algebra.solve(offspring.jacobian(chances), -offspring.drift(chances))
+        step = linear_algebra.solve(offspring.jacobian(chances), -offspring.drift(chances))
         chances = (chances + step).clip(_LEAST, 1)
         if np.abs(step).max() < 1e-11:
             break
@@ -83,7 +83,7 @@ def _backwards(
         found: Array = -chances * pull[infected]
         return found
 
-    method = "LSODA" if len(chances) <= algebra.DENSE_SIZE else "DOP853"
+    method = "LSODA" if len(chances) <= linear_algebra.DENSE_SIZE else "DOP853"
     solution = solve_ivp(drift, (end, 0.0), chances, method, rtol=1e-8, atol=1e-9)
     if not solution.success:
         raise Undefined("The equation of the branching process could not be solved. Estimate it from runs.")

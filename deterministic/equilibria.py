@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from deterministic import algebra
+from deterministic import linear_algebra
 from deterministic.system import Array, Dynamics, Indices, Slopes, System
 
 _SPECTRUM_SIZE = 2_000
@@ -54,10 +54,10 @@ def settle(frozen: Frozen, state: Array, free: Indices) -> Array | None:
         slope, jacobian = frozen.derivative(0, state)[free], frozen.jacobian(0, state).block(free)
         fastest = max(abs(jacobian.local).max(), np.abs(slope).max() / scale, 1e-300)
         shifted = jacobian._replace(
-            local=jacobian.local - fastest / reach * algebra.identity_like(jacobian.local)
+            local=jacobian.local - fastest / reach * linear_algebra.identity_like(jacobian.local)
         )
         try:
-            step = algebra.solve(shifted, -slope)
+            step = linear_algebra.solve(shifted, -slope)
         except np.linalg.LinAlgError:
             step = np.full(len(free), np.nan)
         moved = state[free] + step

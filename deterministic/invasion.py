@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import expm
 
-from deterministic import algebra
+from deterministic import linear_algebra
 from deterministic.system import Array, Indices, System, Undefined, as_dense
 
 # Rates are differentiated just above zero infection, where conditions such as I > 0 hold.
@@ -63,9 +63,9 @@ class Invasion:
                 "A rate that moves the infected is not proportional to their number while they "
                 "are few, as with a flat flow or a power below 1."
             )
-        among_hosts = algebra.scale_rows(self.hosts, self.change)
+        among_hosts = linear_algebra.scale_rows(self.hosts, self.change)
         is_new = (among_hosts.sum(axis=0) > 0) * 1.0
-        self.entering = algebra.scale_rows(is_new, positive_part(among_hosts).T).T
+        self.entering = linear_algebra.scale_rows(is_new, positive_part(among_hosts).T).T
         self.gains = self.slopes.after(self.entering)
         losses = self.slopes.after(self.entering - self.change)
         # Hosts can infect vectors in other places.
@@ -75,7 +75,7 @@ class Invasion:
     def _stay(self) -> Any:
         """From a number of cases, the time that they go on to spend in each infected variable."""
         try:
-            stay = algebra.inverse(self.losses)
+            stay = linear_algebra.inverse(self.losses)
             times = stay(np.ones(len(self.infected)))
             if times.min() > 0 and times.max() * max(abs(self.losses).max(), 1e-15) < 1e14:
                 return stay
@@ -89,7 +89,7 @@ class Invasion:
     @cached_property
     def _leading(self) -> tuple[float, Array]:
         """The reproduction number, and how new cases are spread in the long run."""
-        value, exposure = algebra.perron(self.gains, self.losses, self._stay)
+        value, exposure = linear_algebra.perron(self.gains, self.losses, self._stay)
         cases = self.gains.times(exposure) if value > 1e-30 else self.entering.sum(axis=1)
         if not cases.any():
             cases = self.hosts
@@ -101,10 +101,10 @@ class Invasion:
 
     @cached_property
     def growth_rate(self) -> float:
-        identity = algebra.identity_like(self.losses)
+        identity = linear_algebra.identity_like(self.losses)
         shift = max(float(self.losses.diagonal().max()), 0.0)
         shifted = self.gains._replace(local=self.gains.local - self.losses + shift * identity)
-        return algebra.perron(shifted, identity, lambda x: x)[0] - shift
+        return linear_algebra.perron(shifted, identity, lambda x: x)[0] - shift
 
     def _transmission(self) -> Array:
         """The rate at which one person in each infected variable makes new cases."""
@@ -150,8 +150,8 @@ class Invasion:
 
     def occupancy(self, ages: Array) -> Array:
         """The chance that a typical case is in each infected variable, over (age of infection, variable)."""
-        cases, losses = self._leading[1], algebra.scale_rows(self.hosts, self.losses)
-        if len(cases) <= algebra.DENSE_SIZE:
+        cases, losses = self._leading[1], linear_algebra.scale_rows(self.hosts, self.losses)
+        if len(cases) <= linear_algebra.DENSE_SIZE:
             return np.array([expm(-age * as_dense(losses)) @ cases for age in ages]).reshape(-1, len(cases))
         generator, found, reached = -sparse.csc_array(losses), np.empty((len(ages), len(cases))), 0.0
         for index in ages.argsort():

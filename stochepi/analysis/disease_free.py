@@ -13,8 +13,8 @@ from deterministic.system import Array, Undefined
 from stochepi.analysis.roles import Mask
 from stochepi.analysis.uninfected import Approach, has_thresholds
 from stochepi.errors import StochepiError
-from stochepi.meanfield.checks import check_rates
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.diagnosis import check_rates
+from stochepi.meanfield.field import MeanField
 
 if TYPE_CHECKING:
     from stochepi.analysis.snapshot import Snapshot
@@ -51,7 +51,7 @@ def _settled(snapshot: Snapshot) -> Array | None:
     return state
 
 
-def _followed_to_rest(snapshot: Snapshot, field: Field) -> Array | None:
+def _followed_to_rest(snapshot: Snapshot, field: MeanField) -> Array | None:
     """Newton's method steps over the state at which a flow switches, or runs out of people."""
     roles, start = snapshot.roles, snapshot.start
     if not np.any(snapshot.frozen.derivative(0, start)):
@@ -92,7 +92,7 @@ class Point(NamedTuple):
 class Way:
     """Infection while it is rare, as the uninfected go from a state to rest under the rates of one moment."""
 
-    def __init__(self, snapshot: Snapshot, field: Field, time: float, state: Array, rows: Mask) -> None:
+    def __init__(self, snapshot: Snapshot, field: MeanField, time: float, state: Array, rows: Mask) -> None:
         self._setting, self._time, self._rows = snapshot, time, rows
         self._rare = snapshot.rare_like(field, time, np.zeros_like(state))
         self._first = self._invasion(state)

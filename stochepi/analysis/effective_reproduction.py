@@ -13,7 +13,7 @@ from stochepi.analysis import forcing
 from stochepi.analysis.roles import Mask
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
-from stochepi.meanfield.course import field_of
+from stochepi.meanfield.integrator import field_of
 from stochepi.problem import Problem, Structure
 
 

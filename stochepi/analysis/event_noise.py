@@ -11,9 +11,9 @@ from deterministic.system import Array, Undefined
 from stochepi.expressions.algebra import derivatives, is_affine
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import Expr, leaves, parameter, state
-from stochepi.meanfield.changes import Places, apply_event
-from stochepi.meanfield.course import Course
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.event_effects import Places, apply_event
+from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.integrator import Integrator
 from stochepi.model.events import Event
 from stochepi.problem.event_rows import EVERYWHERE
 
@@ -25,12 +25,12 @@ _CLEAR = 3
 class Jumps:
     """Replays the events of a course that has been solved."""
 
-    def __init__(self, course: Course) -> None:
+    def __init__(self, course: Integrator) -> None:
         self._problem = course.problem
         self._log = list(reversed(course.events.log if course.events else []))
         self._rows_done = Counter[int]()
 
-    def across(self, time: float, field: Field, amounts: Array, covariance: Array) -> Array:
+    def across(self, time: float, field: MeanField, amounts: Array, covariance: Array) -> Array:
         """The covariance after the events up to `time`, from the system and the state just before it."""
         problem, field = self._problem, field.during(time)
         while self._log and self._log[-1][3] <= time:
@@ -71,7 +71,7 @@ class _Change:
 
     def __init__(
         self,
-        field: Field,
+        field: MeanField,
         event: Event,
         places: Places,
         time: float,
@@ -80,7 +80,7 @@ class _Change:
     ) -> None:
         self._field, self._event, self._time, self._nodes = field, event, time, np.flatnonzero(places)
         self._amounts = np.maximum(amounts, 0)
-        self._bindings = Field.bindings(field, np.array([time]), self._amounts[:, None])
+        self._bindings = MeanField.bindings(field, np.array([time]), self._amounts[:, None])
         self._bindings |= {parameter(name): value for name, value in row.items()}
 
     def _variables(self, row: int) -> np.typing.NDArray[np.intp]:

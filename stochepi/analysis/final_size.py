@@ -17,8 +17,8 @@ from stochepi.analysis.snapshot import Snapshot, unlisted
 from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
-from stochepi.meanfield.course import field_of
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.integrator import field_of
 from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.recording import SEEDED
 
@@ -103,7 +103,7 @@ def _check_that_it_ends(snapshot: Snapshot, span: float) -> None:
     raise Undefined(endless)
 
 
-def _mean_growth(snapshot: Snapshot, source: Field, start: float, state: Array, rows: Mask) -> float:
+def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Array, rows: Mask) -> float:
     """The growth rate of a rare infection among given people, averaged over any cycle in the schedules."""
     period, nobody = forcing.period(snapshot.problem), np.zeros_like(state)
     # Steps of the golden ratio spread evenly over the longest cycle, and over any shorter one.

@@ -7,13 +7,13 @@ from collections.abc import Iterator
 import numpy as np
 
 from deterministic.integration import Step, integrate
-from deterministic.noise import LinearNoise
+from deterministic.linear_noise import LinearNoise
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
 from stochepi.analysis.event_noise import Jumps
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
-from stochepi.meanfield.course import Course, field_of
+from stochepi.meanfield.integrator import Integrator, field_of
 from stochepi.problem import Problem
 
 _NOISE_SIZE = 1_000
@@ -79,7 +79,7 @@ def _check_troughs(snapshot: Snapshot, steps: list[Step]) -> None:
     warn(reason)
 
 
-def _smooth_stretches(course: Course, steps: list[Step]) -> list[tuple[Step, float]]:
+def _smooth_stretches(course: Integrator, steps: list[Step]) -> list[tuple[Step, float]]:
     """The first step, and the end, of each stretch between jumps."""
     stretches: list[tuple[Step, float]] = []
     previous = None

@@ -19,8 +19,8 @@ from stochepi.analysis.roles import Mask, Roles, roles_of
 from stochepi.analysis.strains import Strains
 from stochepi.errors import listing
 from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
-from stochepi.meanfield.course import Course, field_of, make_field
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.integrator import Integrator, field_of, make_field
 from stochepi.problem import Problem
 
 RTOL = 1e-6
@@ -92,22 +92,22 @@ class Snapshot:
         """Whether schedules or timed events change the conditions after the start."""
         return self.is_scheduled or forcing.has_later_events(self)
 
-    def course(self, problem: Problem, rtol: float = RTOL) -> Course:
+    def course(self, problem: Problem, rtol: float = RTOL) -> Integrator:
         """The solution of this problem, or of a variant, with the immune share in place at the start."""
-        course = Course(problem, rtol)
+        course = Integrator(problem, rtol)
         if self.immune:
             own = Snapshot(problem, None, self.immune)
             course.state = own.immunised(course.state, self.immune, "course")
         return course
 
     @cached_property
-    def _history(self) -> tuple[Field, list[uninfected.Firing]]:
+    def _history(self) -> tuple[MeanField, list[uninfected.Firing]]:
         """The system at `time`, and the events that the epidemic has set off by then."""
         field, problem = make_field(self.problem).during(self.time), self.problem
         events = problem.structure.events
         if not any(event.parameters for event in events) and all(map(uninfected.is_timed, events)):
             return field, []
-        course = Course(replace(problem, times=np.array([self.time])), RTOL)
+        course = Integrator(replace(problem, times=np.array([self.time])), RTOL)
         for batch in course.batches():
             values = field_of(batch[-1]).values
         log = course.events.log if course.events else []
@@ -116,12 +116,12 @@ class Snapshot:
         return field.with_parameters(settings), triggered
 
     @property
-    def field_then(self) -> Field:
+    def field_then(self) -> MeanField:
         """The system as it is at `time`, with the parameters that events have set by then."""
         return self._history[0]
 
     @cached_property
-    def field(self) -> Field:
+    def field(self) -> MeanField:
         """The same, where one moment stands for all or was asked for."""
         if self.given_time is None and self.is_forced:
             changing = (
@@ -134,17 +134,17 @@ class Snapshot:
     def values(self) -> dict[Expr, Any]:
         return self.field_then.values
 
-    def rare_like(self, field: Field, time: float, amounts: Array) -> Field:
+    def rare_like(self, field: MeanField, time: float, amounts: Array) -> MeanField:
         """With `field`'s parameters, and with the infected in `amounts` counted in population sizes only."""
         settings = {name: field.values[parameter(name)] for name in self.problem.structure.settable}
         return self._held.with_parameters(settings).during(time).holding(amounts)
 
     @cached_property
-    def _held(self) -> Field:
+    def _held(self) -> MeanField:
         return make_field(self.problem, "held")
 
     @cached_property
-    def rare(self) -> Field:
+    def rare(self) -> MeanField:
         """The system while infection is rare: the infected add nothing to a population, even if empty."""
         return self.rare_like(self.field, self.time, np.zeros_like(self.start))
 
@@ -233,7 +233,7 @@ class Snapshot:
         """Whether this many cases spread infection as a few do."""
         return not invasion.departure(cases, self.variables(self.strains.spreading)) > _LINEAR
 
-    def linearised(self, field: Field, time: float, state: Array, rows: Mask) -> Invasion:
+    def linearised(self, field: MeanField, time: float, state: Array, rows: Mask) -> Invasion:
         """The infection in `rows` while it is rare, among the uninfected of `state`."""
         infected, roles = self.variables(rows), self.roles
         healthy = (self.table(state) * ~roles.is_infected[:, None]).ravel()

@@ -15,8 +15,8 @@ from deterministic.trajectory import Trajectory
 from stochepi.analysis.roles import Roles
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import COMPARISONS, EPOCH, TIME, ZERO, Expr, apply, const, substitute, walk
-from stochepi.meanfield.course import Course
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.integrator import Integrator
 from stochepi.model.events import Event
 from stochepi.problem import Problem, Structure
 
@@ -62,7 +62,7 @@ def has_thresholds(roles: Roles) -> bool:
 
 
 def _steps(problem: Problem, state: Array) -> list[Step]:
-    course, steps = Course(problem, _RTOL), list[Step]()
+    course, steps = Integrator(problem, _RTOL), list[Step]()
     course.state = state.copy()
     for batch in course.batches():
         steps += batch
@@ -83,7 +83,7 @@ def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggere
         events.append(replace(event, when=when, nodes=nodes, stop=False, fire_at_start=True))
         switches += marks
     changes = {"rates": _rates(roles), "events": events, "switches": switches}
-    course = Course(_variant(problem, changes, times=np.array([time])), _RTOL)
+    course = Integrator(_variant(problem, changes, times=np.array([time])), _RTOL)
     course.state = state.copy()
     for batch in course.batches():
         state = batch[-1].last
@@ -94,7 +94,7 @@ def firings(problem: Problem, events: list[Event], end: float) -> list[Firing]:
     """When some timed events fire, up to `end`."""
     idle = [replace(event, parameters={}, compartments={}, moves=(), stop=False) for event in events]
     changes = {"rates": [ZERO] * len(problem.structure.rates), "events": idle}
-    course = Course(_variant(problem, changes, times=np.array([end])), _RTOL)
+    course = Integrator(_variant(problem, changes, times=np.array([end])), _RTOL)
     for _ in course.batches():
         pass
     return [(index, node, time) for _, index, node, time in course.events.log] if course.events else []
@@ -103,7 +103,7 @@ def firings(problem: Problem, events: list[Event], end: float) -> list[Firing]:
 class Approach:
     """The way from a state to rest, under the rates of one moment. Its own time starts at 0."""
 
-    def __init__(self, field: Field, roles: Roles, time: float, state: Array, pace: float) -> None:
+    def __init__(self, field: MeanField, roles: Roles, time: float, state: Array, pace: float) -> None:
         """`pace` is a rate typical of the model, which sets the first times to look at."""
         problem, moment = field.problem, dict.fromkeys((TIME, EPOCH), const(time))
         scale, *rates = substitute([problem.structure.scale, *_rates(roles)], moment)

@@ -12,7 +12,7 @@ from stochepi.errors import StochepiError
 
 if TYPE_CHECKING:
     from deterministic.stepper import Step
-    from stochepi.meanfield.field import Field
+    from stochepi.meanfield.field import MeanField
 
 DEFAULT_RTOL = 1e-6
 _REMEDY = (
@@ -35,10 +35,10 @@ def is_unconserved(laws: FloatArray, surplus: FloatArray, highest: FloatArray, r
     return np.abs(surplus) > rtol * np.abs(laws) @ highest + 1e-11
 
 
-class Ledger:
+class ConservationCheck:
     """Adds up every change that is not an event's. The solver's error may be `rtol` of the amounts."""
 
-    def __init__(self, field: Field, rtol: float) -> None:
+    def __init__(self, field: MeanField, rtol: float) -> None:
         self._field, self._rtol = field, max(rtol, 1e-9)
         self._laws = field.equations.conserved
         # Migration conserves only the totals over nodes.

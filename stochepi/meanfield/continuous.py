@@ -27,8 +27,8 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.meanfield.course import Course, Observer, field_of
-from stochepi.meanfield.step_limits import Bumps
+from stochepi.meanfield.integrator import Integrator, Observer, field_of
+from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
 from stochepi.results.totals import is_share
@@ -46,7 +46,7 @@ class Continuous:
     def path(self) -> Trajectory:
         if self._path is None:
             self._path = Trajectory(
-                step for batch in Course(self.problem, self.rtol).summaries() for step in batch
+                step for batch in Integrator(self.problem, self.rtol).summaries() for step in batch
             )
         return self._path
 
@@ -133,7 +133,7 @@ class Continuous:
         drivers = [node for node in walk([expr]) if node.kinds.isdisjoint({"state", "contact", "epoch"})]
         drivers = [node for node in drivers if "time" in node.kinds and not is_affine(node, "time")]
         if drivers:
-            cuts = Bumps(drivers, problem.tables).cuts(values, start, end)
+            cuts = StepLimiter(drivers, problem.tables).cuts(values, start, end)
             found += [cuts, cuts[:-1] + np.diff(cuts) / 2]
         return np.concatenate(found)
 

@@ -24,8 +24,8 @@ from stochepi.expressions.tree import (
     total,
     walk,
 )
+from stochepi.meanfield.brief_changes import magnitude
 from stochepi.meanfield.emptying import is_flat, stopping
-from stochepi.meanfield.features import magnitude
 from stochepi.meanfield.modes import Modes
 from stochepi.problem import Structure
 from stochepi.problem.conserved import conserved_sums

@@ -23,9 +23,9 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.meanfield.changes import apply_event
-from stochepi.meanfield.features import magnitude
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.brief_changes import magnitude
+from stochepi.meanfield.event_effects import apply_event
+from stochepi.meanfield.field import MeanField
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE
 
@@ -33,7 +33,7 @@ _BURST = 100
 
 
 class Outcome(NamedTuple):
-    field: Field
+    field: MeanField
     state: Array
     stopped: bool
 
@@ -45,7 +45,7 @@ class Events:
     what is watched, so a condition that holds only for a moment, such as `I == 100`, is not missed.
     """
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: MeanField) -> None:
         self.problem = problem = field.problem
         self.events = events = problem.structure.events
         self.log: list[tuple[int, int, int, float]] = []
@@ -82,11 +82,11 @@ class Events:
         found = rewrite([when], rule)[0]
         return found if by_node else substitute([found], {SIZE0: Expr("total size")})[0]
 
-    def _measure(self, field: Field, times: Array, states: Array) -> Array:
+    def _measure(self, field: MeanField, times: Array, states: Array) -> Array:
         """The margins, and the rounding error of each, over (2, margin, node, time)."""
         measured = np.empty((2, len(self._margins), len(times), self.problem.nodes))
         for by_node, evaluate in self._evaluators.items():
-            bindings = Field.bindings(field, times, states)
+            bindings = MeanField.bindings(field, times, states)
             if not by_node and self.problem.nodes > 1:
                 for leaf in (SIZE0, *map(state, range(field.equations.width))):
                     bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
@@ -95,10 +95,10 @@ class Events:
                 measured[place] = values
         return measured.transpose(0, 1, 3, 2)
 
-    def _signs_at(self, field: Field, time: float, amounts: Array) -> Array:
+    def _signs_at(self, field: MeanField, time: float, amounts: Array) -> Array:
         return np.sign(self._measure(field, np.array([time]), amounts[:, None])[0, ..., 0])
 
-    def scan(self, field: Field, step: Step, end: float) -> tuple[float, Outcome] | None:
+    def scan(self, field: MeanField, step: Step, end: float) -> tuple[float, Outcome] | None:
         """Fire what turns true within a step, up to the first event that changes anything."""
 
         def clearances(times: Array) -> Array:
@@ -118,7 +118,7 @@ class Events:
                     return time, outcome
         return None
 
-    def fire(self, field: Field, time: float, amounts: Array, crossing: bool = False) -> Outcome:
+    def fire(self, field: MeanField, time: float, amounts: Array, crossing: bool = False) -> Outcome:
         """Fire every event whose condition has turned true, and those that they set off."""
         stopped = False
         for _ in range(limits.EVENT_CASCADE):
@@ -150,7 +150,9 @@ class Events:
         times = self.problem.event_rows[index].times
         return range(self._rows_done[index], int(times.searchsorted(time, side="right")))
 
-    def _fire_rows(self, index: int, field: Field, time: float, amounts: Array) -> tuple[Field, Array]:
+    def _fire_rows(
+        self, index: int, field: MeanField, time: float, amounts: Array
+    ) -> tuple[MeanField, Array]:
         rows, due = self.problem.event_rows[index], self._rows_due(index, time)
         for row in due:
             node = int(rows.nodes[row])
@@ -161,7 +163,7 @@ class Events:
         self._rows_done[index] = due.stop
         return field, amounts
 
-    def _turned_true(self, field: Field, signs: Array) -> Any:
+    def _turned_true(self, field: MeanField, signs: Array) -> Any:
         bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
         holds = np.empty_like(self._armed)
         for row, value in enumerate(

@@ -16,11 +16,11 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
 from stochepi.meanfield.equations import Equations, Form, held
-from stochepi.meanfield.step_limits import Bumps
+from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.problem import Problem
 
 
-class Field(System):
+class MeanField(System):
     """The state runs over (compartment, place), flattened; recorded transitions follow the compartments.
 
     A place is a node or, on a contact network, a person. Flows run over (transition, place). A field is
@@ -131,12 +131,12 @@ class Field(System):
         if not self.equations.drivers:
             return [(end, np.inf)]
         if "bumps" not in self._shared:
-            self._shared["bumps"] = Bumps(self.equations.drivers, self.problem.tables)
-        bumps: Bumps = self._shared["bumps"]
+            self._shared["bumps"] = StepLimiter(self.equations.drivers, self.problem.tables)
+        bumps: StepLimiter = self._shared["bumps"]
         return bumps.step_limits(self.values, start, end)
 
 
-class MixedField(Field):
+class WellMixedField(MeanField):
     """One well-mixed population."""
 
     @cached_property

@@ -8,26 +8,26 @@ from typing import Any
 from deterministic.integration import Step
 from deterministic.system import Array
 from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, walk
-from stochepi.meanfield.features import Features
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.brief_changes import BriefChanges
+from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.modes import mode
 from stochepi.meanfield.sliding import Sliding
 
 
-def _in_rates(field: Field, times: Array, states: Array) -> dict[Expr, Any]:
+def _in_rates(field: MeanField, times: Array, states: Array) -> dict[Expr, Any]:
     modes = field.modes.latest if isinstance(field.modes, Sliding) else field.modes
     return field.bindings(times, states) | {mode(k): values for k, values in enumerate(modes)}
 
 
-def _in_totals(field: Field, times: Array, states: Array) -> dict[Expr, Any]:
-    bindings = Field.bindings(field, times, states)
+def _in_totals(field: MeanField, times: Array, states: Array) -> dict[Expr, Any]:
+    bindings = MeanField.bindings(field, times, states)
     if field.problem.nodes > 1:
         for leaf in [leaf for leaf in bindings if leaf.op == "state" or leaf is SIZE0]:
             bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
     return bindings
 
 
-def _margins(field: Field, by_node: bool) -> list[Expr]:
+def _margins(field: MeanField, by_node: bool) -> list[Expr]:
     conditions = [event.when for event in field.problem.structure.events if event.by_node == by_node]
     tests = [node for node in walk(conditions) if node.op in COMPARISONS and "state" in node.kinds]
     # `and` and `or` compare the results of other comparisons, which are watched themselves.
@@ -43,18 +43,18 @@ def _is_logic(test: Expr) -> bool:
 class Inspector:
     """The `inspect` of `integrate`."""
 
-    def __init__(self, field: Field) -> None:
+    def __init__(self, field: MeanField) -> None:
         equations, tables = field.equations, field.problem.tables
         kinds = [
-            (_in_rates, Features(equations.bare_rates, equations.margins, tables)),
-            (Field.bindings, Features([], _margins(field, True), tables)),
-            (_in_totals, Features([], _margins(field, False), tables)),
+            (_in_rates, BriefChanges(equations.bare_rates, equations.margins, tables)),
+            (MeanField.bindings, BriefChanges([], _margins(field, True), tables)),
+            (_in_totals, BriefChanges([], _margins(field, False), tables)),
         ]
         self._kinds = [(bind, features) for bind, features in kinds if features.exist]
         self._shortest = 1e-9 * (field.problem.times[-1] - field.problem.start)
 
     @classmethod
-    def of(cls, field: Field) -> Inspector | None:
+    def of(cls, field: MeanField) -> Inspector | None:
         """None where there is nothing to pass over."""
         if field.equations.is_gentle:
             return None
@@ -63,7 +63,7 @@ class Inspector:
 
     def __call__(self, steps: list[Step]) -> float | None:
         field = steps[0].system
-        assert isinstance(field, Field)
+        assert isinstance(field, MeanField)
         found = (
             features.overlooked(partial(bind, field), steps, self._shortest) for bind, features in self._kinds
         )

@@ -7,7 +7,7 @@ import numpy as np
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.expressions.tree import Expr, previous, state
-from stochepi.meanfield.course import Observer
+from stochepi.meanfield.integrator import Observer
 from stochepi.problem import Problem
 
 

@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from deterministic.system import Array
 from stochepi.expressions.tree import Expr
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.modes import mode
 
 Mask = NDArray[np.bool_]
@@ -27,8 +27,8 @@ _SWEEPS = 50
 _ROUNDING = 1e-10
 
 
-def bindings_of(field: Field, times: Array, states: Array, modes: Array) -> dict[Expr, Any]:
-    return Field.bindings(field, times, states) | {mode(k): values for k, values in enumerate(modes)}
+def bindings_of(field: MeanField, times: Array, states: Array, modes: Array) -> dict[Expr, Any]:
+    return MeanField.bindings(field, times, states) | {mode(k): values for k, values in enumerate(modes)}
 
 
 def table_of(values: list[Any], *shape: int) -> Array:
@@ -38,7 +38,7 @@ def table_of(values: list[Any], *shape: int) -> Array:
     return table
 
 
-def margins_of(field: Field, times: Array, states: Array, modes: Array) -> Array:
+def margins_of(field: MeanField, times: Array, states: Array, modes: Array) -> Array:
     """Over (mode, node, time)."""
     evaluate = field.evaluator("margins", lambda: field.equations.margins)
     values = evaluate(bindings_of(field, times, states, modes))
@@ -52,7 +52,7 @@ class Drifts:
     E. Its drift is replaced by what is zero when the margin returns to zero, critically damped, in that time.
     """
 
-    def __init__(self, field: Field, modes: Array, lags: Array) -> None:
+    def __init__(self, field: MeanField, modes: Array, lags: Array) -> None:
         self.field, self.modes, self.lags = field, modes, lags
         self._is_lagged = bool(lags.any())
         self._gradient = gradient = field.equations.gradient

@@ -14,7 +14,7 @@ from deterministic.trajectory import Trajectory
 from stochepi.engines.contract import EVENT_LOG
 from stochepi.errors import StochepiError
 from stochepi.meanfield.continuous import Continuous
-from stochepi.meanfield.course import Course
+from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.recorder import Recorder
 from stochepi.meanfield.solution import Solution
 from stochepi.memory import check_fits
@@ -57,8 +57,8 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
     rtol = fields.number(rtol, "rtol")
     if not 1e-12 <= rtol <= 0.1:
         raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
-    course = Course(problem, rtol)
-    values, path = sample(course)
+    integrator = Integrator(problem, rtol)
+    values, path = sample(integrator)
     continuous = Continuous(problem, rtol, path)
     solution = Solution(
         problem,
@@ -67,26 +67,26 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
         ),
         method="ode",
         options={"rtol": rtol},
-        events=np.array(course.events.log if course.events else [], EVENT_LOG),
+        events=np.array(integrator.events.log if integrator.events else [], EVENT_LOG),
         locate_peak=continuous.locate_peak,
     )
     solution._known = continuous
     return solution
 
 
-def sample(course: Course) -> tuple[Array, Trajectory | None]:
+def sample(integrator: Integrator) -> tuple[Array, Trajectory | None]:
     """What is recorded, over (name, output time, node), and the steps unless they are too many to keep."""
-    problem = course.problem
+    problem = integrator.problem
     structure, times = problem.structure, problem.times
     observer, shape = Recorder(problem), (len(structure.recorded), len(times), problem.nodes)
     check_fits(8 * math.prod(shape), "The solution", "Keep less with record=, every= or times=.")
     values = np.empty(shape)
-    at_once = max(_VALUES_AT_ONCE // (course.field.equations.width * problem.nodes), 1)
+    at_once = max(_VALUES_AT_ONCE // (integrator.field.equations.width * problem.nodes), 1)
     kept: list[Step] | None = []
     done = 0
-    for batch in course.summaries():
+    for batch in integrator.summaries():
         last = batch[-1]
-        is_final = last.start == last.end or last.start == course.stopped_at
+        is_final = last.start == last.end or last.start == integrator.stopped_at
         reached = len(times) if is_final else int(times.searchsorted(last.end))
         for first in range(done, reached if len(values) else done, at_once):
             part = slice(first, min(first + at_once, reached))

@@ -16,7 +16,7 @@ _DEEPEST = 45
 _ALIKE = 16
 
 
-class Bumps:
+class StepLimiter:
     """Halves a stretch until no driver can cover more than half of its whole range within one piece."""
 
     def __init__(self, drivers: Sequence[Expr], tables: Sequence[Any]) -> None:

@@ -11,7 +11,7 @@ import numpy as np
 from deterministic.curves import first_negative, root_beyond
 from deterministic.integration import Step
 from deterministic.system import Array
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.sliding import Drifts, Mask, Sliding, bindings_of, margins_of, settled, table_of
 
 # A margin that starts on its boundary has crossed it once it is this far over, as a share of its terms.
@@ -26,7 +26,7 @@ _SLIDING_PROBES = np.array([0.3, 0.65, 1.0])
 class Switches:
     """Follows the modes of a field through one solution. Arrays run over (mode, node)."""
 
-    def __init__(self, field: Field, rtol: float) -> None:
+    def __init__(self, field: MeanField, rtol: float) -> None:
         shape = len(field.equations.margins), field.problem.nodes
         self.modes, self.sliding, self._rtol = np.zeros(shape), np.zeros(shape, bool), rtol
         self._crossed = np.zeros(shape, bool)
@@ -37,10 +37,10 @@ class Switches:
         self._lags = np.zeros(shape)
         self._unit = min(float(field.first_state().sum()), 1.0) or 1.0
 
-    def _now(self, field: Field, time: float, amounts: Array) -> Array:
+    def _now(self, field: MeanField, time: float, amounts: Array) -> Array:
         return margins_of(field, np.array([time]), amounts[:, None], self.modes)[..., 0]
 
-    def scan(self, field: Field, step: Step) -> float | None:
+    def scan(self, field: MeanField, step: Step) -> float | None:
         """The first time in the step at which a margin crosses zero or a slide ends."""
         fixed = ~self.sliding
         sides, slack = 2 * self.modes[fixed][:, None] - 1, self._slack[fixed][:, None]
@@ -60,7 +60,7 @@ class Switches:
         return found
 
     @staticmethod
-    def _end_of_slide(field: Field, step: Step, end: float) -> float | None:
+    def _end_of_slide(field: MeanField, step: Step, end: float) -> float | None:
         sliding: Sliding = field.modes
 
         def clearance(time: float) -> float:
@@ -77,11 +77,11 @@ class Switches:
             start = time
         return None
 
-    def interrupt(self, field: Field, time: float, amounts: Array) -> None:
+    def interrupt(self, field: MeanField, time: float, amounts: Array) -> None:
         """An event has come before any crossing that `scan` found."""
         self._crossed[:], self._before = False, self._now(field, time, amounts)
 
-    def arrive(self, field: Field, time: float, amounts: Array) -> Array:
+    def arrive(self, field: MeanField, time: float, amounts: Array) -> Array:
         """Put whatever has just met its level exactly on it."""
         is_over = (self._slack > 0) & ((2 * self.modes - 1) * self._now(field, time, amounts) < 0)
         meeting = (self._crossed | self.sliding | is_over) & (self._lags == 0)
@@ -96,7 +96,7 @@ class Switches:
         self._before = self._now(field, time, placed.ravel())
         return placed.ravel()
 
-    def depart(self, field: Field, time: float, amounts: Array) -> Field:
+    def depart(self, field: MeanField, time: float, amounts: Array) -> MeanField:
         """The field with the modes that hold from here on, now that breakpoints and events have acted."""
         equations, was_sliding = field.equations, self.sliding
         bindings = bindings_of(field, np.array([time]), amounts[:, None], self.modes)
@@ -131,7 +131,9 @@ class Switches:
         drifts = Drifts(field, modes, self._lags.copy())
         return field.with_modes(Sliding(drifts, modes, self.sliding, min(1e-5 * self._rtol, 1e-11)))
 
-    def _notice_flutter(self, field: Field, time: float, amounts: Array, crossed: Mask, sizes: Array) -> None:
+    def _notice_flutter(
+        self, field: MeanField, time: float, amounts: Array, crossed: Mask, sizes: Array
+    ) -> None:
         """A mode that acts on its margin with a delay makes it swing ever faster and ever less."""
         if (crossed & np.isfinite(self._last_crossing)).any():
             speeds = Drifts(field, self.modes, 0 * self._lags).at(time, amounts)(self.modes)[0]

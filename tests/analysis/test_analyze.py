@@ -194,7 +194,7 @@ def test_the_sparse_methods_agree_with_the_dense(coupling, monkeypatch):
         )
 
     dense = quantities()
-    monkeypatch.setattr("deterministic.algebra.DENSE_SIZE", 5)
+    monkeypatch.setattr("deterministic.linear_algebra.DENSE_SIZE", 5)
     assert quantities() == pytest.approx(dense, rel=1e-7)
 
 

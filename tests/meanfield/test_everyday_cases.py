@@ -206,7 +206,7 @@ def test_the_ode_reports_a_sum_that_is_not_conserved(monkeypatch):
     def leaky(self):
         return lambda time, state: self.derivative(time, state) + np.array([0, 0, 0.01])
 
-    monkeypatch.setattr(field.MixedField, "quick_derivative", leaky)
+    monkeypatch.setattr(field.WellMixedField, "quick_derivative", leaky)
     with pytest.raises(se.StochepiError, match=r"conserve S \+ I \+ R, but .* changed by \+0\..* by t = "):
         se.solve(se.load("sir"))
 

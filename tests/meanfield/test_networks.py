@@ -5,7 +5,7 @@ from scipy.integrate import solve_ivp
 
 import stochepi as se
 from stochepi.meanfield import solving
-from stochepi.meanfield.course import make_field
+from stochepi.meanfield.integrator import make_field
 from stochepi.problem import make_problem
 
 SIZES = np.array([1000.0, 3000, 500])

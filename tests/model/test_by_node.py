@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.integrate import solve_ivp
 
 import stochepi as se
-from stochepi.meanfield.course import make_field
+from stochepi.meanfield.integrator import make_field
 from stochepi.problem import make_problem
 
 MODEL = se.Model(

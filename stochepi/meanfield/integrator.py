@@ -1,4 +1,4 @@
-"""The course of the ODE: its steps, checked as they come, and any expression along them."""
+"""The integrator of the ODE: its steps, checked as they come, and any expression along them."""
 
 from __future__ import annotations
 
@@ -14,14 +14,14 @@ from deterministic.trajectory import Trajectory, reduced
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter
-from stochepi.meanfield.checks import check_rates, diagnosis
-from stochepi.meanfield.conservation import Ledger
+from stochepi.meanfield.conservation import ConservationCheck
+from stochepi.meanfield.contact_network_field import ContactNetworkField
+from stochepi.meanfield.diagnosis import check_rates, diagnosis
 from stochepi.meanfield.equations import Form
 from stochepi.meanfield.events import Events, Outcome
-from stochepi.meanfield.field import Field, MixedField
+from stochepi.meanfield.field import MeanField, WellMixedField
 from stochepi.meanfield.inspection import Inspector
-from stochepi.meanfield.nodes import MetapopulationField
-from stochepi.meanfield.people import IndividualField
+from stochepi.meanfield.metapopulation_field import MetapopulationField
 from stochepi.meanfield.switching import Switches
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
@@ -30,21 +30,21 @@ _BATCH_VALUES = 500_000
 _BATCH_STEPS = 1_000
 
 
-def make_field(problem: Problem, form: Form = "literal") -> Field:
+def make_field(problem: Problem, form: Form = "literal") -> MeanField:
     """The system of a problem, with its rates in the given form."""
     if isinstance(problem.population, Metapopulation):
         return MetapopulationField(problem, problem.population, form)
     if isinstance(problem.population, ContactNetwork):
-        return IndividualField(problem, problem.population, form)
-    return MixedField(problem, form)
+        return ContactNetworkField(problem, problem.population, form)
+    return WellMixedField(problem, form)
 
 
-def field_of(step: Step) -> Field:
-    assert isinstance(step.system, Field)
+def field_of(step: Step) -> MeanField:
+    assert isinstance(step.system, MeanField)
     return step.system
 
 
-class Course:
+class Integrator:
     """One integration of a problem. It is the solver's watcher, for events and for switches in rates."""
 
     def __init__(self, problem: Problem, rtol: float) -> None:
@@ -53,16 +53,16 @@ class Course:
         self.state = self.field.first_state()
         self.events = Events(self.field) if problem.structure.events else None
         self._switches = Switches(self.field, rtol) if self.field.equations.margins else None
-        self._ledger = Ledger(self.field, rtol)
+        self._conservation = ConservationCheck(self.field, rtol)
         self._outcome: Outcome | None = None
         self._previous = self.field
         self.stopped_at: float | None = None
 
-    def settle(self, time: float, system: Field, state: Array) -> tuple[System, Array, bool]:
+    def settle(self, time: float, system: MeanField, state: Array) -> tuple[System, Array, bool]:
         outcome, self._outcome = self._outcome, None
         if self._switches is not None and outcome is None:
             overshot, state = state, self._switches.arrive(self._previous, time, state)
-            self._ledger.correct(time, state - overshot)
+            self._conservation.correct(time, state - overshot)
         field, state, stopped = outcome or Outcome(system, state, False)
         field = field.during(time)
         if self.events is not None and not stopped:
@@ -85,7 +85,7 @@ class Course:
                 cut, self._outcome = fired
         return cut
 
-    def _integrate(self, field: Field, state: Array, start: float) -> Iterator[Step]:
+    def _integrate(self, field: MeanField, state: Array, start: float) -> Iterator[Step]:
         watcher, end = self if self.events or self._switches else None, self.problem.times[-1]
         return integrate(
             field, state, start, end, rtol=self.rtol, watcher=watcher, inspect=Inspector.of(field)
@@ -95,7 +95,7 @@ class Course:
         try:
             yield from self._integrate(self.field, self.state, self.problem.start)
         except IntegrationError as error:
-            stepped = cast(Field, error.system).in_form("stepped")
+            stepped = cast(MeanField, error.system).in_form("stepped")
             if len(stepped.equations.margins) == len(self.field.equations.margins):
                 raise
             self._previous, self._switches = stepped, Switches(stepped, self.rtol)
@@ -127,7 +127,7 @@ class Course:
         for batch in self.batches():
             yield (
                 [reduced(step, field.totals) for step in batch]
-                if isinstance(field, IndividualField)
+                if isinstance(field, ContactNetworkField)
                 else batch
             )
 
@@ -138,7 +138,7 @@ class Course:
             states = np.array([step.first for step in steps]).T
             check_rates(field, np.array([step.start for step in steps]), states)
         if batch:
-            self._ledger.check(batch)
+            self._conservation.check(batch)
         return batch
 
 
@@ -152,7 +152,7 @@ class Observer:
 
     def bindings(self, path: Trajectory, times: Array, states: Array) -> dict[Expr, Any]:
         field = field_of(path.steps[0])
-        bindings = Field.bindings(field, times, np.maximum(states, 0))
+        bindings = MeanField.bindings(field, times, np.maximum(states, 0))
         bindings[EPOCH] = bindings[TIME]
         if settable := self.problem.structure.settable:
             owners, inverse = np.unique(path.owners(times), return_inverse=True)

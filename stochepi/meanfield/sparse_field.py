@@ -10,11 +10,11 @@ from scipy import sparse
 
 from deterministic.system import Array
 from stochepi.expressions.tree import Expr
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.modes import mode
 
 
-class NetworkField(Field):
+class SparseField(MeanField):
     def _at(self, time: float, state: Array, modes: Any) -> dict[Expr, Any]:
         bindings = self.bindings(np.array([time]), state[:, None])
         return bindings | {mode(k): values for k, values in enumerate(modes)}

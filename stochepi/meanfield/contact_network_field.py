@@ -10,7 +10,7 @@ from scipy import sparse
 from deterministic.system import Array, Slopes
 from stochepi.expressions.tree import Expr, contact
 from stochepi.meanfield.equations import Form
-from stochepi.meanfield.networks import NetworkField
+from stochepi.meanfield.sparse_field import NetworkField
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 

@@ -10,7 +10,7 @@ from scipy import sparse
 from deterministic.system import Array, Slopes
 from stochepi.expressions.tree import EPOCH, ONE, SIZE0, Expr, contact, state
 from stochepi.meanfield.equations import Form, held
-from stochepi.meanfield.networks import NetworkField
+from stochepi.meanfield.sparse_field import NetworkField
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem
 

@@ -13,12 +13,12 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.features import jumps
 from stochepi.expressions.tree import Expr
 from stochepi.meanfield.equations import Equations
-from stochepi.meanfield.field import Field
-from stochepi.meanfield.nodes import MetapopulationField
+from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.metapopulation_field import MetapopulationField
 from stochepi.problem import faults
 
 
-def check_rates(field: Field, times: Array, states: Array) -> None:
+def check_rates(field: MeanField, times: Array, states: Array) -> None:
     """Refuse the first rate that is not finite, or is negative by more than the solver's error explains."""
     problem, states = field.problem, np.maximum(states, 0)
     bindings = field.bindings(times, states)
@@ -54,7 +54,7 @@ def check_rates(field: Field, times: Array, states: Array) -> None:
 
 def diagnosis(error: IntegrationError) -> StochepiError:
     field = error.system
-    assert isinstance(field, Field)
+    assert isinstance(field, MeanField)
     problem = field.problem
     amounts = field.seen(error.state[:, None])[:, 0]
     node = int(amounts.max(axis=0).argmax())

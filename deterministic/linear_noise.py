@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from deterministic.algebra import scale_rows
+from deterministic.linear_algebra import scale_rows
 from deterministic.system import Array, Dynamics, Slopes, System, as_dense
 
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from deterministic.system import Array
 from stochepi import limits
 from stochepi.expressions.tree import parameter
-from stochepi.meanfield.field import Field
+from stochepi.meanfield.field import MeanField
 from stochepi.model.events import Move
 from stochepi.problem import faults
 from stochepi.problem.recording import SEEDED
@@ -18,14 +18,14 @@ Places = NDArray[np.bool_]
 
 
 def apply_event(
-    field: Field, index: int, places: Places, time: float, amounts: Array, row: Mapping[str, float]
-) -> tuple[Field, Array]:
+    field: MeanField, index: int, places: Places, time: float, amounts: Array, row: Mapping[str, float]
+) -> tuple[MeanField, Array]:
     """`row` holds the columns of any table. What does not change is handed back itself."""
     problem, structure = field.problem, field.problem.structure
     event = structure.events[index]
     if not event.formulas:
         return field, amounts
-    bindings = Field.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
+    bindings = MeanField.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
     bindings |= {parameter(name): value for name, value in row.items()}
     values = iter([np.ravel(x) for x in field.evaluator(f"event {index}", lambda: event.formulas)(bindings)])
     changes: dict[str, Any] = {
@@ -54,12 +54,12 @@ def apply_event(
     return field, amounts
 
 
-def _counts(field: Field, amounts: Array) -> Array:
+def _counts(field: MeanField, amounts: Array) -> Array:
     """Over (state, node)."""
     return field.seen(amounts[:, None])[:, 0]
 
 
-def _after_move(field: Field, index: int, time: float, old: Array, move: Move, amount: Array) -> Array:
+def _after_move(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> Array:
     # The solver's error may leave a difference of amounts a hair below zero.
     least = 0.0 if move.by_chance else -1e-9 * np.abs(old).sum(axis=0)
     for node in np.flatnonzero(~((amount >= least) & (amount <= (1 if move.by_chance else limits.COUNT))))[
@@ -76,7 +76,7 @@ def _after_move(field: Field, index: int, time: float, old: Array, move: Move, a
     return new
 
 
-def _changed(field: Field, index: int, time: float, amounts: Array, new: Array) -> Array:
+def _changed(field: MeanField, index: int, time: float, amounts: Array, new: Array) -> Array:
     """The state that has the `new` counts, if they are possible."""
     problem, old = field.problem, _counts(field, amounts)
     noise = 1e-9 * np.abs(old).sum(axis=0)
@@ -90,7 +90,7 @@ def _changed(field: Field, index: int, time: float, amounts: Array, new: Array) 
     return new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
 
 
-def _moved(field: Field, amounts: Array, old: Array, new: Array) -> Array:
+def _moved(field: MeanField, amounts: Array, old: Array, new: Array) -> Array:
     """Each person's chances after an event has moved people, chosen at random, between compartments."""
     moved = amounts.reshape(-1, field.places).copy()
     count = field.equations.compartments

@@ -42,7 +42,7 @@ def magnitude(expr: Expr) -> Expr:
     )
 
 
-class Features:
+class BriefChanges:
     """The sharp parts of some expressions. The `margins` among them are also watched for changes of sign."""
 
     def __init__(self, roots: Sequence[Expr], margins: Sequence[Expr], tables: Sequence[Any]) -> None:

@@ -190,7 +190,8 @@ def total(problem: Problem, batch: Batch, name: str) -> Any:
         return batch.values[name]
     if name not in problem.model.outputs:
         return batch.values[name].sum(axis=-1)
-    return total_of(Contents(problem, batch.values, "", len(batch.runs)), name, {}).values
+    contents = Contents(problem, batch.values, "", len(batch.runs), first_run=batch.runs.start)
+    return total_of(contents, name, {}).values
 
 
 def _uses_incidence(problem: Problem, *parts: float | str) -> bool:

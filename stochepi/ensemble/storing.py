@@ -171,16 +171,11 @@ class StoreWriter:
             draws={name: drawn[piece.chunk.place[1]] for name, drawn in draws.items()},
             sweep={"point": points} if plan.sweep else {},
             measures={name: array[axes] for name, array in piece.measures.items()},
+            events=piece.events if plan.problem.structure.events else [],
+            history=piece.history,
         )
-        fields = [f._replace(array=np.array(runs)) if f.key == "run" else f for f in contents.fields]
-        with netcdf.creating(self._folder / piece.chunk.file_name) as file:
-            file.attrs.update(point=points.start, keys=encoding.dumps(netcdf.keys(contents)))
-            netcdf.write_fields(file, contents, fields)
-            netcdf.write_logs(file, "events", piece.events if plan.problem.structure.events else [])
-            netcdf.write_logs(file, "history", piece.history)
-            for place, summaries in enumerate(piece.summaries):
-                for index, summary in enumerate(summaries.values()):
-                    netcdf.write_columns(file.create_group(f"summary-{place}-{index}"), summary.to_arrays())
+        summaries = [[summary.to_arrays() for summary in of_point.values()] for of_point in piece.summaries]
+        store.write_chunk(self._folder, piece.chunk, contents, summaries)
 
     def _read(self, chunk: Chunk, path: Path) -> Piece:
         piece = Piece(chunk, {}, self._study.room_for_measures(len(chunk.points), len(chunk.runs)))

@@ -69,6 +69,7 @@ class Contents:
     measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact
     totals: Mapping[str, Any] = field(default_factory=dict)  # statistics of the totals over nodes
     state: State | None = None  # at the last output time, where the runs can be carried on
+    first_run: int = 0  # above 0 only for part of a result, such as a chunk
 
     @cached_property
     def sweep_shape(self) -> tuple[int, ...]:
@@ -102,7 +103,7 @@ class Contents:
         if self.statistics:
             axes["statistic"] = label_array(map(statistic_name, self.statistics))
         if self.runs is not None and (self.draws or self.measures or not self.statistics):
-            axes["run"] = np.arange(self.runs)
+            axes["run"] = self.first_run + np.arange(self.runs)
         if problem.labels is not None:
             axes["node"] = label_array(problem.labels)
         fields += [Field("axis", name, name, (name,), array) for name, array in axes.items()]
@@ -145,11 +146,18 @@ class Contents:
         return {
             "population": problem.population,
             "parameters": dict(problem.overrides),
-            "initial": dict(problem.initial),
+            "initial": dict(problem.initial) if problem.carried is None else problem.carried,
             "start": problem.origin if dated_by_start else problem.start,
             "times": problem.times,
             "record": problem.structure.shape.record,
         }
+
+    def initial_sizes(self) -> NDArray[np.float64]:
+        """N0 over (run, node), with a single row unless the runs were carried on from different sizes."""
+        sizes = self.problem.amounts.sizes
+        if (sizes == sizes[0]).all():
+            return sizes[:1]
+        return sizes[(self.first_run + np.arange(self.runs or 1)) % len(sizes)]
 
     def array(self, name: str) -> Any:
         """The variable, measure or coordinate of that name, as a DataArray."""

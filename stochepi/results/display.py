@@ -39,6 +39,7 @@ def facts(contents: Contents) -> dict[str, str]:
     found = {
         "population": people,
         "times": f"{len(times):,}, from {first} to {last}",
+        "initial": "" if problem.carried is None else f"carried on from t = {problem.start:g}",
         "variables": listing(contents.values),
         "measures": listing(contents.measures),
         "sweep": listing(f"{name} ({size:,})" for name, size in sweep),

@@ -158,6 +158,13 @@ def _solution(ode: Result | None) -> Contents | None:
 
 def _check_alike(contents: Contents, ode: Contents, names: Iterable[str], by_node: bool) -> None:
     """Catch an ODE solved without the runs' population. Outputs may be shares, which compare at any size."""
+    if contents.problem.carried is not None and (
+        ode.problem.carried is None or ode.problem.start != contents.problem.start
+    ):
+        raise StochepiError(
+            f"These runs were carried on from an earlier result at t = {contents.problem.start:g}, but the "
+            "ODE was not, so its curve does not describe them. Leave out ode=."
+        )
     remedy = "Give solve() the same population."
     if by_node and contents.problem.labels is not None and ode.problem.labels is None:
         raise StochepiError(f"The ODE was not solved on a Metapopulation, so it has no nodes. {remedy}")

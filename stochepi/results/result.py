@@ -95,11 +95,15 @@ class Result(Plots):
 
     @property
     def inputs(self) -> dict[str, Any]:
-        """The keywords that repeat this result: `simulate(**runs.inputs)`, and so for `solve` and `sweep`."""
+        """The keywords that repeat this result: `simulate(**runs.inputs)`, and so for `solve` and `sweep`.
+
+        If the runs were carried on from an earlier result, `initial` is the state in which that one ended.
+        """
         contents = self._contents
         keywords = contents.request()
         for section in ("parameters", "initial"):
-            keywords[section] = with_values(keywords[section], contents.draws)
+            if isinstance(keywords[section], dict):
+                keywords[section] = with_values(keywords[section], contents.draws)
         keywords["parameters"] |= {
             name: x for name, x in contents.draws.items() if name in self.model.parameters
         }

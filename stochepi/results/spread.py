@@ -79,7 +79,8 @@ def by_node(contents: Contents, name: str, run: int | None, per_person: bool) ->
         values = contents.curve(name).isel(run=tables.run_number(contents, run), missing_dims="ignore").values
     if not per_person or totals.is_share(contents.problem, name):
         return values, title
-    sizes = contents.problem.amounts.sizes[0]
+    initial = contents.initial_sizes()
+    sizes = initial.mean(axis=0) if run is None else initial[run % len(initial)]
     return values / np.where(sizes > 0, sizes, np.nan), f"{title} per person"
 
 

@@ -115,8 +115,13 @@ def state_codes(contents: Contents, run: int, times: Sequence[float]) -> NDArray
     network, run = people(contents), run_number(contents, run)
     contents.need_one_scenario("The state of each person")
     log = contents.history[0][contents.history[0]["run"] == run]
-    draws = {name: values[run : run + 1] for name, values in contents.draws.items()}
-    state = np.full(len(network), starting_state(contents.problem, draws, True).amounts.argmax(), np.int16)
+    carried = contents.problem.carried
+    if carried is not None and carried.people is not None:
+        state = carried.people[run % len(carried)].copy()
+    else:
+        draws = {name: values[run : run + 1] for name, values in contents.draws.items()}
+        fullest = starting_state(contents.problem, draws, True).amounts.argmax()
+        state = np.full(len(network), fullest, np.int16)
     codes = np.empty((len(times), len(network)), np.int16)
     for row, moves in zip(codes, np.split(log, np.searchsorted(log["time"], times, "right")), strict=False):
         movers, latest = np.unique(moves["person"][::-1], return_index=True)

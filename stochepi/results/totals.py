@@ -78,7 +78,8 @@ def sizes(contents: Contents, selection: dict[str, slice], name: str) -> Any:
     structure = problem.structure
     kinds = structure.resolution.meanings[name].kinds
     if structure.size_is_fixed or "size0" in kinds or not kinds & {"state", "contact"}:
-        return xr.DataArray(problem.amounts.sizes[0], dims="node")
+        initial = xr.DataArray(contents.initial_sizes(), dims=("run", "node"))
+        return initial[0] if len(initial) == 1 else initial.isel(selection, missing_dims="ignore")
     hosts = [structure.compartments[index] for index in structure.hosts]
     if not all(compartment in contents.values for compartment in hosts):
         raise StochepiError(

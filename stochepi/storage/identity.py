@@ -15,7 +15,15 @@ from stochepi.storage import encoding, netcdf
 
 
 def differences(stored: Contents, given: Contents) -> list[str]:
-    return list(_differences(_identity(stored), _identity(given)))
+    found = list(_differences(_identity(stored), _identity(given)))
+    if any(_differences(_carried(stored), _carried(given))):
+        found.insert(0, "the earlier result differs")
+    return found
+
+
+def _carried(contents: Contents) -> dict[object, object]:
+    state = contents.problem.carried
+    return {} if state is None else {"time": state.time, "stage": state.stage, **dict(state.arrays())}
 
 
 def _identity(contents: Contents) -> dict[str, Any]:
@@ -45,7 +53,7 @@ def _differences(stored: Any, given: Any, place: str = "") -> Iterator[str]:
     elif isinstance(stored, Drawn) and isinstance(given, Drawn):
         return  # The draws themselves are compared.
     elif isinstance(stored, np.ndarray) or isinstance(given, np.ndarray):
-        if not np.array_equal(stored, given):
+        if not np.array_equal(stored, given, equal_nan=stored is not None and given is not None):
             yield f"{place} differ"
     elif stored != given:
         was, now = ("not given" if value is None else shorten(value, 50) for value in (stored, given))

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import io
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -12,7 +12,8 @@ import numpy as np
 
 from stochepi.populations import Metapopulation
 from stochepi.populations.network import Network
-from stochepi.results.contents import VARIABLES, Contents, Field, Log
+from stochepi.problem.state import State
+from stochepi.results.contents import VARIABLES, Contents, Log, unused
 from stochepi.results.totals import slices
 from stochepi.storage import encoding
 from stochepi.tabular.writing import replacing
@@ -64,15 +65,17 @@ def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
-    with creating(path, sum(entry.array.size for entry in contents.fields) > _LARGE_FROM) as file:
+    states = [state for state in (contents.problem.carried, contents.state) if state is not None]
+    size = sum(entry.array.size for entry in contents.fields)
+    size += sum(array.size for state in states for _, array in state.arrays())
+    with creating(path, size > _LARGE_FROM) as file:
         notes = {"keys": keys(contents), "measure_notes": contents.measure_notes}
         inputs = encoding.dumps(description(contents) | notes)
         file.attrs.update(model=contents.problem.model.to_toml(), method=contents.method, inputs=inputs)
         if contents.seed is not None:
             file.attrs["seed"] = str(contents.seed)
-        write_fields(file, contents, contents.fields)
-        write_logs(file, "events", contents.events)
-        write_logs(file, "history", contents.history)
+        write_runs(file, contents)
+        _write_state(file, "initial_state", contents.problem.carried)
         if isinstance(contents.problem.population, Network):
             write_columns(file.create_group("network"), network_arrays(contents.problem.population))
         peaks = contents.located_peaks()
@@ -84,7 +87,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
 
 def description(contents: Contents) -> dict[str, Any]:
     """The inputs, but for the model, the method, the seed and the large arrays."""
-    described = contents.request()
+    described = contents.request() | {"initial": dict(contents.problem.initial)}
     population = described["population"]
     if isinstance(population, Network):
         settings = (
@@ -121,11 +124,29 @@ def network_arrays(network: Network) -> dict[str, Any]:
     return arrays | ({"sizes": network.sizes} if isinstance(network, Metapopulation) else {})
 
 
-def write_fields(file: Any, contents: Contents, fields: Sequence[Field]) -> None:
+def write_runs(file: Any, contents: Contents) -> None:
+    """What the runs gave, which is all that a store's chunk holds."""
+    _write_fields(file, contents)
+    _write_logs(file, "events", contents.events)
+    _write_logs(file, "history", contents.history)
+    _write_state(file, "final_state", contents.state)
+
+
+def _write_state(file: Any, title: str, state: State | None) -> None:
+    """A variable may have any name, so the group takes a free one, which the attribute `title` gives."""
+    if state is None:
+        return
+    file.attrs[title] = name = unused(title, file.variables)
+    group, arrays = file.create_group(name), dict(state.arrays())
+    group.attrs.update(time=state.time, stage=state.stage, arrays=encoding.dumps(list(arrays)))
+    for k, array in enumerate(arrays.values()):
+        _write(group, f"array{k}", tuple(f"axis{a}_of_{n}" for a, n in enumerate(array.shape)), array)
+
+
+def _write_fields(file: Any, contents: Contents) -> None:
+    fields = contents.fields
     for entry in fields:
-        for dim, size in zip(entry.dims, entry.array.shape, strict=True):
-            if dim not in file.dimensions:
-                file.dimensions[dim] = size
+        _add_dimensions(file, entry.dims, entry.array.shape)
     beside = [
         entry for entry in fields if entry.role in ("date", "sweep", "draw") and entry.dims != (entry.key,)
     ]
@@ -142,12 +163,11 @@ def write_fields(file: Any, contents: Contents, fields: Sequence[Field]) -> None
             variable.attrs["coordinates"] = " ".join(coordinates)
 
 
-def write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
+def _write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
     """The logs end to end, a variable a column. `lengths` says how many entries each point of a sweep has."""
     parts = list(logs)
     if parts:
         log, group = np.concatenate(parts), file.create_group(title)
-        group.dimensions["entry"] = len(log)
         for column in log.dtype.names or ():
             _write(group, column, ("entry",), log[column])
         write_columns(group, {"lengths": np.array(list(map(len, parts)))})
@@ -155,13 +175,19 @@ def write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
 
 def write_columns(group: Any, columns: Mapping[str, Any]) -> None:
     for name, array in columns.items():
-        group.dimensions[f"{name}_index"] = len(array)
         _write(group, name, (f"{name}_index",), array)
+
+
+def _add_dimensions(group: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> None:
+    for dim, size in zip(dims, shape, strict=True):
+        if dim not in group.dimensions:
+            group.dimensions[dim] = size
 
 
 def _write(group: Any, key: str, dims: tuple[str, ...], array: Any) -> Any:
     import h5py
 
+    _add_dimensions(group, dims, array.shape)
     if array.dtype == object:
         texts = np.array(encoding.distinct_texts(array), object)
         return group.create_variable(key, dims, h5py.string_dtype(), data=texts)

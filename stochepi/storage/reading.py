@@ -7,6 +7,7 @@ import tomllib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,11 +18,13 @@ from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.model import Model
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import make_problem
+from stochepi.problem.state import State
 from stochepi.results.contents import Contents, KnownPeaks, Log
 from stochepi.storage import encoding
 from stochepi.storage.netcdf import FORMAT
 
 LAZY_FROM_BYTES = 2**30
+LAZY_STATE_FROM_BYTES = 2**22
 LOG_TYPES = {"events": EVENT_LOG, "history": HISTORY}
 
 
@@ -75,6 +78,8 @@ def read(path: str | os.PathLike[str]) -> Contents:
             warnings.simplefilter("ignore", StochepiWarning)
             model = Model(**tomllib.loads(text(file.attrs["model"])))
             problem = make_problem(model, times=file["time"][:], **request)
+        if (carried := _state_when_used(file, path, "initial_state")) is not None:
+            problem = replace(problem, carried=carried, start=carried.time)
         keys = inputs["keys"]
         large = sum(file[key].nbytes for key in keys["value"].values()) >= LAZY_FROM_BYTES
         return Contents(
@@ -87,9 +92,48 @@ def read(path: str | os.PathLike[str]) -> Contents:
             draws=_arrays(file, keys["draw"]),
             measures=_arrays(file, keys["measure"]),
             totals=_arrays(file, keys["total"]),
+            state=_state_when_used(file, path, "final_state"),
             locate_peak=_peaks(file["peaks"]) if "peaks" in file else None,
             **{name: inputs[name] for name in ("runs", "options", "sweep", "statistics", "measure_notes")},
         )
+
+
+def read_state(file: Any, title: str = "final_state") -> State | None:
+    if title not in file.attrs:
+        return None
+    group = file[text(file.attrs[title])]
+    keys = encoding.loads(text(group.attrs["arrays"]))
+    arrays = {key: group[f"array{k}"][...] for k, key in enumerate(keys)}
+    return State.from_arrays(group.attrs["time"].item(), group.attrs["stage"].item(), arrays)
+
+
+def _state_when_used(file: Any, path: Path, title: str) -> State | None:
+    """A small state is read at once, and a large one at its first use."""
+    group = file[text(file.attrs[title])] if title in file.attrs else {}
+    if sum(variable.nbytes for variable in group.values()) < LAZY_STATE_FROM_BYTES:
+        return read_state(file, title)
+    path, written = path.resolve(), path.stat().st_mtime_ns
+
+    def load() -> State | None:
+        with opened(path) as again:
+            if path.stat().st_mtime_ns != written:
+                raise StochepiError(f"{path} has changed since it was opened. Open it again.")
+            return read_state(again, title)
+
+    state = object.__new__(_LazyState)
+    vars(state)["load"] = load
+    return state
+
+
+class _LazyState(State):
+    """Holds only a function, `load`, until a field is used or it is pickled."""
+
+    def __getattribute__(self, name: str) -> object:
+        own = object.__getattribute__(self, "__dict__")
+        if "load" in own and (name in State.__dataclass_fields__ or name == "__reduce_ex__"):
+            own.update(vars(own["load"]()))
+            own.pop("load", None)
+        return object.__getattribute__(self, name)
 
 
 def _arrays(file: Any, keys: dict[str, str]) -> dict[str, Any]:

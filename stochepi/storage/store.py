@@ -11,13 +11,17 @@ import math
 import os
 import re
 import warnings
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+from numpy.typing import NDArray
+
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.results.contents import Contents
-from stochepi.storage import reading
+from stochepi.storage import encoding, netcdf, reading
 
 INPUTS, RESULT = "inputs.nc", "result.nc"
 _CHUNK = re.compile(r"runs-([0-9]+)-([0-9]+)-([0-9]+)-([0-9]+)\.nc")
@@ -41,6 +45,24 @@ class Chunk(NamedTuple):
     def file_name(self) -> str:
         points, runs = self
         return f"runs-{points.start:06d}-{points.stop:06d}-{runs.start:010d}-{runs.stop:010d}.nc"
+
+
+def write_chunk(
+    folder: Path,
+    chunk: Chunk,
+    contents: Contents,
+    summaries: Sequence[Sequence[Mapping[str, NDArray[np.generic]]]],
+) -> None:
+    """`contents` holds the chunk's runs, their logs, and any state, which `reading.read_state` gives back.
+
+    `summaries` holds, for each point, the arrays of each running summary.
+    """
+    with netcdf.creating(folder / chunk.file_name) as file:
+        file.attrs.update(point=chunk.points.start, keys=encoding.dumps(netcdf.keys(contents)))
+        netcdf.write_runs(file, replace(contents, first_run=chunk.runs.start))
+        for place, of_point in enumerate(summaries):
+            for index, arrays in enumerate(of_point):
+                netcdf.write_columns(file.create_group(f"summary-{place}-{index}"), arrays)
 
 
 def chunks_in(folder: Path) -> dict[Chunk, Path]:
@@ -88,5 +110,6 @@ def read_store(path: str | os.PathLike[str]) -> Contents:
     elif keep == "summary":
         raise StochepiError(f"The store {path} is not summed up yet. Repeat the call that began it.")
     draws = {name: drawn[:done] for name, drawn in contents.draws.items()}
-    measures = contents.measures if done == planned else {}
-    return assemble(replace(contents, runs=contents.runs and done, draws=draws, measures=measures), chunks)
+    if done < planned:
+        contents = replace(contents, measures={}, state=None)
+    return assemble(replace(contents, runs=contents.runs and done, draws=draws), chunks)

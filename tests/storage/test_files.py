@@ -182,7 +182,7 @@ def test_other_files_are_refused(runs, tmp_path):
 FULL_DISK = """
 import resource, sys
 import stochepi as se
-from stochepi.results import netcdf
+from stochepi.storage import netcdf
 
 result = se.open(sys.argv[1])
 for netcdf._LARGE_FROM in (0, 2**28):

@@ -10,7 +10,7 @@ from scipy import sparse
 from deterministic.system import Array, Slopes
 from stochepi.expressions.tree import Expr, contact
 from stochepi.meanfield.equations import Form
-from stochepi.meanfield.sparse_field import NetworkField
+from stochepi.meanfield.sparse_field import SparseField
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 
@@ -18,7 +18,7 @@ from stochepi.problem import Problem
 _FEW = 1e-5
 
 
-class IndividualField(NetworkField):
+class ContactNetworkField(SparseField):
     """Each person's chance of being in each compartment, with neighbours taken to be independent."""
 
     def __init__(self, problem: Problem, population: ContactNetwork, form: Form) -> None:

@@ -10,7 +10,7 @@ from scipy import sparse
 from deterministic.system import Array, Slopes
 from stochepi.expressions.tree import EPOCH, ONE, SIZE0, Expr, contact, state
 from stochepi.meanfield.equations import Form, held
-from stochepi.meanfield.sparse_field import NetworkField
+from stochepi.meanfield.sparse_field import SparseField
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem
 
@@ -25,7 +25,7 @@ def _inverse(counts: Any) -> Any:
     return np.divide(1.0, counts, out=np.zeros(np.shape(counts)), where=counts != 0)
 
 
-class MetapopulationField(NetworkField):
+class MetapopulationField(SparseField):
     """Under migration, the flows of the transitions are followed by one for each migrant and link."""
 
     def __init__(self, problem: Problem, population: Metapopulation, form: Form) -> None:

@@ -5,6 +5,9 @@ import sys
 import warnings
 from collections.abc import Iterable
 
+# A place in a model's declaration, such as ("events", 0, "when").
+Key = tuple[str | int, ...]
+
 
 class StochepiError(ValueError):
     """Something is wrong with the input. The message names the cause and the remedy."""
@@ -15,9 +18,9 @@ class StochepiWarning(UserWarning):
 
 
 class DeclarationError(StochepiError):
-    """A fault in a model. `key` is its place in the declaration, from which a file's line is found."""
+    """A fault in a model. From its `key`, the line in a file is found."""
 
-    def __init__(self, message: str, key: tuple[str | int, ...] = ()) -> None:
+    def __init__(self, message: str, key: Key = ()) -> None:
         super().__init__(message)
         self.key = key
 

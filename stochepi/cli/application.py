@@ -9,7 +9,7 @@ from typing import Annotated, Any
 
 import typer
 
-from stochepi.cli import describing, running, studying
+from stochepi.cli import analysing, describing, running
 from stochepi.cli.options import flattened
 from stochepi.cli.printing import complain, say
 from stochepi.errors import StochepiError, StochepiWarning
@@ -27,7 +27,7 @@ app = typer.Typer(
 )
 for command in (
     *(describing.models, describing.show, running.run),
-    *(studying.compare, studying.analyze, running.sweep),
+    *(analysing.compare, analysing.analyze, running.sweep),
 ):
     app.command()(flattened(command))
 

@@ -7,8 +7,8 @@ import time
 from collections.abc import Iterator
 from typing import Any
 
+from stochepi.cli.inputs import given
 from stochepi.cli.options import Machine
-from stochepi.cli.request import given
 
 # Short work shows nothing, and so never loads the library that draws the bar.
 DELAY_SECONDS = 1.5

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from stochepi.cli import reporting, values
 from stochepi.cli.destinations import CSV, FILM, PICTURE, check_destinations, files_read
+from stochepi.cli.inputs import given, read_request, read_times
 from stochepi.cli.options import (
     Ensemble,
     Inputs,
@@ -16,8 +17,7 @@ from stochepi.cli.options import (
     run_option,
 )
 from stochepi.cli.progress import working
-from stochepi.cli.request import given, read_request, read_times
-from stochepi.cli.scenarios import read_scenarios
+from stochepi.cli.sweep_values import read_scenarios
 from stochepi.errors import StochepiError, suggestion
 from stochepi.model import Model, fields
 from stochepi.populations import ContactNetwork, Metapopulation

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any
 
 from stochepi import limits
-from stochepi.errors import DeclarationError, StochepiError, shorten
+from stochepi.errors import DeclarationError, Key, StochepiError, shorten
 from stochepi.expressions.parser import plain
-from stochepi.formats.typed_toml import Key, mend
+from stochepi.formats.lenient_toml import mend
 from stochepi.model import Model
 from stochepi.model.declaration import KEYS
 from stochepi.model.fields import at

@@ -76,8 +76,7 @@ class ByNode:
         places = {table: place for place, table in enumerate(dict.fromkeys(tables))}
         stack = _Stack(tuple(places))
         times, keys, rows = (
-            source.add_table(_Part(part), "parameters", name)
-            for part in (stack.times, stack.keys, stack.rows)
+            source.add_table(part, "parameters", name) for part in (stack.times, stack.keys, stack.rows)
         )
         key = Expr("row", (TIME,), times) + hidden(nodes, [places[table] * stack.stride for table in tables])
         return schedules.value_in(rows, Expr("row", (key,), keys), any(table.interpolate for table in places))
@@ -104,11 +103,6 @@ def _template(texts: Sequence[str], hidden: Callable[[Sequence[float]], Expr]) -
         else:
             words.append(token or repr(numbers[0]))
     return substitute([parse(" ".join(words))], stand_ins)[0]
-
-
-@dataclass(frozen=True)
-class _Part:
-    _rows: Callable[[dt.datetime | None], Rows]
 
 
 class _Stack:

@@ -12,7 +12,7 @@ from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
 from stochepi.model.additions import check_additions
-from stochepi.model.event_fields import read_event
+from stochepi.model.event_declaration import read_event
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import check_sources

@@ -71,12 +71,12 @@ def _from_file(
     path: str | os.PathLike[str], options: dict[str, Any], needed: list[str], optional: list[str]
 ) -> Mapping[str, Any]:
     from stochepi.tabular.dated_rows import read_dated_rows
-    from stochepi.tabular.style import Style
+    from stochepi.tabular.dialect import Dialect
 
     time = options.pop("time", None)
     if not isinstance(time, str | int | None):
         raise StochepiError(f"time chooses a column by its header or its position, not {shorten(time)}.")
-    return read_dated_rows(checked_path(path), Style(**options), time, needed, optional)
+    return read_dated_rows(checked_path(path), Dialect(**options), time, needed, optional)
 
 
 def _written_out(given: Any) -> Mapping[str, Any]:
@@ -97,7 +97,7 @@ def _written_out(given: Any) -> Mapping[str, Any]:
 
 def _node_column(columns: Mapping[str, Any], used: Collection[str]) -> Any:
     from stochepi.tabular.dated_rows import NODE_HEADERS
-    from stochepi.tabular.layout import fold
+    from stochepi.tabular.headings import fold
 
     others = {title: fold(str(title)) for title in columns if title not in used}
     found = [title for title, folded in others.items() if folded == "node"]

@@ -120,7 +120,7 @@ def _row_times(source: Resolution, index: int, table: EventTable) -> Expr:
     times = set(table["time"])
     if not times:
         return ZERO
-    number = source.add_table(Table(times, [0.0] * len(times)), "events", index, "table")
+    number = source.add_table(Table(times, [0.0] * len(times))._rows, "events", index, "table")
     return apply("lt", Expr("row", (TIME,), number), 0)
 
 

@@ -6,12 +6,10 @@ import datetime as dt
 import graphlib
 import math
 from collections.abc import Callable, Collection, Mapping
-from typing import TYPE_CHECKING, Any, Protocol
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
-from numpy.typing import NDArray
-
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.arrays import FloatArray
+from stochepi.errors import Key, StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.parser import parse
@@ -44,17 +42,13 @@ from stochepi.model.transitions import parse_transition
 if TYPE_CHECKING:
     from stochepi.model.declaration import Model
 
+# A table's rows as expressions read them, given the date of t = 0.
+TableRows = Callable[[dt.datetime | None], FloatArray]
+
 
 def differs_by_node(expr: Expr, local: Collection[str]) -> bool:
     """Whether a tree without compartments reads N0 or one of the `local` parameters."""
     return "size0" in expr.kinds or any(name in local for name in leaves([expr], "parameter"))
-
-
-class Lookup(Protocol):
-    """A table as expressions read it, given the date of t = 0."""
-
-    @property
-    def _rows(self) -> Callable[[dt.datetime | None], NDArray[np.float64]]: ...
 
 
 class Resolution:
@@ -83,8 +77,7 @@ class Resolution:
         self.meanings = self.counts | {"pi": const(math.pi), "t": TIME, "N": self.size, "N0": SIZE0}
         self.meanings |= {name: state(i) for name, i in self.index.items()}
         self.free: dict[str, Any] = {}
-        # Each with its place in the declaration.
-        self.tables: list[tuple[Lookup, tuple[str | int, ...]]] = []
+        self.tables: list[tuple[TableRows, Key]] = []
         # Conditions that parameter values must meet, with the message if they do not.
         self.requirements: dict[Expr, str] = {}
         # The multipliers written inside contact(), and the compartment and multiplier of each further term.
@@ -111,7 +104,7 @@ class Resolution:
     def resolve(self, parsed: Expr) -> Expr:
         return rewrite([parsed], self._resolve_node)[0]
 
-    def add_table(self, table: Lookup, *key: str | int) -> int:
+    def add_table(self, table: TableRows, *key: str | int) -> int:
         self.tables.append((table, key))
         return len(self.tables) - 1
 
@@ -152,15 +145,12 @@ class Resolution:
             with at(titles[name], name):
                 parsed = parse(value) if isinstance(value, str) else None
                 if isinstance(value, Table):
-                    number = self.add_table(value, "parameters", name)
+                    number = self.add_table(value._rows, "parameters", name)
                     self.meanings[name] = schedules.lookup(number, value.interpolate)
                 elif isinstance(value, ByNode):
                     formulas[name], self.meanings[name] = value.tree(self, name), ZERO
-                elif name in outputs or (parsed is not None and parsed.kinds != {"const"}):
-                    formulas[name] = parsed or self.read(outputs[name])
-                    self.meanings[name] = ZERO
-                elif parsed is not None and parsed.op != "const":
-                    formulas[name], self.meanings[name] = parsed, ZERO
+                elif name in outputs or (parsed is not None and parsed.op != "const"):
+                    formulas[name], self.meanings[name] = parsed or self.read(outputs[name]), ZERO
                 else:
                     self.free[name] = value if parsed is None else parsed.value
                     self.meanings[name] = parameter(name)

@@ -28,20 +28,25 @@ def read_schedule(
     `column` and `time` choose those columns, by header or by position from 1. Values are held until the next
     row or, with `interpolate`, joined by lines. The other options settle what the file leaves open.
     """
-    style = {"encoding": encoding, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
-    return _read(path, None, column, time, interpolate, **style)
+    dialect = {"encoding": encoding, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
+    return _read(path, None, column, time, interpolate, **dialect)
 
 
 def _read(
-    table: Any, name: str | None, column: Any = None, time: Any = None, interpolate: Any = False, **style: Any
+    table: Any,
+    name: str | None,
+    column: Any = None,
+    time: Any = None,
+    interpolate: Any = False,
+    **dialect: Any,
 ) -> Table:
-    from stochepi.tabular.schedules import read_series
-    from stochepi.tabular.style import Style
+    from stochepi.tabular.dialect import Dialect
+    from stochepi.tabular.time_series import read_series
 
     for chosen in (column, time):
         if not isinstance(chosen, str | int | None):
             raise StochepiError(f"A column is chosen by its header or its position, not {shorten(chosen)}.")
-    return Table(*read_series(table, Style(**style), time, column, name), interpolate)
+    return Table(*read_series(table, Dialect(**dialect), time, column, name), interpolate)
 
 
 def names_table(value: object) -> bool:

@@ -67,9 +67,9 @@ class Problem:
     @cached_property
     def tables(self) -> list[NDArray[np.float64]]:
         rows = []
-        for table, key in self.structure.tables:
+        for rows_from, key in self.structure.tables:
             with at(*key):
-                rows.append(table._rows(self.origin))
+                rows.append(rows_from(self.origin))
         return rows
 
     @cached_property

@@ -5,10 +5,10 @@ import os
 from collections.abc import Collection
 
 from stochepi.errors import StochepiError, shorten, suggestion
-from stochepi.tabular import layout
+from stochepi.tabular import headings
+from stochepi.tabular.dialect import Dialect
 from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
-from stochepi.tabular.schedules import TIME_HEADERS, read_times, time_column
-from stochepi.tabular.style import Style
+from stochepi.tabular.time_series import TIME_HEADERS, read_times, time_column
 
 NODE_HEADERS = ("node", "place", "location", "region", "district", "county", "city", "town", "area")
 Columns = dict[str, list[float] | list[dt.datetime] | list[str]]
@@ -16,17 +16,17 @@ Columns = dict[str, list[float] | list[dt.datetime] | list[str]]
 
 def read_dated_rows(
     path: str | os.PathLike[str],
-    style: Style,
-    time: layout.Column | None,
+    dialect: Dialect,
+    time: headings.Column | None,
     needed: Collection[str],
     optional: Collection[str],
 ) -> Columns:
     """The column "time"; as numbers, those `needed` and any headed as `optional`; the rest as text."""
-    grid = make_grid(read_content(path), path, style, ("events",))
-    roles = [*layout.roles_of({TIME_HEADERS: time}), NODE_HEADERS, *([name] for name in needed)]
-    table = layout.find_header(grid, roles) or layout.under_header(layout.without_titles(grid), 0)
+    grid = make_grid(read_content(path), path, dialect, ("events",))
+    roles = [*headings.roles_of({TIME_HEADERS: time}), NODE_HEADERS, *([name] for name in needed)]
+    table = headings.find_header(grid, roles) or headings.under_header(headings.without_titles(grid), 0)
     when = time_column(table, time)
-    table = layout.without_total(table, when, None)
+    table = headings.without_total(table, when, None)
     headers = list(table.header or ())
     places = {
         name: _column(table, headers, name) for name in (*needed, *optional) if name in (*needed, *headers)
@@ -42,7 +42,7 @@ def read_dated_rows(
 
 def _column(table: Grid, headers: list[str], name: str) -> int:
     found = [k for k, title in enumerate(headers) if title == name]
-    found = found or [k for k, title in enumerate(headers) if layout.fold(title) == layout.fold(name)]
+    found = found or [k for k, title in enumerate(headers) if headings.fold(title) == headings.fold(name)]
     if not found:
         raise StochepiError(
             f"{shorten(name)} is neither a name in the model nor a column of {table.name}. "

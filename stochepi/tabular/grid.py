@@ -19,8 +19,8 @@ from numpy.typing import NDArray
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten
 from stochepi.tabular import dates, numbers
+from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.rows import Cell, Rows, json_rows, text_rows, workbook_rows
-from stochepi.tabular.style import Style, option
 from stochepi.tabular.text import decode, read_bytes
 from stochepi.tabular.writing import FORMULA
 
@@ -51,7 +51,7 @@ class Grid:
     """
 
     name: str
-    style: Style
+    dialect: Dialect
     cells: list[Cell]
     codes: NDArray[np.int32]
     lines: NDArray[np.int64]
@@ -135,8 +135,8 @@ class Grid:
         mark = "," if np.isnan(point).any() else "." if np.isnan(comma).any() else None
         open_to_doubt = codes[np.abs(point - comma) > 0]
         if mark is None and len(open_to_doubt):
-            mark = self.style.decimal or self._usual_mark(codes, open_to_doubt, counts)
-        if mark is None or self.style.decimal not in (None, mark):
+            mark = self.dialect.decimal or self._usual_mark(codes, open_to_doubt, counts)
+        if mark is None or self.dialect.decimal not in (None, mark):
             self._refuse(
                 columns,
                 open_to_doubt,
@@ -171,7 +171,7 @@ class Grid:
         valid = found.astype(bool)
         self._refuse([column], codes[~valid.any(axis=1)], "is not a date. Write it as in 2020-03-15.")
         unsure = found[:, 0] != found[:, 1]
-        if self.style.dayfirst is None and valid.all():
+        if self.dialect.dayfirst is None and valid.all():
             self._refuse(
                 [column],
                 codes[unsure],
@@ -179,7 +179,7 @@ class Grid:
                 f"{option('dayfirst', False)}.",
             )
         day_first = (
-            valid[:, 0].sum() >= valid[:, 1].sum() if self.style.dayfirst is None else self.style.dayfirst
+            valid[:, 0].sum() >= valid[:, 1].sum() if self.dialect.dayfirst is None else self.dialect.dayfirst
         )
         order = 0 if day_first else 1
         self._refuse(
@@ -206,21 +206,23 @@ def read_content(path: str | os.PathLike[str]) -> bytes:
     return read_bytes(split_sheet(path)[0], limits.DATA_FILE_BYTES)
 
 
-def make_grid(data: bytes, path: str | os.PathLike[str], style: Style, sheets: Collection[str] = ()) -> Grid:
+def make_grid(
+    data: bytes, path: str | os.PathLike[str], dialect: Dialect, sheets: Collection[str] = ()
+) -> Grid:
     """The cells in a file's content. `sheets` are the likely titles of the right sheet of a workbook."""
     name, sheet = split_sheet(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise StochepiError(f"{name} is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        return _collect(workbook_rows(data, name, sheet, sheets), name, style, "row")
-    text = decode(data, name, style.encoding, f"Save it as UTF-8, or give {option('encoding', 'NAME')}")
+        return _collect(workbook_rows(data, name, sheet, sheets), name, dialect, "row")
+    text = decode(data, name, dialect.encoding, f"Save it as UTF-8, or give {option('encoding', 'NAME')}")
     if re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text) or re.search(r"(?i)json(\.gz)?$", name):
-        return _collect(json_rows(text, name), name, style, "record")
-    rows, separator, comments = text_rows(text, name, style.separator)
-    return replace(_collect(rows, name, style, "line"), separator=separator, comments=comments)
+        return _collect(json_rows(text, name), name, dialect, "record")
+    rows, separator, comments = text_rows(text, name, dialect.separator)
+    return replace(_collect(rows, name, dialect, "line"), separator=separator, comments=comments)
 
 
-def _collect(rows: Rows, name: str, style: Style, unit: str) -> Grid:
+def _collect(rows: Rows, name: str, dialect: Dialect, unit: str) -> Grid:
     raw: dict[Cell, int] = defaultdict(count().__next__)
     flat, widths, lines = array("i"), array("i"), array("q")
     width = 0
@@ -241,4 +243,4 @@ def _collect(rows: Rows, name: str, style: Style, unit: str) -> Grid:
     filled = codes.any(axis=1)
     if not filled.any():
         raise StochepiError(f"{name} is empty. Export it again.")
-    return Grid(name, style, list(cleaned), codes[filled], np.array(lines)[filled], unit)
+    return Grid(name, dialect, list(cleaned), codes[filled], np.array(lines)[filled], unit)

@@ -10,8 +10,8 @@ from strategies import models
 
 import stochepi as se
 from stochepi import StochepiError, StochepiWarning, Table, catalog, limits
+from stochepi.formats.lenient_toml import mend
 from stochepi.formats.model_files import read_model
-from stochepi.formats.typed_toml import mend
 from stochepi.problem import make_problem
 
 CLEAN = """\

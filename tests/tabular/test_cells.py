@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from saved_tables import save, text, workbook
 
 from stochepi import StochepiError, StochepiWarning, limits
+from stochepi.tabular.dialect import Dialect
 from stochepi.tabular.grid import make_grid, read_content
-from stochepi.tabular.style import Style
 from stochepi.tabular.text import decode
 from stochepi.tabular.writing import replacing, write_csv
 
 
 def grid(content, name="f.csv", **style):
-    return make_grid(content.encode() if isinstance(content, str) else content, name, Style(**style))
+    return make_grid(content.encode() if isinstance(content, str) else content, name, Dialect(**style))
 
 
 def column(cells, separator=",", **style):

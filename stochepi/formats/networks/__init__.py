@@ -1,5 +1,5 @@
 """Metapopulations and contact networks from edge lists, matrices and graph files."""
 
-from stochepi.formats.networks.reading import read_network
+from stochepi.formats.networks.network_files import read_network
 
 __all__ = ["read_network"]

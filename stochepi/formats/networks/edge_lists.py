@@ -7,9 +7,9 @@ from scipy import sparse
 
 from stochepi.errors import StochepiError
 from stochepi.formats.networks.links import WEIGHT, Links, without_weights
-from stochepi.tabular import layout
+from stochepi.tabular import headings
 from stochepi.tabular.grid import Grid, as_label
-from stochepi.tabular.layout import Column
+from stochepi.tabular.headings import Column
 from stochepi.tabular.numbers import is_number, readings
 
 
@@ -35,8 +35,8 @@ _NOT_WEIGHTS = ("", "id", "index", "t", "time", "timestamp", "year", "unnamed0")
 def headed_edges(grid: Grid, source: Column | None, target: Column | None) -> Grid | None:
     """The table, if a header names the ends of its edges."""
     fewest = 2 - isinstance(source, int) - isinstance(target, int)
-    roles = layout.roles_of({SOURCE: source, TARGET: target})
-    return layout.find_header(grid, roles, fewest) if fewest else None
+    roles = headings.roles_of({SOURCE: source, TARGET: target})
+    return headings.find_header(grid, roles, fewest) if fewest else None
 
 
 def read_edges(
@@ -45,7 +45,7 @@ def read_edges(
     """`flows` says that the weights are numbers of people or rates, and so cannot be done without."""
     ends = _ends(table, source, target)
     column = None if weight is False else _weight_column(table, ends, weight, flows)
-    table = layout.without_total(table, ends[0], column)
+    table = headings.without_total(table, ends[0], column)
     labels, places = table.labels(ends)
     values = np.ones(len(table)) if column is None else table.numbers([column])[:, 0]
     for row in np.flatnonzero(values < 0)[:1]:
@@ -59,8 +59,8 @@ def read_edges(
 
 
 def _ends(table: Grid, source: Column | None, target: Column | None) -> list[int]:
-    first = layout.find_column(table, source, SOURCE, "source")
-    second = layout.find_column(table, target, TARGET, "target")
+    first = headings.find_column(table, source, SOURCE, "source")
+    second = headings.find_column(table, target, TARGET, "target")
     if first is not None and second is not None and first != second:
         return [first, second]
     if table.width < 2:
@@ -72,11 +72,11 @@ def _ends(table: Grid, source: Column | None, target: Column | None) -> list[int
     unmarked = source is None and target is None and table.header is None and table.width <= 3
     if unmarked and likely == 0 and not _may_be_header(table) and not _has_fractions(table):
         return [0, 1]
-    found = f"the columns {layout.titles(table)}" if table.header else f"{table.width} columns"
+    found = f"the columns {headings.titles(table)}" if table.header else f"{table.width} columns"
     raise StochepiError(
         f"{table.name} is not a square matrix, and has {found} with no header to mark an edge's two ends. "
-        f"Head them source and target, or choose them, as in {layout.choice(table, 'source', likely)} and "
-        f"{layout.choice(table, 'target', likely + 1)}."
+        f"Head them source and target, or choose them, as in {headings.choice(table, 'source', likely)} and "
+        f"{headings.choice(table, 'target', likely + 1)}."
     )
 
 
@@ -100,7 +100,7 @@ def _has_fractions(table: Grid) -> bool:
 
 
 def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: bool) -> int | None:
-    column = layout.find_column(table, weight, WEIGHT, "weight")
+    column = headings.find_column(table, weight, WEIGHT, "weight")
     if column in ends:
         raise StochepiError(
             f"Column {table.title(column)} of {table.name} is an end of the edges, not a weight."
@@ -114,7 +114,7 @@ def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: b
         names = [str(place + 1) for place in others if place > max(ends) and table.is_numeric(place)]
     else:
         numeric = [table.header[place] for place in others if table.is_numeric(place)]
-        names = [name for name in numeric if layout.fold(name) not in _NOT_WEIGHTS]
+        names = [name for name in numeric if headings.fold(name) not in _NOT_WEIGHTS]
     without_weights(table.name, names, flows)
     return None
 
@@ -122,7 +122,7 @@ def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: b
 def _declared_direction(table: Grid) -> bool | None:
     """Gephi's exports say in a column whether their edges are directed."""
     for column, title in enumerate(table.header or ()):
-        if layout.fold(title) == "type":
+        if headings.fold(title) == "type":
             kinds = {as_label(kind).casefold() for kind in table.distinct_labels(column)}
             if kinds == {"directed", "undirected"}:
                 raise StochepiError(

@@ -12,7 +12,7 @@ from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.formats.networks.links import Links, without_weights
 from stochepi.populations.network import numbers_or_nan
 from stochepi.tabular.grid import as_label, clean
-from stochepi.tabular.layout import Column, fold
+from stochepi.tabular.headings import Column, fold
 from stochepi.tabular.text import decode
 
 

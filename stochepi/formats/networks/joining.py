@@ -11,9 +11,9 @@ from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.formats.networks import age_bands
 from stochepi.formats.networks.links import Links
 from stochepi.formats.networks.node_tables import Nodes
+from stochepi.tabular.dialect import option
 from stochepi.tabular.grid import as_label, clean
-from stochepi.tabular.layout import fold
-from stochepi.tabular.style import option
+from stochepi.tabular.headings import fold
 
 _MOST_LISTED = 30
 

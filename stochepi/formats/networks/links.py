@@ -6,8 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
-from stochepi.tabular.layout import fold
-from stochepi.tabular.style import option
+from stochepi.tabular.dialect import option
+from stochepi.tabular.headings import fold
 
 # Weights under these headers run between places, never between two people.
 TRAVEL = ("commuters", "trips", "travellers", "travelers", "passengers", "migrants", "pendler")

@@ -9,11 +9,11 @@ from scipy import sparse
 
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.formats.networks.links import Links
-from stochepi.tabular import layout
+from stochepi.tabular import headings
+from stochepi.tabular.dialect import option
 from stochepi.tabular.grid import Grid, as_label
 from stochepi.tabular.numbers import is_number
 from stochepi.tabular.rows import Cell
-from stochepi.tabular.style import option
 
 _DIAGONAL_FILLERS = ("", "-", "–", "—", "x", "X", ".", "NA")
 _MOST_TITLE_ROWS = 30
@@ -24,13 +24,13 @@ def read_matrix(grid: Grid, insist: bool) -> Links | None:
     table = _labelled_both_ways(grid)
     if table is not None:
         return _with_row_labels(table)
-    table = layout.without_titles(grid)
+    table = headings.without_titles(grid)
     rows, columns = table.codes.shape
     top = table.row(0)
     headed = rows == columns + 1 and (
         2 * sum(map(is_number, top)) < columns or (columns > 3 and _counts_up(top))
     )
-    body = layout.under_header(table, 0) if headed else table
+    body = headings.under_header(table, 0) if headed else table
     if columns == rows + 1 and not table.is_numeric(0) and all(map(table.is_numeric, range(1, columns))):
         return _links(table.take(columns=slice(1, None)), _row_labels(table))
     if len(body) == body.width and all(map(body.is_numeric, range(min(2, columns)))):
@@ -84,7 +84,7 @@ def _labelled_both_ways(grid: Grid) -> Grid | None:
         else:
             fits = 2 * len(down.intersection(across)) > len(across) or (top[key] == "" and len(across) > 2)
         if fits:
-            return layout.under_header(part.take(columns=[key, *values]), 0)
+            return headings.under_header(part.take(columns=[key, *values]), 0)
     return None
 
 
@@ -111,9 +111,9 @@ def _row_labels(table: Grid) -> list[str]:
 
 
 def _with_row_labels(table: Grid) -> Links:
-    table = layout.without_total(table, 0, 1)
+    table = headings.without_total(table, 0, 1)
     down, across = _row_labels(table), list(table.header or ())[1:]
-    if layout.is_total(across[-1]) and across[-1] not in down:
+    if headings.is_total(across[-1]) and across[-1] not in down:
         across.pop()
     spellings = {label.casefold(): label for label in down}
     if len(spellings) == len(down):

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from stochepi.errors import StochepiError
-from stochepi.tabular import layout
+from stochepi.tabular import headings
+from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
-from stochepi.tabular.layout import Column
-from stochepi.tabular.style import Style, option
+from stochepi.tabular.headings import Column
 
 LABEL = (
     "node",
@@ -59,15 +59,15 @@ class Nodes(NamedTuple):
 
 def read_nodes(
     path: str | os.PathLike[str],
-    style: Style,
+    dialect: Dialect,
     label: Column | None,
     size: str | float | None,
     sized: bool,
     known: Collection[str],
 ) -> Nodes:
     """`known` holds the labels in the network file, which pick the column of labels from among several."""
-    grid = make_grid(read_content(path), path, style, ("nodes", "population", "populations", "sizes"))
-    table = layout.find_header(grid, layout.roles_of({LABEL: label, SIZE: size})) or _with_other_header(
+    grid = make_grid(read_content(path), path, dialect, ("nodes", "population", "populations", "sizes"))
+    table = headings.find_header(grid, headings.roles_of({LABEL: label, SIZE: size})) or _with_other_header(
         grid, known
     )
     if sized and not isinstance(size, str | None):
@@ -75,13 +75,13 @@ def read_nodes(
         size = as_label(float(size))
         sized = size in (table.header or ())
     amounts = (
-        layout.find_column(table, size, SIZE, "size") if sized and isinstance(size, str | None) else None
+        headings.find_column(table, size, SIZE, "size") if sized and isinstance(size, str | None) else None
     )
     key = _label_column(table, label, amounts, set(known), sized)
     if sized and amounts is None:
         amounts = _only_numbers(table, key)
     if key is not None:
-        table = layout.without_total(table, key, amounts)
+        table = headings.without_total(table, key, amounts)
     sizes = None if amounts is None else table.numbers([amounts], counts=True)[:, 0]
     if sizes is not None:
         for row in np.flatnonzero(sizes < 0)[:1]:
@@ -96,12 +96,12 @@ def read_nodes(
 
 
 def _with_other_header(grid: Grid, known: Collection[str]) -> Grid:
-    table = layout.with_own_header(grid)
+    table = headings.with_own_header(grid)
     if table.header is None and len(table) > 2:
         # A header such as "Kreis,2020" has a number in it, but is the only row that names no node.
         named = [not set(table.row(row)).isdisjoint(known) for row in range(3)]
-        if named == [False, True, True] and layout.is_year(table.row(0)[-1]):
-            return layout.under_header(table, 0)
+        if named == [False, True, True] and headings.is_year(table.row(0)[-1]):
+            return headings.under_header(table, 0)
     return table
 
 
@@ -109,12 +109,12 @@ def _label_column(
     table: Grid, label: Column | None, size: int | None, known: set[str], sized: bool
 ) -> int | None:
     if label is not None:
-        return layout.find_column(table, label, LABEL, "label")
+        return headings.find_column(table, label, LABEL, "label")
     if table.width == 1 and sized and table.is_numeric(0):
         return None
 
     def merit(column: int) -> tuple[int, bool, int, bool]:
-        title = layout.fold(table.header[column]) if table.header else "?"
+        title = headings.fold(table.header[column]) if table.header else "?"
         labels = table.distinct_labels(column)
         usual = len(LABEL) - LABEL.index(title) if title in LABEL else 0
         return (
@@ -130,16 +130,16 @@ def _label_column(
 def _only_numbers(table: Grid, key: int | None) -> int:
     """The sizes, in a table that has no header to say where they are or has only a year over them."""
     numeric = [column for column in range(table.width) if column != key and table.is_numeric(column)]
-    titles = [layout.fold(table.header[column]) if table.header else "pop" for column in numeric]
+    titles = [headings.fold(table.header[column]) if table.header else "pop" for column in numeric]
     likely = [
         c
         for c, title in zip(numeric, titles, strict=True)
-        if title.startswith(SIZE[1]) or layout.is_year(title)
+        if title.startswith(SIZE[1]) or headings.is_year(title)
     ]
     if len(likely) == 1:
         return likely[0]
-    example = layout.choice(table, "size", numeric[0]) if numeric and table.header else option("size", 1000)
+    example = headings.choice(table, "size", numeric[0]) if numeric and table.header else option("size", 1000)
     raise StochepiError(
-        f"{table.name} has the columns {layout.titles(table)}, and none is headed population. Head the sizes "
-        f"so, or give {example}. If the nodes are people, give {option('coupling', 'individuals')}."
+        f"{table.name} has the columns {headings.titles(table)}, and none is headed population. Head the "
+        f"sizes so, or give {example}. If the nodes are people, give {option('coupling', 'individuals')}."
     )

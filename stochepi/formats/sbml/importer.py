@@ -13,7 +13,7 @@ def read_sbml(path: str | os.PathLike[str], *, population: float | None = None) 
     try:
         document = read_document(path)
         # Only now is libSBML known to be there.
-        from stochepi.formats.sbml.assembly import assemble
+        from stochepi.formats.sbml.conversion import assemble
 
         return assemble(document.getModel(), size)
     except StochepiError as error:

@@ -26,7 +26,7 @@ def given(**keywords: Any) -> dict[str, Any]:
     return {name: value for name, value in keywords.items() if value is not None}
 
 
-def style(inputs: Inputs) -> dict[str, Any]:
+def dialect(inputs: Inputs) -> dict[str, Any]:
     separator = _SEPARATORS.get(inputs.separator or "", inputs.separator)
     return given(encoding=inputs.encoding, separator=separator, decimal=inputs.decimal)
 
@@ -64,7 +64,7 @@ def read_times(times: Times) -> dict[str, Any]:
 def parameter(name: str, text: str, inputs: Inputs) -> Any:
     if names_table(text):
         entry = {"table": text, "interpolate": inputs.interpolate, "dayfirst": inputs.dayfirst}
-        return named_table(entry | style(inputs), name)
+        return named_table(entry | dialect(inputs), name)
     return as_date(text) or values.number_or_text(text)
 
 
@@ -135,4 +135,4 @@ def _network(inputs: Inputs) -> Metapopulation | ContactNetwork | None:
         scale=None if inputs.scale is None else parameter("scale", inputs.scale, inputs),
         normalize=inputs.normalize,
     )
-    return read_network(inputs.network, inputs.nodes, inputs.coupling, **options, **style(inputs))
+    return read_network(inputs.network, inputs.nodes, inputs.coupling, **options, **dialect(inputs))

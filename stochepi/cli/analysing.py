@@ -4,6 +4,7 @@ from typing import Annotated, Any
 
 from stochepi.cli import printing, values
 from stochepi.cli.destinations import CSV, PAGE, PICTURE, check_destinations, files_read
+from stochepi.cli.inputs import given, read_request, read_times
 from stochepi.cli.options import (
     Inputs,
     Json,
@@ -21,7 +22,6 @@ from stochepi.cli.options import (
     run_option,
 )
 from stochepi.cli.progress import working
-from stochepi.cli.request import given, read_request, read_times
 from stochepi.tabular.writing import write_csv
 
 

@@ -21,9 +21,9 @@ from stochepi.model import fields
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.metapopulation import COUPLINGS
 from stochepi.populations.network import without_diagonal
+from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.grid import Grid, make_grid, read_content
-from stochepi.tabular.layout import Column, fold, with_own_header
-from stochepi.tabular.style import Style, option
+from stochepi.tabular.headings import Column, fold, with_own_header
 
 _PEOPLE = "individuals"
 # More contacts a day than anyone has, so the weights are likelier to be numbers of travellers.
@@ -68,19 +68,19 @@ def read_network(
         fields.choice(coupling, (*COUPLINGS, _PEOPLE))
     if directed is not None:
         fields.flag(directed)
-    style, flows = Style(encoding, separator, decimal), coupling in ("commuting", "migration")
+    dialect, flows = Dialect(encoding, separator, decimal), coupling in ("commuting", "migration")
     weight = None if weight is True else weight
     data = read_content(path)
     if is_xml(data):
         links = read_graph_file(data, os.fspath(path), encoding, weight, flows)
     else:
-        grid = make_grid(data, path, style, ("edges", "links", "flows", "network", "matrix"))
+        grid = make_grid(data, path, dialect, ("edges", "links", "flows", "network", "matrix"))
         links = _read_table(grid, layout, source, target, weight, flows)
 
     sizes: Any = None if isinstance(size, str | None) else fields.size(size)
     if nodes is not None:
         known = {name for names in namings(links) for name in names}
-        links, table = join(links, read_nodes(nodes, style, label, size, coupling != _PEOPLE, known), bands)
+        links, table = join(links, read_nodes(nodes, dialect, label, size, coupling != _PEOPLE, known), bands)
         sizes = sizes if table.sizes is None else table.sizes
     elif bands is not None or label is not None:
         raise StochepiError(f"bands and label apply to a node table. Give {option('nodes', 'FILE')}.")

@@ -4,7 +4,7 @@ import re
 import tomllib
 from typing import NamedTuple
 
-Key = tuple[str | int, ...]
+from stochepi.errors import Key
 
 _CURLY = "“”„‟″«»‘’‚"
 _TOKEN = re.compile(

@@ -6,7 +6,7 @@ from stochepi.errors import StochepiError, shorten
 
 
 @dataclass(frozen=True)
-class Style:
+class Dialect:
     encoding: str | None = None
     separator: str | None = None
     decimal: str | None = None

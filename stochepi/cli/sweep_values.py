@@ -4,8 +4,8 @@ import os
 from typing import Any
 
 from stochepi.cli import values
+from stochepi.cli.inputs import dialect, parameter
 from stochepi.cli.options import Inputs
-from stochepi.cli.request import parameter, style
 from stochepi.errors import StochepiError, suggestion
 from stochepi.model import Model
 from stochepi.model.table_files import names_table
@@ -27,16 +27,16 @@ def read_scenarios(model: Model, vary: list[str] | None, table: str | None, inpu
 
 
 def _from_table(model: Model, path: str, inputs: Inputs) -> list[dict[str, Any]]:
-    from stochepi.tabular import layout
+    from stochepi.tabular import headings
+    from stochepi.tabular.dialect import Dialect
     from stochepi.tabular.grid import as_label, make_grid, read_content
     from stochepi.tabular.numbers import is_number
-    from stochepi.tabular.style import Style
 
     grid = make_grid(
-        read_content(path), path, Style(**style(inputs), dayfirst=inputs.dayfirst), ("scenarios",)
+        read_content(path), path, Dialect(**dialect(inputs), dayfirst=inputs.dayfirst), ("scenarios",)
     )
     known = [*model.parameters, *model.initial, "population", _NAME]
-    table = layout.find_header(grid, [[name] for name in known]) or layout.under_header(grid, 0)
+    table = headings.find_header(grid, [[name] for name in known]) or headings.under_header(grid, 0)
     rows: list[dict[str, Any]] = [{} for _ in range(len(table))]
     for column, title in enumerate(table.header or ()):
         alike = [name for name in known if name == title] or [

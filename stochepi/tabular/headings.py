@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.tabular.dialect import option
 from stochepi.tabular.grid import Grid, as_label
 from stochepi.tabular.numbers import is_number
 from stochepi.tabular.rows import Cell
-from stochepi.tabular.style import option
 
 # A column as a user names it: by its header, or by its position counted from 1.
 Column = str | int

@@ -8,8 +8,8 @@ from stochepi.formats.sbml import terms
 from stochepi.formats.sbml.directions import Directions
 from stochepi.formats.sbml.document import unsupported
 from stochepi.formats.sbml.events import read_events
+from stochepi.formats.sbml.initial_values import Start
 from stochepi.formats.sbml.reactions import Reactions, read_laws
-from stochepi.formats.sbml.start import Start
 from stochepi.formats.sbml.symbols import Symbols, mentioned
 from stochepi.model import Model
 from stochepi.model.fields import REST

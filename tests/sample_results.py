@@ -6,6 +6,7 @@ import pytest
 
 import stochepi as se
 from stochepi.problem import make_problem
+from stochepi.results.contents import Contents
 
 
 @pytest.fixture(scope="session")
@@ -52,7 +53,8 @@ def made():
         random = np.random.default_rng(0)
         values = values or {name: random.integers(1, 99, shape) for name in problem.structure.recorded}
         arrays = {name: np.asarray(array) for name, array in values.items()}
-        return se.Result(problem, arrays, **{"method": "gillespie", "seed": 7} | keywords)
+        runs = next(iter(arrays.values())).shape[len(keywords.get("sweep", ()))]
+        return se.Result(Contents(problem, arrays, "gillespie", runs, seed=7, **keywords))
 
     return make
 

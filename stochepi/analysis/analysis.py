@@ -26,7 +26,7 @@ from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model, fields
 from stochepi.problem import Problem
 from stochepi.problem.timeline import make_timeline
-from stochepi.results import Result
+from stochepi.results.contents import Contents
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -251,7 +251,7 @@ class Analysis:
             for index, name in enumerate(names):
                 slopes[:, index] = sensitivity.trajectory_slope(snapshot, name)
         values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)
-        return Result(problem, dict(values), method="ode", sweep={"parameter": names}).data
+        return Contents(problem, dict(values), "ode", None, sweep={"parameter": names}).dataset
 
     def to_dict(self) -> dict[str, Any]:
         """Every property as plain data that JSON can hold."""

@@ -17,7 +17,7 @@ from stochepi.analysis.outbreak_probability import MAJOR, first_cases
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
-from stochepi.results import Result
+from stochepi.results.contents import Contents
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -66,7 +66,7 @@ class Reasons(Mapping[str, str]):
 
 def over_time(problem: Problem, values: Mapping[str, Any], by_node: bool) -> xr.Dataset:
     """Labelled as results are, so that the two line up."""
-    return Result(problem if by_node else replace(problem, population=None), values, method="ode").data
+    return Contents(problem if by_node else replace(problem, population=None), values, "ode", None).dataset
 
 
 def as_data(analysis: Analysis) -> dict[str, Any]:

@@ -120,7 +120,7 @@ def sweep(
     with working("Sweeping", machine) as computing:
         result = run_scenarios(declared, varied, **request | options, **computing)
     measures = list(result._contents.measures)
-    names = names or ([] if measures else [result._contents.focus()])
+    names = names or ([] if measures else [result._contents.main_variable()])
     differences = [
         row | {"measure": name}
         for name in measures * difference

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from stochepi.comparison.verdict import percent
 from stochepi.plotting import comparison as figure
-from stochepi.results.display import picture
+from stochepi.plotting.drawing import html_image
 from stochepi.version import __version__
 
 if TYPE_CHECKING:
@@ -129,7 +129,7 @@ def body(found: Comparison) -> str:
         f'<p class="aside">{escape(_settings(found))}</p>',
         f'<p class="verdict">{escape(found.verdict)}</p>',
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in _findings(found))}</ul>",
-        picture(
+        html_image(
             figure.draw(found, on_screen=False), "The tables below, plotted against population size", dpi=160
         ),
     ]

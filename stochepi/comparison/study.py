@@ -27,7 +27,7 @@ from stochepi.problem import Problem, make_problem
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.slips import slips
 from stochepi.results import Result
-from stochepi.results.contents import focus
+from stochepi.results.contents import main_variable
 
 # Output intervals when the caller names none: fine enough that peaks are not lost between them.
 _INTERVALS, _INTERVALS_BY_NODE = 1000, 250
@@ -85,7 +85,9 @@ def compare(
     ladder = make_ladder(model, sizes, seeding, request)
     starts: list[dict[str, Any]] = [{"population": r.population, "initial": r.initial} for r in ladder.rungs]
     first = make_problem(model, **request | starts[0])
-    variable = focus(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
+    variable = (
+        main_variable(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
+    )
     shared = {
         "until": None,
         "every": 1,

@@ -177,10 +177,10 @@ def _run(
 
     if swept is measures is precision is executor is store is None and keep == "paths":
         _fill(base, sources, workers, progress)
-        return Result._of(base)
+        return Result(base)
     from stochepi.ensemble.conducting import conduct
 
-    return Result._of(
+    return Result(
         conduct(base, sources, swept, measures, keep, precision, workers, executor, store, progress)
     )
 

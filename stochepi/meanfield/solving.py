@@ -20,6 +20,7 @@ from stochepi.meanfield.solution import Solution
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
+from stochepi.results.contents import Contents
 
 # Steps are kept for reading between the output times while steps times variables stay below this.
 _KEPT_VALUES = 1_000_000
@@ -60,16 +61,18 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
     integrator = Integrator(problem, rtol)
     values, path = sample(integrator)
     continuous = Continuous(problem, rtol, path)
-    solution = Solution(
+    contents = Contents(
         problem,
         dict(
             zip(problem.structure.recorded, values[..., 0] if problem.labels is None else values, strict=True)
         ),
         method="ode",
+        runs=None,
         options={"rtol": rtol},
-        events=np.array(integrator.events.log if integrator.events else [], EVENT_LOG),
+        events=[np.array(integrator.events.log if integrator.events else [], EVENT_LOG)],
         locate_peak=continuous.locate_peak,
     )
+    solution = Solution(contents)
     solution._known = continuous
     return solution
 

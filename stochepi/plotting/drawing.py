@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import base64
+import io
 import os
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -82,6 +85,15 @@ def save_figure(figure: Any, path: Destination) -> None:
         )
     with replacing(path) as scratch:
         figure.savefig(scratch, format=kind, dpi=DPI)
+
+
+def html_image(figure: Any, description: str, dpi: int) -> str:
+    """An img element that holds the figure itself."""
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format="png", dpi=dpi)
+    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+    width = round(figure.get_figwidth() * 96)
+    return f'<img alt="{escape(description)}" width="{width}" style="max-width:100%" src="{source}">'
 
 
 def clock(contents: Contents, times: Any) -> Any:

@@ -123,7 +123,7 @@ def draw(
     if isinstance(network, ContactNetwork):
         recolour = _people(ax, contents, points, run, times)
     else:
-        recolour = _places(ax, contents, points, name or contents.focus(), run, times, log)
+        recolour = _places(ax, contents, points, name or contents.main_variable(), run, times, log)
     if len(network) <= _NAMED_NODES:
         for label, point in zip(network.labels, points, strict=True):
             offset = {
@@ -150,7 +150,7 @@ def draw(
 
 def busiest_time(contents: Contents, name: str | None, run: int) -> float:
     """When the variable peaks in that run."""
-    name = name or contents.focus()
+    name = name or contents.main_variable()
     contents.need_one_scenario("The graph")
     curve = contents.curve(name)
     if contents.statistics:

@@ -6,7 +6,7 @@ import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,6 +16,9 @@ from stochepi.model import Model
 from stochepi.problem import Problem
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.state import State
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 # From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
 PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
@@ -112,7 +115,7 @@ class Contents:
         return fields + [Field("draw", n, claim(n, taken), run, a) for n, a in self.draws.items()]
 
     @cached_property
-    def dataset(self) -> Any:
+    def dataset(self) -> xr.Dataset:
         import xarray as xr
 
         variables: dict[str, Any] = {}
@@ -185,11 +188,11 @@ class Contents:
     def chosen(self, names: Names) -> list[str]:
         return list(self.values) if names is None else [names] if isinstance(names, str) else list(names)
 
-    def focus(self) -> str:
+    def main_variable(self) -> str:
         """The variable to show when none is named."""
         if not self.values:
             raise StochepiError("The result holds measures alone, with no course over time. Use estimates().")
-        return focus(self.problem.model, list(self.values))
+        return main_variable(self.problem.model, list(self.values))
 
     def plotted(self, names: Names) -> list[str]:
         """By default the compartments, since outputs and running counts have scales of their own."""
@@ -222,7 +225,7 @@ class Contents:
             raise StochepiError(f"{what} shows one scenario, but this is a sweep. Simulate that scenario.")
 
 
-def focus(model: Model, names: Sequence[str]) -> str:
+def main_variable(model: Model, names: Sequence[str]) -> str:
     """The likeliest of `names` to be of interest: I, or else the last stage of infection."""
     infected = [name for name in model.infected if name in names]
     if "I" in (infected or names):

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import base64
-import io
 from html import escape
-from typing import Any
 
 import numpy as np
 
@@ -53,15 +50,6 @@ def as_text(contents: Contents) -> str:
     return "\n".join([headline(contents), *(f"  {key:<11}{fact}" for key, fact in facts(contents).items())])
 
 
-def picture(figure: Any, description: str, dpi: int) -> str:
-    """An img element that holds the figure itself."""
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format="png", dpi=dpi)
-    source = "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
-    width = round(figure.get_figwidth() * 96)
-    return f'<img alt="{escape(description)}" width="{width}" style="max-width:100%" src="{source}">'
-
-
 def as_html(contents: Contents) -> str:
     left = 'style="text-align:left"'
     rows = [
@@ -82,9 +70,9 @@ def as_html(contents: Contents) -> str:
 def _preview(contents: Contents, names: list[str]) -> list[str]:
     figure = drawing.new_figure((6.0, 2.8), on_screen=False)
     curves.plot(drawing.plain_axes(figure.add_subplot()), contents, names, None, 0.95, 0, None, False)
-    parts = [picture(figure, f"{listing(names)} over time", dpi=120)]
+    parts = [drawing.html_image(figure, f"{listing(names)} over time", dpi=120)]
     if contents.measures or not contents.statistics:
-        table = statistics.estimates(contents, list(contents.measures) or [contents.focus()], 0.95)
+        table = statistics.estimates(contents, list(contents.measures) or [contents.main_variable()], 0.95)
         shown = ["measure", "mean", "error", "sd"] if (contents.runs or 1) > 1 else ["measure", "mean"]
         table = table[shown + ["node"] * ("node" in table)]
         parts.append(table.to_html(index=False, border=0, max_rows=12, float_format=drawing.plain_number))

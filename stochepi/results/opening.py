@@ -15,5 +15,5 @@ def open(path: str | os.PathLike[str]) -> Result:
     if Path(path).expanduser().is_dir():
         from stochepi.storage.store import read_store
 
-        return Result._of(read_store(path))
-    return Result._of(reading.read(path))
+        return Result(read_store(path))
+    return Result(reading.read(path))

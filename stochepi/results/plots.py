@@ -45,7 +45,7 @@ class Plots:
         """
         contents, limit = self._contents, _solution(ode)
         chosen = [] if contents.sweep and names is None else contents.plotted(names)
-        chosen = chosen or [contents.focus()]
+        chosen = chosen or [contents.main_variable()]
         if limit is not None and not contents.sweep:
             _check_alike(contents, limit, chosen, by_node=node is not None)
         if contents.sweep and (len(chosen) > 1 or ode is not None):
@@ -70,7 +70,7 @@ class Plots:
     ) -> Axes:
         """A curve for each of `nodes`. By default the ten highest are named, and the others grey."""
         contents, limit = self._contents, _solution(ode)
-        name = name or contents.focus()
+        name = name or contents.main_variable()
         if limit is not None and not contents.sweep:
             _check_alike(contents, limit, [name], by_node=True)
         with drawing(ax, path) as axes:
@@ -91,7 +91,7 @@ class Plots:
         """Node by time, for the median or one `run`. `order="peak"` sorts nodes by when they peak."""
         contents = self._contents
         with drawing(ax, path) as axes:
-            spread.plot_heatmap(axes, contents, name or contents.focus(), run, per_person, order, log)
+            spread.plot_heatmap(axes, contents, name or contents.main_variable(), run, per_person, order, log)
         return axes
 
     def plot_arrivals(

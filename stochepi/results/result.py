@@ -3,16 +3,15 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
 from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.model.drawn import with_values
-from stochepi.problem import Problem
 from stochepi.results import display, incidence, scenarios, spread, tables
 from stochepi.results import statistics as reductions
-from stochepi.results.contents import Contents, Log, Names, PeakLocator
+from stochepi.results.contents import Contents, Names
 from stochepi.results.plots import Plots
 from stochepi.results.totals import total as total_over_nodes
 from stochepi.storage import netcdf
@@ -30,50 +29,8 @@ class Result(Plots):
     `simulate`, `solve`, `sweep` and `open`; the constructor is not part of the public interface.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        values: Mapping[str, Any],
-        *,
-        method: str,
-        seed: int | None = None,
-        options: Mapping[str, Any] | None = None,
-        events: Log | Sequence[Log] | None = None,
-        history: Log | Sequence[Log] | None = None,
-        draws: Mapping[str, Any] | None = None,
-        sweep: Mapping[str, Any] | None = None,
-        measures: Mapping[str, Any] | None = None,
-        statistics: Sequence[str | float] = (),
-        totals: Mapping[str, Any] | None = None,
-        runs: int | None = None,
-        locate_peak: PeakLocator | None = None,
-        measure_notes: Mapping[str, Mapping[str, Any]] | None = None,
-    ) -> None:
-        if runs is None and (method != "ode" or draws):
-            runs = next(iter((values or measures or {}).values())).shape[len(sweep or ())]
-        self._contents = Contents(
-            problem,
-            values,
-            method,
-            runs,
-            seed=seed,
-            options=options or {},
-            events=_logs(events),
-            history=_logs(history),
-            draws=draws or {},
-            sweep=sweep or {},
-            measures=measures or {},
-            statistics=tuple(statistics),
-            locate_peak=locate_peak,
-            measure_notes=measure_notes or {},
-            totals=totals or {},
-        )
-
-    @classmethod
-    def _of(cls, contents: Contents) -> Result:
-        result = cls.__new__(cls)
-        result._contents = contents
-        return result
+    def __init__(self, contents: Contents) -> None:
+        self._contents = contents
 
     @property
     def model(self) -> Model:
@@ -229,7 +186,3 @@ class Result(Plots):
 
     def _repr_html_(self) -> str:
         return display.as_html(self._contents)
-
-
-def _logs(given: Log | Sequence[Log] | None) -> Sequence[Log]:
-    return () if given is None else given if isinstance(given, Sequence) else [given]

@@ -90,12 +90,12 @@ def test_a_store_tells_earlier_results_apart(contents, tmp_path):
 
 
 def test_a_share_is_weighted_by_the_sizes_that_each_run_began_with(contents):
-    assert se.Result._of(contents).total("share").values[:, 0].tolist() == [0.25, 0.75, 0.25, 0.75]
-    assert se.Result._of(replace(contents, first_run=1)).total("share").values[0, 0] == 0.75
+    assert se.Result(contents).total("share").values[:, 0].tolist() == [0.25, 0.75, 0.25, 0.75]
+    assert se.Result(replace(contents, first_run=1)).total("share").values[0, 0] == 0.75
 
 
 def test_an_ode_from_another_start_is_not_drawn(contents):
-    ode = se.Result._of(replace(contents, problem=replace(contents.problem, carried=None), runs=None))
+    ode = se.Result(replace(contents, problem=replace(contents.problem, carried=None), runs=None))
     for plot in (se.Result.plot, se.Result.plot_nodes):
         with pytest.raises(se.StochepiError, match="carried on from an earlier result"):
-            plot(se.Result._of(contents), ode=ode)
+            plot(se.Result(contents), ode=ode)

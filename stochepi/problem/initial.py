@@ -2,18 +2,18 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterable, Mapping, Sequence, Set
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochepi import limits
-from stochepi.errors import StochepiError, StochepiWarning, shorten, suggestion
+from stochepi.arrays import FloatArray
+from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.parser import plain
-from stochepi.expressions.tree import SIZE0, TIME, Expr, parameter
+from stochepi.expressions.tree import SIZE0, TIME, parameter
 from stochepi.model import Model, fields
 from stochepi.model.drawn import Drawn
 from stochepi.model.fields import REST, at
@@ -21,7 +21,10 @@ from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.state import State
 
 if TYPE_CHECKING:
-    from stochepi.problem.problem import Problem
+    from stochepi.problem.problem import Bindings, Problem
+
+Count = float | str | Drawn
+InitialValue = Count | dict[Hashable, Count] | tuple[Hashable, ...]
 
 
 class Start(NamedTuple):
@@ -35,11 +38,13 @@ class Start(NamedTuple):
         return cls(np.stack([state.counts[name] for name in compartments], axis=-1), state.sizes)
 
 
-def read_initial(model: Model, population: Population | None, changes: Any) -> dict[str, Any]:
+def read_initial(model: Model, population: Population | None, changes: object) -> dict[str, InitialValue]:
     """For each compartment: a number, an expression, a draw, "rest", a dict by node or a tuple of people."""
+    if hasattr(changes, "_contents"):
+        raise StochepiError("Only simulate(), sweep() and solve() carry a result on. Give initial as a dict.")
     if not isinstance(changes, Mapping):
         raise StochepiError(f'initial must be a dict such as {{"I": 20}}, not {shorten(changes)}.')
-    given: dict[str, Any] = {}
+    given: dict[str, InitialValue] = {}
     for key, value in changes.items():
         name = plain(key) if isinstance(key, str) else key
         with at("initial", str(name)):
@@ -52,8 +57,8 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
                         "a list of people."
                     )
                 population._locate(value.keys())
-                given[name] = {node: _count(amount) for node, amount in value.items()}
-                if REST in given[name].values():
+                given[name] = by_node = {node: _count(amount) for node, amount in value.items()}
+                if REST in by_node.values():
                     raise StochepiError('"rest" applies to every node. Give the named nodes counts.')
             elif isinstance(value, Iterable) and not isinstance(value, str):
                 if not isinstance(population, ContactNetwork):
@@ -61,8 +66,8 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
                         "A list names people, which needs a ContactNetwork. Give a number, a "
                         "distribution or, on a metapopulation, a dict of counts by node."
                     )
-                given[name] = tuple(value)
-                places = population._locate(given[name])
+                given[name] = named = tuple(value)
+                places = population._locate(named)
                 if isinstance(value, Set):
                     # A set's order differs between processes, and a store would take that for another input.
                     given[name] = tuple(population.labels[place] for place in sorted(places))
@@ -81,7 +86,7 @@ def read_initial(model: Model, population: Population | None, changes: Any) -> d
     } | given
 
 
-def _count(value: object) -> float | str | Drawn:
+def _count(value: object) -> Count:
     return value if isinstance(value, Drawn) else fields.count(value)
 
 
@@ -105,7 +110,7 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
         if value != REST:
             with at("initial", name):
                 columns[name] = _column(problem, name, value, bindings, whole)
-    runs = max((len(column) for column in columns.values() if np.ndim(column) == 2), default=1)
+    runs = max((np.shape(column)[0] for column in columns.values() if np.ndim(column) == 2), default=1)
     amounts = np.zeros((runs, problem.nodes, len(initial)))
     for index, name in enumerate(initial):
         amounts[..., index] = columns.get(name, 0.0)
@@ -149,22 +154,24 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
     return Start(amounts, sizes[None] + np.zeros((runs, 1)))
 
 
-def _sizes(population: Population) -> Any:
+def _sizes(population: Population) -> float | FloatArray:
     if isinstance(population, Metapopulation):
         return population.sizes
     return float(len(population)) if isinstance(population, ContactNetwork) else population
 
 
-def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], whole: bool) -> Any:
+def _column(
+    problem: Problem, name: str, value: InitialValue, bindings: Bindings, whole: bool
+) -> float | FloatArray:
     if isinstance(value, tuple):
         return float(len(value))
     if isinstance(value, dict):
         column = np.zeros((1, problem.nodes))
-        by_amount: dict[float | str | Drawn, list[int]] = {}
-        for place, amount in zip(problem.locate(value), value.values(), strict=True):
-            by_amount.setdefault(amount, []).append(place)
-        for amount, places in by_amount.items():
-            found = _column(problem, name, amount, bindings, whole)
+        by_amount: dict[Count, list[int]] = {}
+        for place, count in zip(problem.locate(value), value.values(), strict=True):
+            by_amount.setdefault(count, []).append(place)
+        for count, places in by_amount.items():
+            found = _column(problem, name, count, bindings, whole)
             if np.ndim(found):
                 column = column + np.isin(np.arange(problem.nodes), places) * found
             else:
@@ -183,7 +190,7 @@ def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], 
         raise StochepiError(f"A count must be from 0 to {limits.COUNT:g}, not {amount[~valid][0]:g}.")
     if not whole:
         return amount
-    rounded = np.floor(amount + 0.5)
+    rounded: FloatArray = np.floor(amount + 0.5)
     fractional = np.abs(amount - rounded) > 1e-9 + 1e-13 * rounded
     if fractional.any() and not is_share:
         raise StochepiError(
@@ -191,9 +198,5 @@ def _column(problem: Problem, name: str, value: Any, bindings: dict[Expr, Any], 
             'such as "0.01 * N0". Only the ODE takes fractions.'
         )
     if amount.any() and not rounded.any():
-        warnings.warn(
-            f"initial {name} = {value} rounds to 0 people at this size. Give a count to seed it.",
-            StochepiWarning,
-            stacklevel=2,
-        )
+        warn(f"initial {name} = {value} rounds to 0 people at this size. Give a count to seed it.")
     return rounded

@@ -19,10 +19,12 @@ from stochepi.populations import Metapopulation, Population
 NodeValues = dict[Hashable, ParameterValue | Drawn]
 
 
-def read_parameters(model: Model, population: Population | None, given: object) -> dict[str, Any]:
+def read_parameters(
+    model: Model, population: Population | None, given: object
+) -> dict[str, ParameterValue | NodeValues]:
     if not isinstance(given, Mapping):
         raise StochepiError(f'parameters must be a dict such as {{"beta": 0.4}}, not {shorten(given)}.')
-    overrides: dict[str, Any] = {}
+    overrides: dict[str, ParameterValue | NodeValues] = {}
     for key, value in given.items():
         name = plain(key) if isinstance(key, str) else key
         with at("parameters", str(name)):

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.errors import StochepiError, shorten, warn
+from stochepi.arrays import FloatArray
+from stochepi.errors import StochepiError, listing, shorten, warn
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import SIZE0, Expr, parameter
 from stochepi.model import Model, fields
@@ -21,14 +22,17 @@ from stochepi.model.fields import ParameterValue, at
 from stochepi.model.table import days_since
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.event_rows import EventRows, rows_of
-from stochepi.problem.initial import Start, read_initial, starting_state
-from stochepi.problem.parameters import over_nodes, read_parameters
+from stochepi.problem.initial import InitialValue, Start, read_initial, starting_state
+from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.parameters import NodeValues, over_nodes, read_parameters
 from stochepi.problem.slips import slips
 from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
 from stochepi.problem.timeline import make_timeline
 
-Draws = Mapping[str, NDArray[np.float64]]
+Draws = Mapping[str, FloatArray]
+Bindings = dict[Expr, float | FloatArray]
+_Given = ParameterValue | ByNode | FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,9 +41,9 @@ class Problem:
 
     structure: Structure
     population: Population | None  # None where the size is the sum of `initial`
-    overrides: dict[str, Any]  # the caller's `parameters`, in canonical form
+    overrides: dict[str, ParameterValue | NodeValues]  # the caller's `parameters`, in canonical form
     values: dict[str, Any]  # each free parameter: a number, or an array over nodes
-    initial: dict[str, Any]  # the model's `initial` with the caller's changes
+    initial: dict[str, InitialValue]  # the model's `initial` with the caller's changes
     start: float
     times: NDArray[np.float64]
     origin: dt.datetime | None  # the date of t = 0
@@ -91,16 +95,16 @@ class Problem:
         """The start of a stochastic run."""
         return starting_state(self, {}, whole=True)
 
-    def parameter_bindings(self, draws: Draws | None = None) -> dict[Expr, Any]:
+    def parameter_bindings(self, draws: Draws | None = None) -> Bindings:
         """A value for each parameter leaf, broadcasting to (run, node). `draws` gives each run its own."""
         bindings = {parameter(name): value for name, value in self.values.items()}
         return bindings | {parameter(name): values[:, None] for name, values in (draws or {}).items()}
 
-    def bindings(self) -> dict[Expr, Any]:
+    def bindings(self) -> Bindings:
         """The parameters and N0, each a number or an array over nodes."""
         return self.parameter_bindings() | {SIZE0: self.amounts.sizes[0]}
 
-    def breakpoints(self, start: float, end: float, bindings: Mapping[Expr, Any]) -> NDArray[np.float64]:
+    def breakpoints(self, start: float, end: float, bindings: Bindings) -> NDArray[np.float64]:
         """The times in (start, end] at which a rate, output or condition jumps or kinks."""
         return schedules.breakpoints(self.structure.switches, self.tables, bindings, start, end)
 
@@ -135,7 +139,7 @@ class Problem:
         for message in slips(self):
             warn(message)
 
-    def check_requirements(self, bindings: Mapping[Expr, Any]) -> None:
+    def check_requirements(self, bindings: Bindings) -> None:
         messages = self.structure.resolution.requirements.values()
         for message, met in zip(messages, self.structure.requirements(bindings), strict=True):
             if not np.all(met):
@@ -145,46 +149,55 @@ class Problem:
 def make_problem(
     model: Model,
     *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    until: Any = None,
-    start: Any = 0,
-    every: Any = 1,
-    times: Any = None,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: InitialInput | State | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
+    every: float = 1,
+    times: Moments | None = None,
     record: Sequence[str] | None = None,
 ) -> Problem:
-    """Check a request in full. The keywords mean what they do in `simulate`."""
+    """Check a request in full. The keywords mean what they do in `simulate`, once any result in
+    `initial` has been turned into its state.
+    """
     if not isinstance(model, Model):
         raise StochepiError(f"Expected a Model, not {shorten(model)}. Make one with load() or Model().")
     people = _read_population(model, population)
-    timeline = make_timeline(model, start, until, every, times)
+    carried = initial if isinstance(initial, State) else None
+    timeline = make_timeline(model, start, until, every, times, None if carried is None else carried.time)
     overrides = read_parameters(model, people, {} if parameters is None else parameters)
-    given, supplied = dict(overrides), {}
+    given: dict[str, _Given] = {name: x for name, x in overrides.items() if not isinstance(x, dict)}
+    supplied = {}
     if isinstance(people, Metapopulation):
         supplied = {SCALE: people.scale, OUTFLOW: people._outflow}
-        for name in [name for name, value in overrides.items() if isinstance(value, dict)]:
-            each = over_nodes(model, people, name, overrides[name], timeline.origin)
-            given[name] = np.array(each.values) if all(isinstance(x, float) for x in each.values) else each
-    structure = Structure.of(model, _shape(model, people, given, record))
+        for name, value in overrides.items():
+            if isinstance(value, dict):
+                each = over_nodes(model, people, name, value, timeline.origin)
+                given[name] = (
+                    np.array(each.values) if all(isinstance(x, float) for x in each.values) else each
+                )
+    structure = Structure.of(model, _shape(model, people, given, record, carried))
+    if carried is not None:
+        _check_counts(structure, carried)
 
     numbers = {
         name: x for name, x in (given | supplied).items() if isinstance(x, float | dt.datetime | np.ndarray)
     }
     values = {name: _days(value, timeline.origin) for name, value in (structure.free | numbers).items()}
-    changes = read_initial(model, people, {} if initial is None else initial)
+    changes = read_initial(model, people, {} if initial is None or carried else initial)
     values |= {count.name: count.typical for amount in changes.values() for count in drawn_in(amount)}
-    problem = Problem(structure, people, overrides, values, changes, *timeline)
+    problem = Problem(structure, people, overrides, values, changes, *timeline, carried)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
     return problem
 
 
-def _days(value: Any, origin: dt.datetime | None) -> Any:
+def _days(value: float | dt.datetime | FloatArray, origin: dt.datetime | None) -> float | FloatArray:
     return days_since(origin, value) if isinstance(value, dt.datetime) else value
 
 
-def _read_population(model: Model, population: Any) -> Population | None:
+def _read_population(model: Model, population: object) -> Population | None:
     if population is None:
         return model.population
     if isinstance(population, Metapopulation | ContactNetwork):
@@ -196,7 +209,7 @@ def _read_population(model: Model, population: Any) -> Population | None:
     return fields.size(population)
 
 
-def _recorded_names(record: Any) -> tuple[str, ...] | None:
+def _recorded_names(record: object) -> tuple[str, ...] | None:
     if record is None:
         return None
     names = [record] if isinstance(record, str) else record
@@ -205,7 +218,21 @@ def _recorded_names(record: Any) -> tuple[str, ...] | None:
     return tuple(dict.fromkeys(names))
 
 
-def _shape(model: Model, population: Population | None, given: dict[str, Any], record: Any) -> Shape:
+def _check_counts(structure: Structure, carried: State) -> None:
+    if unknown := [name for name in structure.cumulative if name not in carried.counts]:
+        raise StochepiError(
+            f"The earlier runs did not count {listing(unknown)}, so the running count cannot go on. "
+            "Run them again with it in record=, or use incidence()."
+        )
+
+
+def _shape(
+    model: Model,
+    population: Population | None,
+    given: Mapping[str, _Given],
+    record: object,
+    carried: State | None,
+) -> Shape:
     definitions: dict[str, ParameterValue | ByNode] = {}
     for name, value in given.items():
         if not isinstance(value, float | dt.datetime | np.ndarray):
@@ -218,4 +245,12 @@ def _shape(model: Model, population: Population | None, given: dict[str, Any], r
         kind, immobile = population.coupling, population.immobile
         definitions[SCALE] = 1.0 if isinstance(population.scale, float) else population.scale
     by_node = frozenset(name for name, value in given.items() if isinstance(value, np.ndarray))
-    return Shape(kind, tuple(definitions.items()), by_node, immobile, _recorded_names(record))
+    shape = Shape(kind, tuple(definitions.items()), by_node, immobile, _recorded_names(record))
+    if carried is None:
+        return shape
+    hosts = sum(carried.counts[name] for name in model.hosts or model.compartments)
+    return shape._replace(
+        by_node=by_node | {name for name, x in carried.parameters.items() if (x != x[:, :1]).any()},
+        carried=tuple(carried.parameters),
+        size_has_moved=not np.allclose(hosts, carried.sizes, rtol=1e-12, atol=1e-6),
+    )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -17,7 +17,7 @@ from stochepi.problem.infection import not_people
 from stochepi.problem.structure import Structure
 
 if TYPE_CHECKING:
-    from stochepi.problem.problem import Problem
+    from stochepi.problem.problem import Bindings, Problem
 
 # Measles has an R0 of about 18.
 _ABSURD_R0 = 50
@@ -33,7 +33,11 @@ def slips(problem: Problem) -> Iterator[str]:
     for row, partner in found.mass_action:
         yield from _forgotten_size(problem, row, partner)
     for event, rows in zip(problem.structure.events, problem.event_rows, strict=True):
-        if event.table is not None and (past := len(event.table["time"]) - len(rows.times)):
+        if (
+            event.table is not None
+            and problem.carried is None
+            and (past := len(event.table["time"]) - len(rows.times))
+        ):
             yield (
                 f"{past:,} of the rows of the event {event.name!r} are before the start at "
                 f"t = {problem.start:g}, and do not fire. Start earlier, or remove them."
@@ -61,7 +65,7 @@ class _Suspects:
 def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
     """The power of the population's size with which each grows when that is large; NaN if it is always 0."""
     random = np.random.default_rng(0)
-    bindings: dict[Expr, Any] = {
+    bindings: Bindings = {
         leaf: random.uniform(0.1, 0.9, _PROBES)
         for leaf in walk(exprs)
         if not leaf.args and leaf.op != "const"

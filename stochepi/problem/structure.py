@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import (
     ONE,
     SIZE0,
+    ZERO,
     Expr,
     apply,
     contact,
@@ -50,6 +51,9 @@ class Shape(NamedTuple):
     by_node: frozenset[str]
     immobile: tuple[str, ...]
     record: tuple[str, ...] | None
+    # Where runs are carried on: the parameters that earlier events may have set, and whether N has left N0.
+    carried: tuple[str, ...] = ()
+    size_has_moved: bool = False
 
 
 class Structure:
@@ -83,14 +87,15 @@ class Structure:
         )
         self._index_transitions()
         self.recorded = recorded_names(model, shape.record)
-        self.size_is_fixed = not self.change[:, self.hosts].sum(axis=1).any() and not any(
+        is_conserved = not shape.size_has_moved and not self.change[:, self.hosts].sum(axis=1).any()
+        self.size_is_fixed = is_conserved and not any(
             event.compartments
             or any((m.source in self.hosts) != (m.target in self.hosts) for m in event.moves)
             for event in source.events
         )
         self._lower()
-        self.settable = list(dict.fromkeys(name for event in self.events for name in event.parameters))
-        self.settable += [SEEDED] * self.tracks_seeding
+        settable = [name for event in self.events for name in event.parameters]
+        self.settable = list(dict.fromkeys([*settable, *shape.carried, *[SEEDED] * self.tracks_seeding]))
         check_population(self)
         # Kernels built for this structure, by name.
         self.compiled: dict[str, object] = {}
@@ -105,7 +110,7 @@ class Structure:
             found = known[shape] = cls(model, shape)
         return found
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[object, ...]:
         return Structure.of, (self.model, self.shape)
 
     def _resolve(self) -> Resolution:
@@ -227,6 +232,15 @@ class Structure:
         roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
         roots += [weight for _, weight in source.weighted_terms]
         return self.free.keys() - set(leaves(roots, "parameter"))
+
+    @cached_property
+    def cumulative(self) -> list[str]:
+        """The transitions whose running counts are read, rather than their incidence alone."""
+        roots = [self.scale, *self.rates, *self.observed]
+        roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
+        read = leaves(substitute(roots, {state(i) - previous(i): ZERO for i in self.marked}), "state")
+        first = len(self.compartments)
+        return [self.transitions[row] for place, row in enumerate(self.counted, first) if place in read]
 
     @cached_property
     def guarded_rates(self) -> list[Expr]:

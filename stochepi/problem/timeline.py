@@ -19,14 +19,17 @@ class Timeline(NamedTuple):
     origin: dt.datetime | None  # the date of t = 0
 
 
-def make_timeline(model: Model, start: Any, until: Any, every: Any, times: Any) -> Timeline:
+def make_timeline(
+    model: Model, start: object, until: object, every: object, times: Any, carried_from: float | None = None
+) -> Timeline:
+    """Runs that are carried on start at `carried_from`, and `start` then serves only as the date of t = 0."""
     origin = model.start_date or as_date(start)
 
-    def moment(value: Any, what: str) -> float:
+    def moment(value: object, what: str) -> float:
         date = as_date(value)
         return number(value, what) if date is None else days_since(origin, date)
 
-    first = moment(start, "start")
+    first = moment(start, "start") if carried_from is None else carried_from
     if times is not None:
         if np.ndim(times) != 1 or not len(times):
             raise StochepiError(f"times must be a list of at least one time, not {shorten(times)}.")
@@ -43,6 +46,10 @@ def make_timeline(model: Model, start: Any, until: Any, every: Any, times: Any) 
     if until is None and model.until is None:
         raise StochepiError("The model has no default horizon. Give until, the time at which runs end.")
     last, gap = moment(model.until if until is None else until, "until"), number(every, "every")
+    if carried_from is not None and (last < first or (last == first and until is None)):
+        raise StochepiError(
+            f"The earlier runs ended at t = {first:g}. Give an until that is later than that."
+        )
     if last < first or gap <= 0:
         raise StochepiError(
             f"Need start <= until and every > 0; got start={first:g}, until={last:g}, every={gap:g}."

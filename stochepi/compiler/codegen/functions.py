@@ -1,4 +1,4 @@
-"""The bodies of the functions that `kernels.model` declares, apart from the lanes."""
+"""The bodies of the functions that every kernel may call. `engines.shared.model` declares them."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from functools import reduce
@@ -94,8 +94,12 @@ class _Writer:
     def begin(self, result: str, name: str, arguments: str, hot: bool = False) -> Function:
         return self.module.define(result, name, arguments, attributes=self.layout.inlining if hot else "")
 
-    def fill(self, function: Function, emit: Emitter, arrays: Mapping[str, Iterable[Expr]]) -> None:
+    def emitter(self, function: Function) -> Emitter:
+        return emitter(function, self.layout)
+
+    def fill(self, function: Function, arrays: Mapping[str, Iterable[Expr]]) -> None:
         """Compute everything before storing anything, since the arrays might overlap for all LLVM knows."""
+        emit = self.emitter(function)
         for array, values in {array: emit(exprs) for array, exprs in arrays.items()}.items():
             for index, value in enumerate(values):
                 function.store(array, index, value)
@@ -104,17 +108,15 @@ class _Writer:
     def time_functions(self) -> None:
         layout = self.layout
         function = self.begin("void", "hold", "ptr %c, ptr %tables, double %t")
-        for node, value in zip(
-            layout.held, emitter(function, self.layout, held=False)(layout.held), strict=True
-        ):
+        for node, value in zip(layout.held, emitter(function, layout, held=False)(layout.held), strict=True):
             function.store("c", layout.places[node], value)
         function.finish()
 
         function = self.begin(FLOAT, "steady", "ptr %c, ptr %tables, double %start, double %t")
-        function.finish(emitter(function, self.layout, held=False, epoch="start")([layout.steady])[0])
+        function.finish(emitter(function, layout, held=False, epoch="start")([layout.steady])[0])
 
         function = self.begin(FLOAT, "enclose", "ptr %c, ptr %tables, double %start, double %t")
-        emit = emitter(function, self.layout, epoch="start")
+        emit = emitter(function, layout, epoch="start")
         widest = function.lift(0)
         for node, ends in zip(layout.smooth, bounds(layout.smooth, {TIME: (EPOCH, TIME)}), strict=True):
             low, high = emit(ends)
@@ -128,28 +130,26 @@ class _Writer:
     def rate_functions(self) -> None:
         layout = self.layout
         function = self.begin("void", "rates", f"{POINT}, ptr %out", hot=True)
-        self.fill(function, emitter(function, self.layout), {"out": layout.rates})
+        self.fill(function, {"out": layout.rates})
 
         ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
         arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
         function = self.begin("void", "rate_bounds", arguments, hot=True)
-        self.fill(function, emitter(function, self.layout), _ends(bounds(layout.rates, ranges)))
+        self.fill(function, _ends(bounds(layout.rates, ranges)))
 
         parts = [part for _, _, part in layout.channels]
         function = self.begin("void", "channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out")
-        self.fill(function, emitter(function, self.layout), {"out": parts})
+        self.fill(function, {"out": parts})
         function = self.begin("void", "channel_bounds", "ptr %x, ptr %c, ptr %low, ptr %high", hot=True)
-        self.fill(function, emitter(function, self.layout), _ends(bounds(parts, layout.ranges)))
+        self.fill(function, _ends(bounds(parts, layout.ranges)))
 
         function = self.begin(FLOAT, "scale", "ptr %c, ptr %tables, double %t")
-        function.finish(emitter(function, self.layout)([self.structure.scale])[0])
+        function.finish(self.emitter(function)([self.structure.scale])[0])
         function = self.begin("void", "scale_bounds", "ptr %c, ptr %low, ptr %high")
-        self.fill(
-            function, emitter(function, self.layout), _ends(bounds([self.structure.scale], layout.ranges))
-        )
+        self.fill(function, _ends(bounds([self.structure.scale], layout.ranges)))
 
         def weigh(function: Function, index: int) -> None:
-            function.finish(emitter(function, self.layout)([weights[index]])[0])
+            function.finish(self.emitter(function)([weights[index]])[0])
 
         weights = layout.weights
         self.by_index("contact_weight", len(weights), "ptr %c, ptr %tables, double %t", weigh)
@@ -160,17 +160,17 @@ class _Writer:
         events, places = self.structure.events, self.layout.places
 
         def test(function: Function, index: int) -> None:
-            function.finish(emitter(function, self.layout)([events[index].when])[0])
+            function.finish(self.emitter(function)([events[index].when])[0])
 
         def are_settled(function: Function, exprs: Sequence[Expr]) -> None:
-            emit, settled = emitter(function, self.layout), function.lift(1)
+            emit, settled = self.emitter(function), function.lift(1)
             for ends in bounds(exprs, {state(i): _between(i) for i in self.layout.watched}):
                 low, high = emit(ends)
                 settled = low.equals(high).choose(settled, 0)
             function.finish(settled)
 
         def apply_settings(function: Function, index: int) -> None:
-            event, emit = events[index], emitter(function, self.layout)
+            event, emit = events[index], self.emitter(function)
             whole = self.layout.whole_counts[index]
             parameters, counts = emit(event.parameters.values()), emit(whole.counts.values())
             amounts, changes = emit(move.amount for move in event.moves), emit([whole.asked, whole.made])
@@ -212,7 +212,7 @@ class _Writer:
 
     def record_function(self) -> None:
         function = self.begin("void", "record", f"{POINT}, ptr %columns, i64 %index", hot=True)
-        values = emitter(function, self.layout)(self.structure.observed)
+        values = self.emitter(function)(self.structure.observed)
         for column, (name, value) in enumerate(zip(self.structure.recorded, values, strict=True)):
             array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
             is_count = self.layout.whole_people and name not in self.structure.model.outputs

@@ -2,14 +2,15 @@
 
 import operator
 from collections.abc import Callable
-from typing import Any, TypeVar, cast, get_type_hints
+from typing import TypeVar, cast, get_type_hints
 
 import numba
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
+from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
-from numba.core.typing.templates import AttributeTemplate, infer_getattr
+from numba.core.typing.templates import AttributeTemplate, Signature, infer_getattr
 from numba.extending import (
     intrinsic,
     lower_builtin,
@@ -20,10 +21,11 @@ from numba.extending import (
     type_callable,
 )
 
-from stochepi.compiler.native.linker import target_machine
-from stochepi.compiler.native.structs import fields_of, kind_of
+from stochepi.compiler.native.processors import target_machine
+from stochepi.compiler.native.structs import Floats, fields_of, kind_of
 
-F = TypeVar("F", bound=Callable[..., Any])
+Function = Callable[..., object]
+F = TypeVar("F", bound=Function)
 # numba's own boolean cannot cross a call by symbol.
 _SCALARS = {"int": types.int64, "float": types.float64, "bool": types.uint8, "NoneType": types.void}
 
@@ -35,16 +37,16 @@ class _StructType(types.Type):  # type: ignore[misc]
         self.declaration = declaration
         super().__init__(declaration.__name__)
 
-    def can_convert_to(self, _: Any, other: Any) -> Any:
+    def can_convert_to(self, _: object, other: types.Type) -> Conversion | None:
         inherits = isinstance(other, _StructType) and issubclass(self.declaration, other.declaration)
         return Conversion.safe if inherits else None
 
 
-def _type_of_kind(kind: str) -> Any:
+def _type_of_kind(kind: str) -> types.Type:
     return _SCALARS[kind] if kind in _SCALARS else types.CPointer(getattr(types, kind))
 
 
-def _signature(function: Callable[..., Any]) -> Any:
+def _signature(function: Function) -> Signature:
     *arguments, result = (
         _StructType(hint)
         if isinstance(hint, type) and hint.__name__ not in _SCALARS and not hasattr(hint, "__metadata__")
@@ -57,12 +59,14 @@ def _signature(function: Callable[..., Any]) -> Any:
 class _Fields(AttributeTemplate):  # type: ignore[misc]
     key = _StructType
 
-    def generic_resolve(self, struct: _StructType, name: str) -> Any:
+    def generic_resolve(self, struct: _StructType, name: str) -> types.Type | None:
         kind = fields_of(struct.declaration).get(name)
         return kind and _type_of_kind(kind)
 
 
-def _load_field(context: Any, builder: Any, struct: _StructType, address: Any, name: str) -> Any:
+def _load_field(
+    context: BaseContext, builder: ir.IRBuilder, struct: _StructType, address: ir.Value, name: str
+) -> ir.Value:
     fields = fields_of(struct.declaration)
     cell = builder.gep(address, [ir.IntType(64)(8 * list(fields).index(name))])
     field_type = context.get_value_type(_type_of_kind(fields[name]))
@@ -83,10 +87,10 @@ lower_builtin(operator.add, types.CPointer, types.Integer)(
 
 
 # By symbol: each function's source, and whether to inline it. One is compiled only when a kernel needs it.
-definitions: dict[str, tuple[Callable[..., Any], bool]] = {}
+definitions: dict[str, tuple[Function, bool]] = {}
 
 
-def symbol_of(function: Callable[..., Any]) -> str:
+def symbol_of(function: Function) -> str:
     return f"{function.__module__}.{function.__name__}"
 
 
@@ -142,12 +146,14 @@ def bitcode(symbol: str) -> bytes:
     return bytes(module.as_bitcode())
 
 
-def _lowest_bit(_: Any, bits: Any) -> Any:
+def _lowest_bit(_: object, bits: types.Integer) -> tuple[Signature, Function]:
     return bits(bits), lambda context, builder, signature, args: builder.cttz(args[0], ir.IntType(1)(0))
 
 
-def _prefetch(_: Any, pointer: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> None:
+def _prefetch(_: object, pointer: types.CPointer) -> tuple[Signature, Function]:
+    def generate(
+        context: BaseContext, builder: ir.IRBuilder, signature: Signature, args: list[ir.Value]
+    ) -> None:
         word = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [args[0].type, word, word, word])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
@@ -157,5 +163,5 @@ def _prefetch(_: Any, pointer: Any) -> Any:
     return types.void(pointer), generate
 
 
-prefetch: Callable[[Any], None] = intrinsic(_prefetch)
+prefetch: Callable[[Floats], None] = intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)

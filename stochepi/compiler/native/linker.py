@@ -5,27 +5,21 @@ each model structure and processor. With a warm cache numba is not even imported
 """
 
 import ctypes
-import hashlib
 import os
-import re
 import threading
 from collections.abc import Callable
 from functools import cache
-from pathlib import Path
-from typing import Any
 
-import llvmlite
 from llvmlite import binding as llvm
 
 from stochepi.compiler.native import cache as disk
 from stochepi.compiler.native import child
-from stochepi.compiler.native.processors import processor
-from stochepi.version import __version__
+from stochepi.compiler.native.processors import processor, target_machine
+from stochepi.compiler.native.sources import source_version
+from stochepi.compiler.native.structs import ENTRY
 
 Kernel = Callable[[bytes], None]
-ENTRY = "stochepi_kernel"
-_IMPORT = re.compile(rb"\nfrom (stochepi[\w.]+) import")
-_loaded: dict[tuple[str, str], tuple[Kernel, Any]] = {}
+_loaded: dict[tuple[str, str], tuple[Kernel, llvm.ExecutionEngine]] = {}
 _compiling = threading.RLock()
 # Set while code is fetched or compiled, so that a progress display can say why nothing moves.
 is_busy = threading.Event()
@@ -36,24 +30,6 @@ if hasattr(os, "register_at_fork"):
         after_in_parent=_compiling.release,
         after_in_child=_compiling._at_fork_reinit,  # type: ignore[attr-defined]
     )
-
-
-@cache
-def _source(module: str) -> bytes:
-    path = Path(__file__).parents[3].joinpath(*module.split(".")).with_suffix(".py")
-    # A frozen application has no source files.
-    return path.read_bytes() if path.exists() else b""
-
-
-@cache
-def source_version(module: str) -> str:
-    """A digest of all that a kernel's bitcode could depend on: its module and whatever that imports."""
-    modules = [module, *(f"{__package__}.{name}" for name in ("translate", "child"))]
-    for known in modules:
-        imported = dict.fromkeys(name.decode() for name in _IMPORT.findall(_source(known)))
-        modules += [name for name in imported if name not in modules]
-    digest = hashlib.sha256(b"".join(map(_source, modules)))
-    return f"{digest.hexdigest()} {__version__} {llvmlite.__version__} {llvm.get_process_triple()}"
 
 
 def link(module: str, model_source: str = "") -> Kernel:
@@ -68,17 +44,6 @@ def link(module: str, model_source: str = "") -> Kernel:
                 is_busy.clear()
             _loaded[module, model_source] = _load(code)
         return _loaded[module, model_source][0]
-
-
-def target_machine() -> Any:
-    llvm.initialize_native_target()
-    llvm.initialize_native_asmprinter()
-    name, features = processor()
-    target = llvm.Target.from_triple(llvm.get_process_triple())
-    relocation = "static" if target.name.startswith("x86") else "default"
-    return target.create_target_machine(
-        name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
-    )
 
 
 @cache
@@ -127,7 +92,7 @@ def _compile(module: str, model_source: str) -> bytes:
     return bytes(machine.emit_object(program))
 
 
-def _load(code: bytes) -> tuple[Kernel, Any]:
+def _load(code: bytes) -> tuple[Kernel, llvm.ExecutionEngine]:
     machine = target_machine()
     engine = llvm.create_mcjit_compiler(llvm.parse_assembly(""), machine)
     engine.add_object_file(llvm.ObjectFileRef.from_data(code))

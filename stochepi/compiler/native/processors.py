@@ -43,6 +43,17 @@ def processor() -> tuple[str, str]:
     return chosen, "+64bit"
 
 
+def target_machine() -> llvm.TargetMachine:
+    llvm.initialize_native_target()
+    llvm.initialize_native_asmprinter()
+    name, features = processor()
+    target = llvm.Target.from_triple(llvm.get_process_triple())
+    relocation = "static" if target.name.startswith("x86") else "default"
+    return target.create_target_machine(
+        name, features, opt=2, reloc=relocation, codemodel="jitdefault", jit=True
+    )
+
+
 def _features_of(name: str, features: list[str]) -> list[str]:
     """Those that a processor has. LLVM lists none, but inlines a function only where its features exist."""
     llvm.initialize_native_target()

@@ -7,6 +7,8 @@ from typing import Annotated, Any, get_type_hints
 import numpy as np
 from numpy.typing import NDArray
 
+# The symbol of the function that is called with the block.
+ENTRY = "stochepi_kernel"
 # Pointers, tagged with the type they point to.
 Floats = Annotated[Any, "float64"]
 Ints = Annotated[Any, "int64"]

@@ -12,7 +12,8 @@ import numba
 from llvmlite import binding as llvm
 
 from stochepi.compiler.native import cache, child, jit
-from stochepi.compiler.native.linker import ENTRY, source_version
+from stochepi.compiler.native.sources import source_version
+from stochepi.compiler.native.structs import ENTRY
 
 
 def translate(module: str) -> bytes:

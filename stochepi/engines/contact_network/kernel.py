@@ -1,5 +1,7 @@
 """Exact runs on a contact network, at a cost for each candidate that does not grow with the network.
 
+This is Gillespie's algorithm with phantom events (thinning), and composition-rejection to choose a person.
+
 A hazard is split into channels: a spontaneous part, and a multiple of each contact term. A contact channel is
 *pushed*: a member of the contacted compartment is drawn by strength, then one of those exposed to them, and
 the transition fires if that person is in its source. So nobody's neighbours are ever updated.
@@ -14,10 +16,10 @@ from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.contact_network.job import ContactNetworkJob
 from stochepi.engines.contact_network.members import (
     draw_member,
+    log_move,
     match_totals,
     move,
     place_people,
-    remember,
     save_people,
 )
 from stochepi.engines.shared.events import SETS, has_changed
@@ -40,8 +42,8 @@ from stochepi.engines.shared.node_runs import (
     NEW_WINDOW,
     NEXT_CANDIDATE,
     NOW,
+    fire_due,
     next_stop,
-    settle,
     start_run,
     write_totals,
 )
@@ -119,14 +121,14 @@ def _draw_exposed(job: ContactNetworkJob, source: int) -> int:
 
 
 @kernel
-def _blame(job: ContactNetworkJob, person: int, transition: int) -> int:
+def _draw_infector(job: ContactNetworkJob, person: int, transition: int) -> int:
     """For a pulled transition: a neighbour in a compartment that its hazard contacts, by weight."""
-    blamed, running = -1, 0.0
+    infector, running = -1, 0.0
     for edge in range(job.out_start[person], job.out_start[person + 1]):
         if job.contacts_state[transition * (STATES() + 1) + job.status[job.out_index[edge]]]:
             running += job.out_weight[edge]
-            blamed = job.out_index[edge] if uniform(job) * running <= job.out_weight[edge] else blamed
-    return blamed
+            infector = job.out_index[edge] if uniform(job) * running <= job.out_weight[edge] else infector
+    return infector
 
 
 @inlined
@@ -140,7 +142,7 @@ def _try_candidate(job: ContactNetworkJob, run: int) -> bool:
         person = draw_member(job, source_of(transition), False)
         if person < 0 or uniform(job) * job.channel_high[channel] >= _true_hazard(job, person, transition):
             return False
-        source = _blame(job, person, transition)
+        source = _draw_infector(job, person, transition)
     else:
         if SMOOTH():
             height = uniform(job) * job.channel_high[channel]
@@ -157,7 +159,7 @@ def _try_candidate(job: ContactNetworkJob, run: int) -> bool:
             return False
     move(job, person, job.targets[transition])
     fire(job, job.x, transition, 1.0)
-    remember(job, run, person, transition, source)
+    log_move(job, run, person, transition, source)
     return True
 
 
@@ -184,7 +186,7 @@ def run(job: ContactNetworkJob) -> None:
     for run in range(job.runs):
         start_run(job, run)
         place_people(job, run)
-        output, outcome = 0, settle(job, run, -1) | NEW_WINDOW
+        output, outcome = 0, fire_due(job, run, -1) | NEW_WINDOW
         while not halted(job):
             output = write_totals(job, run, output, outcome)
             if output == job.outputs:
@@ -194,7 +196,7 @@ def run(job: ContactNetworkJob) -> None:
                 _update_channels(job)
                 _check_everyone(job)
             _jump_until(job, run, next_stop(job, output))
-            outcome = settle(job, run, -1)
+            outcome = fire_due(job, run, -1)
         if halted(job):
             return
         save_people(job, run)

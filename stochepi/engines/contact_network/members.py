@@ -22,7 +22,7 @@ def _borders(job: ContactNetworkJob, bucket: int) -> Ints:
 
 
 @inlined
-def remember(job: ContactNetworkJob, run: int, person: int, transition: int, source: int) -> None:
+def log_move(job: ContactNetworkJob, run: int, person: int, transition: int, source: int) -> None:
     if job.history_room:
         if job.logged[1] < job.history_room:
             row, state = job.history + 6 * job.logged[1], job.status[person]
@@ -102,7 +102,7 @@ def place_people(job: ContactNetworkJob, run: int) -> None:
         border[0] -= 1
         job.order[border[0]], job.position[person] = person, border[0]
         if job.status[person] != fullest:
-            remember(job, run, person, -1, -1)
+            log_move(job, run, person, -1, -1)
 
 
 @kernel
@@ -137,4 +137,4 @@ def match_totals(job: ContactNetworkJob, run: int, event: int) -> None:
         person = draw_member(job, source, False)
         if person >= 0:
             move(job, person, target)
-            remember(job, run, person, -1, -1)
+            log_move(job, run, person, -1, -1)

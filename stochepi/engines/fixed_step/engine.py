@@ -22,13 +22,13 @@ class FixedStepEngine(NodesEngine):
 
     def structural_fields(self, layout: Layout) -> Fields:
         taken = np.maximum(-layout.structure.change, 0)
-        spared = np.zeros(layout.change.shape)
-        spared[:, : taken.shape[1]] = (layout.structure.needs - taken) * (taken > 0)
-        is_exit = (taken.sum(axis=1) == 1) & ~spared.any(axis=1)
+        given_back = np.zeros(layout.change.shape)
+        given_back[:, : taken.shape[1]] = (layout.structure.needs - taken) * (taken > 0)
+        is_exit = (taken.sum(axis=1) == 1) & ~given_back.any(axis=1)
         sources, exits = np.nonzero(taken.T * is_exit)
         starts = np.searchsorted(sources, np.arange(taken.shape[1] + 1))
         own = {"exits_start": starts, "exits": exits.copy(), "is_exit": is_exit.astype(np.int64)}
-        own["spared"] = np.take_along_axis(spared, layout.touched, axis=1)
+        own["given_back"] = np.take_along_axis(given_back, layout.touched, axis=1)
         return super().structural_fields(layout) | own
 
     def problem_fields(self, layout: Layout) -> Fields:

@@ -9,7 +9,7 @@ class FixedStepJob(NodesJob):
     exits_start: Ints  # for each compartment, the transitions that take one person from it and no other
     exits: Ints
     is_exit: Ints
-    spared: Floats  # beside `touched`: those that a transition needs but gives back
+    given_back: Floats  # beside `touched`: those that a transition needs but gives back
     midpoint: Floats
     first_rates: Floats
     pool: Floats

@@ -18,8 +18,8 @@ from stochepi.engines.shared.model import COMPARTMENTS, MIGRANTS, SMOOTH, STATES
 from stochepi.engines.shared.node_runs import (
     NOW,
     check_all_rates,
+    fire_due,
     next_stop,
-    settle,
     start_run,
     write_outputs,
 )
@@ -81,7 +81,7 @@ def _take_others(job: FixedStepJob, pool: Floats, time: float, at_random: bool) 
             count = poisson(job, count) if at_random else count
             for entry in range(transition * TOUCHED(), (transition + 1) * TOUCHED()):
                 if job.touched_by[entry] < 0:
-                    free = max(pool[node * STATES() + job.touched[entry]] - job.spared[entry], 0.0)
+                    free = max(pool[node * STATES() + job.touched[entry]] - job.given_back[entry], 0.0)
                     most = free / -job.touched_by[entry]
                     count = min(count, float(math.floor(most)) if at_random else most)
             _transfer(job, node, transition, count, pool, at_random)
@@ -141,7 +141,7 @@ def run(job: FixedStepJob) -> None:
         start_run(job, run)
         output = 0
         while not halted(job):
-            output = write_outputs(job, run, output, settle(job, run, -1))
+            output = write_outputs(job, run, output, fire_due(job, run, -1))
             if output == job.outputs:
                 break
             t, stop = job.clock[NOW], next_stop(job, output)

@@ -7,11 +7,11 @@ from stochepi.engines.shared.job import NodesJob
 class MetapopulationJob(NodesJob):
     """Bounds are stored as all the lower ones for a node, then all the upper ones."""
 
-    margin: float  # the relative half-width of a fence
+    margin: float  # the relative half-width of a fluctuation interval
     scale_bounds: Floats
-    count_fences: Floats
+    count_intervals: Floats
     place_bounds: Floats
-    prevalence_fences: Floats
+    prevalence_intervals: Floats
     contact_bounds: Floats
     narrowed: Floats
     pushes_left: Ints  # before the running sums are rebuilt

@@ -1,4 +1,4 @@
-"""Exact jumps in any number of nodes, by thinning.
+"""Exact jumps in any number of nodes, by thinning: the rejection-based Gillespie algorithm (RSSA).
 
 Candidates arrive at an upper bound on the total rate. One is given a node by the tree and a transition by the
 node's upper bounds. It is accepted outright if it also falls under the lower bound, and only otherwise is the
@@ -67,7 +67,7 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
                 )
                 contact[term] += part
                 for side in range(2):
-                    assumed = job.prevalence_fences[terms_cell(place, side, term)]
+                    assumed = job.prevalence_intervals[terms_cell(place, side, term)]
                     assumed *= weight_bound(job, job.out_base, job.out_slope, edge, side)
                     cell = terms_cell(0, side, term)
                     # The margin keeps rounding in the subtraction on the safe side.
@@ -90,7 +90,7 @@ def _next_node(job: MetapopulationJob) -> int:
             prefetch(row + ((likely + 1) * width - 1))
         prefetch(job.tree + leaf(job, likely))
         prefetch(job.contact_bounds + terms_cell(likely, LOW, 0))
-        prefetch(job.count_fences + counts_cell(likely, LOW, 0))
+        prefetch(job.count_intervals + counts_cell(likely, LOW, 0))
     return node
 
 

@@ -1,9 +1,10 @@
 """Bounds on every node's contact terms, cheap enough to keep on a dense network.
 
-A node's counts are fenced in, and its neighbours' bounds assume only that they stay inside. So a jump touches
-no neighbour until it breaks a fence. With commuters, each place's prevalence is fenced in the same way.
+Each count has a fluctuation interval, as in RSSA, and its neighbours' bounds assume only that it stays
+inside. So a jump touches no neighbour until a count leaves its interval. With commuters, each place's
+prevalence has an interval too.
 
-    count fences  ->  (commuting) sums at each place  ->  prevalence fences  ->  contact bounds
+    count intervals  ->  (commuting) sums at each place  ->  prevalence intervals  ->  contact bounds
 """
 
 import math
@@ -103,23 +104,23 @@ def _each(job: MetapopulationJob, node: int, side: int, term: int) -> float:
 
 
 @inlined
-def _fence_count(job: MetapopulationJob, node: int, term: int) -> None:
+def _set_count_interval(job: MetapopulationJob, node: int, term: int) -> None:
     count = head_count(job, job.x, node, term)
     if term < CONTACTS():
         room = job.margin * count + min(count, 1.0)
     else:
         room = 0.0 if FIXED_DIVISOR() else job.margin * count / 4
-    job.count_fences[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0)) * _each(
+    job.count_intervals[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0)) * _each(
         job, node, LOW, term
     )
-    job.count_fences[counts_cell(node, HIGH, term)] = (count + room) * _each(job, node, HIGH, term)
+    job.count_intervals[counts_cell(node, HIGH, term)] = (count + room) * _each(job, node, HIGH, term)
 
 
 @kernel
 def _sum_place(job: MetapopulationJob, place: int, side: int, term: int) -> None:
     people = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
-        count = job.count_fences[counts_cell(job.in_index[edge], side, term)]
+        count = job.count_intervals[counts_cell(job.in_index[edge], side, term)]
         people += weight_bound(job, job.in_base, job.in_slope, edge, side) * count
     job.place_bounds[counts_cell(place, side, term)] = people
 
@@ -128,7 +129,7 @@ def _sum_place(job: MetapopulationJob, place: int, side: int, term: int) -> None
 def _sum_contact(job: MetapopulationJob, node: int, side: int, term: int) -> None:
     exposure = 0.0
     for edge in range(job.out_start[node], job.out_start[node + 1]):
-        share = job.prevalence_fences[terms_cell(job.out_index[edge], side, term)]
+        share = job.prevalence_intervals[terms_cell(job.out_index[edge], side, term)]
         exposure += weight_bound(job, job.out_base, job.out_slope, edge, side) * share
     job.contact_bounds[terms_cell(node, side, term)] = exposure
 
@@ -138,15 +139,17 @@ def _highest_visiting_prevalence(job: MetapopulationJob, place: int, term: int) 
     """A mixture of people is never more infected than the most infected of their homes."""
     highest = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
-        count = job.count_fences[counts_cell(job.in_index[edge], HIGH, term)]
+        count = job.count_intervals[counts_cell(job.in_index[edge], HIGH, term)]
         if count > 0:
-            highest = max(highest, count / job.count_fences[counts_cell(job.in_index[edge], LOW, CONTACTS())])
+            highest = max(
+                highest, count / job.count_intervals[counts_cell(job.in_index[edge], LOW, CONTACTS())]
+            )
     return highest
 
 
 @inlined
 def _prevalence_bound(job: MetapopulationJob, place: int, side: int, term: int) -> float:
-    sums = job.place_bounds if COMMUTING() else job.count_fences
+    sums = job.place_bounds if COMMUTING() else job.count_intervals
     size = sums[counts_cell(place, 1 - side, CONTACTS())]
     bound = float(sums[counts_cell(place, side, term)] / size) if size > 0 else 0.0
     # A place with few residents may be all but empty at one end of the window and not at the other.
@@ -156,17 +159,17 @@ def _prevalence_bound(job: MetapopulationJob, place: int, side: int, term: int) 
 
 
 @inlined
-def _fence_prevalence(job: MetapopulationJob, place: int, side: int, term: int) -> None:
+def _set_prevalence_interval(job: MetapopulationJob, place: int, side: int, term: int) -> None:
     room = 1 + (2 * side - 1) * job.margin if COMMUTING() else 1.0
-    job.prevalence_fences[terms_cell(place, side, term)] = room * _prevalence_bound(job, place, side, term)
+    job.prevalence_intervals[terms_cell(place, side, term)] = room * _prevalence_bound(job, place, side, term)
 
 
 @kernel
-def _announce_prevalence(job: MetapopulationJob, place: int, term: int) -> None:
+def _propagate_prevalence(job: MetapopulationJob, place: int, term: int) -> None:
     for side in range(2):
-        change = -job.prevalence_fences[terms_cell(place, side, term)]
-        _fence_prevalence(job, place, side, term)
-        change += job.prevalence_fences[terms_cell(place, side, term)]
+        change = -job.prevalence_intervals[terms_cell(place, side, term)]
+        _set_prevalence_interval(job, place, side, term)
+        change += job.prevalence_intervals[terms_cell(place, side, term)]
         for edge in range(job.in_start[place], job.in_start[place + 1]):
             cell = terms_cell(job.in_index[edge], side, term)
             before = job.contact_bounds[cell]
@@ -184,24 +187,24 @@ def _review_place(job: MetapopulationJob, place: int, counted: int) -> None:
     for term in range(CONTACTS()):
         if counted == term or counted == CONTACTS():
             low, high = _prevalence_bound(job, place, LOW, term), _prevalence_bound(job, place, HIGH, term)
-            top = job.prevalence_fences[terms_cell(place, HIGH, term)]
-            inside = low >= job.prevalence_fences[terms_cell(place, LOW, term)] and top / 2 <= high <= top
+            top = job.prevalence_intervals[terms_cell(place, HIGH, term)]
+            inside = low >= job.prevalence_intervals[terms_cell(place, LOW, term)] and top / 2 <= high <= top
             if not (COMMUTING() and inside):
-                _announce_prevalence(job, place, term)
+                _propagate_prevalence(job, place, term)
 
 
 @kernel
-def _move_fence(job: MetapopulationJob, node: int, term: int) -> None:
+def _move_interval(job: MetapopulationJob, node: int, term: int) -> None:
     low, high = (
-        job.count_fences[counts_cell(node, LOW, term)],
-        job.count_fences[counts_cell(node, HIGH, term)],
+        job.count_intervals[counts_cell(node, LOW, term)],
+        job.count_intervals[counts_cell(node, HIGH, term)],
     )
-    _fence_count(job, node, term)
+    _set_count_interval(job, node, term)
     if not COMMUTING():
         _review_place(job, node, term)
         return
     for side in range(2):
-        change = job.count_fences[counts_cell(node, side, term)] - (high if side else low)
+        change = job.count_intervals[counts_cell(node, side, term)] - (high if side else low)
         for edge in range(job.out_start[node], job.out_start[node + 1]):
             cell = counts_cell(job.out_index[edge], side, term)
             before = job.place_bounds[cell]
@@ -228,12 +231,12 @@ def rebuild(job: MetapopulationJob) -> None:
         scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)
         for node in range(nodes(job)):
             for term in range(CONTACTS() + 1):
-                _fence_count(job, node, term)
+                _set_count_interval(job, node, term)
         for place in range(nodes(job)):
             for cell in range(2 * (CONTACTS() + 1) if COMMUTING() else 0):
                 _sum_place(job, place, cell % 2, cell // 2)
             for cell in range(2 * CONTACTS()):
-                _fence_prevalence(job, place, cell % 2, cell // 2)
+                _set_prevalence_interval(job, place, cell % 2, cell // 2)
         # Often enough that rounding cannot build up in the running sums, rarely enough to cost nothing.
         job.pushes_left[0] = 1000 * (job.in_start[nodes(job)] + nodes(job))
     for node in range(nodes(job)):
@@ -247,10 +250,10 @@ def rebuild(job: MetapopulationJob) -> None:
 def state_changed(job: MetapopulationJob, node: int) -> None:
     for term in range(CONTACTS() if FIXED_DIVISOR() or not CONTACTS() else CONTACTS() + 1):
         count = head_count(job, job.x, node, term)
-        fences = job.count_fences + counts_cell(node, LOW, term)
+        interval = job.count_intervals + counts_cell(node, LOW, term)
         low, high = count * _each(job, node, LOW, term), count * _each(job, node, HIGH, term)
-        if (low < fences[0]) | (high > fences[CONTACTS() + 1]):
-            _move_fence(job, node, term)
+        if (low < interval[0]) | (high > interval[CONTACTS() + 1]):
+            _move_interval(job, node, term)
             if job.pushes_left[0] < 0:
                 rebuild(job)
     update_node(job, node)

@@ -1,4 +1,4 @@
-"""Choosing a node in proportion to its weight, by a tree with BRANCHING children a level.
+"""Choosing a node in proportion to its weight, by a sum tree with BRANCHING children a level.
 
 Each block keeps the running sums of its children, so a level costs one vector comparison. Sums are always
 recomputed from the children and so cannot drift. Blocks are numbered as in a heap.

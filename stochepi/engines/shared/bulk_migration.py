@@ -1,10 +1,10 @@
 """Migration of many at once. `edge_counts` holds how many of each migrating compartment take each edge."""
 
-from stochepi.compiler.native.jit import kernel
+from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared.job import NodesJob
-from stochepi.engines.shared.migration import choose_edge
-from stochepi.engines.shared.model import MIGRANTS, STATES
+from stochepi.engines.shared.migration import choose_edge, departure
+from stochepi.engines.shared.model import MIGRANTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import nodes
 from stochepi.engines.shared.samplers import binomial
 
@@ -48,3 +48,11 @@ def deliver_mean(job: NodesJob, node: int, migrant: int, amount: float, x: Float
     if amount:
         for edge in range(job.out_start[node], job.out_start[node + 1]):
             x[job.out_index[edge] * STATES() + job.migrants[migrant]] += amount * job.out_base[edge]
+
+
+@inlined
+def add_arrivals(job: NodesJob, flows: Floats, factor: float, x: Floats) -> None:
+    """Deliver, on average, `factor` times the departures among `flows`."""
+    for node in range(nodes(job) if MIGRANTS() else 0):
+        for migrant in range(MIGRANTS()):
+            deliver_mean(job, node, migrant, factor * flows[node * TRANSITIONS() + departure(migrant)], x)

@@ -1,4 +1,4 @@
-"""A problem's events as the arrays that `kernels.events` reads."""
+"""A problem's events as the arrays that `events` reads."""
 
 import numpy as np
 

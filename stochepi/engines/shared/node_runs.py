@@ -1,4 +1,4 @@
-"""The course of a run, for the engines that take one run at a time."""
+"""The steps of a run that all kernels share: start, windows and events, outputs."""
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
@@ -20,7 +20,7 @@ from stochepi.engines.shared.streams import seed_stream
 from stochepi.engines.shared.windows import open_window
 
 NOW, NEXT_CANDIDATE, WINDOW_END, STOPPED = map(int, Clock)
-# Joins the rules of the events that fired, in what `settle` returns.
+# Joins the rules of the events that fired, in what `fire_due` returns.
 NEW_WINDOW = 1 << 16
 
 
@@ -41,7 +41,7 @@ def start_run(job: Job, run: int) -> None:
 
 
 @inlined
-def settle(job: Job, run: int, only: int) -> int:
+def fire_due(job: Job, run: int, only: int) -> int:
     """Open the next window if its time has come, and fire the events that are due."""
     if job.clock[STOPPED]:
         return STOPS

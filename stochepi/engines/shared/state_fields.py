@@ -16,10 +16,8 @@ class StateFields:
     def __init__(self, problem: Problem, layout: Layout, before: State | None, runs: int) -> None:
         structure = problem.structure
         self._problem = problem
-        self._earlier = {} if before is None else before.parameters
         self._counted = [*structure.compartments, *(structure.transitions[k] for k in structure.counted)]
-        carried = dict.fromkeys([*structure.settable, *self._earlier])
-        self._parameters = [name for name in carried if parameter(name) in layout.places]
+        self._parameters = structure.settable
         self._x = np.zeros((runs, problem.nodes, layout.states))
         self._inputs = np.empty((runs, problem.places, len(self._parameters)))
         self._flags = np.empty((runs, 2, problem.places, len(structure.events)))
@@ -52,7 +50,6 @@ class StateFields:
 
     def read(self, time: float, stage: int, start: Start) -> State:
         problem, shape = self._problem, self._x.shape[:2]
-        parameters = {name: self._inputs[..., index] for index, name in enumerate(self._parameters)}
         events = np.zeros(self._flags[:, 0].shape, np.int8)
         if events.size:
             holds, spent = self._flags[:, 0] > 0, self._flags[:, 1] > 0
@@ -63,7 +60,7 @@ class StateFields:
             counts={name: self._x[..., index] for index, name in enumerate(self._counted)},
             sizes=start.sizes + np.zeros(shape),
             first_cases=start.amounts[..., problem.structure.cases].sum(axis=-1) + np.zeros(shape),
-            parameters={**self._earlier, **parameters},
+            parameters={name: self._inputs[..., index] for index, name in enumerate(self._parameters)},
             events=events,
             stopped=self._stopped > 0,
         )

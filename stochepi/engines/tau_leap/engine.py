@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from stochepi.compiler.codegen.bends import define_bends
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.codegen.stoichiometry import (
     define_curvature,
@@ -17,7 +18,6 @@ from stochepi.compiler.codegen.stoichiometry import (
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
-from stochepi.engines.tau_leap.bends import define_bends
 from stochepi.engines.tau_leap.job import PAIR_CELLS, Plan, TauLeapJob
 from stochepi.problem import Problem
 
@@ -41,12 +41,10 @@ class TauLeapEngine(MetapopulationEngine):
         define_curvature(module, layout)
 
     def structural_fields(self, layout: Layout) -> Fields:
-        pairs = reversible_pairs(layout)
         own: Fields = {
             "is_live": live_states(layout) * 1.0,
             "has_step": stepped_rates(layout) * 1.0,
-            "pairs": np.array(pairs, np.int64),
-            "pair_count": len(pairs),
+            "pairs": np.array(reversible_pairs(layout), np.int64),
         }
         return super().structural_fields(layout) | own
 

@@ -10,7 +10,7 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared.mixing import find_contacts, find_rates
-from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, STATES, TRANSITIONS, rates
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, PAIRS, STATES, TRANSITIONS, rates
 from stochepi.engines.shared.runs import copy, nodes
 from stochepi.engines.shared.samplers import binomial, round_at_random
 from stochepi.engines.tau_leap.job import PAIR_CELLS, TauLeapJob
@@ -23,7 +23,7 @@ FORTH, BACK, NOISE, FLUX, FIRST_FLUX, SECOND_FLUX, FORCING = range(7)
 
 @inlined
 def work(job: TauLeapJob, node: int, pair: int) -> Floats:
-    return job.pair_work + (node * job.pair_count + pair) * PAIR_CELLS
+    return job.pair_work + (node * PAIRS() + pair) * PAIR_CELLS
 
 
 @inlined
@@ -39,7 +39,7 @@ def _find_settled(job: TauLeapJob, node: int, t: float, step: float) -> None:
     for i in range(STATES()):
         job.trial[i] = 1.0
     rates(job.trial, job.contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
-    for pair in range(job.pair_count):
+    for pair in range(PAIRS()):
         a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
         forth, back = job.low[job.pairs[4 * pair + 2]], job.low[job.pairs[4 * pair + 3]]
         k, people = forth + back, x[a] + x[b]
@@ -95,7 +95,7 @@ def choose_fast_pairs(job: TauLeapJob, t: float, step: float) -> None:
     """The others, and the settling itself, are leapt or jumped through as usual."""
     for node in range(nodes(job)):
         _find_settled(job, node, t, step)
-    for pair in range(job.pair_count):
+    for pair in range(PAIRS()):
         _drop_if_noisy(job, pair, t)
 
 
@@ -105,7 +105,7 @@ def advance_fluxes(
 ) -> None:
     """From the state and rates of one stage, find each flux at the next; after stage 3, at the step's end."""
     for node in range(nodes(job)):
-        for pair in range(job.pair_count):
+        for pair in range(PAIRS()):
             cells = work(job, node, pair)
             forth, back = cells[FORTH], cells[BACK]
             if forth + back == 0:
@@ -140,7 +140,7 @@ def advance_fluxes(
 def share_out(job: TauLeapJob, x: Floats, h: float) -> None:
     """Split each fast pair's total: by its mean at the present stage, or at random to end a step of h > 0."""
     for node in range(nodes(job)):
-        for pair in range(job.pair_count):
+        for pair in range(PAIRS()):
             cells = work(job, node, pair)
             k = cells[FORTH] + cells[BACK]
             a, b = node * STATES() + job.pairs[4 * pair], node * STATES() + job.pairs[4 * pair + 1]

@@ -24,7 +24,6 @@ class TauLeapJob(MetapopulationJob):
     least_pace: float  # one over the longest step
     is_live: Floats  # whether any rate reads the state
     has_step: Floats  # whether the transition's rate jumps at some count
-    pair_count: int
     pairs: Ints  # rows of A, B, the transition from A to B, and the one back
     pair_work: Floats
     plan: Ints

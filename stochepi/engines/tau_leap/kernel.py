@@ -12,8 +12,8 @@ from stochepi.engines.shared.model import SINGLE, STATES, TRANSITIONS
 from stochepi.engines.shared.node_runs import (
     NOW,
     check_all_rates,
+    fire_due,
     next_stop,
-    settle,
     start_run,
     write_outputs,
 )
@@ -98,7 +98,7 @@ def run(job: TauLeapJob) -> None:
         start_run(job, run)
         output = 0
         while not halted(job):
-            output = write_outputs(job, run, output, settle(job, run, -1))
+            output = write_outputs(job, run, output, fire_due(job, run, -1))
             if output == job.outputs:
                 break
             _advance(job, next_stop(job, output))

@@ -1,14 +1,15 @@
-"""Choosing a leap's length, and which transitions take part in it.
+"""Choosing a leap's length, and which transitions take part in it: partitioned tau-leaping.
 
 A transition leaps unless it changes a small compartment; the others fire one jump at a time. The step is the
-longest in which no large compartment turns over by more than `reach`. `leap_limits` and
-`leap_thresholds` may shorten it. A *pace* is one over the longest step that something allows.
+longest in which no large compartment turns over by more than `reach`. `step_limits` and
+`thresholds` may shorten it. A *pace* is one over the longest step that something allows.
 """
 
 import math
 
 from stochepi.compiler.native.jit import inlined
 from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared.bulk_migration import add_arrivals
 from stochepi.engines.shared.model import (
     BENDS,
     CAPPED,
@@ -32,7 +33,6 @@ from stochepi.engines.shared.runs import clear, copy, nodes
 from stochepi.engines.tau_leap.fast_pairs import FAST, NOISE, choose_fast_pairs, speed, work
 from stochepi.engines.tau_leap.job import Plan, TauLeapJob
 from stochepi.engines.tau_leap.step_limits import (
-    add_arrivals,
     is_curved_in_time,
     pace_of_fast_pairs,
     pace_of_small_counts,
@@ -143,7 +143,7 @@ def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
     for node in range(nodes(job)):
         drift = job.drift + node * STATES()
         net_change(job.rates + node * TRANSITIONS(), 1.0, drift, drift)
-    add_arrivals(job, job.rates, job.drift)
+    add_arrivals(job, job.rates, 1.0, job.drift)
     step, pace, is_sorted, is_near = longest, 0.0, False, False
     while True:
         if not is_sorted:

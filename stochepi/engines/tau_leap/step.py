@@ -10,7 +10,7 @@ A leap that the quadrature finds rough, or that would leave a count negative, is
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
-from stochepi.engines.shared.bulk_migration import deliver, deliver_mean, recall, scatter
+from stochepi.engines.shared.bulk_migration import add_arrivals, deliver, recall, scatter
 from stochepi.engines.shared.job import Fault
 from stochepi.engines.shared.migration import departure
 from stochepi.engines.shared.mixing import find_rates
@@ -29,13 +29,6 @@ def _move(job: TauLeapJob, flows: Floats, factor: float, base: Floats, out: Floa
     """out = base + factor * the net change by these flows, before any migrants arrive."""
     for node in range(nodes(job)):
         net_change(flows + node * TRANSITIONS(), factor, base + node * STATES(), out + node * STATES())
-
-
-@inlined
-def _arrive(job: TauLeapJob, flows: Floats, factor: float, out: Floats) -> None:
-    for node in range(nodes(job) if MIGRANTS() else 0):
-        for migrant in range(MIGRANTS()):
-            deliver_mean(job, node, migrant, factor * flows[node * TRANSITIONS() + departure(migrant)], out)
 
 
 @inlined
@@ -63,7 +56,7 @@ def _follow_pairs(
     if PAIRS() and job.plan[FAST_PAIRS]:
         clear(job.drift, nodes(job) * STATES())
         _move(job, leaping_rates, 1.0, job.drift, job.drift)
-        _arrive(job, leaping_rates, 1.0, job.drift)
+        add_arrivals(job, leaping_rates, 1.0, job.drift)
         advance_fluxes(job, stage, x, all_rates, job.drift, h)
 
 
@@ -76,7 +69,7 @@ def _find_means(job: TauLeapJob, t: float, h: float) -> bool:
     for stage in range(1, 4):
         length = h if stage == 3 else h / 2
         _move(job, k + (stage - 1) * cells, length, job.x, job.trial)
-        _arrive(job, k + (stage - 1) * cells, length, job.trial)
+        add_arrivals(job, k + (stage - 1) * cells, length, job.trial)
         _probe(job, t + length, k + stage * cells)
         _follow_pairs(job, stage, job.trial, job.probed, k + stage * cells, h)
     smooth = True
@@ -108,14 +101,14 @@ def _draw(job: TauLeapJob, t: float, h: float) -> bool:
             for migrant in range(MIGRANTS()):
                 scatter(job, node, migrant, drawn[node * TRANSITIONS() + departure(migrant)])
         deliver(job, job.trial)
-        _arrive(job, job.means, -1.0, job.trial)
+        add_arrivals(job, job.means, -1.0, job.trial)
 
     # Noise spread over the step is carried to its end by 1 + hJ/2 + (hJ)^2/6, for the Jacobian J.
     _probe(job, t + h, response)
     for cell in range(cells):
         response[cell] -= last[cell]
     _move(job, response, h / 3, job.trial, job.trial)
-    _arrive(job, response, h / 3, job.trial)
+    add_arrivals(job, response, h / 3, job.trial)
     _probe(job, t + h, response)
     for cell in range(cells):
         extra, before = h / 2 * (response[cell] - last[cell]), drawn[cell]
@@ -152,7 +145,7 @@ def _accept(job: TauLeapJob, t: float) -> bool:
 
 
 @kernel
-def _give_up(job: TauLeapJob, t: float) -> None:
+def _report_failure(job: TauLeapJob, t: float) -> None:
     """No step is short enough: either the rates outrun the clock, or they have a pole."""
     fastest = 0
     for cell in range(nodes(job) * TRANSITIONS()):
@@ -177,5 +170,5 @@ def leap(job: TauLeapJob, t: float, end: float, has_rates: bool) -> None:
             continue
         h /= 2
         if t + h == t:
-            _give_up(job, t)
+            _report_failure(job, t)
     add_up(job, job.x)

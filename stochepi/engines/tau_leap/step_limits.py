@@ -3,14 +3,11 @@
 import math
 
 from stochepi.compiler.native.jit import inlined, kernel
-from stochepi.compiler.native.structs import Floats
-from stochepi.engines.shared.bulk_migration import deliver_mean
-from stochepi.engines.shared.migration import departure
+from stochepi.engines.shared.bulk_migration import add_arrivals
 from stochepi.engines.shared.model import (
     COEFFICIENTS,
     COMPARTMENTS,
     CONTACTS,
-    MIGRANTS,
     PAIRS,
     SINGLE,
     STATES,
@@ -26,13 +23,6 @@ from stochepi.engines.shared.model import (
 from stochepi.engines.shared.runs import clear, copy, nodes, whole
 from stochepi.engines.tau_leap.fast_pairs import NOISE, speed, work
 from stochepi.engines.tau_leap.job import TauLeapJob
-
-
-@inlined
-def add_arrivals(job: TauLeapJob, flows: Floats, out: Floats) -> None:
-    for node in range(nodes(job) if MIGRANTS() else 0):
-        for migrant in range(MIGRANTS()):
-            deliver_mean(job, node, migrant, flows[node * TRANSITIONS() + departure(migrant)], out)
 
 
 @inlined
@@ -111,7 +101,7 @@ def pace_of_fast_pairs(job: TauLeapJob) -> float:
     clear(moved, nodes(job) * STATES())
     for cell in range(nodes(job) * TRANSITIONS()):
         flows[cell] = job.exact[cell] * job.rates[cell]
-    add_arrivals(job, flows, moved)
+    add_arrivals(job, flows, 1.0, moved)
     for node in range(nodes(job)):
         mark_changed(flows + node * TRANSITIONS(), moved + node * STATES())
         for pair in range(PAIRS()):

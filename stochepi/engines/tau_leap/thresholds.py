@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.engines.shared.bulk_migration import add_arrivals
 from stochepi.engines.shared.events import is_tested
 from stochepi.engines.shared.mixing import find_contacts, find_rates
 from stochepi.engines.shared.model import (
@@ -26,7 +27,6 @@ from stochepi.engines.shared.model import (
 )
 from stochepi.engines.shared.runs import clear, nodes, whole
 from stochepi.engines.tau_leap.job import TauLeapJob
-from stochepi.engines.tau_leap.step_limits import add_arrivals
 
 # What `look_ahead` finds, if anything.
 AT_BEND, AT_THRESHOLD = 1, 2
@@ -46,7 +46,7 @@ def _find_final_rates(job: TauLeapJob, t: float, step: float) -> None:
             job.means + node * TRANSITIONS(), 1.0, job.x + node * STATES(), job.trial + node * STATES()
         )
         variances(job.means + node * TRANSITIONS(), job.damping + node * STATES())
-    add_arrivals(job, job.means, job.trial)
+    add_arrivals(job, job.means, 1.0, job.trial)
     for cell in range(nodes(job) * STATES()):
         noise = 3 * math.sqrt(job.damping[cell])
         job.trial[cell] = max(job.trial[cell] + (noise if job.trial[cell] > job.x[cell] else -noise), 0.0)
@@ -71,9 +71,9 @@ def _find_movement(job: TauLeapJob, t: float, step: float) -> None:
         net_change(final + node * TRANSITIONS(), 1.0, drift + node * STATES(), drift + node * STATES())
         variances(highest + node * TRANSITIONS(), variance + node * STATES())
         mark_changed(job.stages + node * TRANSITIONS(), leapt + node * STATES())
-    add_arrivals(job, final, drift)
-    add_arrivals(job, highest, variance)
-    add_arrivals(job, job.stages, leapt)
+    add_arrivals(job, final, 1.0, drift)
+    add_arrivals(job, highest, 1.0, variance)
+    add_arrivals(job, job.stages, 1.0, leapt)
     for i in range(0 if SINGLE() else STATES()):
         total = whole(job) * STATES() + i
         variance[total] = job.drift[total] = 0.0

@@ -27,5 +27,5 @@ class WellMixedEngine(CompiledEngine):
         }
         if layout.smooth:
             # Narrow windows cost a break each, and wide ones a break for each undecided candidate.
-            fields["slack"] = min(max(2 / math.sqrt(1 + self.problem.amounts.sizes.sum()), 0.002), self.slack)
+            fields["slack"] = min(max(2 / math.sqrt(1 + self.problem.amounts.sizes[0, 0]), 0.002), self.slack)
         return fields

@@ -2,11 +2,11 @@
 
 While the total rate is below a bound, jumps are a thinned Poisson process of that rate. So the number of
 candidates before the next stop is drawn at once, and each then needs one uniform and no clock: that is the
-loop in `codegen.lanes`. If it must break off (the total has left its bounds, or a condition has changed), the
+loop in `lanes`. If it must break off (the total has left its bounds, or a condition has changed), the
 time of the j-th of K candidates is a Beta(j, K - j + 1) share of the span. The rest are discarded unseen,
 which a Poisson process allows, and a new span starts there.
 
-This is the driver. It attends to one waiting lane at a time, in the job's own `x`, `c`, `flags` and `stream`.
+This file attends to one waiting lane at a time, in the job's own `x`, `c`, `flags` and `stream`.
 """
 
 import math
@@ -31,8 +31,8 @@ from stochepi.engines.shared.node_runs import (
     NEW_WINDOW,
     NOW,
     WINDOW_END,
+    fire_due,
     next_stop,
-    settle,
     start_run,
     write_totals,
 )
@@ -138,10 +138,10 @@ def _write_outputs(job: WellMixedJob, memory: Floats, outcome: int) -> int:
 
 @inlined
 def _open_span(job: WellMixedJob, lane: int, memory: Floats) -> int:
-    """Carry on until there is a candidate for the lane, or the run is over. Returns all that `settle` did."""
+    """Carry on until there is a candidate for the lane, or the run is over. Returns what `fire_due` did."""
     changes, job.lanes[LEFT * LANES() + lane] = 0, 0.0
     while not halted(job):
-        outcome = settle(job, int(memory[RUN]), -1)
+        outcome = fire_due(job, int(memory[RUN]), -1)
         output, changes = _write_outputs(job, memory, outcome), changes | outcome
         if output == job.outputs:
             break
@@ -173,7 +173,7 @@ def _open_span(job: WellMixedJob, lane: int, memory: Floats) -> int:
 
 
 @inlined
-def _attend(job: WellMixedJob, lane: int, new_run: int) -> bool:
+def _serve_lane(job: WellMixedJob, lane: int, new_run: int) -> bool:
     """Carry a lane on, or start `new_run` in it if that is not negative. Returns whether it is still busy."""
     memory = job.lane_memory + LANE_MEMORY * lane
     if new_run >= 0:
@@ -199,7 +199,7 @@ def run(job: WellMixedJob) -> None:
             if not active & bit and started == job.runs:
                 waiting ^= bit
                 continue
-            is_busy = _attend(job, lane, -1 if active & bit else started)
+            is_busy = _serve_lane(job, lane, -1 if active & bit else started)
             started += not active & bit
             job.control[1] += not is_busy
             # A lane whose run has ended stays in the queue, to be given the next.

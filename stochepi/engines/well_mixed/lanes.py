@@ -1,4 +1,4 @@
-"""The inner loop of `kernels.well_mixed`: one candidate jump for each of many runs, in SIMD lanes.
+"""The inner loop of `kernel`: one candidate jump for each of many runs, in SIMD lanes.
 
 A lane that needs the driver keeps its state *and its random stream*, and waits. So no run depends on its
 neighbours or on the number of lanes.

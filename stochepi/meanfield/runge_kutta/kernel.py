@@ -5,7 +5,7 @@ import numpy as np
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared.model import STATES, TRANSITIONS, net_change, rates
-from stochepi.engines.shared.node_runs import NOW, next_stop, settle, start_run, write_totals
+from stochepi.engines.shared.node_runs import NOW, fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import clear, copy, halted
 from stochepi.meanfield.runge_kutta.job import RungeKuttaJob
 
@@ -100,6 +100,6 @@ def run(job: RungeKuttaJob) -> None:
                 job.solved[run] = 1
                 break
             h = _integrate(job, next_stop(job, output), h)
-            settle(job, run, -1)
+            fire_due(job, run, -1)
         if halted(job):
             return

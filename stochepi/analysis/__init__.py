@@ -3,8 +3,7 @@
 from stochepi.analysis.analysis import Analysis
 from stochepi.analysis.equilibria import Equilibrium
 from stochepi.analysis.infected_period import InfectedPeriod
-from stochepi.analysis.notation import equations
+from stochepi.analysis.notation import equations, flow_diagram
 from stochepi.analysis.request import analyze
-from stochepi.plotting.flow_diagram import flow_diagram
 
 __all__ = ["Analysis", "Equilibrium", "InfectedPeriod", "analyze", "equations", "flow_diagram"]

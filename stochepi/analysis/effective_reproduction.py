@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
@@ -15,11 +15,14 @@ from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
 from stochepi.meanfield.integrator import field_of
 from stochepi.problem import Problem, Structure
+from stochepi.problem.recording import SEEDED
 
 
-def recording(problem: Problem, names: Any) -> Problem:
+def recording(problem: Problem, names: Iterable[str] | None) -> Problem:
     shape = problem.structure.shape._replace(record=None if names is None else tuple(names))
-    return replace(problem, structure=Structure.of(problem.model, shape))
+    structure = Structure.of(problem.model, shape)
+    seeded = {SEEDED: 0.0} if structure.tracks_seeding else {}
+    return replace(problem, structure=structure, values=problem.values | seeded)
 
 
 def reproduction_along(snapshot: Snapshot, problem: Problem, strain: Mask | None) -> Array:

@@ -12,13 +12,14 @@ from deterministic.system import Array, Undefined
 from stochepi.analysis import forcing, uninfected
 from stochepi.analysis.disease_free import Way
 from stochepi.analysis.effective_reproduction import recording
-from stochepi.analysis.roles import Mask
+from stochepi.analysis.roles import Mask, roles_of
 from stochepi.analysis.snapshot import Snapshot, unlisted
 from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.integrator import field_of
+from stochepi.problem import Problem
 from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.recording import SEEDED
 
@@ -42,10 +43,8 @@ class FinalSize(NamedTuple):
 
 def final_size(original: Snapshot) -> FinalSize:
     check_countable(original)
-    problem, counted = original.problem, original.transitions(original.roles.new_cases > 0)
-    if any(event.changes_counts for event in problem.structure.events):
-        problem, counted = replace(problem, values=problem.values | {SEEDED: 0.0}), [*counted, SEEDED]
-    snapshot = Snapshot(recording(problem, counted), None, original.immune, "rest")
+    problem = recording(original.problem, sorted(infections(original.problem)))
+    snapshot = Snapshot(problem, None, original.immune, "rest")
     span = forcing.span(snapshot.problem)
     try:
         if snapshot.renewing:
@@ -53,6 +52,14 @@ def final_size(original: Snapshot) -> FinalSize:
         return _followed(snapshot, span)
     except StochepiError as error:
         raise Undefined(f"The ODE cannot be followed to the epidemic's end. {error}") from None
+
+
+def infections(problem: Problem) -> dict[str, int]:
+    """What to record for the final size, and the infected hosts that each adds."""
+    structure = problem.structure
+    gains = dict(zip(problem.model.transitions, roles_of(structure).new_cases.tolist(), strict=True))
+    gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
+    return {name: gain for name, gain in gains.items() if gain > 0}
 
 
 def check_countable(snapshot: Snapshot) -> None:

@@ -1,58 +1,28 @@
-"""A model's equations as text and as LaTeX, in the names and the order that its author wrote."""
+"""A model as equations and as a flow diagram, in the names and the order that its author wrote."""
 
 from __future__ import annotations
 
 import unicodedata
-from typing import NamedTuple
+from collections.abc import Iterator, Sequence
+from itertools import product
+from typing import TYPE_CHECKING, NamedTuple
 
 from stochepi.errors import StochepiError, shorten
 from stochepi.expressions.parser import parse
 from stochepi.expressions.tree import ZERO, Expr, const, leaves, rewrite, walk
 from stochepi.model import Model, Table
+from stochepi.plotting.drawing import Destination
+from stochepi.plotting.flow_diagram import Link, draw_diagram
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 _OR, _AND, _NOT, _COMPARE, _SUM, _SIGN, _PRODUCT, _POWER, _ATOM = range(9)
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "upsilon",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-    "Gamma",
-    "Delta",
-    "Theta",
-    "Lambda",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Upsilon",
-    "Phi",
-    "Psi",
-    "Omega",
-]
+# The Greek letters that LaTeX has commands for, and their names. Unicode spells lambda without its b.
 _LETTERS = {
-    unicodedata.lookup(
-        f"GREEK {'SMALL' if name.islower() else 'CAPITAL'} LETTER {name.replace('mbd', 'md')}"
-    ): name
-    for name in _GREEK
-}
+    letter: (str.lower if letter.islower() else str.title)(unicodedata.name(letter).split()[-1])
+    for letter in "αβγδεζηθικμνξπρστυφχψωΓΔΘΞΠΣΥΦΨΩ"
+} | {"λ": "lambda", "Λ": "Lambda"}
 _SHORT = {"lam": "lambda", "eps": "varepsilon"}
 _RELATIONS = {"lt": ("<", ">"), "le": ("<=", ">="), "eq": ("==", "==")}
 _LATEX_SIGNS = {"<=": r"\leq", ">=": r"\geq", "==": "=", "and": r"\wedge", "or": r"\vee", "not": r"\neg"}
@@ -62,6 +32,12 @@ _LINE = 96
 class Written(NamedTuple):
     text: str
     binding: int  # how tightly its outermost operator holds
+
+
+class _Flow(NamedTuple):
+    transition: str
+    change: list[int]  # in each compartment
+    rate: Expr
 
 
 def latex_name(name: str) -> str:
@@ -77,7 +53,7 @@ def latex_name(name: str) -> str:
 
 def _word(word: str) -> str:
     word = _LETTERS.get(word, word)
-    if word in _GREEK or word in _SHORT:
+    if word in _LETTERS.values() or word in _SHORT:
         return f"\\{_SHORT.get(word, word)}"
     if (len(word) == 1 and word != "_") or word.isdigit():
         return word
@@ -157,25 +133,24 @@ def _write(node: Expr, args: list[Written], latex: bool) -> Written:
     return Written((rf"\operatorname{{{node.op}}}" if latex else node.op) + inner, _ATOM)
 
 
-def well_mixed(model: Model, expr: Expr) -> Expr:
+def _well_mixed(model: Model, expr: Expr) -> Expr:
     """A parsed expression with contact(X) written out, as it is in one population."""
     size = Expr("name", value="N0" if model.incidence == "density" else "N")
-    return rewrite([expr], lambda node: Expr("div", (*node.args, size)) if node.op == "contact_of" else node)[
-        0
-    ]
+    return rewrite([expr], lambda x: Expr("div", (*x.args, size)) if x.op == "contact_of" else x)[0]
 
 
-def check_model(model: object) -> None:
+def _flows(model: Model) -> Iterator[_Flow]:
     if not isinstance(model, Model):
         raise StochepiError(f"Expected a Model, not {shorten(model)}. Make one with load() or Model().")
+    for name, transition in model._resolution.transitions.items():
+        change = [transition.targets.get(c, 0) - transition.sources.get(c, 0) for c in model.compartments]
+        yield _Flow(name, change, _well_mixed(model, transition.rate))
 
 
-def _terms(model: Model, compartment: str, latex: bool) -> list[str]:
+def _terms(flows: list[_Flow], compartment: int, latex: bool) -> list[str]:
     terms = []
-    for transition in model._resolution.transitions.values():
-        change = transition.targets.get(compartment, 0) - transition.sources.get(compartment, 0)
-        rate = well_mixed(model, transition.rate)
-        if change and rate is not ZERO:
+    for _, changes, rate in flows:
+        if (change := changes[compartment]) and rate is not ZERO:
             term = written(rate if abs(change) == 1 else Expr("mul", (const(abs(change)), rate)), latex)
             terms.append(("+ " if change > 0 else "- ") + _held(term, _PRODUCT, latex))
     return (
@@ -183,43 +158,53 @@ def _terms(model: Model, compartment: str, latex: bool) -> list[str]:
     )
 
 
-def _lines(model: Model, compartment: str, latex: bool) -> list[str]:
+def _lines(flows: list[_Flow], compartment: int, latex: bool) -> list[str]:
     """The right-hand side, broken between terms. LaTeX breaks at the same places as text."""
     lines, length = [""], 0
-    for term, plain in zip(_terms(model, compartment, latex), _terms(model, compartment, False), strict=True):
+    for term, plain in zip(_terms(flows, compartment, latex), _terms(flows, compartment, False), strict=True):
         if lines[-1] and length + len(plain) > _LINE:
             lines, length = [*lines, ""], 0
         lines[-1], length = f"{lines[-1]} {term}".strip(), length + len(plain) + 1
     return lines
 
 
-def _definitions(model: Model, latex: bool) -> dict[str, str]:
+def _definitions(model: Model, flows: list[_Flow], latex: bool) -> dict[str, str]:
     """The derived parameters and outputs that the rates use, directly or through one another."""
     declared = {**model.parameters, **model.outputs}
-    rates = [well_mixed(model, transition.rate) for transition in model._resolution.transitions.values()]
-    pending, found = leaves(rates, "name"), {}
+    pending, found = leaves([flow.rate for flow in flows], "name"), {}
+    in_words = r"\text{{{}}}" if latex else "{}"
     for name in pending:
         value = declared.get(name)
         if name == "N":
             found[name] = " + ".join(map(latex_name if latex else str, model.hosts or model.compartments))
         elif value is None and name in model.transitions and name not in model.compartments:
-            found[name] = (
-                r"\text{its transition's running count}" if latex else "its transition's running count"
-            )
+            found[name] = in_words.format("its transition's running count")
         elif isinstance(value, Table):
-            found[name] = r"\text{a table over time}" if latex else "a table over time"
+            found[name] = in_words.format("a table over time")
         elif isinstance(value, str) and name not in model._resolution.free:
-            formula = well_mixed(model, parse(value))
+            formula = _well_mixed(model, parse(value))
             found[name] = written(formula, latex).text
             pending += [used for used in leaves([formula], "name") if used not in pending]
     return found
 
 
 def equations(model: Model, *, latex: bool = False) -> str:
-    """The model's ODE for one well-mixed population, as text or as a LaTeX `aligned` block."""
-    check_model(model)
-    sides = {name: _lines(model, name, latex) for name in model.compartments}
-    definitions = _definitions(model, latex)
+    """Write out the model's ODE for one well-mixed population.
+
+    Parameters:
+        model: The model.
+        latex: Give a LaTeX `aligned` block in place of plain text.
+
+    Returns:
+        One equation for each compartment, then the definitions that they use.
+
+    Examples:
+        >>> se.equations(se.load("sir")).splitlines()[2]
+        'dR/dt = gamma * I'
+    """
+    flows = list(_flows(model))
+    sides = {name: _lines(flows, index, latex) for index, name in enumerate(model.compartments)}
+    definitions = _definitions(model, flows, latex)
     if latex:
         rows = [
             rf"\frac{{d {latex_name(name)}}}{{dt}} &= " + " \\\\\n  &\\quad ".join(x)
@@ -233,3 +218,26 @@ def equations(model: Model, *, latex: bool = False) -> str:
     ]
     where = [f"{'      ' if k else 'where '}{name} = {x}" for k, (name, x) in enumerate(definitions.items())]
     return "\n".join(rows + where)
+
+
+def flow_diagram(model: Model, *, path: Destination = None, ax: Axes | None = None) -> Axes:
+    """Draw a box for each compartment, the infected in orange, and an arrow with its rate for each flow.
+
+    Parameters:
+        model: The model.
+        path, ax: A file to save the figure in, and matplotlib axes to draw on.
+
+    Returns:
+        The axes.
+
+    Examples:
+        >>> ax = se.flow_diagram(se.load("sir"), path="sir.svg")
+    """
+    links: dict[Link, dict[str, str]] = {}
+    outside: Sequence[int | None] = [None]
+    for name, change, rate in _flows(model):
+        sources, targets = ([k for k, gain in enumerate(change) if gain * sign > 0] for sign in (-1, 1))
+        for link in product(sources or outside, targets or outside) if any(change) else ():
+            links.setdefault(link, {})[name] = written(rate, latex=True).text
+    boxes = {name: latex_name(name) for name in model.compartments}
+    return draw_diagram(boxes, [model.compartments.index(name) for name in model.infected], links, path, ax)

@@ -1,32 +1,30 @@
 """Major outbreaks, and the shift in time that lays each of them on the ODE."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-Array = NDArray[np.float64]
+from stochepi.arrays import FloatArray
+
 # An outbreak is major once the infected have made this share of the ODE's rise from the start to its peak.
 MAJOR_RISE = 0.2
 _TAKE_OFF = 3
 _REFINEMENTS = 8
 
 
-def major_level(infected: Array) -> float | None:
+def major_level(infected: FloatArray) -> float | None:
     """The number infected that marks a major outbreak, or None if the ODE itself does not take off."""
     first, peak = infected[0], infected.max()
-    return (
-        float(first + MAJOR_RISE * (peak - first)) if peak > 0 and peak >= _TAKE_OFF * (first or 1) else None
-    )
+    takes_off = peak > 0 and peak >= _TAKE_OFF * (first or 1)
+    return float(first + MAJOR_RISE * (peak - first)) if takes_off else None
 
 
-def shifts(times: Array, infected: Array, limit: Array, level: float) -> Array:
-    """For each run, the delay s at which `limit`(t - s) is nearest to it in least squares."""
+def shifts(times: FloatArray, infected: FloatArray, limit: FloatArray, level: float) -> FloatArray:
+    """For each run, the delay s at which `limit`(t - s) fits it best, by Gauss-Newton least squares."""
     from scipy.interpolate import PchipInterpolator
 
     curve = PchipInterpolator(times, limit, extrapolate=False)
-    delay: Array = times[(infected >= level).argmax(axis=1)] - times[(limit >= level).argmax()]
+    delay: FloatArray = times[(infected >= level).argmax(axis=1)] - times[(limit >= level).argmax()]
     longest = (times[-1] - times[0]) / 20
     for _ in range(_REFINEMENTS):
         earlier = times - delay[:, None]
@@ -36,7 +34,7 @@ def shifts(times: Array, infected: Array, limit: Array, level: float) -> Array:
     return delay
 
 
-def delayed(times: Array, limit: Array) -> Callable[[Any], Any]:
+def delayed(times: FloatArray, limit: FloatArray) -> Callable[[float], FloatArray]:
     """From a delay to the ODE that much later, at `times`; NaN where that is outside its solution."""
     from scipy.interpolate import CubicSpline
 
@@ -44,7 +42,7 @@ def delayed(times: Array, limit: Array) -> Callable[[Any], Any]:
     return lambda delay: curve(times - delay) if delay else limit
 
 
-def on_ode_clock(times: Array, series: Array, delay: float) -> Array:
+def on_ode_clock(times: FloatArray, series: FloatArray, delay: float) -> FloatArray:
     """A run's series moved back by its delay. Taking the nearest value, unlike blending, keeps its noise."""
     places = np.interp(times + delay, times, np.arange(len(times)), left=np.nan, right=np.nan)
     return np.where(np.isnan(places), np.nan, series[np.rint(np.nan_to_num(places)).astype(int)])

@@ -1,29 +1,51 @@
-"""What `compare` found."""
+"""`compare`, which runs a model at several sizes beside its ODE, and what it returns."""
 
 from __future__ import annotations
 
 import math
+import numbers
 import os
+import re
+import secrets
+import warnings
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
+from stochepi.analysis.final_size import infections
+from stochepi.arrays import FloatArray
 from stochepi.comparison import report
-from stochepi.comparison.alignment import Array
-from stochepi.comparison.distances import Band
-from stochepi.comparison.verdict import Slope
-from stochepi.model import Model
-from stochepi.plotting import comparison as figure
+from stochepi.comparison.distances import Reference
+from stochepi.comparison.notes import cautions, describe_inputs, fatal_trough, for_slope, preface
+from stochepi.comparison.scaling import Inputs, Scaling, scale_to_sizes
+from stochepi.comparison.verdict import Slope, fit_slope, judge
+from stochepi.errors import StochepiError, StochepiWarning, shorten
+from stochepi.model import Model, fields
+from stochepi.plotting.comparison import FigureData, draw
 from stochepi.plotting.drawing import Destination, save_figure
+from stochepi.populations import ContactNetwork
+from stochepi.problem import Problem
+from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.recording import incidence_of
+from stochepi.problem.slips import slips
+from stochepi.results import Result
+from stochepi.results.contents import main_variable
 from stochepi.tabular.writing import replacing
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+# Output intervals when the caller names none: fine enough that peaks are not lost between them.
+_INTERVALS, _INTERVALS_BY_NODE = 1000, 250
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Comparison:
-    """Stochastic runs against the ODE over a ladder of sizes. It prints as tables and a verdict."""
+    """Stochastic runs against the ODE at several population sizes. It prints as tables and a verdict."""
 
     model: Model
     variable: str
@@ -38,18 +60,33 @@ class Comparison:
     verdict: str
     notes: tuple[str, ...]
     _inputs: str  # the caller's changes to the model, for the report
-    _quantity: str  # what the bands measure
-    _times: Array
-    _bands: list[Band]
+    _figure: FigureData
 
     def plot(self, *, path: Destination = None) -> Figure:
-        """Up to six panels: the runs, their distance, spread and fate, their peaks, and leaping."""
-        drawn: Figure = figure.draw(self, on_screen=path is None)
-        save_figure(drawn, path)
-        return drawn
+        """Draw up to six panels: the runs, their distance, sd and fate, their peaks, and tau-leaping.
+
+        Parameters:
+            path: A file to save the figure in.
+
+        Returns:
+            The matplotlib figure.
+
+        Examples:
+            >>> figure = se.compare(se.load("sir"), sizes=[100], runs=5, until=5, leaping=False).plot()
+        """
+        figure = draw(self._figure, on_screen=path is None)
+        save_figure(figure, path)
+        return figure
 
     def report(self, path: str | os.PathLike[str]) -> None:
-        """Write one HTML page that needs no other file and no network."""
+        """Write one HTML page that needs no other file and no network.
+
+        Parameters:
+            path: The file to write.
+
+        Examples:
+            >>> se.compare(se.load("sir"), sizes=[100], runs=5, until=5, leaping=False).report("sir.html")
+        """
         page = report.page(self)
         with replacing(path) as scratch:
             scratch.write_text(page, encoding="utf-8")
@@ -74,3 +111,164 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return f"<div>{report.body(self)}</div>"
+
+
+def compare(
+    model: Model,
+    *,
+    sizes: Iterable[float | ContactNetwork] | None = None,
+    runs: int = 200,
+    seed: int | None = None,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: Mapping[str, object] | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
+    every: float | None = None,
+    times: Moments | None = None,
+    variable: str | None = None,
+    within: float = 0.05,
+    seeding: str = "auto",
+    method: str = "gillespie",
+    leaping: bool = True,
+    tolerance: float | None = None,
+    step: float | None = None,
+    workers: int | None = None,
+    executor: Any = None,
+    progress: Callable[[int, int], None] | None = None,
+) -> Comparison:
+    """Measure how far stochastic runs are from the ODE, and find the size from which it can be trusted.
+
+    Parameters:
+        model, population, parameters, initial, until, start, every, times: As in `simulate`.
+        runs, seed, method, tolerance, step, workers, executor, progress: As in `simulate`, at each size.
+        sizes: The population sizes. A metapopulation is scaled to each. For contact networks, list them.
+        variable: What to compare. A run's distance is its largest gap in it, as a share of the ODE's peak.
+        within: The distance that the verdict accepts.
+        seeding: Hold the first cases as a "share" or as a "count". "auto" holds the share unless that is
+            less than one person. From a fixed count, major outbreaks are first aligned in time.
+        leaping: Whether to set tau-leaping runs beside the exact ones.
+
+    Returns:
+        A `Comparison`, with a `table` of distances by size and a `verdict`.
+
+    Examples:
+        >>> found = se.compare(se.load("sir"), sizes=[100, 400], runs=5, until=5, leaping=False)
+        >>> found.table["size"].tolist()
+        [100, 400]
+    """
+    import pandas as pd
+
+    from stochepi.ensemble import simulate
+
+    runs = _integer(runs, "runs", 2)
+    seed = secrets.randbits(63) if seed is None else _integer(seed, "seed", 0)
+    if not 0 < fields.number(within, "within") < 1:
+        raise StochepiError(f"within is a share of the peak, between 0 and 1, such as 0.05; not {within:g}.")
+    fields.choice(method, ("gillespie", "tau-leap", "mesa"))
+    given = Inputs(model, population, parameters, initial, until, start, 1 if every is None else every, times)
+    scaling = scale_to_sizes(given, sizes, seeding)
+    first = scaling.sizes[0].applied(given).problem()
+    variable = (
+        main_variable(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
+    )
+    grid = _grid(first, every is None and times is None and not _is_incidence(first, variable))
+    inputs = given._replace(until=None, every=1, times=grid, record=_recorded(first, scaling, variable))
+    scaling.sizes[-1].applied(given).problem().warn_of_slips()
+    references = [Reference(inputs, scaling, scaled, variable) for scaled in scaling.sizes]
+    largest = references[-1]
+    aligned = scaling.fixed_seeding and largest.level is not None and largest.needs_first_cases()
+    leaps = leaping and method == "gillespie" and not isinstance(first.population, ContactNetwork)
+    total, done = runs * len(references) * (1 + leaps), 0
+
+    def run(reference: Reference, engine: str) -> Result:
+        nonlocal done
+        # Each size has a stream of its own, so that its numbers do not depend on the other sizes.
+        stream = np.random.SeedSequence([seed, reference.scaled.size, engine == "tau-leap"])
+        takes_options = engine == "tau-leap" or not leaps
+        with _without_slips(reference.problem):
+            result = simulate(
+                **reference.inputs._asdict(),
+                runs=runs,
+                seed=int(stream.generate_state(1, np.uint64)[0]) >> 1,
+                method=engine,
+                tolerance=tolerance if takes_options else None,
+                step=step if takes_options else None,
+                workers=workers,
+                executor=executor,
+                progress=None if progress is None else lambda finished, _: progress(done + finished, total),
+            )
+        done += runs
+        return result
+
+    rows, bands, notes = [], [], list(scaling.notes)
+    for reference in references:
+        result = run(reference, method)
+        row, band = reference.distances(result, aligned, within)
+        row |= reference.predictions(notes)
+        if leaps:
+            row |= reference.leaping_gap(result, run(reference, "tau-leap"))
+        rows.append(row)
+        bands.append(band)
+    table = pd.DataFrame(rows)
+    slope, trough = fit_slope(for_slope(table, scaling, notes)), fatal_trough(largest, within)
+    verdict = judge(table, variable, within, aligned, trough)
+    if trough is not None and verdict.size is not None:
+        notes.append(f"At N = {largest.scaled.size:,} {trough}. Runs die out in such a trough.")
+    notes += cautions(references, table, aligned)
+    quantity = variable if largest.unit == 1 else f"{variable} / N"
+    return Comparison(
+        model=model,
+        variable=variable,
+        method=method,
+        runs=runs,
+        seed=seed,
+        within=within,
+        aligned=aligned,
+        table=table,
+        slope=slope,
+        sufficient_size=verdict.size,
+        verdict=preface(largest, table, aligned) + verdict.text,
+        notes=tuple(dict.fromkeys(notes)),
+        _inputs=describe_inputs(first, given, tolerance, step),
+        _figure=FigureData(table, slope, within, aligned, quantity, largest.times, bands),
+    )
+
+
+@contextmanager
+def _without_slips(problem: Problem) -> Iterator[None]:
+    """They are warned of once, not at every size and for every method."""
+    messages = list(slips(problem))
+    with warnings.catch_warnings() if messages else nullcontext():
+        for message in messages:
+            warnings.filterwarnings("ignore", re.escape(message), StochepiWarning)
+        yield
+
+
+def _integer(value: object, name: str, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
+        raise StochepiError(f"{name} must be a whole number, {least} or more, not {shorten(value)}.")
+    return int(value)  # type: ignore[call-overload,no-any-return]
+
+
+def _is_incidence(problem: Problem, variable: str) -> bool:
+    """Such a variable counts the cases between output times, so a finer grid would change it."""
+    meaning = problem.structure.resolution.meanings.get(variable)
+    return incidence_of(problem.model, variable) is not None or (
+        meaning is not None and "previous" in meaning.kinds
+    )
+
+
+def _grid(problem: Problem, automatic: bool) -> FloatArray:
+    if len(problem.times) < 2:
+        raise StochepiError("There is one output time, so no course to compare. Give a later until.")
+    if not automatic:
+        return problem.times
+    intervals = _INTERVALS if problem.labels is None else _INTERVALS_BY_NODE
+    return np.linspace(problem.start, problem.times[-1], intervals + 1)
+
+
+def _recorded(problem: Problem, scaling: Scaling, variable: str) -> list[str]:
+    # The total of a share over nodes is weighted by their sizes.
+    weights = problem.model.compartments if variable in problem.model.outputs and problem.labels else ()
+    return list(dict.fromkeys([variable, *scaling.infected, *infections(problem), *weights]))

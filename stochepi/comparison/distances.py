@@ -2,37 +2,29 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import warnings
 from functools import cached_property
-from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deterministic.system import Undefined
-from stochepi.analysis.final_size import check_countable
-from stochepi.analysis.roles import roles_of
+from stochepi.analysis import Analysis
+from stochepi.analysis.final_size import check_countable, infections
 from stochepi.analysis.snapshot import Snapshot
+from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.comparison import alignment
-from stochepi.comparison.alignment import Array
-from stochepi.comparison.scaling import Ladder, Rung
-from stochepi.errors import StochepiError
-from stochepi.problem import Problem
-from stochepi.problem.recording import SEEDED
+from stochepi.comparison.scaling import Inputs, Scaled, Scaling
+from stochepi.errors import StochepiError, StochepiWarning
+from stochepi.meanfield.solving import solve_problem
+from stochepi.plotting.comparison import Band
 from stochepi.results import Result
 from stochepi.results.totals import is_share
 
 Row = dict[str, float]
 
 
-class Band(NamedTuple):
-    """What the figure shows of one size, over time."""
-
-    ode: Array
-    low: Array
-    high: Array
-
-
-def estimate(name: str, sample: Any) -> Row:
+def estimate(name: str, sample: ArrayLike) -> Row:
     """A mean and its Monte Carlo error."""
     values = np.asarray(sample, float)
     if len(values) < 2:
@@ -40,36 +32,28 @@ def estimate(name: str, sample: Any) -> Row:
     return {name: float(values.mean()), f"{name}_error": float(values.std(ddof=1) / np.sqrt(len(values)))}
 
 
-def infections(problem: Problem) -> dict[str, int]:
-    """What to record for the final size, and the infected hosts that each adds."""
-    structure = problem.structure
-    gains = dict(zip(problem.model.transitions, roles_of(structure).new_cases.tolist(), strict=True))
-    gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
-    return {name: gain for name, gain in gains.items() if gain > 0}
+class Reference:
+    """The ODE at one size, to measure runs against. It is checked before any run is paid for."""
 
-
-@dataclass
-class Measurement:
-    """Made from the ODE at one size, which is checked before any run is paid for."""
-
-    ladder: Ladder
-    rung: Rung
-    ode: Result
-    variable: str
-
-    def __post_init__(self) -> None:
-        self.problem = self.ode._contents.problem
+    def __init__(self, inputs: Inputs, scaling: Scaling, scaled: Scaled, variable: str) -> None:
+        self.inputs, self.scaling, self.scaled, self.variable = (
+            scaled.applied(inputs),
+            scaling,
+            scaled,
+            variable,
+        )
+        self.problem = self.inputs.problem()
+        self.ode = solve_problem(self.problem, rtol=1e-8)
         self.times, self.limit = self.problem.times, self.ode.total(self.variable).values
         self.scale = float(np.abs(self.limit).max())
         if not 0 < self.scale < np.inf:
             raise StochepiError(
-                f"In the ODE at the size {self.rung.size:,}, {self.variable} peaks at {self.scale:g}, "
+                f"In the ODE at the size {self.scaled.size:,}, {self.variable} peaks at {self.scale:g}, "
                 "so there is nothing to measure against. Seed some cases, or choose another variable."
             )
-        self.unit = 1 if is_share(self.problem, self.variable) else self.rung.size
-        carriers, hosts = self.ladder.carriers, self.problem.model.hosts
-        self._cases = [name for name in carriers if name in hosts] or carriers
-        is_seeded = bool(carriers) and self._infected(self.ode, carriers)[0] > 0
+        self.unit = 1 if is_share(self.problem, self.variable) else self.scaled.size
+        self._cases = [name for name in scaling.infected if name in inputs.model.hosts] or scaling.infected
+        is_seeded = bool(scaling.infected) and self._infected(self.ode, scaling.infected)[0] > 0
         self.level = alignment.major_level(self._infected(self.ode)) if is_seeded else None
 
     @cached_property
@@ -85,18 +69,24 @@ class Measurement:
             return f"There is no final size. {error}"
         return None
 
-    def _infected(self, result: Result, names: list[str] | None = None) -> Any:
-        return sum(result.total(name).values.astype(float) for name in names or self._cases)
+    def needs_first_cases(self) -> bool:
+        """Whether they matter: imports that grow with N would start the outbreak without them."""
+        unseeded = self.scaled.initial | dict.fromkeys(self.scaling.infected, 0)
+        curve = solve_problem(self.inputs._replace(initial=unseeded).problem()).total(self.variable).values
+        return bool(np.abs(curve - self.limit).max() > 0.05 * self.scale)
 
-    def of(self, runs: Result, aligned: bool, within: float) -> tuple[Row, Band]:
+    def _infected(self, result: Result, names: list[str] | None = None) -> FloatArray:
+        return np.asarray(sum(result.total(name).values.astype(float) for name in names or self._cases))
+
+    def distances(self, runs: Result, aligned: bool, within: float) -> tuple[Row, Band]:
         paths = runs.total(self.variable).values.astype(float)
-        row: Row = {"size": self.rung.size, "seeded": self.rung.seeded}
+        row: Row = {"size": self.scaled.size, "seeded": self.scaled.seeded}
         major, delays = np.ones(len(paths), bool), np.zeros(len(paths))
         fates: Row = {}
         if self.level is not None:
             infected = self._infected(runs)
             major = infected.max(axis=1) >= self.level
-            died = ~major & (self._infected(runs, self.ladder.carriers)[:, -1] == 0)
+            died = ~major & (self._infected(runs, self.scaling.infected)[:, -1] == 0)
             fates = estimate("minor", died) | {"undecided": float(np.mean(~major & ~died))}
             if aligned:
                 delays[major] = alignment.shifts(
@@ -118,32 +108,27 @@ class Measurement:
             row |= self._largest_mean("unaligned_bias", paths - self.limit)
         if self.problem.labels is not None and self.unit != 1:
             row |= self._by_node(runs, counted, delays)
-        row |= self._spread("spread", paths) | fates | self._milestones(runs, major)
+        row |= self._sd("spread", paths) | fates | self._peak_and_final_size(runs, major)
         return row, self._band(gaps)
 
-    def _largest_mean(self, name: str, gaps: Array) -> Row:
+    def _largest_mean(self, name: str, gaps: FloatArray) -> Row:
         columns = gaps[:, np.isfinite(gaps).any(axis=0)]
         worst = columns[:, np.abs(np.nanmean(columns, axis=0)).argmax()] if columns.size else np.empty(0)
         found = estimate(name, worst[np.isfinite(worst)] / self.scale)
         return found | {name: abs(found[name])}
 
-    def _by_node(self, runs: Result, counted: Any, delays: Array) -> Row:
-        later, paths = (
-            alignment.delayed(self.times, self.ode[self.variable].values),
-            runs[self.variable].values,
-        )
+    def _by_node(self, runs: Result, counted: IntArray, delays: FloatArray) -> Row:
+        later = alignment.delayed(self.times, self.ode[self.variable].values)
+        paths = runs[self.variable].values
         misplaced = [np.nansum(np.abs(paths[run] - later(delays[run])), axis=1).max() for run in counted]
         return estimate("node_distance", np.array(misplaced) / self.scale)
 
-    def _spread(self, name: str, paths: Array) -> Row:
+    def _sd(self, name: str, paths: FloatArray) -> Row:
         squares = ((paths - paths.mean(axis=0)) ** 2).mean(axis=1) * len(paths) / (len(paths) - 1)
         variance, error = estimate(name, squares / self.scale**2).values()
         return {name: variance**0.5, f"{name}_error": error / (2 * variance**0.5) if variance else 0.0}
 
-    def predicted_spread(self, sd: Array) -> float:
-        return float(np.sqrt(np.mean(sd**2)) / self.scale)
-
-    def _milestones(self, runs: Result, major: Any) -> Row:
+    def _peak_and_final_size(self, runs: Result, major: BoolArray) -> Row:
         peaks, peak = runs.peak(self.variable), self.ode.peak(self.variable)
         row = estimate("peak", peaks["height"].values[major] / self.unit)
         row["peak_ode"] = float(peak["height"]) / self.unit
@@ -153,14 +138,14 @@ class Measurement:
             row["final_size_ode"] = float(self._ever_infected(self.ode))
         return row
 
-    def _ever_infected(self, result: Result) -> Any:
+    def _ever_infected(self, result: Result) -> FloatArray:
         first = self.problem.amounts.amounts[..., self.problem.structure.cases].sum()
         total = np.full(result.runs or (), first)
         for name, gain in infections(self.problem).items():
             total += gain * result.total(name).values[..., -1]
-        return total / self.rung.size
+        return np.asarray(total / self.scaled.size)
 
-    def _band(self, gaps: Array) -> Band:
+    def _band(self, gaps: FloatArray) -> Band:
         edges = np.full((2, len(self.times)), np.nan)
         some, every = np.isfinite(gaps).any(axis=0), np.isfinite(gaps).all(axis=0)
         # nanquantile loops over times in Python, so it gets only those that need it.
@@ -169,9 +154,31 @@ class Measurement:
                 edges[:, where] = self.limit[where] + quantile(gaps[:, where], [0.025, 0.975], axis=0)
         return Band(self.limit / self.unit, *edges / self.unit)
 
-    def of_leaping(self, exact: Result, leaping: Result) -> Row:
+    def leaping_gap(self, exact: Result, leaping: Result) -> Row:
         first, second = (runs.total(self.variable).values.astype(float) for runs in (exact, leaping))
         gap = np.abs(second.mean(axis=0) - first.mean(axis=0)) / self.scale
         error = np.sqrt((first.var(axis=0, ddof=1) + second.var(axis=0, ddof=1)) / len(first)) / self.scale
         row = {"leap_gap": float(gap.max()), "leap_gap_error": float(error[gap.argmax()])}
-        return row | self._spread("leap_spread", second)
+        return row | self._sd("leap_spread", second)
+
+    def predictions(self, notes: list[str]) -> Row:
+        """From the linear noise approximation and the branching process, or a note on why there are none."""
+        row: Row = {}
+        problem = self.inputs._replace(record=[]).problem()
+        analysis = Analysis(Snapshot(problem, problem.start, 0), self.inputs.start)
+        if self.variable not in problem.model.compartments:
+            notes.append(f"The linear noise approximation is for compartments, not {self.variable}.")
+        else:
+            try:
+                with warnings.catch_warnings():
+                    warnings.filterwarnings("error", "Runs die out", StochepiWarning)
+                    sd = analysis.linear_noise(times=self.times, total=True)[self.variable].values
+                row["spread_predicted"] = float(np.sqrt(np.mean(sd**2)) / self.scale)
+            except (StochepiError, StochepiWarning) as error:
+                notes.append(str(error))
+        if self.level is not None:
+            if analysis.outbreak_probability is None:
+                notes.append(f"No branching process prediction. {analysis.undefined['outbreak_probability']}")
+            else:
+                row["minor_predicted"] = 1 - analysis.outbreak_probability
+        return row

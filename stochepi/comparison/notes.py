@@ -1,8 +1,10 @@
 """What a reader of a comparison should be told, beside its numbers."""
 
+from __future__ import annotations
+
 from collections.abc import Iterator
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -10,25 +12,31 @@ from stochepi.analysis import troughs
 from stochepi.analysis.roles import coefficients
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.analysis.troughs import Trough
-from stochepi.comparison.distances import Measurement
-from stochepi.comparison.verdict import SURVIVORS, percent
-from stochepi.errors import shorten
+from stochepi.comparison.distances import Reference
+from stochepi.comparison.scaling import Inputs, Scaling
+from stochepi.comparison.verdict import SURVIVORS
+from stochepi.errors import listing, shorten
+from stochepi.plotting.comparison import percent
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 
+if TYPE_CHECKING:
+    import pandas as pd
 
-def inputs(problem: Problem, given: dict[str, Any]) -> str:
-    changes = {key: given[key] for key in ("population", "parameters", "initial", "tolerance", "step")}
+
+def describe_inputs(problem: Problem, given: Inputs, tolerance: float | None, step: float | None) -> str:
+    changes = {key: getattr(given, key) for key in ("population", "parameters", "initial")}
+    changes |= {"tolerance": tolerance, "step": step}
     lines = [f"{key} = {shorten(value, 2000)}" for key, value in changes.items() if value is not None]
     origin = "" if problem.origin is None else f", with 0 on {problem.origin.date()}"
     return "\n".join([*lines, f"time from {problem.start:g} to {problem.times[-1]:g}{origin}"])
 
 
-def preface(largest: Measurement, table: Any, aligned: bool) -> str:
+def preface(largest: Reference, table: pd.DataFrame, aligned: bool) -> str:
     """What the verdict must say first about a fixed number of first cases."""
-    if not largest.ladder.fixed_seeding or (largest.level is not None and not aligned):
+    if not largest.scaling.fixed_seeding or (largest.level is not None and not aligned):
         return ""
-    cases = largest.rung.seeded
+    cases = largest.scaled.seeded
     start = f"Runs start from a fixed {cases:,} case{'s' * (cases != 1)}"
     if not aligned:
         return f"{start} and the ODE does not take off, so numbers stay small whatever the population. "
@@ -40,7 +48,20 @@ def preface(largest: Measurement, table: Any, aligned: bool) -> str:
     )
 
 
-def fatal_trough(largest: Measurement, within: float) -> Trough | None:
+def for_slope(table: pd.DataFrame, scaling: Scaling, notes: list[str]) -> pd.DataFrame:
+    """The sizes that the slope is fitted to: those that hold the shares, in the regime the theory is for."""
+    if scaling.fixed_seeding:
+        return table
+    table = table[[not scaled.topped_up for scaled in scaling.sizes]]
+    dying = table["minor"] > 0.01 if "minor" in table else None
+    if dying is None or not dying.any() or (~dying).sum() < 2:
+        return table
+    sizes = listing(f"{size:,}" for size in table["size"][dying])
+    notes.append(f"The slope leaves out N = {sizes}, where there are so few first cases that runs die out.")
+    return table[~dying]
+
+
+def fatal_trough(largest: Reference, within: float) -> Trough | None:
     """A trough that runs do not survive at the largest size, if what comes after it matters."""
     snapshot = Snapshot(largest.problem, None, 0)
     steps = chain.from_iterable(snapshot.course(largest.problem).batches())
@@ -52,8 +73,8 @@ def fatal_trough(largest: Measurement, within: float) -> Trough | None:
     return trough if trough.rebound > bound else None
 
 
-def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[str]:
-    last = steps[-1]
+def cautions(references: list[Reference], table: pd.DataFrame, aligned: bool) -> Iterator[str]:
+    before, last = references[-2:][0], references[-1]
     problem, shape = last.problem, last.limit / last.unit
     if last.uncountable is not None:
         yield last.uncountable
@@ -70,15 +91,15 @@ def cautions(steps: list[Measurement], table: Any, aligned: bool) -> Iterator[st
         yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
     if forced and "minor_predicted" in table:
         yield "The branching process takes the rates as they are at the start."
-    for event in problem.structure.events if len(steps) > 1 else ():
+    for event in problem.structure.events if len(references) > 1 else ():
         if any(not move.by_chance and not move.amount.kinds & {"state", "size0"} for move in event.moves):
             yield (
                 f"The event {event.name!r} moves the same number of people at every size, so the slope "
                 "need not be -1/2. To move a share, write a multiple of N0."
             )
     # With few cases, rounding them changes the shares too.
-    comparable = len(steps) > 1 and not last.ladder.fixed_seeding and steps[-2].rung.seeded >= 10
-    if comparable and np.abs(steps[-2].limit / steps[-2].unit - shape).max() > 0.1 * np.abs(shape).max():
+    comparable = before is not last and not last.scaling.fixed_seeding and before.scaled.seeded >= 10
+    if comparable and np.abs(before.limit / before.unit - shape).max() > 0.1 * np.abs(shape).max():
         yield (
             "The ODE's shares change with N, so the slope need not be -1/2. Look for a rate or threshold "
             "that does not scale, such as beta * S * I in place of beta * S * contact(I)."

@@ -4,15 +4,17 @@ from __future__ import annotations
 
 import math
 import textwrap
+from collections.abc import Mapping
 from html import escape
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
-from stochepi.comparison.verdict import percent
-from stochepi.plotting import comparison as figure
+from stochepi.plotting.comparison import draw, percent
 from stochepi.plotting.drawing import html_image
 from stochepi.version import __version__
 
 if TYPE_CHECKING:
+    import pandas as pd
+
     from stochepi.comparison.comparison import Comparison
 
 _WIDTH = 100
@@ -34,10 +36,10 @@ pre { background: #f6f6f6; padding: 1rem; font-size: 0.85rem; }
 class Section(NamedTuple):
     title: str
     explanation: str
-    cells: Any  # a DataFrame of text
+    cells: pd.DataFrame  # of text
 
 
-def _cell(row: Any, column: str, as_percent: bool) -> str:
+def _cell(row: Mapping[str, float], column: str, as_percent: bool) -> str:
     value, error = row[column], row.get(f"{column}_error")
     factor, unit = (100, "%") if as_percent else (1, "")
     if not math.isfinite(value):
@@ -91,9 +93,8 @@ def sections(found: Comparison) -> list[Section]:
                 [f"{row['size']:,}", *(_cell(row, column, "peak" not in headings) for column in columns)]
                 for row in table.to_dict("records")
             ]
-            made.append(
-                Section(title, explanation, pd.DataFrame(rows, columns=["N", *map(headings.get, columns)]))
-            )
+            cells = pd.DataFrame(rows, columns=["N", *map(headings.get, columns)])
+            made.append(Section(title, explanation, cells))
     made[0].cells.insert(1, "seeded", table["seeded"].map("{:,}".format))
     return made
 
@@ -129,9 +130,7 @@ def body(found: Comparison) -> str:
         f'<p class="aside">{escape(_settings(found))}</p>',
         f'<p class="verdict">{escape(found.verdict)}</p>',
         f"<ul>{''.join(f'<li>{escape(line)}</li>' for line in _findings(found))}</ul>",
-        html_image(
-            figure.draw(found, on_screen=False), "The tables below, plotted against population size", dpi=160
-        ),
+        html_image(draw(found._figure, False), "The tables below, plotted against population size", dpi=160),
     ]
     for title, explanation, cells in sections(found):
         parts += [f"<h2>{title}</h2>", f'<p class="aside">{escape(explanation)}</p>']

@@ -3,50 +3,66 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.model import Model, fields
 from stochepi.model.fields import REST
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 
 HANDFUL = 30
 
 
-class Rung(NamedTuple):
+class Inputs(NamedTuple):
+    """The arguments that `make_problem` and `simulate` share."""
+
+    model: Model
+    population: PopulationInput | None = None
+    parameters: ParametersInput | None = None
+    initial: Mapping[str, object] | None = None
+    until: Moment | None = None
+    start: Moment = 0
+    every: float = 1
+    times: Moments | None = None
+    record: list[str] | None = None
+
+    def problem(self) -> Problem:
+        return make_problem(**self._asdict())
+
+
+class Scaled(NamedTuple):
     size: int
     population: Population
-    initial: dict[str, Any]
+    initial: dict[str, object]
     seeded: int
     topped_up: bool  # its share of cases came to nobody, so it was given one
 
+    def applied(self, inputs: Inputs) -> Inputs:
+        return inputs._replace(population=self.population, initial=self.initial)
 
-class Ladder(NamedTuple):
-    rungs: list[Rung]
-    carriers: list[str]  # the infected compartments or, if the model names none, those that start small
+
+class Scaling(NamedTuple):
+    sizes: list[Scaled]  # from the smallest
+    infected: list[str]  # the infected compartments or, if the model names none, those that start small
     fixed_seeding: bool  # the number of first cases does not grow with the size
     notes: list[str]
 
 
-def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any]) -> Ladder:
-    """`request` holds the caller's keywords for `make_problem`."""
+def scale_to_sizes(inputs: Inputs, sizes: object, seeding: str) -> Scaling:
     fields.choice(seeding, ("auto", "share", "count"))
-
-    def problem_with(**changes: Any) -> Problem:
-        return make_problem(model, **request | changes)
-
-    asked = problem_with()
+    model, asked = inputs.model, inputs.problem()
     given = None if sizes is None else _read_sizes(sizes, asked.population)
     unsized = asked.population is None and REST in asked.initial.values()
     if given and isinstance(given[0], ContactNetwork) and not isinstance(asked.population, ContactNetwork):
-        base = problem_with(population=given[0])
+        base = inputs._replace(population=given[0]).problem()
     elif unsized:
-        base = problem_with(population=given[0] if given else 1000)
+        base = inputs._replace(population=given[0] if given else 1000).problem()
     else:
         base = asked
     size, start = base.amounts.sizes.sum(), _amounts(base)
@@ -56,9 +72,9 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
     hosts = model.hosts or model.compartments
     filler = filler or max(hosts, key=lambda name: start[name].sum())
     small = [name for name in hosts if name != filler and 0 < start[name].sum() <= HANDFUL]
-    carriers = list(model.infected or small)
+    infected = list(model.infected or small)
     # Where no host is infected at the start, the infected vectors stand for the first cases.
-    cases = [name for name in carriers if name in hosts and start[name].any()] or carriers
+    cases = [name for name in infected if name in hosts and start[name].any()] or infected
     counts = [name for name in start if name != filler and _is_count(base, base.initial[name])]
     counted = sum(start[name].sum() for name in counts if name in cases)
     seeded_share = sum(start[name].sum() for name in cases if name not in counts) / size
@@ -66,32 +82,32 @@ def make_ladder(model: Model, sizes: Any, seeding: str, request: dict[str, Any])
 
     smallest = counted * _size(populations[0]) / size
     holds = seeding == "count" or (seeding == "auto" and counted > 0 and (unsized or smallest < 1 - 1e-9))
-    held = carriers if holds else []
-    rungs = []
+    held = infected if holds else []
+    found = []
     for entry in populations:
-        people = _scaled(base.population, entry)
-        initial = dict(base.initial) | {filler: REST}
+        people = _resized(base.population, entry)
+        initial: dict[str, object] = dict(base.initial) | {filler: REST}
         for name in {*counts, *held} - {filler}:
             if not isinstance(initial[name], tuple):
                 initial[name] = _by_node(base, start[name] * (1 if name in held else _size(entry) / size))
         try:
-            rung = _whole(problem_with(population=people, initial=initial), people, cases, filler)
-            _ = problem_with(population=people, initial=rung.initial).counts
+            exact = inputs._replace(population=people, initial=initial).problem()
+            found.append(_in_whole_people(exact, people, cases, filler))
+            _ = found[-1].applied(inputs).problem().counts
         except StochepiError as error:
             raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
-        rungs.append(rung)
 
-    seeded = {rung.seeded for rung in rungs}
-    fixed = len(seeded) == 1 and 0 not in seeded and (len(rungs) > 1 or holds or max(seeded) <= HANDFUL)
+    seeded = {scaled.seeded for scaled in found}
+    fixed = len(seeded) == 1 and 0 not in seeded and (len(found) > 1 or holds or max(seeded) <= HANDFUL)
     notes = []
-    if counted and seeding == "auto" and [rung.size for rung in rungs] != [size]:
-        notes.append(_reading(counted, size, holds, unsized, rungs[0].size))
-    if topped := [f"{rung.size:,}" for rung in rungs if rung.topped_up]:
+    if counted and seeding == "auto" and [scaled.size for scaled in found] != [size]:
+        notes.append(_seeding_note(counted, size, holds, unsized, found[0].size))
+    if topped := [f"{scaled.size:,}" for scaled in found if scaled.topped_up]:
         notes.append(f"At N = {listing(topped)} the seeded share rounds to nobody, so one case is seeded.")
-    return Ladder(rungs, carriers, fixed, notes)
+    return Scaling(found, infected, fixed, notes)
 
 
-def _reading(counted: float, size: float, holds: bool, unsized: bool, smallest: int) -> str:
+def _seeding_note(counted: float, size: float, holds: bool, unsized: bool, smallest: int) -> str:
     if not holds:
         return (
             f"The model's seeding, {counted:g} in {size:,.0f}, is held as a share. "
@@ -110,7 +126,7 @@ def _size(entry: float | ContactNetwork) -> int:
     return len(entry) if isinstance(entry, ContactNetwork) else round(entry)
 
 
-def _read_sizes(sizes: Any, population: Population | None) -> list[Any]:
+def _read_sizes(sizes: object, population: Population | None) -> list[float | ContactNetwork]:
     if isinstance(sizes, str) or not isinstance(sizes, Iterable):
         raise StochepiError(f"sizes must be a list, such as [1e3, 1e4, 1e5], not {shorten(sizes)}.")
     entries = list(sizes)
@@ -128,7 +144,7 @@ def _read_sizes(sizes: Any, population: Population | None) -> list[Any]:
     return sorted(entries, key=_size)
 
 
-def _default_sizes(base: Problem, seeded_share: float) -> list[Any]:
+def _default_sizes(base: Problem, seeded_share: float) -> list[float | ContactNetwork]:
     if isinstance(base.population, ContactNetwork):
         return [base.population]
     one_case = min(1 / seeded_share, 1e5) if seeded_share else 0
@@ -136,32 +152,32 @@ def _default_sizes(base: Problem, seeded_share: float) -> list[Any]:
     return [10.0**power for power in range(first, first + (4 if first == 3 and base.labels is None else 3))]
 
 
-def _amounts(problem: Problem) -> dict[str, NDArray[np.float64]]:
+def _amounts(problem: Problem) -> dict[str, FloatArray]:
     return dict(zip(problem.model.compartments, problem.amounts.amounts[0].T, strict=True))
 
 
-def _is_count(problem: Problem, value: Any) -> bool:
+def _is_count(problem: Problem, value: object) -> bool:
     """Whether an entry of `initial` takes no account of the size."""
     entries = value.values() if isinstance(value, dict) else [value]
     formulas = {entry for entry in entries if isinstance(entry, str)}
     return not any("size0" in problem.structure.resolution.initial_amount(text).kinds for text in formulas)
 
 
-def _by_node(problem: Problem, amounts: NDArray[np.float64]) -> Any:
+def _by_node(problem: Problem, amounts: FloatArray) -> object:
     if problem.labels is None:
         return float(amounts[0])
     return {problem.labels[place]: float(amounts[place]) for place in np.flatnonzero(amounts)}
 
 
-def _apportioned(amounts: NDArray[np.float64], least: int = 0) -> NDArray[np.float64]:
-    """Whole numbers with the rounded total; rounding each alone would lose a share spread over many nodes."""
+def _apportioned(amounts: FloatArray, least: int = 0) -> FloatArray:
+    """Whole numbers by largest remainders; rounding each alone would lose a share that many nodes divide."""
     whole = np.floor(amounts).ravel()
     spare = max(math.floor(amounts.sum() + 0.5), least) - int(whole.sum())
     whole[np.argsort(whole - amounts.ravel(), kind="stable")[:spare]] += 1
     return whole.reshape(amounts.shape)
 
 
-def _scaled(population: Population | None, entry: float | ContactNetwork) -> Population:
+def _resized(population: Population | None, entry: float | ContactNetwork) -> Population:
     if isinstance(entry, ContactNetwork):
         return entry
     if not isinstance(population, Metapopulation):
@@ -177,9 +193,9 @@ def _scaled(population: Population | None, entry: float | ContactNetwork) -> Pop
     return Metapopulation.from_matrix(weights, sizes, population.labels, **settings)
 
 
-def _whole(problem: Problem, people: Population, carriers: list[str], filler: str) -> Rung:
+def _in_whole_people(problem: Problem, people: Population, infected: list[str], filler: str) -> Scaled:
     amounts, sizes = _amounts(problem), problem.amounts.sizes[0]
-    seeds = [name for name in carriers if name != filler]
+    seeds = [name for name in infected if name != filler]
     exact = np.array([amounts[name] for name in seeds])
     whole = dict(zip(seeds, _apportioned(exact, least=int(exact.any())), strict=True))
     whole |= {name: _apportioned(amounts[name]) for name in amounts if name not in (filler, *seeds)}
@@ -190,5 +206,5 @@ def _whole(problem: Problem, people: Population, carriers: list[str], filler: st
         room -= whole[name]
     named = {name: value for name, value in problem.initial.items() if isinstance(value, tuple)}
     initial = {name: _by_node(problem, counts) for name, counts in whole.items()} | named | {filler: REST}
-    seeded = sum(whole.get(name, room).sum() for name in carriers)
-    return Rung(round(sizes.sum()), people, initial, round(seeded), bool(0 < exact.sum() < 0.5))
+    seeded = sum(whole.get(name, room).sum() for name in infected)
+    return Scaled(round(sizes.sum()), people, initial, round(seeded), bool(0 < exact.sum() < 0.5))

@@ -3,11 +3,15 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
 from stochepi.analysis.troughs import Trough
+from stochepi.plotting.comparison import percent
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _Z = 1.959964
 _THEORY = -0.5
@@ -28,7 +32,7 @@ class Slope(float):
         slope.low, slope.high = float(low), float(high)
         return slope
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Slope], tuple[float, float, float]]:
         return Slope, (float(self), self.low, self.high)
 
 
@@ -37,7 +41,7 @@ class Verdict(NamedTuple):
     text: str
 
 
-def fit_slope(table: Any) -> Slope | None:
+def fit_slope(table: pd.DataFrame) -> Slope | None:
     """Least squares. The interval is from Monte Carlo error, widened if the points are not on a line."""
     points = table[table["distance"] > 0]
     if len(points) < 2:
@@ -52,10 +56,6 @@ def fit_slope(table: Any) -> Slope | None:
     return Slope(slope, slope - margin, slope + margin)
 
 
-def percent(share: float) -> str:
-    return f"{100 * share:.3g}%" if share < 9 else f"{share:,.0%}"
-
-
 def _rounded_up(size: float) -> float:
     unit = 10.0 ** max(math.floor(math.log10(size)) - 1, 0)
     return math.ceil(size / unit - 1e-9) * unit
@@ -65,7 +65,9 @@ def _large(size: float) -> str:
     return f"{_rounded_up(size):,.0f}" if size < 1e10 else f"{size:.0e}"
 
 
-def judge(table: Any, variable: str, within: float, aligned: bool, trough: Trough | None = None) -> Verdict:
+def judge(
+    table: pd.DataFrame, variable: str, within: float, aligned: bool, trough: Trough | None = None
+) -> Verdict:
     """`trough` is one in which runs die out at the largest size, and which they cannot then follow."""
     points = table[table["distance"].notna()]
     if points.empty:

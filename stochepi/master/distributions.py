@@ -2,24 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, suggestion
-from stochepi.master.markov_chain import Array
 
 if TYPE_CHECKING:
     import xarray as xr
 
 
 class Marginal(NamedTuple):
-    values: Array
-    probabilities: Array
+    values: FloatArray
+    probabilities: FloatArray
 
     @classmethod
-    def of(cls, values: Array, mass: Array) -> Marginal:
+    def of(cls, values: FloatArray, mass: FloatArray) -> Marginal:
         distinct, places = np.unique(values, return_inverse=True)
         return cls(distinct, np.bincount(places, mass).astype(float))
 
@@ -45,26 +46,57 @@ class Distributions:
 
     def __init__(
         self,
-        times: Array,
-        error: Array,
+        times: FloatArray,
+        error: FloatArray,
         states: int,
         marginals: Marginals,
-        labels: Sequence[Any] | None = None,
+        labels: Sequence[Hashable] | None = None,
         totals: Marginals | None = None,
     ) -> None:
         self.times, self.error, self.states = times, error, states
         self._marginals, self._labels, self._totals = marginals, labels, totals
 
     def mean(self, name: str) -> xr.DataArray:
-        """Over (time[, node])."""
+        """The exact mean.
+
+        Parameters:
+            name: A compartment, output or transition that was recorded.
+
+        Returns:
+            An array over (time[, node]).
+
+        Examples:
+            >>> mean = se.master_equation(se.load("sir"), population=20, until=2).mean("I")
+        """
         return self._label(name, [[one.mean() for one in nodes] for nodes in self._find(name)])
 
     def sd(self, name: str) -> xr.DataArray:
-        """The standard deviation, over (time[, node])."""
+        """The exact standard deviation.
+
+        Parameters:
+            name: A compartment, output or transition that was recorded.
+
+        Returns:
+            An array over (time[, node]).
+
+        Examples:
+            >>> sd = se.master_equation(se.load("sir"), population=20, until=2).sd("I")
+        """
         return self._label(name, [[one.sd() for one in nodes] for nodes in self._find(name)])
 
     def distribution(self, name: str) -> xr.DataArray:
-        """The probability of each value, over (time[, node], value)."""
+        """The probability of each value.
+
+        Parameters:
+            name: A compartment, output or transition that was recorded.
+
+        Returns:
+            An array over (time[, node], value).
+
+        Examples:
+            >>> exact = se.master_equation(se.load("sir"), population=20, until=2)
+            >>> extinct = exact.distribution("I").sel(value=0)
+        """
         marginals = self._find(name)
         values = np.unique(np.concatenate([one.values for nodes in marginals for one in nodes]))
         table = np.zeros((len(marginals), len(marginals[0]), len(values)))
@@ -84,7 +116,7 @@ class Distributions:
             raise StochepiError(f"{shorten(name)} was not recorded. {suggestion(name, self._marginals)}")
         return self._marginals[name]
 
-    def _label(self, name: str, table: Any, **more: Array) -> xr.DataArray:
+    def _label(self, name: str, table: ArrayLike, **more: FloatArray) -> xr.DataArray:
         import xarray as xr
 
         nodes = np.fromiter(self._labels or [0], object)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi import limits
+from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import SIZE0, Expr, parameter, state
-from stochepi.master.markov_chain import Array, Chain, too_large
+from stochepi.master.markov_chain import MarkovChain, too_large
 from stochepi.model.events import Move
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE
@@ -25,22 +25,21 @@ _READY, _WAITING, _SPENT = 0.0, 1.0, 2.0
 STOPPED = -1.0
 # The outcomes of a move that may be listed at once, for each of `max_states`.
 _OUTCOMES_A_STATE = 20
-Places = NDArray[np.bool_]
 
 
 class Outcomes(NamedTuple):
     """States after events, each with the row that it came from and its chance of doing so."""
 
-    rows: Array
-    origins: NDArray[np.intp]
-    chances: Array
+    rows: FloatArray
+    origins: IntArray
+    chances: FloatArray
 
-    def take(self, chosen: Any) -> Outcomes:
+    def take(self, chosen: BoolArray | IntArray) -> Outcomes:
         return Outcomes(self.rows[chosen], self.origins[chosen], self.chances[chosen])
 
 
 class Events:
-    def __init__(self, chain: Chain, max_states: int) -> None:
+    def __init__(self, chain: MarkovChain, max_states: int) -> None:
         self.chain, self.events, self._most = chain, chain.structure.events, max_states
         tables = chain.problem.tables
         self._places = chain.problem.event_places()
@@ -58,7 +57,7 @@ class Events:
         # For each event: how far its settings have asked counts to change, and how far they did.
         self._rounding = np.zeros((len(self.events), 2))
 
-    def arm(self, rows: Array) -> None:
+    def arm(self, rows: FloatArray) -> None:
         """Prepare the states at the start."""
         for index, event in enumerate(self.events):
             self.chain.block(rows, "armed")[:, index] = _READY if event.fire_at_start else _WAITING
@@ -67,7 +66,7 @@ class Events:
         for event, (asked, made) in zip(self.events, self._rounding.tolist(), strict=True):
             warn_of_rounding(event.name, asked, made)
 
-    def settle(self, rows: Array, epoch: float, after_jump: bool) -> Outcomes:
+    def settle(self, rows: FloatArray, epoch: float, after_jump: bool) -> Outcomes:
         """Fire all that has turned true: at `epoch`, or after a jump in the stretch from it."""
         active = Outcomes(rows, np.arange(len(rows)), np.ones(len(rows)))
         if not self.events:
@@ -95,7 +94,9 @@ class Events:
             active = now._replace(origins=active.origins[now.origins])
         raise faults.endless_events(self.chain.problem, index, epoch)
 
-    def _due(self, rows: Array, index: int, epoch: float) -> Iterator[tuple[int, Places, dict[Expr, float]]]:
+    def _due(
+        self, rows: FloatArray, index: int, epoch: float
+    ) -> Iterator[tuple[int, BoolArray, dict[Expr, float]]]:
         """Each firing: its event, where over (row, node), and the values in its row of the event's table."""
         event, armed = self.events[index], self.chain.block(rows, "armed")[:, index]
         if event.table is None:
@@ -110,7 +111,7 @@ class Events:
             columns = zip(map(parameter, event.columns.values()), table.values[row].tolist(), strict=True)
             yield index, places & (done <= row), dict(columns)
 
-    def _turned_true(self, rows: Array, index: int, epoch: float) -> Places:
+    def _turned_true(self, rows: FloatArray, index: int, epoch: float) -> BoolArray:
         event, bindings = self.events[index], self.chain.bindings(rows, epoch, epoch)
         if not event.by_node:
             counts = map(state, range(self.chain.structure.width))
@@ -118,12 +119,12 @@ class Events:
             bindings[SIZE0] = self.chain.sizes.sum()
         holds = (self._conditions[index](bindings)[0] != 0) & self._places[index]
         armed = self.chain.block(rows, "armed")[:, index]
-        due: Places = holds & (armed == _READY)
+        due: BoolArray = holds & (armed == _READY)
         armed[:] = np.where((armed == _SPENT) | (due & event.once), _SPENT, np.where(holds, _WAITING, _READY))
         return due
 
     def _fire(
-        self, before: Outcomes, index: int, where: Places, columns: dict[Expr, float], epoch: float
+        self, before: Outcomes, index: int, where: BoolArray, columns: dict[Expr, float], epoch: float
     ) -> Outcomes:
         chain, event, rows = self.chain, self.events[index], before.rows
         *found, asked, made = self._settings[index](chain.bindings(rows.copy(), epoch, epoch) | columns)
@@ -144,12 +145,11 @@ class Events:
         now = before._replace(origins=np.arange(len(rows)))
         for move, amount in zip(event.moves, amounts, strict=True):
             for node in np.flatnonzero(amount.any(axis=0)).tolist():
-                now = self._move(
-                    now, move, node, np.where(rows[:, -1] > 0, 0.0, amount[:, node])[now.origins]
-                )
+                allowed = np.where(rows[:, -1] > 0, 0.0, amount[:, node])
+                now = self._move(now, move, node, allowed[now.origins])
         return now._replace(origins=before.origins[now.origins])
 
-    def _move(self, before: Outcomes, move: Move, node: int, amount: Array) -> Outcomes:
+    def _move(self, before: Outcomes, move: Move, node: int, amount: FloatArray) -> Outcomes:
         """Every way in which a move can turn out in one node."""
         from scipy.stats import binom
 
@@ -171,7 +171,7 @@ class Events:
                 self.chain.block(after.rows, "counts")[:, end, node] += sign * moved
         return after._replace(chances=after.chances * chances).take(chances > 0)
 
-    def fault(self, row: Array, time: float) -> StochepiError:
+    def fault(self, row: FloatArray, time: float) -> StochepiError:
         """The error for a state that an event has left impossible."""
         counts = self.chain.counts(row[None])[0]
         valid = ((counts >= 0) & (counts <= limits.COUNT)).all(axis=0)

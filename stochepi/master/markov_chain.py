@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
@@ -18,7 +18,6 @@ from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, contact, leaves,
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem, faults
 
-Array = NDArray[np.float64]
 _MOST_COUNTS = 400
 
 
@@ -29,10 +28,10 @@ def too_large(cause: str) -> StochepiError:
     )
 
 
-class Chain:
+class MarkovChain:
     """A row holds blocks over (entry, node), and ends with a status.
 
-    The blocks are `counts`, `tallies` of counted transitions, some of these as at the `previous` output,
+    The blocks are `counts`, the `running` counts of transitions, some of these at the `previous` output,
     `settings` of the parameters that events set, and each event's `armed` flag or the rows of its table done.
 
     A site is a node of a metapopulation or a person on a contact network.
@@ -51,7 +50,7 @@ class Chain:
         self.width = 0
         for name, shape in {
             "counts": (len(structure.compartments), self.sites),
-            "tallies": (len(structure.counted), problem.nodes),
+            "running": (len(structure.counted), problem.nodes),
             "previous": (len(structure.marked), problem.nodes),
             "settings": (len(structure.settable), problem.nodes),
             "armed": (len(structure.events), problem.nodes),
@@ -75,15 +74,15 @@ class Chain:
         self._timing = [
             name for name in structure.settable if name in leaves(structure.switches, "parameter")
         ]
-        self._breakpoints: dict[bytes, Array] = {}
+        self._breakpoints: dict[bytes, FloatArray] = {}
         self._list_channels()
 
-    def block(self, rows: Array, name: str) -> Array:
+    def block(self, rows: FloatArray, name: str) -> FloatArray:
         """A view over (row, entry, node)."""
         columns, shape = self._blocks[name]
         return rows[:, columns].reshape(len(rows), *shape)
 
-    def counts(self, rows: Array) -> Array:
+    def counts(self, rows: FloatArray) -> FloatArray:
         """The counts that expressions see: totals, on a contact network."""
         counts = self.block(rows, "counts")
         return counts.sum(axis=2, keepdims=True) if self.people else counts
@@ -95,15 +94,15 @@ class Chain:
         for row in range(self._declared, len(structure.transitions)):
             self.channels += [(row, origin, goal) for origin, goal in zip(*self._edges, strict=True)]
         self.jumps = np.zeros((len(self.channels), self.width))
-        counts, tallies = self.block(self.jumps, "counts"), self.block(self.jumps, "tallies")
+        counts, running = self.block(self.jumps, "counts"), self.block(self.jumps, "running")
         for channel, (row, site, goal) in enumerate(self.channels):
             counts[channel, :, site] = structure.change[row]
             if goal >= 0:
                 counts[channel, :, goal] = structure.needs[row]
             elif row in structure.counted:
-                tallies[channel, structure.counted.index(row), 0 if self.people else site] = 1
+                running[channel, structure.counted.index(row), 0 if self.people else site] = 1
 
-    def starts(self, most: int) -> Array:
+    def starts(self, most: int) -> FloatArray:
         """The states at the start, which are equally likely, before any event."""
         amounts = self.problem.counts.amounts[0]
         counts = list(self._placements(amounts[0], most)) if self.people else [amounts.T]
@@ -113,7 +112,7 @@ class Chain:
             self.block(rows, "settings")[:, index] = self.problem.values[name]
         return rows
 
-    def _placements(self, amounts: Array, most: int) -> Iterator[Array]:
+    def _placements(self, amounts: FloatArray, most: int) -> Iterator[FloatArray]:
         named = np.zeros((len(amounts), self.sites))
         for index, value in enumerate(self.problem.initial.values()):
             if isinstance(value, tuple):
@@ -123,7 +122,7 @@ class Chain:
         if ways > most:
             raise too_large(f"the people can be placed at the start in more than {most:,} ways")
 
-        def place(placed: Array, waiting: list[tuple[int, int]]) -> Iterator[Array]:
+        def place(placed: FloatArray, waiting: list[tuple[int, int]]) -> Iterator[FloatArray]:
             if not waiting:
                 yield placed
                 return
@@ -134,19 +133,19 @@ class Chain:
 
         return place(named, drawn)
 
-    def bindings(self, rows: Array, epoch: float, time: float) -> dict[Expr, Any]:
+    def bindings(self, rows: FloatArray, epoch: float, time: float) -> dict[Expr, Any]:
         """Every leaf but contact(), broadcasting to (row, node)."""
         found = self.problem.parameter_bindings() | {SIZE0: self.sizes, EPOCH: epoch, TIME: time}
-        columns = [*self.counts(rows).swapaxes(0, 1), *self.block(rows, "tallies").swapaxes(0, 1)]
+        columns = [*self.counts(rows).swapaxes(0, 1), *self.block(rows, "running").swapaxes(0, 1)]
         found |= {state(index): column for index, column in enumerate(columns)}
         marks = self.block(rows, "previous").swapaxes(0, 1)
         found |= dict(zip(map(previous, self.structure.marked), marks, strict=True))
         settings = self.block(rows, "settings").swapaxes(0, 1)
         return found | dict(zip(map(parameter, self.structure.settable), settings, strict=True))
 
-    def _couple(self, rows: Array, bindings: dict[Expr, Any]) -> Any:
+    def _couple(self, rows: FloatArray, bindings: dict[Expr, Any]) -> FloatArray:
         """Add contact() to the bindings, and return the coupling's scale."""
-        scale = np.atleast_2d(self._scale(bindings)[0])[:, :1]
+        scale: FloatArray = np.atleast_2d(self._scale(bindings)[0])[:, :1]
         largest = self.places._largest_scale if self.places else np.inf
         for wrong in np.extract(~((scale >= 0) & (scale <= largest)), scale)[:1]:
             raise faults.invalid_scale(wrong, bindings[TIME])
@@ -158,19 +157,19 @@ class Chain:
             bindings[contact(term)] = self._contact(members, sizes, scale)
         return scale
 
-    def _contact(self, members: Array, sizes: Array, scale: Any) -> Any:
+    def _contact(self, members: FloatArray, sizes: FloatArray, scale: FloatArray) -> FloatArray:
         if self.people:
             mean_degree = self._links.sum() / self.sites if self.people.normalize else 1.0
-            return members @ self._links.T / (mean_degree or 1.0)
+            return np.asarray(members @ self._links.T / (mean_degree or 1.0))
         if self.places and self.places.coupling == "commuting":
             away = self.places.away * _share(self._links, self.sizes[:, None])
             visits = away - np.diag(away.sum(axis=1))
             met = _share(members + scale * (members @ visits), sizes + scale * (sizes @ visits))
-            return met + scale * (met @ visits.T)
+            return np.asarray(met + scale * (met @ visits.T))
         met = _share(members, sizes)
-        return met * self._weights.diagonal() + scale * (met @ self._links.T)
+        return np.asarray(met * self._weights.diagonal() + scale * (met @ self._links.T))
 
-    def rates(self, rows: Array, epoch: float, time: float, ceiling: bool = False) -> Array:
+    def rates(self, rows: FloatArray, epoch: float, time: float, ceiling: bool = False) -> FloatArray:
         """Over (row, channel). With `ceiling`, about the highest that each reaches from `epoch` to `time`."""
         bindings = self.bindings(rows, epoch, time)
         scale = self._couple(rows, bindings)
@@ -186,7 +185,7 @@ class Chain:
             columns.append(scale * counts[:, index, self._edges[0]] * self._links[self._edges])
         return np.where(rows[:, -1:] == 0, np.concatenate(columns, axis=1), 0.0)
 
-    def possible(self, rows: Array) -> NDArray[np.bool_]:
+    def possible(self, rows: FloatArray) -> BoolArray:
         """Over (row, channel): whether the people whom it moves are there."""
         transitions, sites, _ = np.transpose(self.channels)
         found = np.repeat(rows[:, -1:] == 0, len(self.channels), axis=1)
@@ -194,18 +193,18 @@ class Chain:
             found &= self.block(rows, "counts")[:, index, sites] >= needs
         return found
 
-    def observe(self, rows: Array, epoch: float, time: float) -> list[Array]:
+    def observe(self, rows: FloatArray, epoch: float, time: float) -> list[FloatArray]:
         """Each recorded name over (row, node)."""
         bindings = self.bindings(rows, epoch, time)
         self._couple(rows, bindings)
         return [np.broadcast_to(value, (len(rows), self.problem.nodes)) for value in self._observed(bindings)]
 
-    def mark(self, rows: Array) -> None:
+    def mark(self, rows: FloatArray) -> None:
         """Note the counts from which the next incidence() runs."""
         marked = np.array(self.structure.marked) - len(self.structure.compartments)
-        self.block(rows, "previous")[:] = self.block(rows, "tallies")[:, marked]
+        self.block(rows, "previous")[:] = self.block(rows, "running")[:, marked]
 
-    def next_breakpoint(self, rows: Array, after: float) -> float:
+    def next_breakpoint(self, rows: FloatArray, after: float) -> float:
         """The first time at which anything switches for any of the rows, whose settings may differ."""
         problem, settable = self.problem, self.structure.settable
         timing = self.block(rows, "settings")[:, [settable.index(name) for name in self._timing]]
@@ -221,6 +220,6 @@ class Chain:
         return float(first)
 
 
-def _share(part: Any, whole: Any) -> Array:
+def _share(part: FloatArray, whole: FloatArray) -> FloatArray:
     with np.errstate(all="ignore"):
         return np.where(whole > 0, part / whole, 0.0)

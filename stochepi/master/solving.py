@@ -1,18 +1,19 @@
 """The exact distribution of a small model, by solving its forward equation on the states that matter."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 
+from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.errors import StochepiError
 from stochepi.master.distributions import Distributions, Marginal
 from stochepi.master.events import Events
-from stochepi.master.markov_chain import Array, Chain, too_large
-from stochepi.master.state_space import Flow, Space
+from stochepi.master.markov_chain import MarkovChain, too_large
+from stochepi.master.state_space import ForwardEquation, StateSpace
 from stochepi.model import Model
 from stochepi.model.fields import number
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 
 # The jumps of the fastest state in one stride, after which the border is checked.
 _STRIDE = 200
@@ -23,28 +24,46 @@ _WORK_A_STATE = 200_000
 def master_equation(
     model: Model,
     *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    until: Any = None,
-    start: Any = 0,
-    every: Any = 1,
-    times: Any = None,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: Mapping[str, object] | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
+    every: float = 1,
+    times: Moments | None = None,
     record: Sequence[str] | None = None,
     tolerance: float = 1e-10,
     max_states: int = 250_000,
 ) -> Distributions:
-    """The distribution of every recorded name over time. The shared keywords are those of `simulate`.
+    """Compute the exact distribution of a small model over time, with no random runs.
 
-    States are added until at most `tolerance` of the probability leaves them. A model that needs more than
-    `max_states` is refused.
+    Parameters:
+        model, population, parameters, initial, until, start, every, times, record: As in `simulate`.
+        tolerance: States are added until at most this much of the probability leaves them.
+        max_states: A model that needs more states than this is refused.
+
+    Returns:
+        `Distributions` of every recorded name.
+
+    Examples:
+        >>> se.master_equation(se.load("sir"), population=20, until=2).mean("I").shape
+        (3,)
     """
     if not 1e-14 <= number(tolerance, "tolerance") < 1:
         raise StochepiError(f"tolerance is a probability, from 1e-14 to below 1, not {tolerance:g}.")
     if number(max_states, "max_states") < 1:
         raise StochepiError(f"max_states must be at least 1, not {max_states:g}.")
-    inputs = {"population": population, "parameters": parameters, "initial": initial, "record": record}
-    problem = make_problem(model, until=until, start=start, every=every, times=times, **inputs)
+    problem = make_problem(
+        model,
+        population=population,
+        parameters=parameters,
+        initial=initial,
+        until=until,
+        start=start,
+        every=every,
+        times=times,
+        record=record,
+    )
     problem.warn_of_slips()
     solver = _Solver(problem, tolerance, int(max_states))
     marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}
@@ -67,10 +86,13 @@ def master_equation(
 
 
 class _Solver:
-    """Finite state projection: take a stride, and if too much reaches the border, widen it and go again."""
+    """Finite state projection (Munsky and Khammash, 2006).
+
+    Take a stride, and if too much reaches the border, widen it and go again.
+    """
 
     def __init__(self, problem: Problem, tolerance: float, max_states: int) -> None:
-        self.chain = Chain(problem)
+        self.chain = MarkovChain(problem)
         self.events = Events(self.chain, max_states)
         self.tolerance, self.max_states = tolerance, max_states
         self.time, self.horizon = problem.start, problem.times[-1]
@@ -81,59 +103,59 @@ class _Solver:
         self.events.arm(rows)
         self.begin_stretch(rows, np.full(len(rows), 1 / len(rows)))
 
-    def support(self) -> tuple[Array, Array]:
+    def support(self) -> tuple[FloatArray, FloatArray]:
         """The states that have any probability, and their probabilities."""
         return self.space.rows[self.mass > 0], self.mass[self.mass > 0]
 
     def advance(self, until: float) -> None:
         while self.time < until:
-            self._stride(min(until, self.flow.end))
+            self._stride(min(until, self.forward.end))
             # Beyond the end only if a setting met just now has its breakpoint earlier in the stretch.
-            if self.time >= self.flow.end:
+            if self.time >= self.forward.end:
                 self.begin_stretch(*self.support())
 
-    def begin_stretch(self, rows: Array, mass: Array) -> None:
+    def begin_stretch(self, rows: FloatArray, mass: FloatArray) -> None:
         rows, origins, chances = self.events.settle(rows, self.time, after_jump=False)
         mass = mass[origins] * chances
-        self.space = Space(self.chain, self.events, self.time, self.max_states)
+        self.space = StateSpace(self.chain, self.events, self.time, self.max_states)
         self.mass = np.bincount(self.space.add(rows), mass).astype(float)
         self._grow(np.arange(len(self.space)), 0)
-        self._discard(self.flow.faulty(self.mass, self.time))
+        self._discard(self.forward.faulty(self.mass, self.time))
 
-    def _grow(self, states: Any, wanted: int) -> None:
+    def _grow(self, states: IntArray, wanted: int) -> None:
         self.space.grow(states, wanted)
-        self.flow = Flow(self.space, self.tolerance / 2)
+        self.forward = ForwardEquation(self.space, self.tolerance / 2)
         self.mass = np.pad(self.mass, (0, len(self.space) - len(self.mass)))
         self.states = max(self.states, len(self.space))
 
-    def _discard(self, states: Any) -> None:
+    def _discard(self, states: BoolArray) -> None:
         self.lost += self.mass[states].sum()
         self.mass[states] = 0
 
     def _stride(self, until: float) -> None:
-        drift = self.flow.drift(self.mass)
+        drift = self.forward.drift(self.mass)
         if drift <= self.leak_rate * 1e-2:
             self.lost += drift * (until - self.time)
             self.time = until
             return
-        speed = self.flow.speed(self.time)
+        speed = self.forward.speed(self.time)
         end = min(until, self.time + _STRIDE / speed) if speed else until
         self._check_work(speed, end)
-        mass = self.flow.carry(self.mass, self.time, end)
+        mass = self.forward.carry(self.mass, self.time, end)
         border, allowed = self.space.border, self.leak_rate * (end - self.time)
         if mass[border].sum() > allowed:
             leaking = border & (mass > allowed / border.sum())
             self._grow(np.flatnonzero(leaking), max(len(self.space) // 2, 100))
         else:
             self.mass, self.time = mass, end
-            self._discard(border | self.flow.faulty(mass, end))
+            self._discard(border | self.forward.faulty(mass, end))
 
     def _check_work(self, speed: float, end: float) -> None:
         """Refuse as soon as the work ahead is clearly too much. A quick settling down is given its chance."""
         most = self.max_states * _WORK_A_STATE
         # A step costs a fixed amount as well, and far more when the rates must be evaluated for it.
-        step = (self.flow.size + 5_000) * (30 if self.chain.continuous else 1)
+        step = (self.forward.size + 5_000) * (30 if self.chain.continuous else 1)
         self.work += step * speed * (end - self.time)
-        ahead = speed * (min(self.horizon, self.flow.end) - self.time)
+        ahead = speed * (min(self.horizon, self.forward.end) - self.time)
         if end == self.time or (self.work > most / 100 and step * ahead > most):
             raise too_large(f"it needs {ahead:.2g} more steps over {len(self.space):,} states or more")

@@ -2,51 +2,77 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from stochepi.comparison.verdict import percent
+from stochepi.arrays import FloatArray
 from stochepi.plotting.drawing import COLOURS, INK, literal, new_figure, plain_axes
 
 if TYPE_CHECKING:
-    from stochepi.comparison.comparison import Comparison
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
 
 BLUE, AMBER, RED, GREEN = COLOURS[:4]
 # Standard errors that chance alone can reach, for a gap that is the largest of many.
 _NOISE = 4
-_THEORY = {"color": INK, "linewidth": 1, "linestyle": (0, (4, 2.5))}
+_THEORY: dict[str, Any] = {"color": INK, "linewidth": 1, "linestyle": (0, (4, 2.5))}
 
 
-def draw(found: Comparison, on_screen: bool) -> Any:
-    panels = [_runs, _distance, _milestones, _spread]
+class Band(NamedTuple):
+    """At one size, over time: the ODE, and the range that holds 95% of the runs."""
+
+    ode: FloatArray
+    low: FloatArray
+    high: FloatArray
+
+
+class FigureData(NamedTuple):
+    """The first four are as in a `Comparison`."""
+
+    table: pd.DataFrame
+    slope: float | None
+    within: float
+    aligned: bool
+    quantity: str  # what the bands measure
+    times: FloatArray
+    bands: list[Band]
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:.3g}%" if share < 9 else f"{share:,.0%}"
+
+
+def draw(found: FigureData, on_screen: bool) -> Figure:
+    panels = [_runs, _distance, _peak_and_final_size, _sd]
     panels += [_minor] * ("minor" in found.table) + [_leaping] * ("leap_gap" in found.table)
     columns = 2 if len(panels) == 4 else 3
-    figure = new_figure((3.7 * columns, 7.4), on_screen)
-    figure.get_layout_engine().set(hspace=0.05, wspace=0.04)
+    figure: Figure = new_figure((3.7 * columns, 7.4), on_screen)
+    figure.set_layout_engine("constrained", hspace=0.05, wspace=0.04)
     for place, panel in enumerate(panels, 1):
         ax = plain_axes(figure.add_subplot(2, columns, place))
         if panel is not _runs:
             sizes = found.table["size"]
             ax.set(xscale="log", xlabel="population N", xlim=(sizes.min() / 2, sizes.max() * 2))
         ax.set_title(panel(ax, found), loc="left", fontsize="medium", fontweight="bold")
-        below = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "borderaxespad": 0}
+        below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "borderaxespad": 0}
         ax.legend(frameon=False, fontsize=8, ncols=2, columnspacing=1, **below)
     return figure
 
 
-def _points(ax: Any, table: Any, column: str, shade: str, label: str, marker: str = "o") -> None:
+def _points(ax: Axes, table: pd.DataFrame, column: str, shade: str, label: str, marker: str = "o") -> None:
     """Estimates with their 95% intervals."""
     bars = 1.96 * table[f"{column}_error"]
     ax.errorbar(table["size"], table[column], bars, fmt=marker, color=shade, markersize=4.5, label=label)
 
 
-def _prediction(ax: Any, table: Any, column: str, label: str) -> None:
+def _prediction(ax: Axes, table: pd.DataFrame, column: str, label: str) -> None:
     if column in table:
         ax.plot(table["size"], table[column], marker="_", markersize=12, label=label, **_THEORY)
 
 
-def _in_percent(ax: Any, title: str, log: bool = False) -> None:
+def _in_percent(ax: Axes, title: str, log: bool = False) -> None:
     from matplotlib import ticker
 
     if log and ax.dataLim.y1 > 0:
@@ -58,26 +84,25 @@ def _in_percent(ax: Any, title: str, log: bool = False) -> None:
     ax.set_ylabel(title)
 
 
-def _runs(ax: Any, found: Comparison) -> str:
+def _runs(ax: Axes, found: FigureData) -> str:
     from matplotlib import colormaps
 
-    shades = colormaps["Blues"](np.linspace(0.25, 0.85, len(found._bands) + 1)[-len(found._bands) :])
-    for size, band, shade in zip(found.table["size"], found._bands, shades, strict=True):
+    shades = colormaps["Blues"](np.linspace(0.25, 0.85, len(found.bands) + 1)[-len(found.bands) :])
+    for size, band, shade in zip(found.table["size"], found.bands, shades, strict=True):
         ax.fill_between(
-            found._times, band.low, band.high, color=shade, alpha=0.75, lw=0, label=f"N = {size:,}"
+            found.times, band.low, band.high, color=shade, alpha=0.75, lw=0, label=f"N = {size:,}"
         )
-    for band in found._bands if found.aligned else found._bands[-1:]:
-        ax.plot(found._times, band.ode, label="ODE" if band is found._bands[-1] else None, **_THEORY)
-    ax.set(xlabel="time", ylabel=literal(found._quantity))
+    for band in found.bands if found.aligned else found.bands[-1:]:
+        ax.plot(found.times, band.ode, label="ODE" if band is found.bands[-1] else None, **_THEORY)
+    ax.set(xlabel="time", ylabel=literal(found.quantity))
     ax.margins(x=0)
     return "95% of major outbreaks, aligned" if found.aligned else "95% of runs"
 
 
-def _distance(ax: Any, found: Comparison) -> str:
+def _distance(ax: Axes, found: FigureData) -> str:
     table, slope = found.table, found.slope
-    _points(
-        ax, table, "distance", BLUE, "distance of a run" if slope is None else f"distance, slope {slope:.2f}"
-    )
+    label = "distance of a run" if slope is None else f"distance, slope {slope:.2f}"
+    _points(ax, table, "distance", BLUE, label)
     resolved = table["bias"] > _NOISE * table["bias_error"]
     if resolved.any():
         _points(ax, table[resolved], "bias", AMBER, "bias of the mean", "s")
@@ -90,43 +115,38 @@ def _distance(ax: Any, found: Comparison) -> str:
         _points(ax, table, "unaligned_distance", RED, "distance, not aligned", "^")
     if slope is not None:
         last = table.dropna(subset="distance").iloc[-1]
-        ax.plot(
-            table["size"],
-            last["distance"] * (table["size"] / last["size"]) ** -0.5,
-            label="slope −1/2",
-            **_THEORY,
-        )
+        expected = last["distance"] * (table["size"] / last["size"]) ** -0.5
+        ax.plot(table["size"], expected, label="slope −1/2", **_THEORY)
     ax.axhline(found.within, color=GREEN, linewidth=1, label=f"accepted, {percent(found.within)}")
     _in_percent(ax, "share of the ODE's peak", log=True)
     return "Distance from the ODE"
 
 
-def _milestones(ax: Any, found: Comparison) -> str:
+def _peak_and_final_size(ax: Axes, found: FigureData) -> str:
     table = found.table
     kinds = (("peak", BLUE, "o", 0.9), ("peak_time", AMBER, "s", 1), ("final_size", GREEN, "^", 1.1))
     for column, shade, marker, nudge in kinds:
         if column in table and table[f"{column}_ode"].all():
             ode = table[f"{column}_ode"]
-            relative = {"size": table["size"] * nudge, "gap": table[column] / ode - 1}
-            relative["gap_error"] = table[f"{column}_error"] / ode.abs()
+            gap, error = table[column] / ode - 1, table[f"{column}_error"] / ode.abs()
+            relative = table.assign(size=table["size"] * nudge, gap=gap, gap_error=error)
             _points(ax, relative, "gap", shade, column.replace("_", " "), marker)
     ax.axhline(0, label="ODE", **_THEORY)
     _in_percent(ax, "difference from the ODE")
     return "Peak and final size"
 
 
-def _spread(ax: Any, found: Comparison) -> str:
+def _sd(ax: Axes, found: FigureData) -> str:
     _points(ax, found.table, "spread", BLUE, "runs")
     _prediction(ax, found.table, "spread_predicted", "linear noise")
     if "leap_spread" in found.table:
-        _points(
-            ax, found.table.assign(size=found.table["size"] * 1.12), "leap_spread", AMBER, "tau-leaping", "s"
-        )
+        nudged = found.table.assign(size=found.table["size"] * 1.12)
+        _points(ax, nudged, "leap_spread", AMBER, "tau-leaping", "s")
     _in_percent(ax, "sd, as a share of the peak", log=True)
     return "Spread"
 
 
-def _minor(ax: Any, found: Comparison) -> str:
+def _minor(ax: Axes, found: FigureData) -> str:
     _points(ax, found.table, "minor", BLUE, "runs")
     _prediction(ax, found.table, "minor_predicted", "branching process")
     top = max(ax.get_ylim()[1] * 1.3, 0.02) if found.table["minor"].any() else 0.02
@@ -135,7 +155,7 @@ def _minor(ax: Any, found: Comparison) -> str:
     return "Minor outbreaks"
 
 
-def _leaping(ax: Any, found: Comparison) -> str:
+def _leaping(ax: Axes, found: FigureData) -> str:
     table = found.table
     ax.plot(
         table["size"], table["leap_gap"], "o", color=AMBER, markersize=4.5, label="largest gap in the mean"

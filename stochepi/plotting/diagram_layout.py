@@ -55,12 +55,10 @@ def _within(points: Points, centre: complex, size: complex) -> NDArray[np.bool_]
 def _rounded(corners: Points) -> Points:
     lengths = np.concatenate([[0], np.cumsum(np.abs(np.diff(corners)))])
     along = np.arange(0, lengths[-1], 0.025)
-    path = np.interp(along, lengths, corners.real) + 1j * np.interp(along, lengths, corners.imag)
-    smoothed: Points = np.convolve(path, np.full(11, 1 / 11), "valid")
-    return smoothed
+    return np.convolve(np.interp(along, lengths, corners), np.full(11, 1 / 11), "valid")
 
 
-class Sheet:
+class Placement:
     """Each arrow and label takes, of several candidates, the place where it is least in the way."""
 
     def __init__(self, centres: Sequence[complex], box: complex) -> None:

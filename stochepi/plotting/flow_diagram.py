@@ -1,34 +1,36 @@
-"""The flow diagram of a model."""
+"""Drawing a flow diagram: boxes, arrows, and labels set as mathematics."""
 
 from __future__ import annotations
 
-from itertools import product
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Collection, Mapping
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stochepi.analysis.notation import check_model, latex_name, well_mixed, written
 from stochepi.errors import StochepiError
-from stochepi.expressions.tree import Expr
-from stochepi.model import Model
 from stochepi.plotting.drawing import INK, Destination, drawing, literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.path import Path
+
+    from stochepi.plotting.diagram_layout import Points
 
 _MOST_BOXES, _MOST_ARROWS = 60, 200
 # Lengths are in inches. A rate wider than _WIDEST is written under the diagram, and its arrow bears its name.
 _WIDEST, _WIDEST_NOTE, _LONGEST_RATE = 1.25, 7.0, 600
 _INFECTED, _OTHER = ("#fbe3d5", "#D55E00"), ("#dcecf6", "#0072B2")
 _ARROW = "#555555"
-_OUTSIDE: Any = [None]
+# The boxes at the two ends of an arrow. None is the outside.
 Link = tuple[int | None, int | None]
+# The rates along each arrow, in LaTeX, by transition.
+Links = Mapping[Link, Mapping[str, str]]
 
 
 class _Text(NamedTuple):
     """Text as an outline about its centre, so that it scales with the diagram."""
 
-    outline: Any
+    outline: Path
     size: complex
 
 
@@ -53,23 +55,10 @@ def _mathematics(latex: str, points: float) -> _Text | None:
         return None
 
 
-def _links(model: Model) -> dict[Link, dict[str, Expr]]:
-    """The rates along each arrow, by transition. None is the outside."""
-    links: dict[Link, dict[str, Expr]] = {}
-    index = model._resolution.index
-    for name, transition in model._resolution.transitions.items():
-        gains = {c: transition.targets.get(c, 0) - transition.sources.get(c, 0) for c in model.compartments}
-        sources, targets = ([index[c] for c, gain in gains.items() if gain * sign > 0] for sign in (-1, 1))
-        for link in product(sources or _OUTSIDE, targets or _OUTSIDE) if sources or targets else ():
-            links.setdefault(link, {})[name] = well_mixed(model, transition.rate)
-    return links
-
-
-def _labels(links: dict[Link, dict[str, Expr]]) -> tuple[dict[Link, _Text], list[tuple[_Text, _Text]]]:
+def _labels(links: Links) -> tuple[dict[Link, _Text], list[tuple[_Text, _Text]]]:
     labels, notes = {}, {}
     for link, rates in links.items():
-        latex = " + ".join(written(rate, latex=True).text for rate in rates.values())
-        rate = _mathematics(latex, 12)
+        rate = _mathematics(" + ".join(rates.values()), 12)
         if rate is not None and rate.size.real <= _WIDEST:
             labels[link] = rate
             continue
@@ -80,22 +69,22 @@ def _labels(links: dict[Link, dict[str, Expr]]) -> tuple[dict[Link, _Text], list
     return labels, list(notes.values())
 
 
-def flow_diagram(model: Model, *, path: Destination = None, ax: Axes | None = None) -> Axes:
-    """Draw a box for each compartment, the infected in orange, and an arrow with its rate for each flow."""
+def draw_diagram(
+    boxes: Mapping[str, str], infected: Collection[int], links: Links, path: Destination, ax: Axes | None
+) -> Axes:
+    """`boxes` has each compartment's name, and the same in LaTeX."""
     from stochepi.plotting import diagram_layout as layout
 
-    check_model(model)
-    links = _links(model)
-    if len(model.compartments) > _MOST_BOXES or len(links) > _MOST_ARROWS:
+    if len(boxes) > _MOST_BOXES or len(links) > _MOST_ARROWS:
         raise StochepiError(
-            f"{len(model.compartments):,} compartments and {len(links):,} arrows are too many for a legible "
+            f"{len(boxes):,} compartments and {len(links):,} arrows are too many for a legible "
             f"diagram; the limits are {_MOST_BOXES} and {_MOST_ARROWS}. Print the equations instead."
         )
-    names = [_mathematics(latex_name(name), 17) or _text(literal(name), 17) for name in model.compartments]
+    names = [_mathematics(latex, 17) or _text(literal(name), 17) for name, latex in boxes.items()]
     labels, notes = _labels(links)
     inner = [(a, b) for a, b in links if a is not None and b is not None]
     box = complex(max(0.62, *(name.size.real + 0.26 for name in names)), 0.52)
-    columns = layout.columns(len(names), inner, map(model.compartments.index, model.infected))
+    columns = layout.columns(len(names), inner, infected)
     centres, across = [0j] * len(names), 0.0
     for column in columns:
         for row, index in enumerate(column):
@@ -103,20 +92,20 @@ def flow_diagram(model: Model, *, path: Destination = None, ax: Axes | None = No
         widths = [labels[a, b].size.real for a, b in inner if a in column and b not in column]
         across += box.real + max(0.9, 0.45 + max(widths, default=0))
 
-    sheet = layout.Sheet(centres, box)
+    placement = layout.Placement(centres, box)
     inner.sort(key=lambda link: abs(centres[link[0]] - centres[link[1]]))
-    direct = {(a, b): sheet.straight(a, b, (b, a) in links) for a, b in inner}
-    arrows: dict[Link, Any] = {link: arrow for link, arrow in direct.items() if arrow is not None}
+    direct = {(a, b): placement.straight(a, b, (b, a) in links) for a, b in inner}
+    arrows: dict[Link, Points] = {link: arrow for link, arrow in direct.items() if arrow is not None}
     for a, b in [link for link in links if None in link]:
-        arrows[a, b] = sheet.stub(a or b or 0, is_inward=a is None)
+        arrows[a, b] = placement.stub(a or b or 0, is_inward=a is None)
     texts = list(zip(centres, names, strict=True))
     for (a, b), arrow in arrows.items():
         free_end = 0 if a is None else -1 if b is None else None
-        texts.append((sheet.label(arrow, labels[a, b].size, free_end), labels[a, b]))
+        texts.append((placement.label(arrow, labels[a, b].size, free_end), labels[a, b]))
     # Detours come last, to pass round all the rest.
     for link in [link for link in inner if link not in arrows]:
-        arrows[link] = sheet.detour(*link)
-        texts.append((sheet.label(arrows[link], labels[link].size, None), labels[link]))
+        arrows[link] = placement.detour(*link)
+        texts.append((placement.label(arrows[link], labels[link].size, None), labels[link]))
 
     def corners() -> tuple[complex, complex]:
         extents = [centre + side * box / 2 for centre in centres for side in (-1, 1)]
@@ -134,7 +123,7 @@ def flow_diagram(model: Model, *, path: Destination = None, ax: Axes | None = No
     low, high = low - 0.15 - 0.15j, high + 0.15 + 0.15j
     shrink = min(1.0, 30 / max((high - low).real, (high - low).imag))
     with drawing(ax, path, (shrink * (high - low).real, shrink * (high - low).imag)) as axes:
-        _draw(axes, [name in model.infected for name in model.compartments], centres, box, arrows, texts)
+        _draw(axes, infected, centres, box, arrows, texts)
         axes.set(xlim=(low.real, high.real), ylim=(low.imag, high.imag), aspect="equal")
         axes.set_axis_off()
     return axes
@@ -142,24 +131,21 @@ def flow_diagram(model: Model, *, path: Destination = None, ax: Axes | None = No
 
 def _draw(
     ax: Axes,
-    is_infected: list[bool],
+    infected: Collection[int],
     centres: list[complex],
     box: complex,
-    arrows: dict[Link, Any],
+    arrows: dict[Link, Points],
     texts: list[tuple[complex, _Text]],
 ) -> None:
     from matplotlib.patches import FancyBboxPatch, PathPatch, Polygon
     from matplotlib.transforms import Affine2D
 
-    for centre, infected in zip(centres, is_infected, strict=True):
-        (face, edge), corner = _INFECTED if infected else _OTHER, centre - box / 2
-        shape: dict[str, Any] = {
-            "boxstyle": "round,pad=0,rounding_size=0.09",
-            "fc": face,
-            "ec": edge,
-            "lw": 1.3,
-        }
-        ax.add_patch(FancyBboxPatch((corner.real, corner.imag), box.real, box.imag, **shape))
+    style = "round,pad=0,rounding_size=0.09"
+    for index, centre in enumerate(centres):
+        (face, edge), low = _INFECTED if index in infected else _OTHER, centre - box / 2
+        ax.add_patch(
+            FancyBboxPatch((low.real, low.imag), box.real, box.imag, style, fc=face, ec=edge, lw=1.3)
+        )
     for path in arrows.values():
         shaft = path[np.abs(path - path[-1]) > 0.09]
         way = (path[-1] - shaft[-1]) / abs(path[-1] - shaft[-1])

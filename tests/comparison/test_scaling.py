@@ -3,13 +3,13 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.comparison.scaling import make_ladder
+from stochepi.comparison.scaling import Inputs, scale_to_sizes
 
 SEIR = se.load("seir")
 
 
-def ladder(model=SEIR, sizes=(1e3, 1e4, 1e5), seeding="auto", **request):
-    return make_ladder(model, sizes, seeding, request)
+def scaling(model=SEIR, sizes=(1e3, 1e4, 1e5), seeding="auto", **inputs):
+    return scale_to_sizes(Inputs(model, **inputs), sizes, seeding)
 
 
 @pytest.mark.parametrize(
@@ -29,41 +29,45 @@ def ladder(model=SEIR, sizes=(1e3, 1e4, 1e5), seeding="auto", **request):
     ],
 )
 def test_how_the_seeding_is_read(keywords, seeded, fixed):
-    found = ladder(**keywords)
-    assert ([rung.seeded for rung in found.rungs], found.fixed_seeding) == (seeded, fixed)
+    found = scaling(**keywords)
+    assert ([scaled.seeded for scaled in found.sizes], found.fixed_seeding) == (seeded, fixed)
 
 
 def test_the_reading_is_stated():
-    assert "first cases is held at 10" in ladder().notes[0]
-    assert "held as a share" in ladder(population=1000).notes[0]
-    assert "held as a share" in ladder(sizes=[1e4]).notes[0]
-    assert "At N = 1,000 the seeded share rounds to nobody" in ladder(seeding="share").notes[0]
+    assert "first cases is held at 10" in scaling().notes[0]
+    assert "held as a share" in scaling(population=1000).notes[0]
+    assert "held as a share" in scaling(sizes=[1e4]).notes[0]
+    assert "At N = 1,000 the seeded share rounds to nobody" in scaling(seeding="share").notes[0]
 
 
 def test_the_immune_stay_a_share_when_the_cases_are_a_count():
-    rungs = ladder(initial={"R": 20_000}).rungs
-    assert [(rung.initial["I"], rung.initial["R"]) for rung in rungs] == [(10, 200), (10, 2000), (10, 20_000)]
+    sizes = scaling(initial={"R": 20_000}).sizes
+    assert [(scaled.initial["I"], scaled.initial["R"]) for scaled in sizes] == [
+        (10, 200),
+        (10, 2000),
+        (10, 20_000),
+    ]
 
 
 def test_default_sizes_are_large_enough_to_hold_a_share():
-    assert [rung.size for rung in ladder(sizes=None).rungs] == [1e3, 1e4, 1e5, 1e6]
-    assert [rung.seeded for rung in ladder(se.load("distancing-6"), None).rungs] == [1, 10, 100]
+    assert [scaled.size for scaled in scaling(sizes=None).sizes] == [1e3, 1e4, 1e5, 1e6]
+    assert [scaled.seeded for scaled in scaling(se.load("distancing-6"), None).sizes] == [1, 10, 100]
 
 
 @pytest.mark.parametrize(("coupling", "weight"), [("contact", 50), ("migration", 50), ("commuting", 5)])
 def test_commuters_shrink_with_their_towns_and_rates_do_not(coupling, weight):
     towns = se.Metapopulation.from_matrix([[0, 50], [0, 0]], [7000, 3000], "ab", coupling)
-    (rung,) = ladder(sizes=[1000], population=towns, initial={"I": {"b": 100}}).rungs
-    assert rung.population.sizes.tolist() == [700, 300]
-    assert rung.population.weights[0, 1] == pytest.approx(weight)
-    assert rung.initial["I"] == {"b": 10}
+    (scaled,) = scaling(sizes=[1000], population=towns, initial={"I": {"b": 100}}).sizes
+    assert scaled.population.sizes.tolist() == [700, 300]
+    assert scaled.population.weights[0, 1] == pytest.approx(weight)
+    assert scaled.initial["I"] == {"b": 10}
 
 
 def test_a_share_spread_thinly_over_nodes_is_not_rounded_away():
     ring = se.Metapopulation(nx.cycle_graph(30), size=1000)
-    (rung,) = ladder(sizes=[1000], population=ring, initial={"I": "0.01 * N0"}).rungs
-    assert (rung.seeded, rung.size) == (10, 1000)
-    assert np.ptp(rung.population.sizes) == 1
+    (scaled,) = scaling(sizes=[1000], population=ring, initial={"I": "0.01 * N0"}).sizes
+    assert (scaled.seeded, scaled.size) == (10, 1000)
+    assert np.ptp(scaled.population.sizes) == 1
 
 
 @pytest.mark.parametrize(
@@ -77,6 +81,6 @@ def test_a_share_spread_thinly_over_nodes_is_not_rounded_away():
         ({"population": se.ContactNetwork(nx.path_graph(20))}, "list of networks"),
     ],
 )
-def test_bad_ladders_are_refused(keywords, message):
+def test_bad_sizes_are_refused(keywords, message):
     with pytest.raises(se.StochepiError, match=message):
-        ladder(**keywords)
+        scaling(**keywords)

@@ -6,6 +6,7 @@ from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from deterministic.curves import first_negative
 from deterministic.integration import Step
@@ -28,6 +29,7 @@ from stochepi.meanfield.event_effects import apply_event
 from stochepi.meanfield.field import MeanField
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE
+from stochepi.problem.state import EventFlag, State
 
 _BURST = 100
 
@@ -66,6 +68,28 @@ class Events:
         self._signs = np.zeros((len(self._margins), problem.nodes))
         self._burst = [-np.inf]
         self._rows_done = {index: 0 for index, event in enumerate(events) if event.table is not None}
+        if problem.carried is not None:
+            self._resume(problem.carried)
+
+    def _resume(self, carried: State) -> None:
+        for index, event in enumerate(self.events):
+            flags = (
+                carried.events[0, : self.problem.nodes, index]
+                if event.by_node
+                else carried.events[0, -1:, index]
+            )
+            is_new = flags & EventFlag.NEW > 0
+            self._armed[index] = np.where(is_new, event.fire_at_start, flags & EventFlag.HOLDS == 0)
+            self._spent[index] = flags & EventFlag.SPENT > 0
+            if index in self._rows_done and not is_new.all():
+                self._rows_done[index] = self._rows_due(index, carried.time).stop
+
+    def flags(self) -> NDArray[np.int8]:
+        """Where each event stands, over (place, event), as `State` holds it."""
+        by_node = ~self._armed * EventFlag.HOLDS + self._spent * EventFlag.SPENT
+        # An event on the totals has its condition in every node, but is spent only where it acts.
+        flags = np.vstack([by_node.T, by_node.max(axis=1)])[: self.problem.places]
+        return np.asarray(flags * self.problem.events_tested(), np.int8)
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:
         literal: dict[Expr, Expr] = {}

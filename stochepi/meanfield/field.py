@@ -16,6 +16,7 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, leaves, parameter, state
 from stochepi.meanfield.equations import Equations, Form, held
+from stochepi.meanfield.states import carried_parameters, check_carried, first_counts
 from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.problem import Problem
 
@@ -30,9 +31,12 @@ class MeanField(System):
     places = 1
 
     def __init__(self, problem: Problem, form: Form) -> None:
+        check_carried(problem)
         self.problem = problem
         self.equations = Equations.of(problem.structure, form)
-        self.values: dict[Expr, Any] = problem.bindings() | {EPOCH: problem.start}
+        self.values: dict[Expr, Any] = (
+            problem.bindings() | carried_parameters(problem) | {EPOCH: problem.start}
+        )
         if problem.labels is None:
             self.values[SIZE0] = float(self.values[SIZE0][0])
         # Over (mode, node), or a function of (time, state) that gives them while some slide.
@@ -47,9 +51,7 @@ class MeanField(System):
         """The derivative under given modes."""
 
     def first_state(self) -> Array:
-        amounts = np.zeros((self.equations.width, self.places))
-        amounts[: self.equations.compartments] = self.problem.amounts.amounts[0].T
-        return amounts.ravel()
+        return first_counts(self.problem).ravel()
 
     def seen(self, states: Array) -> Array:
         """States over (variable, time) as expressions see them: over (compartment, time, node)."""

@@ -9,6 +9,7 @@ from typing import Any, cast
 import numpy as np
 
 from deterministic.integration import IntegrationError, Step, integrate
+from deterministic.stepper import held_step
 from deterministic.system import Array, System
 from deterministic.trajectory import Trajectory, reduced
 from stochepi.errors import StochepiError
@@ -22,9 +23,11 @@ from stochepi.meanfield.events import Events, Outcome
 from stochepi.meanfield.field import MeanField, WellMixedField
 from stochepi.meanfield.inspection import Inspector
 from stochepi.meanfield.metapopulation_field import MetapopulationField
+from stochepi.meanfield.states import last_state
 from stochepi.meanfield.switching import Switches
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
+from stochepi.problem.state import State
 
 _BATCH_VALUES = 500_000
 _BATCH_STEPS = 1_000
@@ -56,7 +59,7 @@ class Integrator:
         self._conservation = ConservationCheck(self.field, rtol)
         self._outcome: Outcome | None = None
         self._previous = self.field
-        self.stopped_at: float | None = None
+        self.stopped_at = problem.start if problem.carried and problem.carried.stopped[0] else None
 
     def settle(self, time: float, system: MeanField, state: Array) -> tuple[System, Array, bool]:
         outcome, self._outcome = self._outcome, None
@@ -92,6 +95,9 @@ class Integrator:
         )
 
     def _steps(self) -> Iterator[Step]:
+        if self.problem.carried and self.problem.carried.stopped[0]:
+            yield held_step(self.problem.start, self.problem.times[-1], self.field, self.state)
+            return
         try:
             yield from self._integrate(self.field, self.state, self.problem.start)
         except IntegrationError as error:
@@ -115,11 +121,21 @@ class Integrator:
                             break
                 if not batch:
                     return
+                self._last_step = batch[-1]
                 yield self._checked(batch)
                 batch = []
         except IntegrationError as error:
             self._checked(batch)
             raise diagnosis(error) from None
+
+    def final_state(self) -> State | None:
+        """After the last batch. A `State` cannot hold the chances of the people on a contact network."""
+        problem, field = self.problem, field_of(self._last_step)
+        if isinstance(field, ContactNetworkField):
+            return None
+        flags = self.events.flags() if self.events else np.zeros((problem.places, 0), np.int8)
+        counts = self._last_step.last.reshape(-1, problem.nodes)
+        return last_state(problem, counts, field.values, flags, self.stopped_at is not None)
 
     def summaries(self) -> Iterator[list[Step]]:
         """The batches as results see them: on a contact network, for totals alone."""

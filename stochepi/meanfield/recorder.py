@@ -8,6 +8,7 @@ from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.expressions.tree import Expr, previous, state
 from stochepi.meanfield.integrator import Observer
+from stochepi.meanfield.states import first_counts
 from stochepi.problem import Problem
 
 
@@ -16,7 +17,7 @@ class Recorder(Observer):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.structure.observed)
-        self._last = {index: np.zeros((1, problem.nodes)) for index in problem.structure.marked}
+        self._last = {index: first_counts(problem)[index] for index in problem.structure.marked}
 
     def bindings(self, path: Trajectory, times: Array, states: Array) -> dict[Expr, Any]:
         bindings = super().bindings(path, times, states)

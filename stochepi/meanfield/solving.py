@@ -73,7 +73,7 @@ def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
         locate_peak=continuous.locate_peak,
     )
     solution = Solution(contents)
-    solution._known = continuous
+    solution._known, solution._contents.state = continuous, integrator.final_state()
     return solution
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from stochepi.engines.contract import Batch, Control
 from stochepi.meanfield.conservation import DEFAULT_RTOL, is_negative, is_unconserved
 from stochepi.meanfield.runge_kutta.driver import RungeKutta
+from stochepi.meanfield.states import check_carried
 from stochepi.model import fields
 from stochepi.problem import Problem
 from stochepi.problem.conserved import conserved_sums
@@ -32,6 +33,7 @@ def solve_many(
     The compiled solver comes first, unless an `rtol` is asked for. Any point that it cannot do, or whose
     solution fails the checks, goes to `solve_problem`, which raises any error within `naming(point)`.
     """
+    check_carried(problem)
     shape = (count, len(problem.times), *([] if problem.labels is None else [problem.nodes]))
     batch = Batch(range(count), {name: np.full(shape, np.nan) for name in problem.structure.recorded})
     solved = np.zeros(count, bool)

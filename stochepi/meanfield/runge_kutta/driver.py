@@ -30,7 +30,8 @@ class RungeKutta(KernelDriver):
         """One population, no events, and no rate that jumps with the state or may hide a brief change."""
         structure = problem.structure
         is_smooth = not jumps(structure.rates) and not any(map(may_be_brief, structure.rates))
-        return structure.kind == "mixed" and not structure.events and is_smooth
+        is_stopped = problem.carried is not None and problem.carried.stopped.any()
+        return structure.kind == "mixed" and not structure.events and is_smooth and not is_stopped
 
     def define_more(self, module: Module, layout: Layout) -> None:
         define_stoichiometry(module, layout)

@@ -1,4 +1,8 @@
-"""A model as Mesa agents, exact in continuous time. Subclass them for behaviour that no rate can express."""
+"""A model as Mesa agents, exact in continuous time. Subclass them for behaviour that no rate can express.
+
+From the top: `engine`; `epidemic` and `person`, the Mesa classes; `process`, one run; `events` and `direct`,
+which decide what happens; `moves`; the three kinds of `sites`; and `prepared`, which all runs share.
+"""
 
 from stochepi.agents.epidemic import Epidemic
 from stochepi.agents.person import Person

@@ -1,28 +1,41 @@
 """The Mesa model."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import cast
+
+import numpy as np
 
 from stochepi.agents import mesa_classes
 from stochepi.agents.person import Person
-from stochepi.agents.process import Order, Process
-from stochepi.agents.program import Program
+from stochepi.agents.prepared import PreparedProblem
+from stochepi.agents.process import Process, RunSetup
+from stochepi.agents.sites import Member
+from stochepi.engines.contract import Control, Stage
 from stochepi.errors import StochepiError, shorten, suggestion
-from stochepi.expressions.tree import previous
 from stochepi.model import Model
 from stochepi.model.fields import number
 from stochepi.problem import make_problem
+from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 
 
 class Epidemic(mesa_classes.Model):  # type: ignore[misc]
     """A declared model as a `mesa.Model`, with an agent of `person_class` for each person.
 
-    The keywords are those of `simulate`, and `rng` is Mesa's seed. Each `step()` runs, in continuous time,
-    to the next output time and collects `datacollector` there. A subclass passes on the keywords it is given:
+    Each `step()` runs, in continuous time, to the next output time and collects `datacollector` there.
+    A subclass passes on the keywords it is given:
     `def __init__(self, model, **options): super().__init__(model, **options)`.
+
+    Parameters:
+        model, population, parameters, until, start, every, times, record: As in `simulate`.
+        initial: Counts that replace the model's, such as {"I": 20}.
+        rng: Mesa's seed.
+        _order: Given by `simulate`, and never by you.
+
+    Examples:
+        >>> epidemic = se.agents.Epidemic(se.load("sir"), population=50, until=10, rng=1)
+        >>> epidemic.run_model()
+        >>> table = epidemic.datacollector.get_model_vars_dataframe()
     """
 
     person_class: type[Person] = Person
@@ -32,26 +45,35 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         self,
         model: Model,
         *,
-        population: Any = None,
-        parameters: Mapping[str, Any] | None = None,
-        initial: Mapping[str, Any] | None = None,
-        until: Any = None,
-        start: Any = 0,
-        every: Any = 1,
-        times: Any = None,
+        population: PopulationInput | None = None,
+        parameters: ParametersInput | None = None,
+        initial: Mapping[str, object] | None = None,
+        until: Moment | None = None,
+        start: Moment = 0,
+        every: float = 1,
+        times: Moments | None = None,
         record: Sequence[str] | None = None,
-        rng: Any = None,
-        _order: Order | None = None,
+        rng: int | np.random.Generator | np.random.SeedSequence | None = None,
+        _order: RunSetup | None = None,
     ) -> None:
         super().__init__(rng=rng)
         if _order is None:
-            inputs = {"population": population, "parameters": parameters, "initial": initial}
-            timeline = {"until": until, "start": start, "every": every, "times": times}
-            _order = Order(Program(make_problem(model, record=record, **inputs, **timeline)))
-        self._problem = problem = _order.program.problem
-        self._people_made = 0
-        # Over (time, node, recorded name).
-        self._records: list[list[Sequence[float]]] = []
+            problem = make_problem(
+                model,
+                population=population,
+                parameters=parameters,
+                initial=initial,
+                until=until,
+                start=start,
+                every=every,
+                times=times,
+                record=record,
+            )
+            # The stage's seed is for engines. Here Mesa has its own.
+            stage = Stage(0, {}, None, problem.start, problem.times, False, Control())
+            _order = RunSetup(PreparedProblem(problem), stage)
+        self._problem = problem = _order.prepared.problem
+        self._given_person_class, self._people_made = _order.person_class, 0
         self._process = Process(self, _order)
         self._process.populate()
         reporters = {
@@ -61,7 +83,18 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         }
         self.datacollector = mesa_classes.DataCollector(model_reporters={"t": "now"} | reporters)
 
-    def register_agent(self, agent: Any) -> None:
+    def _new_person(self, state: str, node: Hashable) -> Member:
+        return (self._given_person_class or self.person_class)(self, state, node)
+
+    def register_agent(self, agent: mesa_classes.Agent) -> None:
+        """Mesa calls this for each new agent.
+
+        Parameters:
+            agent: The new agent.
+
+        Examples:
+            >>> agent = se.agents.Person(se.agents.Epidemic(se.load("sir"), population=50), "S")
+        """
         # Mesa 3.3 numbers agents through a table on their class, which would keep this model alive for ever.
         if getattr(mesa_classes.Agent, "_ids", {}).pop(self, None):
             agent.unique_id = self._people_made = self._people_made + 1
@@ -70,62 +103,97 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
     @property
     def now(self) -> float:
         """The present time, t."""
-        return self._process.now
+        return self._process.moves.now
 
     def step(self) -> None:
         """Run to the next output time. `running` turns false at the last, or when an event stops the run."""
-        times = self._problem.times
-        if not self._records and times[0] == self.now:
-            self._record()
+        times, records = self._process.stage.times, self._process.records
+        if not records and times[0] == self.now:
+            self._process.record_next()
             self.datacollector.collect(self)
-        if self.running and len(self._records) < len(times):
-            self._record()
+        if self.running and len(records) < len(times):
+            self._process.record_next()
             self.datacollector.collect(self)
-        if len(self._records) == len(times):
+        if len(records) == len(times):
             self.running = False
 
-    def _record(self) -> None:
-        process = self._process
-        process.advance(float(self._problem.times[len(self._records)]))
-        nodes = range(self._problem.nodes)
-        self._records.append([process.program.observed(process.crowd.inputs(k, self.now)) for k in nodes])
-        for index in process.program.marked:
-            for values in process.crowd.values:
-                values[process.program.slots[previous(index)]] = values[index]
+    def on_event(self, name: str, node: Hashable) -> None:
+        """Override this to act when a declared event has fired.
 
-    def on_event(self, name: str, node: Any) -> None:
-        """Called when a declared event has fired. `node` is None for an event on the total."""
+        Parameters:
+            name, node: The event's name, and its node's label or None for an event on the total.
 
-    def call_at(self, time: float, action: Callable[..., object], *args: Any) -> None:
-        """Call `action(*args)` at exactly this time. Actions due together run in the order asked for."""
+        Examples:
+            >>> class Loud(se.agents.Epidemic):
+            ...     def on_event(self, name, node):
+            ...         print(name, self.now)
+        """
+
+    def call_at(self, time: float, action: Callable[..., object], *args: object) -> None:
+        """Call a function at an exact time. Actions due together run in the order asked for.
+
+        Parameters:
+            time, action, *args: At `time`, `action(*args)` is called.
+
+        Examples:
+            >>> epidemic = se.agents.Epidemic(se.load("sir"), population=50)
+            >>> epidemic.call_at(3.5, epidemic.set_parameter, "beta", 0.1)
+        """
         if number(time, "The time of an action") < self.now:
             raise StochepiError(f"It is already t = {self.now:g}, too late for an action at {time:g}.")
         if not callable(action):
             raise StochepiError(
                 f"An action is a function, not {shorten(action)}. Pass it without calling it."
             )
-        self._process.call_at(float(time), action, args)
+        self._process.call_at(float(time), partial(action, *args))
 
-    def call_later(self, delay: float, action: Callable[..., object], *args: Any) -> None:
-        """Call `action(*args)` after exactly this delay."""
+    def call_later(self, delay: float, action: Callable[..., object], *args: object) -> None:
+        """Call a function after an exact delay.
+
+        Parameters:
+            delay, action, *args: At `now + delay`, `action(*args)` is called.
+
+        Examples:
+            >>> se.agents.Epidemic(se.load("sir"), population=50).call_later(2, print, "two days on")
+        """
         self.call_at(self.now + number(delay, "The delay"), action, *args)
 
     def people(self, state: str | None = None, *, node: Hashable = None) -> list[Person]:
-        """Those in a compartment, or in any; on a metapopulation, in one node or in all."""
-        process = self._process
-        states = range(process.program.width) if state is None else [process.program.compartment(state)]
-        return [person for k in self._nodes(node) for i in states for person in process.crowd.members[k][i]]
+        """Find people.
+
+        Parameters:
+            state, node: A compartment and, on a metapopulation, a node's label. By default, all.
+
+        Returns:
+            A list of the people who are there now.
+
+        Examples:
+            >>> len(se.agents.Epidemic(se.load("sir"), population=50, initial={"I": 5}).people("S"))
+            45
+        """
+        prepared, members = self._process.prepared, self._process.sites.members
+        states = range(prepared.width) if state is None else [prepared.compartment(state)]
+        return [cast(Person, one) for k in self._nodes(node) for i in states for one in members[k][i]]
 
     def value(self, name: str, *, node: Hashable = None) -> float:
-        """The present value of a compartment, parameter or output, or a transition's count so far.
+        """Look up a present value.
 
-        On a metapopulation, counts without a `node` are totals.
+        Parameters:
+            name: A compartment, parameter or output; or a transition, for its count so far.
+            node: On a metapopulation, a node's label. Without it, counts are totals.
+
+        Returns:
+            The value now.
+
+        Examples:
+            >>> se.agents.Epidemic(se.load("sir"), population=50).value("N")
+            50.0
         """
-        program, crowd, model = self._process.program, self._process.crowd, self._problem.model
-        formula = program.formula(name)
-        if program.structure.kind == "individuals" and "contact" in program.meanings[name].kinds:
+        prepared, sites, model = self._process.prepared, self._process.sites, self._problem.model
+        formula = prepared.formula(name)
+        if prepared.structure.kind == "individuals" and "contact" in prepared.meanings[name].kinds:
             raise StochepiError(f"{name} uses contact(), which differs by person. Look at person.contacts.")
-        values = [formula(crowd.inputs(k, self.now))[0] for k in self._nodes(node)]
+        values = [sites.evaluate(formula, k, self.now)[0] for k in self._nodes(node)]
         if name not in model.parameters and name in (*model.initial, *model.transitions, "N", "N0"):
             return sum(values)
         if len(set(values)) > 1:
@@ -133,19 +201,27 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         return values[0]
 
     def set_parameter(self, name: str, value: float, *, node: Hashable = None) -> None:
-        """Change a parameter that is a number, from now on; on a metapopulation, in one node or in all."""
-        program = self._process.program
-        settable = [known for known in self._problem.model.parameters if known in program.structure.free]
+        """Change a parameter that is a number, from now on.
+
+        Parameters:
+            name, value: The parameter and its new value.
+            node: On a metapopulation, a node's label. By default, all nodes.
+
+        Examples:
+            >>> se.agents.Epidemic(se.load("sir"), population=50).set_parameter("beta", 0.1)
+        """
+        prepared = self._process.prepared
+        settable = [known for known in self._problem.model.parameters if known in prepared.structure.free]
         if name not in settable:
             raise StochepiError(
                 f"{shorten(name)} is not a parameter given as a number. {suggestion(name, settable)}"
             )
-        if node is not None and name in program.shared:
+        if node is not None and name in prepared.shared:
             raise StochepiError(
                 f"{name} stands in contact(), the coupling's scale or an event on the total, so all nodes "
                 "share it. Leave node out."
             )
-        self._process.set_parameter(name, number(value, name), self._nodes(node))
+        self._process.sites.set_parameter(name, number(value, name), self._nodes(node))
 
     def _nodes(self, node: Hashable) -> Sequence[int]:
         if node is None:
@@ -156,4 +232,4 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
 
 
 def _latest(index: int, kind: Callable[[float], float], epidemic: Epidemic) -> float:
-    return kind(sum(node[index] for node in epidemic._records[-1]))
+    return kind(sum(node[index] for node in epidemic._process.records[-1]))

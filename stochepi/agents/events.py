@@ -1,42 +1,43 @@
-"""The declared events, acting on agents."""
-
-from __future__ import annotations
+"""The declared events, acting on agents. They mean what they do in `engines/shared/events.py`."""
 
 import itertools
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochepi import limits
-from stochepi.agents.contacts import ContactCrowd
-from stochepi.agents.crowd import MOST_AGENTS, too_many
+from stochepi.agents.contact_sites import ContactSites
+from stochepi.agents.moves import Moves
+from stochepi.agents.sites import check_size
 from stochepi.expressions.tree import SIZE0, parameter
 from stochepi.problem import faults
 from stochepi.problem.recording import SEEDED
+from stochepi.problem.state import EventFlag, State
 
-if TYPE_CHECKING:
-    from stochepi.agents.process import Process
-
+# In place of a node. As an index it gives the last place, which is the whole population's.
 _TOTAL = -1
+_HOLDS, _SPENT, _NEW = map(int, (EventFlag.HOLDS, EventFlag.SPENT, EventFlag.NEW))
 
 
 class Events:
-    def __init__(self, process: Process) -> None:
-        self.process, self.crowd, self.program = process, process.crowd, process.program
-        self.declared = self.program.structure.events
+    def __init__(self, moves: Moves, before: State | None) -> None:
+        self.moves, self.sites, self.prepared = moves, moves.sites, moves.sites.prepared
+        self.problem, self.declared = self.prepared.problem, self.prepared.structure.events
         self.log: list[tuple[int, int, float]] = []  # event, node, time
-        self._places = [set(row.nonzero()[0].tolist()) for row in self.program.problem.event_places()]
-        self._size0 = sum(values[self.program.slots[SIZE0]] for values in self.crowd.values)
-        self._has_nodes = self.program.problem.labels is not None
-        self._padding = [0.0] * len(self.program.contacts)
-        # By event and node: whether the condition held when last tested.
-        self._held: dict[tuple[int, int], bool] = {}
-        self._spent: set[tuple[int, int]] = set()
-        self._rows_done = [0] * len(self.declared)
+        self._size0 = sum(values[self.prepared.slots[SIZE0]] for values in self.sites.values)
+        self._has_nodes = self.problem.labels is not None
+        self.stopped = before is not None and bool(before.stopped[0])
+        flags = np.full(self.prepared.events_tested.shape, _NEW) if before is None else before.events[0]
+        self._flags: list[list[int]] = flags.tolist()  # over (place, event)
+        self._rows_done = [0 if flag & _NEW else self._rows_due(k) for k, flag in enumerate(self._flags[0])]
         # For each event: how far its settings have asked counts to change, and how far they did.
         self.rounding = np.zeros((len(self.declared), 2))
+
+    def flags(self) -> NDArray[np.int8]:
+        """As a `State` holds them."""
+        return (np.array(self._flags, np.int8) & ~_NEW) * self.prepared.events_tested
 
     def settle(self) -> None:
         """Fire what has turned true, and what that in turn sets off."""
@@ -44,93 +45,95 @@ class Events:
             due = self._turned_true()
             for index, node, row in due:
                 self._fire(index, node, row)
-            if not due or not self.process.model.running:
+            if not due or not self.moves.model.running:
                 return
-        raise faults.endless_events(self.program.problem, due[0][0], self.process.now)
+        raise faults.endless_events(self.problem, due[0][0], self.moves.now)
 
-    def _inputs(self, node: int) -> list[float]:
-        now = self.process.now
-        inputs = [*self.crowd.values[max(node, 0)], now, now, *self._padding]
+    def _rows_due(self, index: int) -> int:
+        return int(self.problem.event_rows[index].times.searchsorted(self.moves.now, side="right"))
+
+    def _values(self, node: int) -> list[float]:
+        values = self.sites.values[max(node, 0)].copy()
         if node == _TOTAL:
-            inputs[: len(self.crowd.counts)] = self.crowd.counts
-            inputs[self.program.slots[SIZE0]] = self._size0
-        return inputs
+            values[: self.prepared.states] = self.sites.totals
+            values[self.prepared.slots[SIZE0]] = self._size0
+        return values
 
     def _turned_true(self) -> list[tuple[int, int, int]]:
         """Each firing's event, node and, if it has a table, row."""
-        due = []
-        changed = range(len(self.crowd.values)) if self.process.stale else self.crowd.changed
+        due, prepared, now = [], self.prepared, self.moves.now
+        changed = range(len(self.sites.values)) if self.sites.stale else self.sites.changed
         for index, event in enumerate(self.declared):
             if event.table is not None:
-                rows, done = self.program.problem.event_rows[index], self._rows_done[index]
-                self._rows_done[index] = end = int(rows.times.searchsorted(self.process.now, side="right"))
-                due += [(index, int(rows.nodes[row]), row) for row in range(done, end)]
+                done, self._rows_done[index] = self._rows_done[index], self._rows_due(index)
+                nodes = self.problem.event_rows[index].nodes
+                due += [(index, int(nodes[row]), row) for row in range(done, self._rows_done[index])]
                 continue
             by_node = event.by_node and self._has_nodes
-            for node in sorted(self._places[index].intersection(changed)) if by_node else (_TOTAL,):
-                key, holds = (index, node), self.program.conditions[index](self._inputs(node))[0] != 0
-                if holds and not self._held.get(key, not event.fire_at_start) and key not in self._spent:
-                    due.append((*key, 0))
-                self._held[key] = holds
+            for node in sorted(prepared.event_nodes[index].intersection(changed)) if by_node else (_TOTAL,):
+                flag = self._flags[node][index]
+                holds = prepared.conditions[index](self._values(node), now, now)[0] != 0
+                if holds and (event.fire_at_start if flag & _NEW else not flag):
+                    due.append((index, node, 0))
+                self._flags[node][index] = flag & _SPENT | holds * _HOLDS
         return due
 
     def _fire(self, index: int, node: int, row: int) -> None:
-        process, event = self.process, self.declared[index]
-        self.log.append((index, node, process.now))
+        prepared, event, now = self.prepared, self.declared[index], self.moves.now
+        self.log.append((index, node, now))
         if event.once:
-            self._spent.add((index, node))
-        columns = self.program.problem.event_rows[index].values[row].tolist() if event.columns else []
+            self._flags[node][index] |= _SPENT
+        columns = self.problem.event_rows[index].values[row].tolist() if event.columns else []
         asked, made = 0.0, 0.0
-        for place in sorted(self._places[index]) if node == _TOTAL else (node,):
-            inputs = self._inputs(place)
+        for place in sorted(prepared.event_nodes[index]) if node == _TOTAL else (node,):
+            values = self._values(place)
             for name, value in zip(event.columns.values(), columns, strict=True):
-                inputs[self.program.slots[parameter(name)]] = value
-            *values, more_asked, more_made = self.program.settings[index](inputs)
+                values[prepared.slots[parameter(name)]] = value
+            *settings, more_asked, more_made = prepared.settings[index](values, now, now)
             asked, made = asked + more_asked, made + more_made
-            self._apply(index, place, iter(values))
+            self._apply(index, place, iter(settings))
         self.rounding[index] += asked, made
-        process.announce()
+        self.moves.announce()
         if event.stop:
-            process.model.running = False
-        process.model.on_event(event.name, None if node == _TOTAL else self.program.network.labels[node])
+            self.stopped, self.moves.model.running = True, False
+        self.moves.model.on_event(event.name, None if node == _TOTAL else prepared.labels[node])
 
     def _apply(self, index: int, node: int, values: Iterator[float]) -> None:
-        event, own = self.declared[index], self.crowd.values[node]
+        event, own = self.declared[index], self.sites.values[node]
         for name, value in zip(event.parameters, values, strict=False):
-            self.process.set_parameter(name, value, [node])
+            self.sites.set_parameter(name, value, [node])
         if event.compartments:
             self._resize(index, node, dict(zip(event.compartments, values, strict=False)))
         for move, amount in zip(event.moves, values, strict=True):
             if not 0 <= amount <= (1 if move.by_chance else limits.COUNT):
-                raise faults.invalid_move(self.program.problem, index, amount, self.process.now, node, own)
+                raise faults.invalid_move(self.problem, index, amount, self.moves.now, node, own)
             present = math.inf if move.source is None else own[move.source]
             if move.by_chance:
-                count = float(self.process.model.rng.binomial(int(present), amount))
+                count = float(self.moves.model.rng.binomial(int(present), amount))
             else:
-                count = min(math.floor(amount) + (self.crowd.random.random() < amount % 1), present)
+                count = min(math.floor(amount) + (self.sites.random.random() < amount % 1), present)
             ends = (move.source, -count), (move.target, count)
             self._resize(index, node, {end: own[end] + change for end, change in ends if end is not None})
 
     def _resize(self, index: int, node: int, wanted: dict[int, float]) -> None:
         """Those taken from one compartment fill the ones that grow. The rest leave, or arrive."""
-        process, crowd = self.process, self.crowd
-        groups = crowd.members[node]
+        moves, sites = self.moves, self.sites
+        groups = sites.members[node]
         after = [wanted.get(compartment, len(group)) for compartment, group in enumerate(groups)]
-        room = len(crowd.occupants) if isinstance(crowd, ContactCrowd) else math.inf
+        room = len(sites.occupants) if isinstance(sites, ContactSites) else math.inf
         if not all(0 <= count <= limits.COUNT for count in after) or sum(after) > room:
-            raise faults.invalid_setting(self.program.problem, index, process.now, node, after)
-        if sum(after) > MOST_AGENTS:
-            raise too_many(sum(after))
+            raise faults.invalid_setting(self.problem, index, moves.now, node, after)
+        check_size(sum(after))
         changes = [(i, int(after[i]) - len(groups[i])) for i in wanted]
-        if self.program.structure.tracks_seeding:
-            brought = sum(change for i, change in changes if i in self.program.structure.cases)
-            crowd.values[node][self.program.slots[parameter(SEEDED)]] += max(brought, 0)
-        leaving = [one for i, change in changes for one in crowd.random.sample(groups[i], max(-change, 0))]
+        if self.prepared.structure.tracks_seeding:
+            brought = sum(change for i, change in changes if i in self.prepared.structure.cases)
+            sites.values[node][self.prepared.slots[parameter(SEEDED)]] += max(brought, 0)
+        leaving = [one for i, change in changes for one in sites.random.sample(groups[i], max(-change, 0))]
         entering = [i for i, change in changes for _ in range(change)]
-        crowd.random.shuffle(leaving)
-        crowd.random.shuffle(entering)
+        sites.random.shuffle(leaving)
+        sites.random.shuffle(entering)
         places: Iterator[int] = itertools.repeat(node)
-        if isinstance(crowd, ContactCrowd) and len(entering) > len(leaving):
-            vacant = [place for place, person in enumerate(crowd.occupants) if person is None]
-            places = iter(crowd.random.sample(vacant, len(entering) - len(leaving)))
-        process.rearrange(leaving, entering, places)
+        if isinstance(sites, ContactSites) and len(entering) > len(leaving):
+            vacant = [place for place, person in enumerate(sites.occupants) if person is None]
+            places = iter(sites.random.sample(vacant, len(entering) - len(leaving)))
+        moves.rearrange(leaving, entering, places)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, cast
 
-from stochepi.agents.contacts import ContactCrowd
+from stochepi.agents.contact_sites import ContactSites
 from stochepi.agents.mesa_classes import Agent
 from stochepi.errors import StochepiError
 
@@ -16,7 +16,13 @@ if TYPE_CHECKING:
 class Person(Agent):  # type: ignore[misc]
     """One member of the population. Override `accepts` and `on_transition` to give it behaviour.
 
-    Making one adds it to `model`, in the compartment `state` and, on a network, at `node`.
+    Parameters:
+        model: The `Epidemic` that the new person joins.
+        state, node: Their compartment and, on a network, their node's label.
+
+    Examples:
+        >>> se.agents.Person(se.agents.Epidemic(se.load("sir"), population=50), "R").state
+        'R'
     """
 
     model: Epidemic
@@ -25,58 +31,81 @@ class Person(Agent):  # type: ignore[misc]
     _compartment = -1
 
     def __init__(self, model: Epidemic, state: str, node: Hashable = None) -> None:
-        process = model._process
-        compartment = process.program.compartment(state)
-        has_nodes = process.program.structure.kind != "mixed"
-        if has_nodes and node is None:
+        prepared = model._process.prepared
+        compartment = prepared.compartment(state)
+        if prepared.structure.kind != "mixed" and node is None:
             raise StochepiError("On a network a new person needs a node. Give its label.")
-        process.put(self, 0 if node is None else process.program.problem.locate([node])[0], compartment)
+        model._process.moves.put(self, 0 if node is None else prepared.problem.locate([node])[0], compartment)
         super().__init__(model)
 
     @property
     def state(self) -> str | None:
         """The name of the person's compartment, or None once they have left the population."""
-        names = self.model._process.program.structure.compartments
+        names = self.model._process.prepared.structure.compartments
         return names[self._compartment] if self._compartment >= 0 else None
 
     @property
-    def node(self) -> Any:
+    def node(self) -> Hashable:
         """The label of the person's sub-population or place in the contact network; None if well mixed."""
-        return getattr(self.model._process.program.network, "labels", [None])[self._place]
+        return self.model._process.prepared.labels[self._place]
 
     @property
     def contacts(self) -> list[Person]:
         """On a contact network, those whom this person is exposed to or who are exposed to this person."""
-        crowd = self.model._process.crowd
-        if not isinstance(crowd, ContactCrowd):
+        sites = self.model._process.sites
+        if not isinstance(sites, ContactSites):
             raise StochepiError("Only people on a ContactNetwork have contacts. Use model.people().")
-        places = sorted({*crowd.program.links[self._place][0], *crowd.program.exposed[self._place][0]})
-        return [person for place in places if (person := crowd.occupants[place]) is not None]
+        places = sorted({*sites.prepared.links[self._place][0], *sites.prepared.exposed[self._place][0]})
+        return [cast(Person, one) for place in places if (one := sites.occupants[place]) is not None]
 
     def accepts(self, transition: str, source: Person | None) -> bool:
-        """Whether to go through a transition that is about to happen. It must not move anyone.
+        """Override this to decline a transition that is about to happen. It must not move anyone.
 
-        `source` is the person met through contact(), if any. Accepting with probability p multiplies the
-        rate by p, exactly, whatever p depends on.
+        Parameters:
+            transition, source: The transition's name, and the person met through contact(), if any.
+
+        Returns:
+            Whether to go through it. Accepting with probability p multiplies the rate by p, exactly,
+            whatever p depends on.
+
+        Examples:
+            >>> class Masked(se.agents.Person):
+            ...     def accepts(self, transition, source):
+            ...         return transition != "infection" or self.random.random() < 0.5
         """
         return True
 
     def on_transition(self, transition: str | None, previous: str | None, source: Person | None) -> None:
-        """Called when the person has moved, been born (`previous` is None) or died (`state` is None).
+        """Override this to act when the person has moved, been born or died (`state` is then None).
 
-        `transition` is None if an event or `move_to` made the move.
+        Parameters:
+            transition: Its name, or None if an event or `move_to` made the move.
+            previous: The compartment left, or None at birth.
+            source: The person met through contact(), if any.
+
+        Examples:
+            >>> class Traced(se.agents.Person):
+            ...     def on_transition(self, transition, previous, source):
+            ...         self.last_met = source
         """
 
     def move_to(self, state: str) -> None:
-        """Enter a compartment now."""
+        """Enter a compartment now.
+
+        Parameters:
+            state: The compartment's name.
+
+        Examples:
+            >>> se.agents.Epidemic(se.load("sir"), population=50).people("S")[0].move_to("R")
+        """
         process = self.model._process
         if self.state is None:
             raise StochepiError("This person has left the population. Check that state is not None first.")
-        process.rearrange([self], [process.program.compartment(state)], iter(()))
-        process.announce()
+        process.moves.rearrange([self], [process.prepared.compartment(state)], iter(()))
+        process.moves.announce()
 
     def remove(self) -> None:
         """Leave the population now."""
         if self.state is not None:
-            self.model._process.put(self, self._place, -1)
+            self.model._process.moves.put(self, self._place, -1)
             super().remove()

@@ -1,196 +1,172 @@
-"""One run: transitions, events and the subclass's own actions, in order of time."""
-
-from __future__ import annotations
+"""One run: its start, then transitions, events and a subclass's own actions in order of time, and its end."""
 
 import heapq
 import itertools
 import math
-from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.agents.clock import Clock
-from stochepi.agents.contacts import ContactCrowd
-from stochepi.agents.coupled import CoupledCrowd
-from stochepi.agents.crowd import MOST_AGENTS, Crowd, too_many
+from stochepi.agents.contact_sites import ContactSites
+from stochepi.agents.coupled_sites import CoupledSites
+from stochepi.agents.direct import DirectMethod
 from stochepi.agents.events import Events
-from stochepi.agents.program import Program
-from stochepi.engines.contract import Control
-from stochepi.expressions.tree import SIZE0, parameter
-from stochepi.problem.initial import starting_state
+from stochepi.agents.moves import MesaModel, Moves
+from stochepi.agents.prepared import PreparedProblem
+from stochepi.agents.sites import Member, Sites, check_size
+from stochepi.engines.contract import Stage
+from stochepi.expressions.tree import SIZE0, parameter, previous, state
+from stochepi.problem.initial import Start, starting_state
+from stochepi.problem.state import State
 
-if TYPE_CHECKING:
-    from stochepi.agents.epidemic import Epidemic
-    from stochepi.agents.person import Person
-
-_CROWDS = {"individuals": ContactCrowd, "contact": CoupledCrowd, "commuting": CoupledCrowd}
+_SITES = {"individuals": ContactSites, "contact": CoupledSites, "commuting": CoupledSites}
+# Steps between looks at whether the run is cancelled.
 _POLL = 512
 
 
-class Order(NamedTuple):
-    """What an engine asks of one run."""
+class RunSetup(NamedTuple):
+    """What is asked of one run. The stage's draws and state are that run's alone."""
 
-    program: Program
-    draws: Mapping[str, Any] = {}
+    prepared: PreparedProblem
+    stage: Stage
     history: bool = False
-    control: Control | None = None
-    person_class: type[Person] | None = None
+    person_class: Callable[[MesaModel, str, Hashable], Member] | None = None
 
 
 class Process:
-    def __init__(self, model: Epidemic, order: Order) -> None:
-        self.model, self.order, self.program = model, order, order.program
-        program, problem = self.program, self.program.problem
-        start = starting_state(problem, order.draws, whole=True) if order.draws else problem.counts
-        self._amounts = start.amounts[0]
-        if self._amounts.sum() > MOST_AGENTS:
-            raise too_many(self._amounts.sum())
-        values = np.zeros((problem.nodes, len(program.leaves)))
-        for leaf, value in (problem.parameter_bindings(order.draws) | {SIZE0: start.sizes}).items():
-            values[:, program.slots[leaf]] = value
-        self.crowd = _CROWDS.get(program.structure.kind, Crowd)(program, values.tolist(), model.random)
-        self.now = problem.start
-        self.clock, self.events = Clock(self.crowd), Events(self)
-        # Whether every condition and rate must be looked at again, not just those of people who have moved.
-        self.stale = True
-        # Person, compartment, transition, source and time.
-        self.history: list[tuple[int, int, int, int, float]] | None = None
-        self._cause = -1, -1
-        self._actions: list[tuple[float, int, Callable[..., object], tuple[Any, ...]]] = []
-        self._tickets = itertools.count()
-        self._news: deque[tuple[Person, str | None, str | None, Person | None]] = deque()
+    def __init__(self, model: MesaModel, setup: RunSetup) -> None:
+        self.model, self.prepared, self.stage = model, setup.prepared, setup.stage
+        problem, stage = self.prepared.problem, self.stage
+        if stage.before is not None:
+            self._start = Start.of(stage.before, problem.structure.compartments)
+        else:
+            self._start = starting_state(problem, stage.draws, whole=True) if stage.draws else problem.counts
+        check_size(self._start.amounts.sum())
+        kind = _SITES.get(problem.structure.kind, Sites)
+        self.sites = kind(self.prepared, self._starting_values(), model.random)
+        self.moves = Moves(model, self.sites, stage.start, setup.history)
+        self._direct, self.events = DirectMethod(self.sites, stage.start), Events(self.moves, stage.before)
+        self.records: list[list[list[float]]] = []  # over (time, node, recorded name)
+        self._actions: list[tuple[float, int, Callable[[], object]]] = []
+        self._asked = itertools.count()
+
+    def _starting_values(self) -> list[list[float]]:
+        """The compartments are empty until `populate`."""
+        prepared, problem, before = self.prepared, self.prepared.problem, self.stage.before
+        given = problem.parameter_bindings(self.stage.draws) | {SIZE0: self._start.sizes}
+        if before is not None:
+            for name in before.parameters.keys() & problem.structure.settable:
+                given[parameter(name)] = before.parameters[name][:, : problem.nodes]
+            for name, count in problem.structure.resolution.counts.items():
+                given[count] = before.counts.get(name, 0.0)
+            given |= {previous(index): given[state(index)] for index in prepared.marked}
+        values = np.zeros((problem.nodes, len(prepared.slots)))
+        for leaf, value in given.items():
+            values[:, prepared.slots[leaf]] = value
+        return list(values.tolist())
 
     def populate(self) -> None:
-        problem = self.program.problem
-        if not isinstance(self.crowd, ContactCrowd):
-            for (node, compartment), count in np.ndenumerate(self._amounts):
-                for _ in range(int(count)):
-                    self._create(node, compartment)
+        counts, before = self._start.amounts[0].astype(int), self.stage.before
+        if isinstance(self.sites, ContactSites):
+            known = None if before is None else before.people
+            compartments = self._place_at_random() if known is None else known[0].tolist()
+            self.moves.fill_network(compartments, int(counts.argmax()))
             return
-        named = {
-            place: compartment
-            for compartment, people in enumerate(problem.initial.values())
-            if isinstance(people, tuple)
-            for place in problem.locate(people)
-        }
-        counts = self._amounts[0].astype(int)
-        drawn = np.repeat(range(len(counts)), counts - np.bincount([*named.values()], minlength=len(counts)))
-        unnamed = iter(self.model.rng.permutation(drawn).tolist())
-        states = [named[place] if place in named else next(unnamed) for place in range(counts.sum())]
-        if self.order.history:
-            self.history = []
-        for place, compartment in enumerate(states):
-            self._create(place, compartment)
-        if self.history is not None:
-            self.history = [move for move in self.history if move[1] != counts.argmax()]
+        for (node, compartment), count in np.ndenumerate(counts):
+            for _ in range(count):
+                self.moves.create(node, compartment)
 
-    def _create(self, place: int, compartment: int) -> Person:
-        labels = getattr(self.program.network, "labels", [None])
-        kind = self.order.person_class or self.model.person_class
-        return kind(self.model, self.program.structure.compartments[compartment], labels[place])
+    def _place_at_random(self) -> list[int]:
+        """Each person's compartment on a contact network. Those named in `initial` have theirs."""
+        problem, counts = self.prepared.problem, self._start.amounts[0, 0].astype(int)
+        placed = np.full(counts.sum(), -1)
+        for compartment, people in enumerate(problem.initial.values()):
+            if isinstance(people, tuple):
+                placed[problem.locate(people)] = compartment
+                counts[compartment] -= len(people)
+        placed[placed < 0] = self.model.rng.permutation(np.repeat(range(len(counts)), counts))
+        return list(placed.tolist())
 
-    def put(self, person: Person, place: int, compartment: int) -> None:
-        """Every change to a person comes through here. Compartment -1 is outside the population."""
-        if person._compartment >= 0:
-            self.crowd.discard(person)
-        if compartment >= 0:
-            self.crowd.add(person, place, compartment)
-        if self.history is not None:
-            self.history.append((place, compartment, *self._cause, self.now))
+    def state(self) -> State:
+        """Where the run stands. Waits are exponential, so the one under way need not be kept."""
+        problem, structure, slots = self.prepared.problem, self.prepared.structure, self.prepared.slots
+        values, width = np.array([self.sites.values]), self.prepared.width
+        counts = {name: values[..., index] for index, name in enumerate(structure.compartments)}
+        counts |= {structure.transitions[row]: values[..., width + row] for row in structure.counted}
+        # The whole population reads only parameters that all nodes share, so the first node's serve.
+        by_place = values[:, np.arange(problem.places) % problem.nodes]
+        people = None
+        if isinstance(self.sites, ContactSites):
+            people = np.array([[-1 if p is None else p._compartment for p in self.sites.occupants]], np.int16)
+        return State(
+            time=self.moves.now,
+            stage=self.stage.number + 1,
+            counts=counts,
+            sizes=values[..., slots[SIZE0]],
+            first_cases=self._start.amounts[..., structure.cases].sum(axis=-1),
+            parameters={name: by_place[..., slots[parameter(name)]] for name in structure.settable},
+            events=self.events.flags()[None],
+            stopped=np.array([self.events.stopped]),
+            people=people,
+        )
 
-    def rearrange(
-        self,
-        leaving: Sequence[Person],
-        entering: Sequence[int],
-        places: Iterator[int],
-        row: int = -1,
-        source: Person | None = None,
-    ) -> None:
-        """Put the k-th of `leaving` in the k-th compartment. Newcomers, if there are any, go to `places`."""
-        name = None if row < 0 else self.program.structure.transitions[row]
-        self._cause = row, -1 if source is None else source._place
-        for person, compartment in itertools.zip_longest(leaving, entering):
-            if person is None:
-                self._news.append((self._create(next(places), compartment), name, None, source))
-                continue
-            self._news.append((person, name, person.state, source))
-            if compartment is None:
-                person.remove()
-            else:
-                self.put(person, person._place, compartment)
-        self._cause = -1, -1
+    def call_at(self, time: float, action: Callable[[], object]) -> None:
+        heapq.heappush(self._actions, (time, next(self._asked), action))
 
-    def announce(self) -> None:
-        """Call the hooks of those who have moved, now that the whole move is done."""
-        while self._news:
-            person, *news = self._news.popleft()
-            person.on_transition(*news)  # type: ignore[arg-type]
+    def record_next(self) -> None:
+        """Run to the next output time, and record there."""
+        prepared, sites, time = self.prepared, self.sites, float(self.stage.times[len(self.records)])
+        self._advance(time)
+        self.records.append([sites.evaluate(prepared.observed, k, time) for k in range(len(sites.values))])
+        for index in prepared.marked:
+            for values in sites.values:
+                values[prepared.slots[previous(index)]] = values[index]
 
-    def set_parameter(self, name: str, value: float, nodes: Iterable[int]) -> None:
-        for node in nodes:
-            self.crowd.set_value(node, self.program.slots[parameter(name)], value)
-        self.stale = True
-
-    def call_at(self, time: float, action: Callable[..., object], args: tuple[Any, ...]) -> None:
-        heapq.heappush(self._actions, (time, next(self._tickets), action, args))
-
-    def advance(self, until: float) -> None:
+    def _advance(self, until: float) -> None:
         """Do all that happens up to `until`, itself included. Pausing here draws no random number."""
-        clock, model, control = self.clock, self.model, self.order.control
+        direct, model, sites, moves = self._direct, self.model, self.sites, self.moves
         for count in itertools.count():
-            if control is not None and not count % _POLL and control.cancelled:
+            if not count % _POLL and self.stage.control.cancelled:
                 model.running = False
-            if model.running and (self.stale or self.crowd.changed):
-                self._catch_up()
+            if model.running and (sites.stale or sites.changed):
+                if self.events.declared:
+                    self.events.settle()
+                if model.running:
+                    direct.update(moves.now)
             action_time = self._actions[0][0] if self._actions else math.inf
-            time = min(clock.candidate, clock.window_end, action_time)
+            time = min(direct.candidate, direct.window_end, action_time)
             if time > until or not model.running:
                 break
-            self.now = time
-            if time == clock.window_end:
-                self.stale = True
+            moves.now = time
+            if time == direct.window_end:
+                sites.stale = True
             elif time == action_time:
-                _, _, action, args = heapq.heappop(self._actions)
-                action(*args)
-            elif struck := clock.strike():
-                self._transition(*struck)
-        self.now = until
-
-    def _catch_up(self) -> None:
-        if self.events.declared:
-            self.events.settle()
-        if not self.model.running:
-            return
-        if self.stale:
-            if self.program.timing:
-                self.clock.retime()
-            self.clock.begin_window(self.now)
-        else:
-            self.clock.refresh(self.now)
-        self.stale = False
+                heapq.heappop(self._actions)[2]()
+            elif chosen := direct.try_candidate():
+                self._transition(*chosen)
+        moves.now = until
 
     def _transition(self, site: int, row: int) -> None:
-        program, crowd = self.program, self.crowd
-        if row >= len(program.plans):
+        prepared, sites, now = self.prepared, self.sites, self.moves.now
+        if row >= len(prepared.effects):
             self._migrate(site, row)
             return
-        plan, node = program.plans[row], crowd.home(site)
-        people = crowd.choose(site, plan.leaving + plan.staying[:1])
-        leaving, source = people[: len(plan.leaving)], people[-1] if plan.staying else None
-        if plan.exposures:
-            route = 0 if plan.shares is None else crowd.pick(plan.shares(crowd.inputs(site, self.now)))
-            met = route is not None and route < len(plan.exposures)
-            source = crowd.met(site, plan.exposures[route or 0], self.now) if met else None
-        if all(person.accepts(program.structure.transitions[row], source) for person in leaving):
-            crowd.count_transition(node, row)
-            self.rearrange(leaving, plan.entering, itertools.repeat(node), row, source)
-            self.announce()
+        effect, node = prepared.effects[row], sites.node(site)
+        people = sites.choose(site, effect.leaving + effect.staying[:1])
+        leaving, source = people[: len(effect.leaving)], people[-1] if effect.staying else None
+        if effect.exposures:
+            route = 0 if effect.shares is None else sites.pick(sites.evaluate(effect.shares, site, now))
+            met = route is not None and route < len(effect.exposures)
+            source = sites.met(site, effect.exposures[route or 0], now) if met else None
+        if all(person.accepts(prepared.structure.transitions[row], source) for person in leaving):
+            sites.count_transition(node, row)
+            self.moves.rearrange(leaving, effect.entering, itertools.repeat(node), row, source)
+            self.moves.announce()
 
     def _migrate(self, node: int, row: int) -> None:
-        structure = self.program.structure
-        (person,) = self.crowd.choose(node, [structure.migrants[row - len(self.program.plans)]])
-        if person.accepts(structure.transitions[row], None):
-            self.put(person, self.crowd.random.choices(*self.program.links[node])[0], person._compartment)
-            person.on_transition(structure.transitions[row], person.state, None)
+        prepared, name = self.prepared, self.prepared.structure.transitions[row]
+        (person,) = self.sites.choose(node, [prepared.structure.migrants[row - len(prepared.effects)]])
+        if person.accepts(name, None):
+            self.moves.put(person, self.sites.random.choices(*prepared.links[node])[0], person._compartment)
+            person.on_transition(name, person.state, None)

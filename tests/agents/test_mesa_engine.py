@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.agents import Epidemic, crowd, mesa_classes
+from stochepi.agents import Epidemic, mesa_classes, sites
 from stochepi.agents.engine import MesaEngine
 from stochepi.engines.contract import Control
 from stochepi.problem import make_problem
@@ -114,7 +114,6 @@ def test_a_cancelled_run_returns_early():
     [
         (SIR, {"population": 1e7}, "10,000,000 people are too many"),
         (SIR, {"initial": {"I": 0.5}}, "whole people"),
-        (SIR, {"history": True}, "ContactNetwork"),
         (SIR, {"parameters": {"beta": -1}}, "'infection' is -2.7 at t = 0, with S = 27"),
         (SIR, {"parameters": {"gamma": "exp(1000 * (1 + t))"}}, "'recovery' is inf"),
         (SIR, {"parameters": {"gamma": "-(t ^ 2)"}}, "'recovery' is -"),
@@ -134,7 +133,12 @@ def test_refusals(model, inputs, message):
         run(model, **inputs)
 
 
+def test_a_history_needs_a_contact_network():
+    with pytest.raises(se.StochepiError, match="ContactNetwork"):
+        se.simulate(SIR, method="mesa", history=True)
+
+
 def test_a_population_that_outgrows_the_limit(monkeypatch):
-    monkeypatch.setattr(crowd, "MOST_AGENTS", 100)
+    monkeypatch.setattr(sites, "MOST_AGENTS", 100)
     with pytest.raises(se.StochepiError, match="too many to be agents"):
         run(SIR.replace(transitions={"birth": "-> S : N"}))

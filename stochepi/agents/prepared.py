@@ -11,7 +11,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -37,13 +37,18 @@ from stochepi.expressions.tree import (
     walk,
 )
 from stochepi.model.events import Event
+from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.metapopulation import Scaled
 from stochepi.problem import Problem
 from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import OUTFLOW, SCALE
 
+if TYPE_CHECKING:
+    from scipy.sparse import csr_array
+
 # Up to here a dense product is quicker than the call to a sparse one.
 _DENSE_NODES = 100
+_WINDOW = {TIME: (EPOCH, TIME)}
 
 
 class Channels(NamedTuple):
@@ -54,7 +59,7 @@ class Channels(NamedTuple):
     bounds: ScalarFunction | None  # the lows and then the highs, if any rate moves continuously
 
 
-class Plan(NamedTuple):
+class Effect(NamedTuple):
     """A transition's moves: the k-th of `leaving` enters the k-th of `entering`; others die or are born."""
 
     leaving: list[int]
@@ -64,30 +69,30 @@ class Plan(NamedTuple):
     shares: ScalarFunction | None  # of the rate: for each exposure and then for none, if there is a choice
 
 
-class Program:
+class PreparedProblem:
     """A node's *values* are its counts, its transitions' counts, some as last recorded, N0 and parameters.
 
-    Every function takes those, then `[now, time]`, then the site's contact() for each of `contacts`.
-    `time` is `now`, but for bounds it ends their window, and the contacts are followed by their highs.
+    Every function takes `(values, now, time)` and, if it reads them, the site's contact() for each of
+    `contacts`. `time` is `now`, but for bounds it ends their window, and the contacts' highs follow them.
     """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self.structure = problem, problem.structure
         structure, source = self.structure, self.structure.resolution
         self.width = len(structure.compartments)
-        states = map(state, range(self.width + len(structure.transitions)))
+        self.states = self.width + len(structure.transitions)
         observed = [structure.meaning(name) for name in structure.recorded]
         self.meanings = source.meanings
         self.marked = leaves([*observed, *source.meanings.values()], "previous")
-        self.leaves = [*states, *map(previous, self.marked), SIZE0, *map(parameter, problem.values)]
-        self.slots = {leaf: slot for slot, leaf in enumerate(self.leaves)}
-        self.contacts = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
+        counts = [*map(state, range(self.states)), *map(previous, self.marked), SIZE0]
+        self.slots = {leaf: slot for slot, leaf in enumerate([*counts, *map(parameter, problem.values)])}
+        terms = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
         divisor = SIZE0 if problem.model.incidence == "density" else source.size
-        self._mixed = {contact(i): state(i) * apply("inverse", divisor) for i in self.contacts}
-        if structure.coupled:
-            self._mixed = {}
-        else:
-            self.contacts = []
+        self.contacts = terms if structure.coupled else []
+        self._mixed = {contact(i): state(i) * apply("inverse", divisor) for i in terms if not self.contacts}
+        people = problem.population
+        # Of each place: a node, or a person on a contact network.
+        self.labels = people.labels if isinstance(people, Metapopulation | ContactNetwork) else (None,)
 
         scale = source.meanings.get(SCALE, ONE)
         rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in structure.migrants]
@@ -100,27 +105,27 @@ class Program:
         weights = frozen[1 + len(rates) :][: len(weights)]
         self.is_weighted = bool(written)
         self.weights = self.function(weights)
-        self.weight_bounds = self.function(
-            end for ends in bounds(weights, {TIME: (EPOCH, TIME)}) for end in ends
-        )
+        self.weight_bounds = self.function(end for ends in bounds(weights, _WINDOW) for end in ends)
         self.contacts_move = structure.coupled and any("time" in expr.kinds for expr in (scale, *weights))
         self.continuous = self.contacts_move or any("time" in rate.kinds for rate in self._rates)
         self.scale = self.function([scale])
-        self.scale_bounds = self.function(bounds([scale], {TIME: (EPOCH, TIME)})[0])
+        self.scale_bounds = self.function(bounds([scale], _WINDOW)[0])
         self.observed = self.function(observed)
         self.conditions = [self.function([event.when]) for event in source.events]
         self.settings = [self._settings(event) for event in source.events]
-        self.plans = [self._plan(row) for row in range(len(source.rates))]
+        self.event_nodes = [set(np.flatnonzero(row).tolist()) for row in problem.event_places()]
+        self.events_tested = problem.events_tested()
+        self.effects = [self._effect(row) for row in range(len(source.rates))]
         self.timing = [leaf for leaf in walk(self._switches) if leaf in self.slots]
         totals = [event.when for event in source.events if not event.by_node]
         self.shared = leaves([scale, *totals, *source.contact_weights * structure.coupled], "parameter")
         self.breakpoints = lru_cache(64)(self._breakpoints)
         self._formulas: dict[str, ScalarFunction] = {}
 
-    def function(self, roots: Iterable[Expr], ranged: bool = False) -> ScalarFunction:
-        exposure = [*map(contact, self.contacts), *map(_highest, self.contacts * ranged)]
-        inputs = [*self.leaves, EPOCH, TIME, *exposure]
-        return ScalarEvaluator(substitute(roots, self._mixed), inputs).bind({}, self.problem.tables)
+    def function(self, roots: Iterable[Expr]) -> ScalarFunction:
+        contacts = [*map(contact, self.contacts), *map(_highest, self.contacts)]
+        evaluator = ScalarEvaluator(substitute(roots, self._mixed), list(self.slots), EPOCH, TIME, contacts)
+        return evaluator.bind({}, self.problem.tables)
 
     def _settings(self, event: Event) -> ScalarFunction:
         """As the event's `formulas`, in whole people; then how far counts are asked to change, and do."""
@@ -144,8 +149,8 @@ class Program:
         limits = None
         if self.contacts_move or any("time" in rate.kinds for rate in rates.values()):
             ranges = {contact(i): (contact(i), _highest(i)) for i in self.contacts * self.contacts_move}
-            pairs = bounds(rates.values(), ranges | {TIME: (EPOCH, TIME)})
-            limits = self.function([pair[side] for side in (0, 1) for pair in pairs], self.contacts_move)
+            pairs = bounds(rates.values(), ranges | _WINDOW)
+            limits = self.function([pair[side] for side in (0, 1) for pair in pairs])
         return Channels(list(rates), self.function(rates.values()), limits)
 
     @cached_property
@@ -159,7 +164,7 @@ class Program:
 
     @cached_property
     def pooled(self) -> Channels:
-        """The transitions that strike any member of a node's compartment alike."""
+        """The transitions that befall any member of a node's compartment alike."""
         rates = {row: rate for row, rate in enumerate(self._rates) if row not in self._hazards}
         for row in rates:
             needs = self.structure.needs[row]
@@ -185,7 +190,7 @@ class Program:
         parts = walk(self._hazards.values(), is_total)
         return self.function(node for node in parts if is_total(node) and "state" in node.kinds)
 
-    def _plan(self, row: int) -> Plan:
+    def _effect(self, row: int) -> Effect:
         source, rate = self.structure.resolution, self._rates[row]
         transition = source.transitions[self.structure.transitions[row]]
         before, after = (
@@ -196,7 +201,7 @@ class Program:
         shares = [derivatives([rate], contact(i))[0] * contact(i) for i in exposures]
         shares += substitute([rate], dict.fromkeys(map(contact, exposures), ZERO))
         has_choice = sum(share is not ZERO for share in shares) > 1 or (exposures and shares[0] is ZERO)
-        return Plan(
+        return Effect(
             list((before - after).elements()),
             list((after - before).elements()),
             list(before & after),
@@ -214,32 +219,38 @@ class Program:
         return [*found.tolist(), np.inf]
 
     @cached_property
-    def network(self) -> Any:
-        """The metapopulation or contact network."""
+    def _metapopulation(self) -> Metapopulation:
+        assert isinstance(self.problem.population, Metapopulation)
         return self.problem.population
+
+    @cached_property
+    def largest_scale(self) -> float:
+        return self._metapopulation._largest_scale
 
     @cached_property
     def mixing(self) -> list[Scaled]:
         """A metapopulation's exposure and presence."""
-        dense = self.problem.nodes <= _DENSE_NODES
-        return [Scaled(*(m.toarray() for m in pair)) if dense else pair for pair in self.network._mixing]
+        dense, pairs = self.problem.nodes <= _DENSE_NODES, self._metapopulation._mixing
+        return [Scaled(*(m.toarray() for m in pair)) if dense else pair for pair in pairs]
 
     @cached_property
     def links(self) -> list[tuple[list[int], list[float]]]:
         """For each node, where its people migrate; or for each person, those to whom they are exposed."""
-        return _rows(self.network._exposure if self.structure.kind == "individuals" else self.network._links)
+        people = self.problem.population
+        return _rows(people._exposure if isinstance(people, ContactNetwork) else self._metapopulation._links)
 
     @cached_property
     def exposed(self) -> list[tuple[list[int], list[float]]]:
         """For each person, those exposed to them."""
-        return _rows(self.network._exposure.T.tocsr())
+        assert isinstance(self.problem.population, ContactNetwork)
+        return _rows(self.problem.population._exposure.T.tocsr())
 
 
 def _highest(term: int) -> Expr:
     return Expr("above", value=term)
 
 
-def _rows(matrix: Any) -> list[tuple[list[int], list[float]]]:
+def _rows(matrix: csr_array) -> list[tuple[list[int], list[float]]]:
     """The columns and values in each row of a sparse matrix."""
     columns, values, ends = matrix.indices.tolist(), matrix.data.tolist(), matrix.indptr.tolist()
     return [(columns[start:end], values[start:end]) for start, end in pairwise(ends)]

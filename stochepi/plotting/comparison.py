@@ -53,12 +53,22 @@ def draw(found: FigureData, on_screen: bool) -> Figure:
     for place, panel in enumerate(panels, 1):
         ax = plain_axes(figure.add_subplot(2, columns, place))
         if panel is not _runs:
-            sizes = found.table["size"]
-            ax.set(xscale="log", xlabel="population N", xlim=(sizes.min() / 2, sizes.max() * 2))
+            _size_axis(ax, found.table["size"].min() / 2, found.table["size"].max() * 2)
         ax.set_title(panel(ax, found), loc="left", fontsize="medium", fontweight="bold")
         below: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, -0.2), "borderaxespad": 0}
         ax.legend(frameon=False, fontsize=8, ncols=2, columnspacing=1, **below)
     return figure
+
+
+def _size_axis(ax: Axes, low: float, high: float) -> None:
+    from matplotlib import ticker
+
+    ax.set(xscale="log", xlabel="population N", xlim=(low, high))
+    if high < 100 * low:
+        # Over so short a range matplotlib would label the minor ticks, on top of one another.
+        ax.xaxis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_major_formatter(ticker.EngFormatter(sep=""))
+        ax.xaxis.set_minor_formatter(ticker.NullFormatter())
 
 
 def _points(ax: Axes, table: pd.DataFrame, column: str, shade: str, label: str, marker: str = "o") -> None:

@@ -3,11 +3,13 @@ import os
 import re
 import shutil
 import subprocess
+from itertools import combinations
 
 import pytest
 
 import stochepi as se
 from experiments import demo
+from stochepi.plotting.comparison import draw
 
 NAME = "<b>$a^$</b><script>alert(1)</script>"
 # Run in a page beside the report, since the report itself allows no script.
@@ -33,6 +35,18 @@ def test_the_figure_shows_the_table(found, tmp_path):
     assert len(figure.axes) == 6
     assert list(figure.axes[1].containers[0].lines[0].get_ydata()) == list(found.table["distance"])
     assert "<svg" in (tmp_path / "figure.svg").read_text(encoding="utf-8")
+
+
+def test_the_labels_of_close_sizes_do_not_overlap():
+    close = se.compare(se.load("sir"), sizes=[500, 2000], runs=4, seed=1, until=5, leaping=False)
+    axes = draw(close._figure, on_screen=False).axes[1]
+    axes.figure.draw_without_rendering()
+    low, high = axes.get_xlim()
+    labels = [
+        x for x in axes.get_xticklabels(which="both") if x.get_text() and low <= x.get_position()[0] <= high
+    ]
+    assert len(labels) > 1
+    assert not any(a.get_window_extent().overlaps(b.get_window_extent()) for a, b in combinations(labels, 2))
 
 
 def test_the_report_stands_alone_in_a_browser_on_a_narrow_screen(found, tmp_path):

@@ -1,35 +1,33 @@
-"""The quantities that `analyze` derives from a model."""
+"""`analyze`, and the quantities that it derives from a model."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
 from deterministic.system import Undefined
-from stochepi.analysis import (
-    display,
-    effective_reproduction,
-    equilibria,
-    linear_noise,
-    notes,
-    outbreak_probability,
-    sensitivity,
-)
+from stochepi.analysis import display, equilibria, notes, sensitivity
+from stochepi.analysis.disease_free import Basis
+from stochepi.analysis.effective_reproduction import reproduction_along
 from stochepi.analysis.failures import explained, numerical
 from stochepi.analysis.final_size import FinalSize, final_size
 from stochepi.analysis.infected_period import InfectedPeriod
-from stochepi.analysis.snapshot import Snapshot
+from stochepi.analysis.linear_noise import standard_deviations
+from stochepi.analysis.outbreak_probability import outbreak_probability
+from stochepi.analysis.snapshot import Snapshot, recording
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model, fields
-from stochepi.problem import Problem
+from stochepi.problem import Problem, make_problem
+from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.timeline import make_timeline
 from stochepi.results.contents import Contents
 
 if TYPE_CHECKING:
     import pandas as pd
+    import sympy
     import xarray as xr
 
     from stochepi.analysis.r0_formula import Formula
@@ -44,24 +42,23 @@ class Analysis:
     A property that does not exist for the model is None, and `undefined` says why. A method raises instead.
     """
 
-    def __init__(self, snapshot: Snapshot, start: Any) -> None:
-        self._setting, self._start = snapshot, start
-        self._known: dict[str, Any] = {}
+    def __init__(self, snapshot: Snapshot, start: Moment) -> None:
+        self._snapshot, self._start = snapshot, start
+        self._known: dict[str, object] = {}
         self._reasons: dict[str, str] = {}
 
     def _get(self, name: str, compute: Callable[[Snapshot], T]) -> T | None:
         if name not in self._known:
             try:
                 with numerical():
-                    self._known[name] = compute(self._setting)
+                    self._known[name] = compute(self._snapshot)
             except Undefined as error:
                 self._known[name], self._reasons[name] = None, str(error)
-        found: T | None = self._known[name]
-        return found
+        return cast("T | None", self._known[name])
 
     @property
     def model(self) -> Model:
-        return self._setting.problem.model
+        return self._snapshot.problem.model
 
     @property
     def undefined(self) -> Mapping[str, str]:
@@ -106,7 +103,7 @@ class Analysis:
         return self._get("r0_by_strain", compute)
 
     @property
-    def r0_formula(self) -> Any:
+    def r0_formula(self) -> sympy.Expr | None:
         """R0 as a sympy expression of the parameters, for a small well-mixed model."""
         return None if self._formula is None else self._formula.written_out()
 
@@ -138,9 +135,8 @@ class Analysis:
         def compute(snapshot: Snapshot) -> dict[str, float]:
             invasion, names = snapshot.invasion, snapshot.named(snapshot.circulating)
             shares = invasion.transmission_shares.reshape(len(names), -1).sum(axis=1).round(15).tolist()
-            return dict.fromkeys(snapshot.named(snapshot.roles.is_infected), 0.0) | dict(
-                zip(names, shares, strict=True)
-            )
+            found = dict(zip(names, shares, strict=True))
+            return dict.fromkeys(snapshot.named(snapshot.roles.is_infected), 0.0) | found
 
         return self._get("transmission_shares", compute)
 
@@ -170,12 +166,9 @@ class Analysis:
         """The chance that the initial cases start a major outbreak, from the branching process."""
 
         def compute(snapshot: Snapshot) -> float:
-            chance, r0 = (
-                outbreak_probability.outbreak_probability(snapshot),
-                snapshot.invasion.reproduction_number,
-            )
-            is_for_the_whole_course = snapshot.given_time is None and snapshot.given_basis is None
-            if not chance and is_for_the_whole_course and notes.outgrows(self._final_size, r0):
+            chance, r0 = outbreak_probability(snapshot), snapshot.invasion.reproduction_number
+            is_for_all_times = snapshot.given_time is None and snapshot.given_basis is None
+            if not chance and is_for_all_times and notes.outgrows(self._final_size, r0):
                 raise Undefined(
                     "A few cases cannot start an outbreak, but the ODE has a large one, since conditions "
                     "change or the first cases are many. Estimate it from runs."
@@ -185,67 +178,131 @@ class Analysis:
         return self._get("outbreak_probability", compute)
 
     def threshold(self, parameter: str, *, between: tuple[float, float] | None = None) -> float:
-        """The value of a parameter at which R0 is 1: near its present value, or `between` two others."""
-        (name,) = sensitivity.chosen_parameters(self._setting.problem, [parameter])
+        """Find the value of a parameter at which R0 is 1.
+
+        Parameters:
+            parameter: Its name.
+            between: Two values to search between. By default the search starts from the present value.
+
+        Returns:
+            The value.
+
+        Examples:
+            >>> round(se.analyze(se.load("sir"), parameters={"gamma": 0.2}).threshold("beta"), 6)
+            0.2
+        """
+        (name,) = sensitivity.chosen_parameters(self._snapshot.problem, [parameter])
         if between is not None:
             if np.shape(between) != (2,):
                 raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
             between = fields.number(between[0], "between"), fields.number(between[1], "between")
         with explained(f"The threshold of {name}"):
-            return sensitivity.threshold(self._setting, name, between)
+            return sensitivity.threshold(self._snapshot, name, between)
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
-        """For each parameter p: its `value`, the `derivative` dR0/dp and the `elasticity`, in logarithms."""
+        """Measure how R0 responds to each parameter p.
+
+        Parameters:
+            parameters: One name or several. By default, all that are numbers.
+
+        Returns:
+            A table of each one's `value`, the `derivative` dR0/dp, and the `elasticity` d log R0 / d log p.
+
+        Examples:
+            >>> se.analyze(se.load("sir")).sensitivity()["elasticity"].round(6).to_dict()
+            {'beta': 1.0, 'gamma': -1.0}
+        """
         import pandas as pd
 
         rows = {}
         with explained("The sensitivity of R0"):
-            r0 = self._setting.invasion.reproduction_number
-            for name in sensitivity.chosen_parameters(self._setting.problem, parameters):
-                snapshot = sensitivity.freed(self._setting, name)
+            r0 = self._snapshot.invasion.reproduction_number
+            for name in sensitivity.chosen_parameters(self._snapshot.problem, parameters):
+                snapshot = sensitivity.freed(self._snapshot, name)
                 value, slope = sensitivity.value_of(snapshot, name), sensitivity.r0_slope(snapshot, name)
                 rows[name] = value, slope, slope * value / r0 + 0.0 if r0 else np.nan
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "derivative", "elasticity"])
         return table.rename_axis("parameter")
 
-    def _over(self, until: Any, every: Any, times: Any) -> Problem:
-        return replace(
-            self._setting.problem, times=make_timeline(self.model, self._start, until, every, times).times
-        )
+    def _over(self, until: Moment | None, every: float, times: Moments | None) -> Problem:
+        timeline = make_timeline(self.model, self._start, until, every, times)
+        return replace(self._snapshot.problem, times=timeline.times)
 
     def reproduction_number(
-        self, *, until: Any = None, every: Any = 1, times: Any = None, strain: str | None = None
+        self,
+        *,
+        until: Moment | None = None,
+        every: float = 1,
+        times: Moments | None = None,
+        strain: str | None = None,
     ) -> xr.DataArray:
-        """R(t) along the solution: R0 with the rates, and the uninfected, as they are at each time.
+        """Follow the effective reproduction number R(t) along the ODE's solution.
 
-        It is for the strains in circulation, or for one `strain`, by its name or that of a compartment.
+        Parameters:
+            until, every, times: When to give it, as in `simulate`.
+            strain: One strain, by its name or that of a compartment. By default, those in circulation.
+
+        Returns:
+            An array over time: R0 with the rates, and the uninfected, as they are at each time.
+
+        Examples:
+            >>> r = se.analyze(se.load("sir")).reproduction_number(until=10)
         """
         problem = self._over(until, every, times)
         with explained("R(t)"):
-            rows = None if strain is None else self._setting.strains.named(strain)
-            values = effective_reproduction.reproduction_along(self._setting, problem, rows)
+            rows = None if strain is None else self._snapshot.strains.named(strain)
+            values = reproduction_along(self._snapshot, problem, rows)
         return display.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
 
     def linear_noise(
-        self, *, until: Any = None, every: Any = 1, times: Any = None, total: bool = False
+        self,
+        *,
+        until: Moment | None = None,
+        every: float = 1,
+        times: Moments | None = None,
+        total: bool = False,
     ) -> xr.Dataset:
-        """The standard deviation of each compartment over runs, by the linear noise approximation.
+        """Predict how much runs differ, by the linear noise approximation.
 
-        On a metapopulation it is by node or, with `total`, that of the sum over nodes.
+        Parameters:
+            until, every, times: When to give it, as in `simulate`.
+            total: On a metapopulation, give it for the sum over nodes and not for each node.
+
+        Returns:
+            The standard deviation of each compartment, over (time[, node]).
+
+        Examples:
+            >>> sd = se.analyze(se.load("sir")).linear_noise(until=10)["I"]
         """
         problem = self._over(until, every, times)
         by_node = problem.labels is not None and not total
         with explained("The linear noise approximation"):
-            sds = linear_noise.standard_deviations(self._setting, problem, by_node)
+            sds = standard_deviations(self._snapshot, problem, by_node)
         return display.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)), by_node)
 
     def trajectory_sensitivity(
-        self, parameters: Names = None, *, until: Any = None, every: Any = 1, times: Any = None
+        self,
+        parameters: Names = None,
+        *,
+        until: Moment | None = None,
+        every: float = 1,
+        times: Moments | None = None,
     ) -> xr.Dataset:
-        """The derivative of each compartment and output by each parameter, over (parameter, time[, node])."""
-        problem = effective_reproduction.recording(self._over(until, every, times), None)
+        """Measure how the ODE's solution responds to each parameter.
+
+        Parameters:
+            parameters: One name or several. By default, all that are numbers.
+            until, every, times: When to give it, as in `simulate`.
+
+        Returns:
+            The derivative of each compartment and output, over (parameter, time[, node]).
+
+        Examples:
+            >>> slopes = se.analyze(se.load("sir")).trajectory_sensitivity("beta", until=10)["I"]
+        """
+        problem = recording(self._over(until, every, times), None)
         names = sensitivity.chosen_parameters(problem, parameters)
-        snapshot = Snapshot(problem, None, self._setting.immune, "rest")
+        snapshot = Snapshot(problem, None, self._snapshot.immune, "rest")
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
         with explained("The sensitivity of the solution"):
             for index, name in enumerate(names):
@@ -258,7 +315,60 @@ class Analysis:
         return display.as_data(self)
 
     def __repr__(self) -> str:
-        return display.as_text(self, self._setting)
+        return display.as_text(self, self._snapshot)
 
     def _repr_html_(self) -> str:
-        return display.as_html(self, self._setting)
+        return display.as_html(self, self._snapshot)
+
+
+def analyze(
+    model: Model,
+    *,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: Mapping[str, object] | None = None,
+    start: Moment = 0,
+    time: Moment | None = None,
+    immune: float = 0,
+    at: str | None = None,
+) -> Analysis:
+    """Derive R0, equilibria, the probability of an outbreak and more from a model.
+
+    Parameters:
+        model, population, parameters, initial, start: As in `simulate`.
+        time: Rates that change over time are taken as they are at this time.
+        immune: The share of the susceptible who are made immune beforehand.
+        at: Whether R0 is for the uninfected at "rest" or as they are at the "start". By default it is at
+            rest, unless an outbreak would not wait for that.
+
+    Returns:
+        An `Analysis`. Each quantity is computed when it is first read.
+
+    Examples:
+        >>> round(se.analyze(se.load("sir")).r0, 6)
+        2.5
+    """
+    problem = make_problem(
+        model,
+        population=population,
+        parameters=parameters,
+        initial=initial,
+        start=start,
+        until=start,
+        record=[],
+    )
+    share = fields.number(immune, "immune")
+    if not 0 <= share <= 1:
+        raise StochepiError(f"immune is a share from 0 to 1, such as 0.25, not {share:g}.")
+    if time is not None:
+        try:
+            time = float(make_timeline(model, start, None, 1, [time]).times[0])
+        except StochepiError as error:
+            raise StochepiError(f"time must be a number or a date, from the start on: {error}") from None
+    # A faulty start is refused now, not when the first quantity is read.
+    _ = problem.amounts
+    if at is not None:
+        with fields.at("at"):
+            fields.choice(at, ("start", "rest"))
+    problem.warn_of_slips()
+    return Analysis(Snapshot(problem, time, share, cast(Basis | None, at)), start)

@@ -10,8 +10,8 @@ import numpy as np
 from deterministic.equilibria import settle
 from deterministic.invasion import Invasion, with_trace
 from deterministic.system import Array, Undefined
-from stochepi.analysis.roles import Mask
-from stochepi.analysis.uninfected import Approach, has_thresholds
+from stochepi.analysis.uninfected import Relaxation, has_thresholds
+from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError
 from stochepi.meanfield.diagnosis import check_rates
 from stochepi.meanfield.field import MeanField
@@ -56,11 +56,11 @@ def _followed_to_rest(snapshot: Snapshot, field: MeanField) -> Array | None:
     roles, start = snapshot.roles, snapshot.start
     if not np.any(snapshot.frozen.derivative(0, start)):
         return start
-    approach = Approach(field, roles, snapshot.time, start, pace=1.0)
+    relaxation = Relaxation(field, roles, snapshot.time, start, pace=1.0)
     watched = snapshot.variables(roles.is_read & ~roles.is_count)
     try:
         for time in (4e3, 3e4, 2e5, 2e6):
-            earlier, later = approach.at(time / 2), approach.at(time)
+            earlier, later = relaxation.at(time / 2), relaxation.at(time)
             if later[watched].max() > 1e6 * start.max():
                 return None
             if np.abs(later - earlier)[watched].max() <= 1e-8 * start.max():
@@ -89,24 +89,26 @@ class Point(NamedTuple):
     growth: float  # the logarithm of the factor by which a rare infection has grown by then
 
 
-class Way:
+class RareInfection:
     """Infection while it is rare, as the uninfected go from a state to rest under the rates of one moment."""
 
-    def __init__(self, snapshot: Snapshot, field: MeanField, time: float, state: Array, rows: Mask) -> None:
-        self._setting, self._time, self._rows = snapshot, time, rows
+    def __init__(
+        self, snapshot: Snapshot, field: MeanField, time: float, state: Array, rows: BoolArray
+    ) -> None:
+        self._snapshot, self._time, self._rows = snapshot, time, rows
         self._rare = snapshot.rare_like(field, time, np.zeros_like(state))
         self._first = self._invasion(state)
         pace = abs(self._first.growth_rate) + float(np.median(self._first.losses.diagonal()))
-        self.approach = Approach(field, snapshot.roles, time, state, pace or 1.0)
+        self.relaxation = Relaxation(field, snapshot.roles, time, state, pace or 1.0)
 
     def _invasion(self, state: Array) -> Invasion:
-        return self._setting.linearised(self._rare, self._time, state, self._rows)
+        return self._snapshot.linearised(self._rare, self._time, state, self._rows)
 
     def points(self, rest: Array | None = None) -> Iterator[Point]:
         """Until the state is near `rest`, if that is known."""
         point = Point(0.0, self._first, 0.0)
-        for time in self.approach.times():
-            state = self.approach.at(time)
+        for time in self.relaxation.times():
+            state = self.relaxation.at(time)
             invasion = self._invasion(state)
             mean = (point.invasion.growth_rate + invasion.growth_rate) / 2
             point = Point(time, invasion, point.growth + mean * (time - point.time))
@@ -115,7 +117,7 @@ class Way:
                 return
 
     def _is_near(self, state: Array, rest: Array) -> bool:
-        snapshot = self._setting
+        snapshot = self._snapshot
         gaps = snapshot.table(np.abs(state - rest))[snapshot.roles.is_read & ~snapshot.roles.is_count]
         return bool((gaps <= 1e-7 * snapshot.table(np.maximum(rest, snapshot.start)).sum(axis=0)).all())
 
@@ -132,24 +134,21 @@ def _outbreak_comes_first(snapshot: Snapshot) -> bool:
     roles, field, start = snapshot.roles, snapshot.field, snapshot.start
     flowing = field.rates(snapshot.time, start)[: len(roles.change) * field.places].reshape(-1, field.places)
     is_for_good = (roles.protecting(snapshot.active) & flowing.any(axis=1)).any()
-    try:
-        rest = snapshot.rest
-    except Undefined:
+    if (rest := snapshot.rest_if_any) is None:
         return bool(is_for_good)
     if rest is start:
         return False
     first, last = (snapshot.invasion_at(state).reproduction_number for state in (start, rest))
     exposed = roles.is_susceptible & roles.is_host & snapshot.table(start).any(axis=1)
     before, after = (
-        table[exposed].sum(axis=1) / table[roles.is_host].sum()
-        for table in map(snapshot.table, (start, rest))
+        x[exposed].sum(axis=1) / x[roles.is_host].sum() for x in map(snapshot.table, (start, rest))
     )
     # A population that only grows or shrinks to its resting size keeps its shares.
     if first <= last * (1 + 1e-9) or not (after < before * (1 - 1e-6)).any():
         return False
     if is_for_good or first <= 1:
         return bool(is_for_good)
-    for point in Way(snapshot, field, snapshot.time, start, snapshot.circulating).points(rest):
+    for point in RareInfection(snapshot, field, snapshot.time, start, snapshot.circulating).points(rest):
         if point.growth >= np.log(_TOO_LATE):
             return True
         if point.invasion.reproduction_number <= (first + last) / 2:

@@ -15,6 +15,7 @@ from stochepi.analysis.infected_period import InfectedPeriod
 from stochepi.analysis.notes import percent
 from stochepi.analysis.outbreak_probability import MAJOR, first_cases
 from stochepi.analysis.snapshot import Snapshot
+from stochepi.arrays import FloatArray
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
 from stochepi.results.contents import Contents
@@ -64,12 +65,12 @@ class Reasons(Mapping[str, str]):
         return repr(dict(self))
 
 
-def over_time(problem: Problem, values: Mapping[str, Any], by_node: bool) -> xr.Dataset:
+def over_time(problem: Problem, values: Mapping[str, FloatArray], by_node: bool) -> xr.Dataset:
     """Labelled as results are, so that the two line up."""
     return Contents(problem if by_node else replace(problem, population=None), values, "ode", None).dataset
 
 
-def as_data(analysis: Analysis) -> dict[str, Any]:
+def as_data(analysis: Analysis) -> dict[str, object]:
     data = {name: _plain(getattr(analysis, name)) for name in TITLES}
     return {
         "model": analysis.model.name,
@@ -79,7 +80,7 @@ def as_data(analysis: Analysis) -> dict[str, Any]:
     }
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Equilibrium):
         value = asdict(value)
     elif isinstance(value, InfectedPeriod):
@@ -104,8 +105,7 @@ def _when(analysis: Analysis, snapshot: Snapshot) -> str:
     """The state or the moment that R0 is for, wherever there is a choice."""
     if notes.states_differ(analysis) and snapshot.basis == "rest":
         return " at rest"
-    is_changing = notes.states_differ(analysis) or snapshot.is_forced or snapshot.problem.structure.events
-    return f" {notes.moment(snapshot)}" if is_changing else ""
+    return f" {notes.moment(snapshot)}" if notes.states_differ(analysis) or snapshot.is_changing else ""
 
 
 def _lines(name: str, value: Any, analysis: Analysis, snapshot: Snapshot) -> list[str]:
@@ -118,9 +118,8 @@ def _lines(name: str, value: Any, analysis: Analysis, snapshot: Snapshot) -> lis
         case "r0_by_strain":
             return [", ".join(f"{strain} {r0:.6g}" for strain, r0 in value.items())]
         case "growth_rate" if abs(value) > 1e-12:
-            return [
-                f"{value:.6g} ({'doubling' if value > 0 else 'halving'} time {math.log(2) / abs(value):.4g})"
-            ]
+            kind = "doubling" if value > 0 else "halving"
+            return [f"{value:.6g} ({kind} time {math.log(2) / abs(value):.4g})"]
         case "r0_formula":
             from sympy import sstr
 
@@ -177,9 +176,7 @@ def _rows(analysis: Analysis, snapshot: Snapshot) -> list[tuple[str, list[str]]]
     rows, ruled_out = [], dict[str, list[str]]()
     for name, title in TITLES.items():
         value = analysis._formula if name == "r0_formula" else getattr(analysis, name)
-        if name in ("r0_at_start", "r0_at_rest", "r0_by_strain") and not _adds_to_r0(
-            name, analysis, snapshot
-        ):
+        if _repeats_r0(name, analysis, snapshot):
             continue
         if value is None:
             ruled_out.setdefault(analysis.undefined[name], []).append(name)
@@ -190,10 +187,10 @@ def _rows(analysis: Analysis, snapshot: Snapshot) -> list[tuple[str, list[str]]]
     return rows + [row for row in (("Notes", list(analysis.notes)), ("Undefined", reasons)) if row[1]]
 
 
-def _adds_to_r0(name: str, analysis: Analysis, snapshot: Snapshot) -> bool:
-    if name == "r0_by_strain":
-        return len(analysis.r0_by_strain or ()) > 1
-    return notes.states_differ(analysis) and name != f"r0_at_{snapshot.basis}"
+def _repeats_r0(name: str, analysis: Analysis, snapshot: Snapshot) -> bool:
+    if name.startswith("r0_at_"):
+        return not notes.states_differ(analysis) or name == f"r0_at_{snapshot.basis}"
+    return name == "r0_by_strain" and len(analysis.r0_by_strain or ()) <= 1
 
 
 def as_text(analysis: Analysis, snapshot: Snapshot) -> str:

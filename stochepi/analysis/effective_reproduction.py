@@ -1,38 +1,27 @@
-"""R(t): the reproduction number along the solution."""
+"""The effective reproduction number R(t), along the solution."""
 
 from __future__ import annotations
-
-from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.analysis import forcing
-from stochepi.analysis.roles import Mask
 from stochepi.analysis.snapshot import Snapshot
+from stochepi.arrays import BoolArray
 from stochepi.errors import warn
 from stochepi.meanfield.integrator import field_of
-from stochepi.problem import Problem, Structure
-from stochepi.problem.recording import SEEDED
+from stochepi.problem import Problem
 
 
-def recording(problem: Problem, names: Iterable[str] | None) -> Problem:
-    shape = problem.structure.shape._replace(record=None if names is None else tuple(names))
-    structure = Structure.of(problem.model, shape)
-    seeded = {SEEDED: 0.0} if structure.tracks_seeding else {}
-    return replace(problem, structure=structure, values=problem.values | seeded)
-
-
-def reproduction_along(snapshot: Snapshot, problem: Problem, strain: Mask | None) -> Array:
+def reproduction_along(snapshot: Snapshot, problem: Problem, strain: BoolArray | None) -> Array:
     """Of a few more cases among the uninfected of the moment, in a population of the moment's size.
 
     Without a `strain`, it is for all those that anyone has had by then.
     """
     times, seen, later = problem.times, snapshot.seeded, forcing.seeded_later(snapshot)
     found, departed = np.empty(len(times)), None
-    for batch in snapshot.course(problem).batches():
+    for batch in snapshot.integrator(problem).batches():
         path = Trajectory(batch)
         # A later batch overwrites the value at the time that two of them share.
         for index in np.flatnonzero((times >= batch[0].start) & (times <= batch[-1].end)):

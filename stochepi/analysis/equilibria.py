@@ -1,17 +1,18 @@
-"""The equilibria of a problem, by name."""
+"""The disease-free and endemic equilibria, and their stability."""
 
 from __future__ import annotations
 
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
 from deterministic import equilibria
 from deterministic.system import Array, Indices, Undefined
-from stochepi.analysis.roles import Mask, roles_of
+from stochepi.analysis.roles import roles_of
 from stochepi.analysis.snapshot import Snapshot
+from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 
 _SEARCH_SIZE = 60
@@ -31,7 +32,7 @@ class Equilibrium:
     endemic: bool | None
     stable: bool | None
     eigenvalues: tuple[complex, ...] | None
-    by_node: dict[str, dict[Any, float]] | None = None
+    by_node: dict[str, dict[Hashable, float]] | None = None
 
     @property
     def _kind(self) -> str:
@@ -44,19 +45,19 @@ class Equilibrium:
         return f"<Equilibrium, {self._kind}: {amounts}>"
 
 
-def totals(snapshot: Snapshot, state: Array) -> dict[str, float]:
+def _totals(snapshot: Snapshot, state: Array) -> dict[str, float]:
     return dict(zip(snapshot.compartments, snapshot.table(state).sum(axis=1).tolist(), strict=False))
 
 
 def disease_free(snapshot: Snapshot) -> dict[str, float]:
     state = snapshot.immunised(snapshot.rest, snapshot.immune, "state")
-    return totals(snapshot, np.where(_is_filling(snapshot, snapshot.rest), np.inf, state))
+    return _totals(snapshot, np.where(_is_filling(snapshot, snapshot.rest), np.inf, state))
 
 
-def _is_filling(snapshot: Snapshot, state: Array) -> Mask:
+def _is_filling(snapshot: Snapshot, state: Array) -> BoolArray:
     is_filling = snapshot.frozen.derivative(0, state) > 0
     is_filling[_free_variables(snapshot)] = False
-    found: Mask = is_filling
+    found: BoolArray = is_filling
     return found
 
 
@@ -93,10 +94,8 @@ def find_equilibria(snapshot: Snapshot) -> list[Equilibrium]:
 def _check_no_counts(snapshot: Snapshot) -> None:
     structure = snapshot.problem.structure
     roles = roles_of(structure)
-    read = [
-        structure.transitions[row] for row in np.array(structure.counted, int)[roles.is_read[roles.is_count]]
-    ]
-    if read:
+    counted = np.array(structure.counted, int)
+    if read := [structure.transitions[row] for row in counted[roles.is_read[roles.is_count]]]:
         raise Undefined(
             f"A rate reads the running count of {listing(read)}, so where the model comes to rest depends on "
             "its past. Solve it to a late time."
@@ -115,9 +114,8 @@ def _disease_free(snapshot: Snapshot, free: Indices) -> Equilibrium:
     # On a large network the whole spectrum would cost far more than everything else.
     described = _described(snapshot, state, free, endemic=False, with_spectrum=len(free) <= 10 * _SEARCH_SIZE)
     with suppress(Undefined):
-        return replace(
-            described, stable=snapshot.invasion_at(state, rows=snapshot.roles.is_infected).growth_rate < 0
-        )
+        invasion = snapshot.invasion_at(state, rows=snapshot.roles.is_infected)
+        return replace(described, stable=invasion.growth_rate < 0)
     return described
 
 
@@ -137,16 +135,12 @@ def _endemic_states(snapshot: Snapshot, base: Array, free: Indices, is_renewed: 
             guesses += [
                 roles.with_infection(table, share, everywhere * rows).ravel() for share in (1e-3, 0.1)
             ]
-        with np.errstate(all="ignore"):
-            found = equilibria.roots(snapshot.frozen, guesses, free, infected)
+        found = equilibria.roots(snapshot.frozen, guesses, free, infected)
         found = [state for state in found if equilibria.is_balanced(snapshot.frozen, state, free)]
     if not found:
         settled = equilibria.settle(snapshot.frozen, guesses[0], free)
-        found = (
-            [settled]
-            if settled is not None and equilibria.is_balanced(snapshot.frozen, settled, free)
-            else []
-        )
+        if settled is not None and equilibria.is_balanced(snapshot.frozen, settled, free):
+            found = [settled]
     return equilibria.distinct(
         np.where(np.isin(np.arange(len(base)), free), state, base)
         for state in found
@@ -159,13 +153,11 @@ def _described(
 ) -> Equilibrium:
     values = equilibria.spectrum(snapshot.frozen, state, free) if with_spectrum else None
     shown, labels = np.where(_is_filling(snapshot, state), np.inf, state), snapshot.problem.labels
-    rows = zip(snapshot.compartments, snapshot.table(shown), strict=False)
+    rows = zip(snapshot.compartments, snapshot.table(shown).tolist(), strict=False)
     return Equilibrium(
-        state=totals(snapshot, shown),
+        state=_totals(snapshot, shown),
         endemic=endemic,
         stable=None if values is None else bool((values.real < 0).all()),
         eigenvalues=None if values is None else tuple(values.tolist()),
-        by_node={name: dict(zip(labels, row.tolist(), strict=True)) for name, row in rows}
-        if labels
-        else None,
+        by_node={name: dict(zip(labels, row, strict=True)) for name, row in rows} if labels else None,
     )

@@ -7,7 +7,8 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Indices, Undefined
+from stochepi.analysis.uninfected import fired
 from stochepi.expressions.algebra import derivatives, is_affine
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import Expr, leaves, parameter, state
@@ -22,26 +23,26 @@ _REMEDY = "End before then, or estimate the spread from runs."
 _CLEAR = 3
 
 
-class Jumps:
-    """Replays the events of a course that has been solved."""
+class EventNoise:
+    """Replays the events of an integration that has ended."""
 
-    def __init__(self, course: Integrator) -> None:
-        self._problem = course.problem
-        self._log = list(reversed(course.events.log if course.events else []))
+    def __init__(self, integrator: Integrator) -> None:
+        self._problem = integrator.problem
+        self._log = fired(integrator)[::-1]
         self._rows_done = Counter[int]()
 
     def across(self, time: float, field: MeanField, amounts: Array, covariance: Array) -> Array:
         """The covariance after the events up to `time`, from the system and the state just before it."""
         problem, field = self._problem, field.during(time)
-        while self._log and self._log[-1][3] <= time:
-            _, index, node, moment = self._log.pop()
+        while self._log and self._log[-1][2] <= time:
+            index, node, moment = self._log.pop()
             event, row = problem.structure.events[index], self._next_row(index)
             if not event.formulas and not event.stop:
                 continue
             _check(event, moment, is_known=moment == problem.start and not covariance.any())
             places = problem.event_places()[index] if node == EVERYWHERE else np.arange(problem.nodes) == node
             if event.changes_counts:
-                covariance = _Change(field, event, places, time, amounts, row).applied(covariance)
+                covariance = _LinearisedEvent(field, event, places, time, amounts, row).applied(covariance)
             field, amounts = apply_event(field, index, places, time, amounts, row)
         return covariance
 
@@ -66,7 +67,7 @@ def _check(event: Event, time: float, is_known: bool) -> None:
         )
 
 
-class _Change:
+class _LinearisedEvent:
     """One firing, as a linear map of the counts before it plus the noise of its own draws."""
 
     def __init__(
@@ -83,7 +84,7 @@ class _Change:
         self._bindings = MeanField.bindings(field, np.array([time]), self._amounts[:, None])
         self._bindings |= {parameter(name): value for name, value in row.items()}
 
-    def _variables(self, row: int) -> np.typing.NDArray[np.intp]:
+    def _variables(self, row: int) -> Indices:
         return row * self._field.places + self._nodes
 
     def _linear(self, formula: Expr) -> tuple[Array, Array]:

@@ -10,11 +10,11 @@ import numpy as np
 from deterministic.integration import Step
 from deterministic.system import Array, Undefined
 from stochepi.analysis import forcing, uninfected
-from stochepi.analysis.disease_free import Way
-from stochepi.analysis.effective_reproduction import recording
-from stochepi.analysis.roles import Mask, roles_of
-from stochepi.analysis.snapshot import Snapshot, unlisted
+from stochepi.analysis.disease_free import RareInfection
+from stochepi.analysis.roles import roles_of
+from stochepi.analysis.snapshot import Snapshot, recording, unlisted
 from stochepi.analysis.troughs import Totals, Trough, deepest
+from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.field import MeanField
@@ -73,33 +73,29 @@ def check_countable(snapshot: Snapshot) -> None:
         raise Undefined(unlisted(listing(sorted(snapshot.compartments[index] for index in stages))))
 
 
-def _arrivals(snapshot: Snapshot) -> Mask:
+def _arrivals(snapshot: Snapshot) -> BoolArray:
     """The transitions that make cases even when nobody is infected."""
     roles, structure = snapshot.roles, snapshot.problem.structure
     rates = roles.without_cases(snapshot.in_force(structure.rates[: len(roles.change)], structure.settable))
-    found: Mask = np.array([rate is not ZERO for rate in rates], bool) & (roles.new_cases > 0)
+    found: BoolArray = np.array([rate is not ZERO for rate in rates], bool) & (roles.new_cases > 0)
     return found
 
 
 def _check_that_it_ends(snapshot: Snapshot, span: float) -> None:
     """With the susceptible renewed it ends only if, in the long run, it cannot invade the state at rest."""
     problem, roles = snapshot.problem, snapshot.roles
-    is_changing = snapshot.is_scheduled or bool(problem.structure.events)
-    late = Snapshot(problem, problem.start + span * is_changing, 0, "rest")
+    late = Snapshot(problem, problem.start + span * snapshot.is_changing, 0, "rest")
     if any(event.stop for event in problem.structure.events):
-        course = snapshot.course(replace(problem, times=np.array([problem.start + span])))
-        if any(course.stopped_at is not None for _ in course.batches()):
+        integrator = snapshot.integrator(replace(problem, times=np.array([problem.start + span])))
+        if any(integrator.stopped_at is not None for _ in integrator.batches()):
             return
     endless = f"The epidemic has no end, since the susceptible are renewed ({listing(snapshot.renewing)})."
-    if not problem.model.hosts and len(np.unique(roles.kin[roles.is_susceptible])) > 1:
+    if not problem.model.hosts and len(np.unique(roles.component[roles.is_susceptible])) > 1:
         endless += " If those are vectors, list the people under hosts."
     if (late.frozen.derivative(0, late.start)[late.variables(roles.is_infected)] > 0).any():
         raise Undefined(endless)
     rows = late.strains.circulating(late.seeded | forcing.seeded_later(late))
-    try:
-        state = late.rest
-    except Undefined:
-        state = late.start
+    state = late.start if late.rest_if_any is None else late.rest
     if _mean_growth(late, late.field, late.time, state, rows) <= 1e-12:
         return
     if forcing.repeats_events(problem):
@@ -110,7 +106,7 @@ def _check_that_it_ends(snapshot: Snapshot, span: float) -> None:
     raise Undefined(endless)
 
 
-def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Array, rows: Mask) -> float:
+def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Array, rows: BoolArray) -> float:
     """The growth rate of a rare infection among given people, averaged over any cycle in the schedules."""
     period, nobody = forcing.period(snapshot.problem), np.zeros_like(state)
     # Steps of the golden ratio spread evenly over the longest cycle, and over any shorter one.
@@ -121,19 +117,18 @@ def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Arr
 
 def _followed(snapshot: Snapshot, span: float) -> FinalSize:
     roles, problem = snapshot.roles, snapshot.problem
-    gains = np.zeros(len(roles.kin))
+    gains = np.zeros(len(roles.component))
     gains[roles.is_count] = roles.new_cases[problem.structure.counted]
-    is_changing = snapshot.is_scheduled or bool(problem.structure.events)
-    is_importing = _arrivals(snapshot).any()
+    is_changing, is_importing = snapshot.is_changing, _arrivals(snapshot).any()
     earliest = problem.start + (forcing.span(problem, cycles=2) if is_changing else 0)
     # An epidemic that a threshold holds down can take decades to end, but it is worth the wait if it must.
     must_end = not (snapshot.renewing or is_importing) and snapshot.field_then.places <= _FEW_PLACES
     spare = _MOST_STEPS * (4 if must_end else 1)
     for _ in range(_HORIZONS):
-        course = snapshot.course(replace(problem, times=np.array([problem.start + span])), _RTOL)
-        last, path = snapshot.table(course.state).sum(axis=1), list[Totals]()
+        integrator = snapshot.integrator(replace(problem, times=np.array([problem.start + span])), _RTOL)
+        last, path = snapshot.table(integrator.state).sum(axis=1), list[Totals]()
         first, seen = last[roles.is_case].sum(), last > 0
-        for batch in course.batches():
+        for batch in integrator.batches():
             for step in batch:
                 path.append(totals := Totals.of(snapshot, step))
                 last, seen = totals.last, seen | (totals.first > _GONE)
@@ -146,7 +141,7 @@ def _followed(snapshot: Snapshot, span: float) -> FinalSize:
                 is_ended = (
                     is_spent or not infected or (is_gone and not _can_return(snapshot, step, seen, ever))
                 )
-            if course.stopped_at is not None or is_ended:
+            if integrator.stopped_at is not None or is_ended:
                 if not ever:
                     raise Undefined("Nobody is ever infected. Give some cases with initial.")
                 size = problem.amounts.sizes.sum()
@@ -172,11 +167,10 @@ def _stays_away(snapshot: Snapshot, path: list[Totals], ever: float) -> bool:
 def _check_that_arrivals_end(snapshot: Snapshot, step: Step, affordable: float) -> None:
     """Cases from outside stop only when nobody is at risk. Under schedules that can take too long."""
     roles, field = snapshot.roles, field_of(step)
-    healthy = snapshot.table(np.maximum(step.last, 0)) * ~roles.is_infected[:, None]
-    slopes = snapshot.table(
-        np.asarray(snapshot.rare_like(field, step.end, step.last).derivative(step.end, healthy.ravel()))
-    )
-    pace = -slopes[roles.at_risk].sum() / max(healthy[roles.at_risk].sum(), 1e-300)
+    healthy = snapshot.without_cases(np.maximum(step.last, 0))
+    rare = snapshot.rare_like(field, step.end, step.last)
+    slopes = snapshot.table(np.asarray(rare.derivative(step.end, healthy)))
+    pace = -slopes[roles.at_risk].sum() / max(snapshot.table(healthy)[roles.at_risk].sum(), 1e-300)
     if slopes[roles.is_case].sum() > 0 and pace * affordable < -np.log(_GONE):
         raise Undefined(
             f"Cases keep arriving from outside ({listing(snapshot.transitions(_arrivals(snapshot)))}), so "
@@ -184,19 +178,18 @@ def _check_that_arrivals_end(snapshot: Snapshot, step: Step, affordable: float) 
         )
 
 
-def _can_return(snapshot: Snapshot, step: Step, seen: Mask, ever: float) -> bool:
+def _can_return(snapshot: Snapshot, step: Step, seen: BoolArray, ever: float) -> bool:
     """Whether what is left of the infection can grow again, now or as people lose their protection."""
     roles, problem, source = snapshot.roles, snapshot.problem, field_of(step)
     rows, state = snapshot.strains.circulating(seen), np.maximum(step.last, 0)
-    table = snapshot.table(state)
-    healthy = (table * ~roles.is_infected[:, None]).ravel()
+    healthy = snapshot.without_cases(state)
     if forcing.period(problem):
         # It is falling from cycle to cycle, and goes on so unless more people become susceptible.
         if not uninfected.has_flows(roles):
             return False
-        approach = Way(snapshot, source, step.end, healthy, rows).approach
-        for time in list(approach.times())[30::12]:
-            people = approach.at(time)
+        relaxation = RareInfection(snapshot, source, step.end, healthy, rows).relaxation
+        for time in list(relaxation.times())[30::12]:
+            people = relaxation.at(time)
             if (snapshot.table(people - 1.001 * healthy)[roles.is_susceptible] > _GONE * ever).any():
                 if _mean_growth(snapshot, source, step.end, people, rows) > 0:
                     return True
@@ -209,8 +202,8 @@ def _can_return(snapshot: Snapshot, step: Step, seen: Mask, ever: float) -> bool
             return True
     if not uninfected.has_flows(roles):
         return False
-    room = np.log(1e-6 * ever / table[roles.is_infected].sum())
-    for point in Way(snapshot, source, step.end, healthy, rows).points():
+    room = np.log(1e-6 * ever / snapshot.table(state)[roles.is_infected].sum())
+    for point in RareInfection(snapshot, source, step.end, healthy, rows).points():
         # The solver lets go of what sinks below 1e-280.
         if not -650 < point.growth < room:
             return bool(point.growth > 0)

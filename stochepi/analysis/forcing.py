@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi.analysis import uninfected
-from stochepi.analysis.roles import Mask, Roles, coefficients
+from stochepi.analysis.roles import Roles, coefficients
+from stochepi.arrays import BoolArray
 from stochepi.expressions import schedules
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, leaves, walk
@@ -47,30 +47,26 @@ def _changes_conditions(snapshot: Snapshot, event: Event) -> bool:
     if not structure.infected:
         return event.changes_counts
     roles = snapshot.roles
-    changed = _rows(roles, event.compartments)
+    changed = roles.mask(event.compartments)
     if _seeds(roles, event).any():
         changed &= ~roles.is_susceptible
     for move in event.moves:
         if move.target is None or not roles.is_infected[move.target]:
-            changed |= _rows(roles, [move.source, move.target])
+            changed |= roles.mask([move.source, move.target])
     return bool((changed & ~roles.is_infected & (roles.is_read | roles.at_risk)).any())
 
 
-def _rows(roles: Roles, rows: Iterable[int | None]) -> Mask:
-    return np.isin(np.arange(len(roles.kin)), [row for row in rows if row is not None])
-
-
-def _seeds(roles: Roles, event: Event) -> Mask:
+def _seeds(roles: Roles, event: Event) -> BoolArray:
     """The infected rows in which an event can put cases where there were none."""
     filled = [
         row
         for row, formula in event.compartments.items()
         if roles.without_cases([formula])[0] is not ZERO or leaves([formula], "state") not in ([], [row])
     ]
-    return _rows(roles, [*filled, *(move.target for move in event.moves)]) & roles.is_infected
+    return roles.mask([*filled, *(move.target for move in event.moves)]) & roles.is_infected
 
 
-def seeded_later(snapshot: Snapshot) -> Mask:
+def seeded_later(snapshot: Snapshot) -> BoolArray:
     """The infected rows that events can seed."""
     seeds = np.zeros_like(snapshot.roles.is_infected)
     for event in snapshot.problem.structure.events:

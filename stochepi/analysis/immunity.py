@@ -6,19 +6,20 @@ still count in the population that the susceptible meet, and may lose their immu
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 
 from deterministic.system import Array, Undefined
-from stochepi.analysis.roles import Mask, Roles, reach
+from stochepi.analysis.roles import Roles, reach
+from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import SIZE0, Expr, const, leaves, state, substitute, walk
 
-# What the choice of compartment must not change: R0, the course of the epidemic, or the state as it is shown.
-Purpose = Literal["invasion", "course", "state"]
+# What the choice of compartment must not change: R0, the ODE's solution, or the state as it is shown.
+Purpose = Literal["invasion", "solution", "state"]
 _REMEDY = 'Name their compartment in the model, as in immune = "R".'
 _COUNTS = frozenset({"state", "contact", "size0"})
 
@@ -27,7 +28,9 @@ class Immunity:
     def __init__(self, roles: Roles) -> None:
         self._roles, self._structure = roles, roles.structure
         # Any amounts will do that leave nothing equal by accident, with infection rare.
-        self._probe = np.where(roles.is_infected, 1e-6, 1e6) * (2 + np.sin(1.0 + np.arange(len(roles.kin))))
+        self._probe = np.where(roles.is_infected, 1e-6, 1e6) * (
+            2 + np.sin(1.0 + np.arange(len(roles.component)))
+        )
         is_safe = roles.is_host & ~roles.is_infected & ~roles.is_susceptible
         self._follows_infection = reach(roles.moves & (is_safe | roles.is_infected)) & is_safe
         is_past_infection = self._follows_infection[roles.is_case].any(axis=0)
@@ -68,7 +71,7 @@ class Immunity:
             if purpose == "state" and is_final and roles.moves[roles.is_case, source].any():
                 raise Undefined(f"{names[targets[0]]} could hold the immune or the dead. {_REMEDY}")
 
-    def _candidates(self, source: int) -> Mask:
+    def _candidates(self, source: int) -> BoolArray:
         roles = self._roles
         cases = roles.reach[source] & roles.is_case
         found = self._follows_infection[cases].any(axis=0)
@@ -85,7 +88,7 @@ class Immunity:
         found = _preferring(found, ~(self._follows_infection & others)[:, found].any(axis=1))
         return _preferring(found, is_left)
 
-    def _among_the_living(self, source: int, candidates: Mask) -> Mask:
+    def _among_the_living(self, source: int, candidates: BoolArray) -> BoolArray:
         """Those to which people can go without raising the risk of the susceptible who remain."""
         roles = self._roles
         is_neutral, is_shielding = np.zeros((2, len(candidates)), bool)
@@ -109,10 +112,10 @@ class Immunity:
 
     def _are_alike(self, source: int, targets: list[int], purpose: Purpose) -> bool:
         roles, structure = self._roles, self._structure
-        matters = roles.change[:, roles.is_infected].any(axis=1) | (purpose == "course")
+        matters = roles.change[:, roles.is_infected].any(axis=1) | (purpose == "solution")
         first, *others = (self._rates(self._moved([source], target))[matters] for target in targets)
         formulas = [x for event in structure.events for x in (event.when, *event.formulas)]
-        is_watched = purpose == "course" and not set(targets).isdisjoint(leaves(formulas, "state"))
+        is_watched = purpose == "solution" and not set(targets).isdisjoint(leaves(formulas, "state"))
         return not is_watched and all(np.allclose(first, other, 1e-9, 0) for other in others)
 
     def _risks(self, amounts: Array) -> Array:
@@ -141,13 +144,8 @@ class Immunity:
         return np.array(self._evaluator(bindings), np.float64)
 
 
-def immunity_of(roles: Roles) -> Immunity:
-    known = vars(roles)
-    if "_immunity" not in known:
-        known["_immunity"] = Immunity(roles)
-    found: Immunity = known["_immunity"]
-    return found
+immunity_of = lru_cache(maxsize=16)(Immunity)
 
 
-def _preferring(candidates: Mask, preferred: Mask | np.bool_) -> Mask:
+def _preferring(candidates: BoolArray, preferred: BoolArray | np.bool_) -> BoolArray:
     return candidates & preferred if (candidates & preferred).any() else candidates

@@ -1,10 +1,9 @@
-"""The distribution of the time spent infected."""
+"""The time spent infected, which has a phase-type distribution."""
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 
 from deterministic.invasion import Invasion
 from deterministic.system import Array
@@ -12,33 +11,62 @@ from stochepi.errors import StochepiError, shorten
 
 
 class InfectedPeriod:
-    """The time from a typical case's infection until it leaves the infected compartments.
-
-    The methods take an age of infection, or several, and return a number or an array to match.
-    """
+    """The time from a typical case's infection until it leaves the infected compartments."""
 
     def __init__(self, invasion: Invasion, names: list[str]) -> None:
         """`names` are those of the hosts' infected compartments."""
         self._invasion, self._names = invasion, names
         self.mean, self.sd = invasion.period_moments
 
-    def _chances(self, age: Any) -> Array:
+    def _chances(self, age: ArrayLike) -> Array:
         """Over (*age, infected variable)."""
         ages = np.asarray(age)
         if ages.dtype.kind not in "iuf" or not (np.isfinite(ages) & (ages >= 0)).all():
             raise StochepiError(f"An age of infection is a finite number, 0 or more, not {shorten(age)}.")
         return self._invasion.occupancy(ages.ravel() * 1.0).reshape(*ages.shape, len(self._invasion.infected))
 
-    def survival(self, age: Any) -> Any:
-        """The chance of still being infected."""
-        return self._chances(age).sum(axis=-1)
+    def survival(self, age: ArrayLike) -> float | Array:
+        """The chance of still being infected.
 
-    def density(self, age: Any) -> Any:
-        """The probability density of the period's length."""
-        return self._chances(age) @ (self._invasion.losses.T @ self._invasion.hosts)
+        Parameters:
+            age: The time since infection, or several such times.
 
-    def occupancy(self, age: Any) -> dict[str, Any]:
-        """The chance of being in each infected compartment."""
+        Returns:
+            A number, or an array to match.
+
+        Examples:
+            >>> chances = se.analyze(se.load("sir")).infected_period.survival([1, 7])
+        """
+        survival: Array = self._chances(age).sum(axis=-1)
+        return survival
+
+    def density(self, age: ArrayLike) -> float | Array:
+        """The probability density of the period's length.
+
+        Parameters:
+            age: The time since infection, or several such times.
+
+        Returns:
+            A number, or an array to match.
+
+        Examples:
+            >>> densities = se.analyze(se.load("sir")).infected_period.density([1, 7])
+        """
+        density: Array = self._chances(age) @ (self._invasion.losses.T @ self._invasion.hosts)
+        return density
+
+    def occupancy(self, age: ArrayLike) -> dict[str, float | Array]:
+        """The chance of being in each infected compartment.
+
+        Parameters:
+            age: The time since infection, or several such times.
+
+        Returns:
+            For each compartment, a number or an array to match.
+
+        Examples:
+            >>> latent = se.analyze(se.load("seir")).infected_period.occupancy(3)["E"]
+        """
         parts = np.split(self._chances(age)[..., self._invasion.hosts > 0], len(self._names), axis=-1)
         return {name: part.sum(axis=-1) for name, part in zip(self._names, parts, strict=True)}
 

@@ -1,4 +1,4 @@
-"""The linear noise approximation along a solution, through its breakpoints and timed events."""
+"""The linear noise approximation (van Kampen) along a solution, through breakpoints and timed events."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from deterministic.integration import Step, integrate
 from deterministic.linear_noise import LinearNoise
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
-from stochepi.analysis.event_noise import Jumps
+from stochepi.analysis.event_noise import EventNoise
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
 from stochepi.meanfield.integrator import Integrator, field_of
@@ -26,40 +26,37 @@ def standard_deviations(snapshot: Snapshot, problem: Problem, by_node: bool) -> 
     shape = len(snapshot.compartments), problem.nodes
     size, summing = shape[0] * shape[1], "aiai->ai" if by_node else "aiaj->a"
     variances = [
-        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in covariances(snapshot, problem)
+        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in _covariances(snapshot, problem)
     ]
     sds: Array = np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
     return sds
 
 
-def covariances(snapshot: Snapshot, problem: Problem) -> Iterator[Array]:
+def _covariances(snapshot: Snapshot, problem: Problem) -> Iterator[Array]:
     """The covariance of the state at each output time, starting from a state that is known exactly."""
     if problem.structure.kind == "individuals":
         raise Undefined("It needs large counts, and on a contact network each node is one person.")
-    course, times = snapshot.course(problem), problem.times
-    size = len(course.state)
+    integrator, times = snapshot.integrator(problem), problem.times
+    size = len(integrator.state)
     if size > _NOISE_SIZE:
         raise Undefined(
             f"The covariance of {size:,} counts is too large to follow; the limit is {_NOISE_SIZE:,}. "
             "Merge nodes, or estimate the spread from runs."
         )
-    steps = [step for batch in course.batches() for step in batch]
+    steps = [step for batch in integrator.batches() for step in batch]
     _check_troughs(snapshot, steps)
-    stretches, covariance, done = _smooth_stretches(course, steps), np.zeros((size, size)), 0
-    jumps, before = Jumps(course), (course.field, course.state)
+    stretches, covariance, done = _smooth_stretches(integrator, steps), np.zeros((size, size)), 0
+    events, before = EventNoise(integrator), (integrator.field, integrator.state)
     for opening, end in stretches:
         field, start = field_of(opening), opening.start
-        covariance = jumps.across(start, *before, covariance)
-        if start == course.stopped_at or start == end:
+        covariance = events.across(start, *before, covariance)
+        if start == integrator.stopped_at or start == end:
             break
         noise, joint = LinearNoise(field, size), np.concatenate([opening.first, covariance.ravel()])
         for step in integrate(noise, joint, start, end, rtol=1e-4, signed=True):
             while times[done] < step.end:
-                yield (
-                    noise.split(step.at(times[done : done + 1])[:, 0])[1]
-                    if times[done] > start
-                    else covariance
-                )
+                moment = times[done : done + 1]
+                yield noise.split(step.at(moment)[:, 0])[1] if moment[0] > start else covariance
                 done += 1
         state, covariance = noise.split(step.last)
         before = field, state
@@ -79,12 +76,12 @@ def _check_troughs(snapshot: Snapshot, steps: list[Step]) -> None:
     warn(reason)
 
 
-def _smooth_stretches(course: Integrator, steps: list[Step]) -> list[tuple[Step, float]]:
+def _smooth_stretches(integrator: Integrator, steps: list[Step]) -> list[tuple[Step, float]]:
     """The first step, and the end, of each stretch between jumps."""
     stretches: list[tuple[Step, float]] = []
     previous = None
     for step in steps:
-        is_moving = step.end > step.start and step.start != course.stopped_at
+        is_moving = step.end > step.start and step.start != integrator.stopped_at
         if previous and is_moving and step.system is previous.system and step.first is previous.last:
             stretches[-1] = stretches[-1][0], step.end
         else:

@@ -64,8 +64,8 @@ def _on_hosts(snapshot: Snapshot) -> Iterator[str]:
             "generation of its own. For R0 from person to person, list the people under hosts."
         )
         return
-    kin = np.repeat(roles.kin[snapshot.circulating], snapshot.field.places)
-    kinds = [(kin == kind) * 1.0 for kind in np.unique(kin)]
+    component = np.repeat(roles.component[snapshot.circulating], snapshot.field.places)
+    kinds = [(component == kind) * 1.0 for kind in np.unique(component)]
     if len(kinds) > 1 and min(kind @ invasion.gains.times(kind) for kind in kinds) < 1e-30:
         yield (
             "Infection passes from one population to another. R0 is the mean of those steps, and the final "
@@ -76,19 +76,17 @@ def _on_hosts(snapshot: Snapshot) -> Iterator[str]:
 def _on_states(analysis: Analysis, snapshot: Snapshot) -> str:
     if analysis.r0_at_start is None:
         return f"R0 {moment(snapshot)} is undefined. {analysis.undefined['r0_at_start']}"
-    change = (
-        f"take R0 from {analysis.r0_at_start:.4g} {moment(snapshot)} to {analysis.r0_at_rest:.4g} at rest"
-    )
+    change = f"from {analysis.r0_at_start:.4g} {moment(snapshot)} to {analysis.r0_at_rest:.4g} at rest"
     used, other = ("first", "rest") if snapshot.basis == "start" else ("second", "start")
     return (
-        f"Flows among the uninfected {change}. The growth rate and herd immunity go with the {used}; "
-        f'at="{other}" (--at {other}) gives the others.'
+        f"Flows among the uninfected take R0 {change}. The growth rate and herd immunity go with the "
+        f'{used}; at="{other}" (--at {other}) gives the others.'
     )
 
 
 def _later(analysis: Analysis, snapshot: Snapshot) -> str | None:
     """What the final size follows, but R0 does not."""
-    if snapshot.is_forced or snapshot.problem.structure.events:
+    if snapshot.is_changing:
         return (
             f"R0 and the outbreak probability are for the conditions {moment(snapshot)}, while the final "
             "size follows the schedules and events from the start to the end"

@@ -1,4 +1,4 @@
-"""The chance that the first cases start a major outbreak."""
+"""The chance of a major outbreak: by a multitype branching process or, on a contact network, percolation."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ import numpy as np
 from deterministic import branching, percolation
 from deterministic.system import Array, Undefined
 from stochepi.analysis import forcing
-from stochepi.analysis.disease_free import Way
+from stochepi.analysis.disease_free import RareInfection
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
@@ -39,18 +39,14 @@ def outbreak_probability(snapshot: Snapshot) -> float:
     invasion, problem = snapshot.invasion, snapshot.problem
     seeds = first_cases(snapshot)[snapshot.circulating]
     if not seeds.any():
-        later = ", or a time (--time) by which an event has brought them" * bool(
-            forcing.seeded_later(snapshot).any()
-        )
+        can_come = forcing.seeded_later(snapshot).any()
+        later = ", or a time (--time) by which an event has brought them" if can_come else ""
         raise Undefined(f"Nobody is infected at the start. Give some cases with initial{later}.")
     if isinstance(problem.population, ContactNetwork):
         return _among_contacts(snapshot, problem.population, seeds[:, 0])
     _check_independence(snapshot, seeds[snapshot.roles.is_host[snapshot.circulating]].sum())
-    if (
-        snapshot.given_basis == "rest"
-        or (snapshot.basis == "rest" and snapshot.immune)
-        or _is_at_rest(snapshot)
-    ):
+    is_taken_at_rest = snapshot.given_basis == "rest" or (snapshot.basis == "rest" and snapshot.immune)
+    if is_taken_at_rest or snapshot.rest_if_any is snapshot.start:
         chances = branching.extinction_chances(invasion)
     else:
         chances = _on_the_way_to_rest(snapshot, seeds.sum())
@@ -71,25 +67,14 @@ def _check_independence(snapshot: Snapshot, first: float) -> None:
         )
 
 
-def _rest(snapshot: Snapshot) -> Array | None:
-    try:
-        return snapshot.rest
-    except Undefined:
-        return None
-
-
-def _is_at_rest(snapshot: Snapshot) -> bool:
-    return _rest(snapshot) is snapshot.start
-
-
 def _on_the_way_to_rest(snapshot: Snapshot, cases: float) -> Array:
     """The first cases live while the uninfected are still being vaccinated, say, or losing their immunity."""
-    rest, start = _rest(snapshot), snapshot.immunised(snapshot.start, snapshot.immune, "course")
-    way = Way(snapshot, snapshot.field, snapshot.time, start, snapshot.circulating)
+    rest, start = snapshot.rest_if_any, snapshot.immunised(snapshot.start, snapshot.immune, "solution")
+    growing = RareInfection(snapshot, snapshot.field, snapshot.time, start, snapshot.circulating)
     size = snapshot.problem.amounts.sizes.sum()
     highest = lowest = rise = tried = 0.0
     previous: Array | float = np.inf
-    for point in way.points(None if snapshot.immune else rest):
+    for point in growing.points(None if snapshot.immune else rest):
         highest, lowest = max(highest, point.growth), min(lowest, point.growth)
         if point.growth - lowest >= rise:
             rise, peak = point.growth - lowest, point
@@ -98,7 +83,7 @@ def _on_the_way_to_rest(snapshot: Snapshot, cases: float) -> Array:
             break
         if peak is point and rise > np.log(_CLEAR) and point.time >= 2 * tried:
             # A line can linger where it spreads slowly, so look further until that makes no difference.
-            path, tried = way.approach.until(point.time), point.time
+            path, tried = growing.relaxation.until(point.time), point.time
             found = branching.extinction_chances_until(
                 snapshot.rare, snapshot.time, path, point.invasion, tried
             )
@@ -106,12 +91,12 @@ def _on_the_way_to_rest(snapshot: Snapshot, cases: float) -> Array:
                 return found
             previous = found
     else:
-        if point.invasion.growth_rate > 1e-9 / way.approach.unit:
-            path = way.approach.until(point.time)
+        if point.invasion.growth_rate > 1e-9 / growing.relaxation.unit:
+            path = growing.relaxation.until(point.time)
             return branching.extinction_chances_before(snapshot.rare, snapshot.time, path, point.invasion)
     if rise > np.log(max(size, _CLEAR)):
         # At the peak, lines that took off are far above this, and those that linger far below.
-        path, many = way.approach.until(peak.time), float(np.exp(min(rise / 3, 11)))
+        path, many = growing.relaxation.until(peak.time), float(np.exp(min(rise / 3, 11)))
         return branching.chances_of_few(snapshot.rare, snapshot.time, path, peak.invasion, peak.time, many)
     if highest > 0 and np.log(cases) + highest > np.log(MAJOR * size):
         raise Undefined(
@@ -133,7 +118,7 @@ def _among_contacts(snapshot: Snapshot, network: ContactNetwork, seeds: Array) -
     open_to_infection = people[roles.is_susceptible & people.any(axis=1)]
     if (
         len(open_to_infection) != 1
-        or not _is_at_rest(snapshot)
+        or snapshot.rest_if_any is not snapshot.start
         or not snapshot.invasion.hosts.all()
         or any("state" in hazard.kinds for hazard in structure.hazards)
     ):

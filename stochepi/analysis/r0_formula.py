@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import operator
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
@@ -31,33 +31,33 @@ from stochepi.expressions.tree import (
 )
 
 _MOST_INFECTED, _MOST_COMPARTMENTS, _MOST_NODES = 10, 16, 600
+# The number that each symbol stands for.
+Values: TypeAlias = "Mapping[sympy.Expr, float]"
 _OPERATORS = {
     **{name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "pow")},
     **{name: getattr(sympy, name) for name in ("exp", "log", "sqrt", "sin", "cos", "floor")},
-    **{
-        "div": operator.truediv,
-        "inverse": lambda x: 1 / x,
-        "abs": sympy.Abs,
-        "min": sympy.Min,
-        "max": sympy.Max,
-    },
+    "div": operator.truediv,
+    "inverse": lambda x: 1 / x,
+    "abs": sympy.Abs,
+    "min": sympy.Min,
+    "max": sympy.Max,
 }
 
 
-def _number(value: float) -> Any:
+def _number(value: float) -> sympy.Expr:
     """A short fraction where there is one, so that 1/21 and 0.25 cancel exactly."""
     exact = sympy.Rational(value).limit_denominator(100)
     return exact if abs(exact - value) <= 1e-14 * abs(value) else sympy.Rational(f"{value:.15g}")
 
 
-def _readable(formula: Any) -> Any:
+def _readable(formula: sympy.Expr) -> sympy.Expr:
     """With long fractions, which kept the algebra exact, written as decimals."""
     long = [number for number in formula.atoms(sympy.Rational) if number.q > 100]
     return formula.xreplace({number: sympy.Float(number, 12) for number in long})
 
 
-def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, Any]) -> list[Any]:
-    done: dict[Expr, Any] = dict(symbols)
+def _symbolic(roots: Sequence[Expr], symbols: Mapping[Expr, sympy.Expr]) -> list[sympy.Expr]:
+    done: dict[Expr, sympy.Expr] = dict(symbols)
     for node in walk(roots):
         if node.op == "const":
             done[node] = sympy.pi if node.value == np.pi else _number(node.value)
@@ -70,7 +70,9 @@ def _decided(snapshot: Snapshot, exprs: list[Expr]) -> list[Expr]:
     """With time, tables and every condition taken as they are at the disease-free state."""
     healthy = snapshot.immunised(snapshot.uninfected, snapshot.immune)
     amounts = with_trace(healthy, snapshot.variables(snapshot.roles.is_infected))
-    bindings = snapshot.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: snapshot.time}
+    bindings = (
+        snapshot.field_then.values | {state(i): x for i, x in enumerate(amounts)} | {TIME: snapshot.time}
+    )
 
     def value(node: Expr) -> float:
         return float(Evaluator([node], snapshot.problem.tables)(bindings)[0])
@@ -86,10 +88,10 @@ def _decided(snapshot: Snapshot, exprs: list[Expr]) -> list[Expr]:
 class Formula(NamedTuple):
     """R0 in the model's own names, and the definitions of those that are not plain numbers."""
 
-    named: Any
-    definitions: dict[Any, Any]
+    named: sympy.Expr
+    definitions: dict[sympy.Expr, sympy.Expr]
 
-    def written_out(self) -> Any:
+    def written_out(self) -> sympy.Expr:
         return self.named.xreplace(self.definitions)
 
 
@@ -104,7 +106,9 @@ def r0_formula(original: Snapshot) -> Formula:
     derived = [name for name in original.problem.model.parameters if name not in structure.free]
     snapshot = freed(original, *derived)
     rates = _decided(snapshot, snapshot.field.equations.rates)
-    numbers = {leaf: float(x) for leaf, x in snapshot.values.items() if leaf.op in ("parameter", "size0")}
+    numbers = {
+        leaf: float(x) for leaf, x in snapshot.field_then.values.items() if leaf.op in ("parameter", "size0")
+    }
     symbols = {leaf: sympy.Symbol("N0" if leaf is SIZE0 else leaf.value) for leaf in numbers}
     if snapshot.problem.population is None:
         symbols[SIZE0] = _number(numbers[SIZE0])
@@ -118,24 +122,21 @@ def r0_formula(original: Snapshot) -> Formula:
         if formula is not None and abs(_value(formula, values) - r0) <= 1e-7 * max(r0, 1):
             used = [name for name in derived if formula.has(symbols[parameter(name)])]
             meanings = _decided(original, [structure.resolution.meanings[name] for name in used])
-            definitions = zip(
-                map(sympy.Symbol, used), map(_readable, _symbolic(meanings, symbols)), strict=True
-            )
-            return Formula(_readable(_with_positive_factors(formula, values)), dict(definitions))
+            pairs = zip(used, _symbolic(meanings, symbols), strict=True)
+            definitions = {sympy.Symbol(name): _readable(meaning) for name, meaning in pairs}
+            return Formula(_readable(_with_positive_factors(formula, values)), definitions)
     raise Undefined("No closed form was found for this model's next-generation matrix.")
 
 
-def _value(formula: Any, values: Mapping[Any, float]) -> complex:
-    found = formula.xreplace(
-        {symbol: sympy.Float(value) for symbol, value in values.items() if symbol.is_Symbol}
-    )
+def _value(formula: sympy.Expr, values: Values) -> complex:
+    found = formula.xreplace({symbol: sympy.Float(x) for symbol, x in values.items() if symbol.is_Symbol})
     return complex(found) if found.is_number and found.is_finite else np.nan
 
 
-def _with_positive_factors(formula: Any, values: Mapping[Any, float]) -> Any:
+def _with_positive_factors(formula: sympy.Expr, values: Values) -> sympy.Expr:
     """With `(1 - cut) * (p + 1)` where factoring left `(cut - 1) * (-p - 1)`."""
 
-    def turned(product: Any) -> Any:
+    def turned(product: sympy.Expr) -> sympy.Expr:
         sign, factors = 1, []
         for factor in product.args:
             base, power = factor.as_base_exp()
@@ -147,14 +148,15 @@ def _with_positive_factors(formula: Any, values: Mapping[Any, float]) -> Any:
     return formula.replace(lambda part: part.is_Mul, turned)
 
 
-def _derive(snapshot: Snapshot, rates: list[Expr], symbols: dict[Expr, Any], values: dict[Any, float]) -> Any:
+def _derive(
+    snapshot: Snapshot, rates: list[Expr], symbols: dict[Expr, sympy.Expr], values: Values
+) -> sympy.Expr | None:
     roles, infected = snapshot.roles, np.flatnonzero(snapshot.circulating).tolist()
-    amounts = [sympy.Dummy() for _ in roles.kin]
+    amounts = [sympy.Dummy() for _ in roles.component]
     symbols = symbols | {state(index): amount for index, amount in enumerate(amounts)}
     nobody = {state(index): ZERO for index in np.flatnonzero(roles.is_infected).tolist()}
-    rest = _disease_free(
-        snapshot, _symbolic(substitute(rates, nobody), symbols), amounts, symbols[SIZE0], values
-    )
+    without_cases = _symbolic(substitute(rates, nobody), symbols)
+    rest = _disease_free(snapshot, without_cases, amounts, symbols[SIZE0], values)
     if rest is None:
         return None
     columns = [_decided(snapshot, derivatives(rates, state(index))) for index in infected]
@@ -170,7 +172,9 @@ def _derive(snapshot: Snapshot, rates: list[Expr], symbols: dict[Expr, Any], val
     return _leading(gains[entries, :], stays, values)
 
 
-def _disease_free(snapshot: Snapshot, rates: list[Any], amounts: list[Any], size: Any, values: Any) -> Any:
+def _disease_free(
+    snapshot: Snapshot, rates: list[sympy.Expr], amounts: list[sympy.Expr], size: sympy.Expr, values: Values
+) -> list[sympy.Expr] | None:
     healthy = np.flatnonzero(~snapshot.roles.is_infected & ~snapshot.roles.is_count).tolist()
     # A compartment that only fills has no state at rest, and R0 needs none.
     healthy = [index for index in healthy if snapshot.roles.is_read[index] and snapshot.basis == "rest"]
@@ -179,10 +183,8 @@ def _disease_free(snapshot: Snapshot, rates: list[Any], amounts: list[Any], size
     flows = (
         sympy.Matrix(snapshot.roles.change[:, healthy].T.tolist()) * sympy.Matrix(rates) if healthy else None
     )
-    if (
-        flows is not None
-        and not flows.xreplace(dict(zip(amounts, start, strict=True))).applyfunc(sympy.factor).is_zero_matrix
-    ):
+    at_start = dict(zip(amounts, start, strict=True))
+    if flows is not None and not flows.xreplace(at_start).applyfunc(sympy.factor).is_zero_matrix:
         unknowns = [amounts[index] for index in healthy]
         matrix = flows.jacobian(unknowns).applyfunc(sympy.factor)
         if matrix.has(*unknowns):
@@ -197,15 +199,9 @@ def _disease_free(snapshot: Snapshot, rates: list[Any], amounts: list[Any], size
             found = sympy.linsolve([sympy.expand(x) for x in (*flows, *conserved)], unknowns)
             solutions = [dict(zip(unknowns, solution, strict=True)) for solution in found]
         for solution in solutions:
-            rest = [
-                sympy.factor(solution.get(amount, first))
-                for amount, first in zip(amounts, start, strict=True)
-            ]
-            if np.allclose(
-                [_value(rest[index], values) for index in healthy],
-                snapshot.rest[healthy],
-                atol=1e-7 * values[size],
-            ):
+            rest = [sympy.factor(solution.get(amount, first)) for amount, first in at_start.items()]
+            numbers = [_value(rest[index], values) for index in healthy]
+            if np.allclose(numbers, snapshot.rest[healthy], atol=1e-7 * values[size]):
                 break
         else:
             return None
@@ -216,7 +212,7 @@ def _disease_free(snapshot: Snapshot, rates: list[Any], amounts: list[Any], size
     return rest
 
 
-def _leading(gains: Any, stays: Any, values: dict[Any, float]) -> Any:
+def _leading(gains: sympy.Matrix, stays: sympy.Matrix, values: Values) -> sympy.Expr | None:
     """The leading eigenvalue of `gains @ stays`, where it has a closed form."""
     size, matrix = gains.rows, gains * stays
     random = np.random.default_rng(0)

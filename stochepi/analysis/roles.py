@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Iterable
+from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy.sparse import csgraph
 
 from deterministic.system import Array
+from stochepi.arrays import BoolArray, IntArray
 from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, leaves, parameter, rewrite
 from stochepi.problem import Structure
-
-Mask = NDArray[np.bool_]
+from stochepi.problem.infection import event_links
 
 
 class Roles:
@@ -22,10 +23,9 @@ class Roles:
         self.structure = structure
         count = len(structure.model.transitions)
         self.change = change = np.pad(structure.change[:count], ((0, 0), (0, len(structure.counted))))
-        rows = np.arange(change.shape[1])
-        self.is_count = rows >= len(structure.compartments)
-        self.is_host = hosts = np.isin(rows, structure.hosts)
-        self.is_infected = infected = np.isin(rows, structure.infected)
+        self.is_count = np.arange(change.shape[1]) >= len(structure.compartments)
+        self.is_host = hosts = self.mask(structure.hosts)
+        self.is_infected = infected = self.mask(structure.infected)
         self.is_case = infected & hosts
         # For each transition: the hosts that it infects, and whether it infects anything at all.
         self.new_cases = np.maximum(change[:, self.is_case].sum(axis=1), 0)
@@ -36,25 +36,24 @@ class Roles:
         self.moves = self._moves(change)
         self.reach = reach(self.moves)
         # Compartments between which people move have the same label.
-        self.kin = csgraph.connected_components(self.moves, directed=False)[1]
+        self.component = csgraph.connected_components(self.moves, directed=False)[1]
 
-    def _moves(self, change: NDArray[np.int32]) -> Mask:
+    def _moves(self, change: NDArray[np.int32]) -> BoolArray:
         """Over (from, to): whether a transition moves people that way. No host becomes a vector."""
-        moves: Mask = ((change < 0).T.astype(float) @ (change > 0) > 0) & (
-            self.is_host == self.is_host[:, None]
-        )
+        is_alike = self.is_host == self.is_host[:, None]
+        moves: BoolArray = ((change < 0).T.astype(float) @ (change > 0) > 0) & is_alike
         return moves
 
     @property
-    def at_risk(self) -> Mask:
+    def at_risk(self) -> BoolArray:
         """The uninfected compartments whose hosts can yet be infected."""
-        at_risk: Mask = ~self.is_infected & self.reach[:, self.is_case].any(axis=1)
+        at_risk: BoolArray = ~self.is_infected & self.reach[:, self.is_case].any(axis=1)
         return at_risk
 
     @property
-    def is_recovered(self) -> Mask:
+    def is_recovered(self) -> BoolArray:
         """The uninfected compartments that can be reached by way of infection."""
-        recovered: Mask = ~self.is_infected & self.reach[self.is_infected].any(axis=0)
+        recovered: BoolArray = ~self.is_infected & self.reach[self.is_infected].any(axis=0)
         return recovered
 
     def without_cases(self, rates: list[Expr]) -> list[Expr]:
@@ -73,31 +72,31 @@ class Roles:
         """The compartment that a state or a contact reads."""
         return int(leaf.value) if leaf.op == "state" else self.structure.contact_term(leaf.value)[0]
 
+    def mask(self, rows: Iterable[int | None]) -> BoolArray:
+        return np.isin(np.arange(self.change.shape[1]), [row for row in rows if row is not None])
+
     @cached_property
-    def is_read(self) -> Mask:
+    def is_read(self) -> BoolArray:
         """Whether any rate depends on it."""
         structure = self.structure
         read = [Expr(kind, value=i) for kind in ("state", "contact") for i in leaves(structure.rates, kind)]
         is_diluting = (
             structure.coupled and structure.model.incidence == "frequency" and not structure.size_is_fixed
         )
-        used: Mask = np.isin(np.arange(len(self.is_host)), list(map(self.row_of, read))) | (
-            self.is_host & is_diluting
-        )
-        return used
+        return self.mask(map(self.row_of, read)) | (self.is_host & is_diluting)
 
-    def _added(self, active: Mask, among: Mask) -> NDArray[np.int64]:
+    def _added(self, active: BoolArray, among: BoolArray) -> IntArray:
         """For each transition, what it adds to the susceptible.
 
         Those who pass to and fro with the susceptible, as by distancing, are one pool with them.
         """
         change, healthy = self.change * active[:, None], ~self.is_infected
         moves = self._moves(change) & healthy & healthy[:, None]
-        circles = csgraph.connected_components(moves, connection="strong")[1]
-        added: NDArray[np.int64] = change[:, np.isin(circles, circles[self.is_susceptible & among])].sum(1)
+        pools = csgraph.connected_components(moves, connection="strong")[1]
+        added: IntArray = change[:, np.isin(pools, pools[self.is_susceptible & among])].sum(1)
         return added
 
-    def renewing(self, active: Mask, among: Mask) -> Mask:
+    def renewing(self, active: BoolArray, among: BoolArray) -> BoolArray:
         """The active transitions that renew the susceptible without end, or that need none."""
         change = self.change * active[:, None]
         leads = reach(self._moves(change))
@@ -107,89 +106,77 @@ class Roles:
         is_fed = leads[is_revisited | (change[is_birth] > 0).any(axis=0)].any(axis=0)
         is_lasting = ~(change[:, ~is_fed] < 0).any(axis=1)
         is_arrival = is_birth & (change[:, self.is_infected & among & self._has_people].sum(axis=1) > 0)
-        renewing: Mask = ((self._added(active, among) > 0) & is_lasting) | is_arrival
+        renewing: BoolArray = ((self._added(active, among) > 0) & is_lasting) | is_arrival
         return renewing
 
-    def reinfecting(self, active: Mask) -> Mask:
+    def reinfecting(self, active: BoolArray) -> BoolArray:
         """The active transitions that make hosts susceptible after an infection."""
         change = self.change * active[:, None]
         is_after = reach(self._moves(change))[self.is_case].any(axis=0)
-        found: Mask = (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
+        found: BoolArray = (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
         return found
 
     @property
     def reinfecting_events(self) -> list[str]:
         """The events that can do the same."""
-        is_after, found = self.reach[self.is_case].any(axis=0) & ~self.at_risk, []
-        for event in self.structure.events:
-            links = [(move.source, move.target) for move in event.moves]
-            links += [
-                (old, new)
-                for new, x in event.compartments.items()
-                for old in leaves([x], "state")
-                if old in event.compartments
-            ]
-            if any(a is not None and b is not None and is_after[a] and self.at_risk[b] for a, b in links):
-                found.append(event.name)
-        return found
+        is_after = self.reach[self.is_case].any(axis=0) & ~self.at_risk
+        events = self.structure.events
+        return [x.name for x in events if any(is_after[a] and self.at_risk[b] for a, b in event_links(x))]
 
-    def protecting(self, active: Mask) -> Mask:
+    def protecting(self, active: BoolArray) -> BoolArray:
         """The active transitions that take hosts from the susceptible for good, with no infection."""
         change = self.change * (active & ~self.change[:, self.is_infected].any(axis=1))[:, None]
-        leads = reach(self._moves(change))
+        moves = self._moves(change)
+        leads = reach(moves)
         is_fed = leads[(change[~(change < 0).any(axis=1)] > 0).any(axis=0)].any(axis=0)
-        leaves_for_good = (
-            self._moves(change) & ~leads.T & (self.is_susceptible & self.is_host & ~is_fed)[:, None]
-        )
-        found: Mask = ((change < 0) @ leaves_for_good & (change > 0)).any(axis=1)
+        leaves_for_good = moves & ~leads.T & (self.is_susceptible & self.is_host & ~is_fed)[:, None]
+        found: BoolArray = ((change < 0) @ leaves_for_good & (change > 0)).any(axis=1)
         return found
 
     @cached_property
-    def _has_people(self) -> Mask:
+    def _has_people(self) -> BoolArray:
         """All but the infected compartments that nobody enters from the susceptible, beside some that do."""
-        entered = np.isin(self.kin, self.kin[self.is_susceptible])
-        found: Mask = entered | ~self.is_infected | ~(entered & self.is_infected).any()
+        entered = np.isin(self.component, self.component[self.is_susceptible])
+        found: BoolArray = entered | ~self.is_infected | ~(entered & self.is_infected).any()
         return found
 
     @property
-    def is_reservoir(self) -> Mask:
+    def is_reservoir(self) -> BoolArray:
         """Infected compartments that count as hosts, though they are filled by shedding alone."""
         is_filled = (self.change > 0).any(axis=0) & (not self.structure.model.hosts)
-        found: Mask = ~self._has_people & is_filled
+        found: BoolArray = ~self._has_people & is_filled
         return found
 
     def without_infection(self, amounts: Array) -> Array:
         """Amounts over (row, place), with the infected put back among the susceptible."""
         healthy = np.where(self.is_infected[:, None], 0.0, amounts)
-        for kind in np.unique(self.kin[self.is_susceptible]):
-            homes = self.is_susceptible & (self.kin == kind)
-            shares = healthy[homes]
+        for kind in np.unique(self.component[self.is_susceptible]):
+            well = self.is_susceptible & (self.component == kind)
+            shares = healthy[well]
             # Where all are infected, they came from the compartments that nobody has recovered into.
-            is_naive = ~self.is_recovered[homes]
+            is_naive = ~self.is_recovered[well]
             shares[is_naive if is_naive.any() else ~is_naive] += ~shares.any(axis=0)
-            healthy[homes] += (
-                shares / shares.sum(axis=0) * amounts[self.is_infected & (self.kin == kind)].sum(0)
+            healthy[well] += (
+                shares / shares.sum(axis=0) * amounts[self.is_infected & (self.component == kind)].sum(0)
             )
         return healthy
 
     def with_infection(self, amounts: Array, share: float, weights: Array) -> Array:
         """A share of the uninfected moved among the infected compartments of their kind, by weight."""
         sick = amounts.copy()
-        for kind in np.unique(self.kin[self.is_infected]):
-            wards, homes = self.is_infected & (self.kin == kind), ~self.is_infected & (self.kin == kind)
-            if weights[wards].any():
-                people = amounts[homes].sum(axis=0) if amounts[homes].any() else amounts.sum(axis=0) + 1
-                sick[homes] *= 1 - share
-                sick[wards] += np.outer(weights[wards] / weights[wards].sum(), share * people)
+        for kind in np.unique(self.component[self.is_infected]):
+            cases, well = (
+                self.is_infected & (self.component == kind),
+                ~self.is_infected & (self.component == kind),
+            )
+            if weights[cases].any():
+                people = amounts[well].sum(axis=0) if amounts[well].any() else amounts.sum(axis=0) + 1
+                sick[well] *= 1 - share
+                sick[cases] += np.outer(weights[cases] / weights[cases].sum(), share * people)
         return sick
 
 
-def roles_of(structure: Structure) -> Roles:
-    known = vars(structure)
-    if "_roles" not in known:
-        known["_roles"] = Roles(structure)
-    roles: Roles = known["_roles"]
-    return roles
+roles_of = lru_cache(maxsize=16)(Roles)
 
 
 def coefficients(structure: Structure) -> list[Expr]:
@@ -197,7 +184,7 @@ def coefficients(structure: Structure) -> list[Expr]:
     return [*structure.rates, structure.scale, *(weight for _, weight in structure.contact_terms.values())]
 
 
-def reach(moves: Mask) -> Mask:
+def reach(moves: BoolArray) -> BoolArray:
     """Over (from, to): whether any chain of moves, or none, leads that way."""
-    found: Mask = np.isfinite(csgraph.shortest_path(moves * 1.0, unweighted=True))
+    found: BoolArray = np.isfinite(csgraph.shortest_path(moves * 1.0, unweighted=True))
     return found

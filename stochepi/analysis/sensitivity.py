@@ -1,10 +1,10 @@
-"""How R0 and the solution respond to parameters: thresholds and derivatives."""
+"""How R0 and the solution respond to parameters: finite differences, and thresholds by Brent's method."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy.optimize import brentq
@@ -42,7 +42,7 @@ def freed(snapshot: Snapshot, *names: str) -> Snapshot:
     if not derived:
         return snapshot
     meanings = [structure.resolution.meanings[name] for name in derived]
-    found = Evaluator(meanings, problem.tables)(snapshot.values | {TIME: snapshot.time})
+    found = Evaluator(meanings, problem.tables)(snapshot.field_then.values | {TIME: snapshot.time})
     values = {name: x if np.ndim(x) else float(x) for name, x in zip(derived, found, strict=True)}
     definitions = dict(structure.shape.definitions) | dict.fromkeys(derived, 0.0)
     structure = Structure.of(problem.model, structure.shape._replace(definitions=tuple(definitions.items())))
@@ -61,7 +61,11 @@ def _moved(snapshot: Snapshot, name: str, value: float) -> Snapshot:
     return snapshot.changed(name, given * (value / mean) if np.ndim(given) and mean else value)
 
 
-def _slope(function: Callable[[float], Any], value: float, share: float) -> Any:
+def _r0_with(snapshot: Snapshot, name: str, value: float) -> float:
+    return _moved(snapshot, name, value).invasion.reproduction_number
+
+
+def _slope(function: Callable[[float], float | Array], value: float, share: float) -> Array:
     """By central differences, or from one side where the other would make a rate invalid."""
     step = share * (abs(value) or 0.1)
     stencils = (
@@ -71,18 +75,17 @@ def _slope(function: Callable[[float], Any], value: float, share: float) -> Any:
     )
     for stencil in stencils[value == 0 :]:
         try:
-            return sum(weight * function(value + k * step) for k, weight in stencil.items()) / step
+            return np.asarray(
+                sum(weight * function(value + k * step) for k, weight in stencil.items()) / step
+            )
         except _INVALID as error:
             failure = error
     raise failure
 
 
 def r0_slope(snapshot: Snapshot, name: str) -> float:
-    def r0(value: float) -> float:
-        return _moved(snapshot, name, value).invasion.reproduction_number
-
     value = value_of(snapshot, name)
-    slope = float(_slope(r0, value, 1e-5))
+    slope = float(_slope(partial(_r0_with, snapshot, name), value, 1e-5))
     # Below this the difference is rounding error.
     return slope if abs(slope * (value or 0.1)) > 1e-9 * snapshot.invasion.reproduction_number else 0.0
 
@@ -95,10 +98,9 @@ def trajectory_slope(snapshot: Snapshot, name: str) -> Array:
 
     def solution(value: float) -> Array:
         moved = _moved(snapshot, name, value)
-        return sample(moved.course(moved.problem, 1e-9))[0]
+        return sample(moved.integrator(moved.problem, 1e-9))[0]
 
-    slope: Array = _slope(solution, value_of(snapshot, name), 2e-5)
-    return slope
+    return _slope(solution, value_of(snapshot, name), 2e-5)
 
 
 def immune_threshold(snapshot: Snapshot) -> float:
@@ -123,10 +125,9 @@ def threshold(original: Snapshot, name: str, between: tuple[float, float] | None
         if snapshot.basis == "rest" or original.given_basis:
             raise
         failure = error
+    at_rest = Snapshot(snapshot.problem, snapshot.given_time, snapshot.immune, "rest")
     try:
-        found = _threshold(
-            Snapshot(snapshot.problem, snapshot.given_time, snapshot.immune, "rest"), name, between
-        )
+        found = _threshold(at_rest, name, between)
     except Undefined:
         raise failure from None
     warn(f'No value of {name} makes R0 1 at the start, so this is for R0 at rest. Pass at="rest".')
@@ -135,7 +136,7 @@ def threshold(original: Snapshot, name: str, between: tuple[float, float] | None
 
 def _threshold(snapshot: Snapshot, name: str, between: tuple[float, float] | None) -> float:
     def excess(value: float) -> float:
-        return _moved(snapshot, name, value).invasion.reproduction_number - 1
+        return _r0_with(snapshot, name, value) - 1
 
     if between is None:
         between = _bracket(excess, value_of(snapshot, name), name)
@@ -151,24 +152,24 @@ def _bracket(excess: Callable[[float], float], value: float, name: str) -> tuple
     """Search outwards both ways, closing in on any value beyond which the rates are invalid."""
     first = excess(value)
     reached: dict[int, float] = {1: value, -1: value}
-    walls: dict[int, float] = {}
+    invalid: dict[int, float] = {}
     seen = [first]
     for doubling in range(_DOUBLINGS):
-        for way, last in reached.items():
-            if way in walls:
-                trial = (last + walls[way]) / 2
+        for direction, last in reached.items():
+            if direction in invalid:
+                trial = (last + invalid[direction]) / 2
             elif value:
-                trial = value * 2.0 ** (way * (doubling + 1))
+                trial = value * 2.0 ** (direction * (doubling + 1))
             else:
-                trial = way * 1e-3 * 2.0**doubling
+                trial = direction * 1e-3 * 2.0**doubling
             try:
                 seen.append(excess(trial))
             except _INVALID:
-                walls[way] = trial
+                invalid[direction] = trial
                 continue
             if seen[-1] * first <= 0:
                 return min(last, trial), max(last, trial)
-            reached[way] = trial
+            reached[direction] = trial
     low, high = sorted(reached.values())
     raise Undefined(
         f"R0 stays between {min(seen) + 1:.4g} and {max(seen) + 1:.4g} as {name} goes from {low:.3g} to "

@@ -2,10 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
+from contextlib import suppress
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -15,13 +15,15 @@ from deterministic.system import Array, Indices, Undefined
 from stochepi.analysis import disease_free, forcing, uninfected
 from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.immunity import Purpose, immunity_of
-from stochepi.analysis.roles import Mask, Roles, roles_of
-from stochepi.analysis.strains import Strains
+from stochepi.analysis.roles import Roles, roles_of
+from stochepi.analysis.strains import Strains, strains_of
+from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
 from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.integrator import Integrator, field_of, make_field
-from stochepi.problem import Problem
+from stochepi.problem import Problem, Structure
+from stochepi.problem.recording import SEEDED
 
 RTOL = 1e-6
 # Flows that depart by less than this share from proportion to the cases count as proportional.
@@ -29,7 +31,10 @@ _LINEAR = 0.05
 
 
 class Snapshot:
-    """`time` and `at` are None where none was given."""
+    """R0 is by the next-generation method (Diekmann, Heesterbeek and Metz, 1990).
+
+    `time` and `at` are None where none was given.
+    """
 
     def __init__(self, problem: Problem, time: float | None, immune: float, at: Basis | None = None) -> None:
         self.problem, self.given_time, self.immune, self.given_basis = problem, time, immune, at
@@ -40,7 +45,7 @@ class Snapshot:
         """R0 is taken at the same kind of state, so that it moves smoothly with the parameters."""
         return Snapshot(problem, self.given_time, self.immune, self.basis)
 
-    def changed(self, name: str, value: Any) -> Snapshot:
+    def changed(self, name: str, value: float | Array) -> Snapshot:
         problem = replace(self.problem, values=self.problem.values | {name: value})
         problem.check_requirements(problem.bindings())
         return self.with_problem(problem)
@@ -65,13 +70,13 @@ class Snapshot:
         return substitute(rates, dict.fromkeys(map(parameter, self.turned_off(despite)), ZERO))
 
     @cached_property
-    def active(self) -> Mask:
+    def active(self) -> BoolArray:
         """The transitions that can fire at some time."""
         structure = self.problem.structure
         rates = self.in_force(structure.rates[: len(structure.model.transitions)], structure.settable)
         return np.array([rate is not ZERO for rate in rates], bool)
 
-    def transitions(self, chosen: Mask) -> list[str]:
+    def transitions(self, chosen: BoolArray) -> list[str]:
         return sorted(self.problem.structure.transitions[row] for row in np.flatnonzero(chosen))
 
     @cached_property
@@ -92,13 +97,18 @@ class Snapshot:
         """Whether schedules or timed events change the conditions after the start."""
         return self.is_scheduled or forcing.has_later_events(self)
 
-    def course(self, problem: Problem, rtol: float = RTOL) -> Integrator:
+    @property
+    def is_changing(self) -> bool:
+        """Whether there are schedules, or events of any kind."""
+        return self.is_scheduled or bool(self.problem.structure.events)
+
+    def integrator(self, problem: Problem, rtol: float = RTOL) -> Integrator:
         """The solution of this problem, or of a variant, with the immune share in place at the start."""
-        course = Integrator(problem, rtol)
+        integrator = Integrator(problem, rtol)
         if self.immune:
             own = Snapshot(problem, None, self.immune)
-            course.state = own.immunised(course.state, self.immune, "course")
-        return course
+            integrator.state = own.immunised(integrator.state, self.immune, "solution")
+        return integrator
 
     @cached_property
     def _history(self) -> tuple[MeanField, list[uninfected.Firing]]:
@@ -107,11 +117,10 @@ class Snapshot:
         events = problem.structure.events
         if not any(event.parameters for event in events) and all(map(uninfected.is_timed, events)):
             return field, []
-        course = Integrator(replace(problem, times=np.array([self.time])), RTOL)
-        for batch in course.batches():
+        integrator = Integrator(replace(problem, times=np.array([self.time])), RTOL)
+        for batch in integrator.batches():
             values = field_of(batch[-1]).values
-        log = course.events.log if course.events else []
-        triggered = [(i, node, time) for _, i, node, time in log if not uninfected.is_timed(events[i])]
+        triggered = [x for x in uninfected.fired(integrator) if not uninfected.is_timed(events[x[0]])]
         settings = {name: values[parameter(name)] for name in problem.structure.settable}
         return field.with_parameters(settings), triggered
 
@@ -129,10 +138,6 @@ class Snapshot:
             )
             raise Undefined(f"{changing}. Give time (--time), the moment at which to take them.")
         return self.field_then
-
-    @property
-    def values(self) -> dict[Expr, Any]:
-        return self.field_then.values
 
     def rare_like(self, field: MeanField, time: float, amounts: Array) -> MeanField:
         """With `field`'s parameters, and with the infected in `amounts` counted in population sizes only."""
@@ -152,7 +157,7 @@ class Snapshot:
     def frozen(self) -> Frozen:
         return Frozen(self.field, self.time)
 
-    def variables(self, chosen: Any) -> Indices:
+    def variables(self, chosen: BoolArray) -> Indices:
         """The places in the state of the rows in a mask."""
         return np.flatnonzero(np.repeat(chosen, self.field_then.places))
 
@@ -160,11 +165,14 @@ class Snapshot:
         """A state over (row, place)."""
         return state.reshape(-1, self.field_then.places)
 
-    def named(self, chosen: Mask) -> list[str]:
+    def without_cases(self, state: Array) -> Array:
+        return (self.table(state) * ~self.roles.is_infected[:, None]).ravel()
+
+    def named(self, chosen: BoolArray) -> list[str]:
         return [self.compartments[index] for index in np.flatnonzero(chosen[: len(self.compartments)])]
 
-    def names(self, variables: Any) -> str:
-        indices = np.unique(np.asarray(variables) // self.field_then.places)
+    def names(self, variables: Indices) -> str:
+        indices = np.unique(variables // self.field_then.places)
         return listing(sorted(self.compartments[index] for index in indices))
 
     @cached_property
@@ -196,6 +204,12 @@ class Snapshot:
         return disease_free.state_at_rest(self)
 
     @cached_property
+    def rest_if_any(self) -> Array | None:
+        with suppress(Undefined):
+            return self.rest
+        return None
+
+    @cached_property
     def basis(self) -> Basis:
         """Which of the two states R0 is for."""
         return self.given_basis or disease_free.choose_basis(self)
@@ -211,36 +225,30 @@ class Snapshot:
 
     @cached_property
     def strains(self) -> Strains:
-        settable = self.problem.structure.settable
-        known, off = vars(self.roles).setdefault("_strains", {}), self.turned_off(settable)
-        if off not in known:
-            known[off] = Strains(self.roles, lambda rates: self.in_force(rates, settable))
-        strains: Strains = known[off]
-        return strains
+        return strains_of(self.roles, self.turned_off(self.problem.structure.settable))
 
     @cached_property
-    def seeded(self) -> Mask:
+    def seeded(self) -> BoolArray:
         """The rows that hold cases at the start."""
-        seeded: Mask = self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
+        seeded: BoolArray = self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
         return seeded
 
     @cached_property
-    def circulating(self) -> Mask:
+    def circulating(self) -> BoolArray:
         """The infected rows, less the strains that nobody has by `time`."""
         return self.strains.circulating(self.seeded | self.brought.any(axis=1), forcing.seeded_later(self))
 
     def is_linear(self, invasion: Invasion, cases: Array) -> bool:
         """Whether this many cases spread infection as a few do."""
-        return not invasion.departure(cases, self.variables(self.strains.spreading)) > _LINEAR
+        return not invasion.departure(cases, self.variables(self.strains.transmitting)) > _LINEAR
 
-    def linearised(self, field: MeanField, time: float, state: Array, rows: Mask) -> Invasion:
+    def linearised(self, field: MeanField, time: float, state: Array, rows: BoolArray) -> Invasion:
         """The infection in `rows` while it is rare, among the uninfected of `state`."""
-        infected, roles = self.variables(rows), self.roles
-        healthy = (self.table(state) * ~roles.is_infected[:, None]).ravel()
-        hosts = np.isin(infected, self.variables(roles.is_host))
-        return Invasion(field, time, healthy, infected, hosts=hosts)
+        infected = self.variables(rows)
+        hosts = np.isin(infected, self.variables(self.roles.is_host))
+        return Invasion(field, time, self.without_cases(state), infected, hosts=hosts)
 
-    def invasion_at(self, state: Array, share: float = 0, rows: Mask | None = None) -> Invasion:
+    def invasion_at(self, state: Array, share: float = 0, rows: BoolArray | None = None) -> Invasion:
         """Among the people of `state`, with a share of them made immune."""
         field, roles, immunised = self.rare, self.roles, self.immunised(state, share)
         disease_free.check_free_of_infection(self, immunised)
@@ -250,15 +258,23 @@ class Snapshot:
             absent = self.table(state - immunised).sum(axis=0)
             field = field.holding(np.outer(entries / max(entries.sum(), 1), absent).ravel())
         invasion = self.linearised(field, self.time, immunised, self.circulating if rows is None else rows)
-        pull = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
-        pull[self.variables(roles.is_infected | roles.is_count)] = 0
-        if (pull > 1e-30).any():
-            raise Undefined(unlisted(self.names(np.flatnonzero(pull > 1e-30))))
+        from_others = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
+        from_others[self.variables(roles.is_infected | roles.is_count)] = 0
+        if (from_others > 1e-30).any():
+            raise Undefined(unlisted(self.names(np.flatnonzero(from_others > 1e-30))))
         return invasion
 
     @cached_property
     def invasion(self) -> Invasion:
         return self.invasion_at(self.uninfected, self.immune)
+
+
+def recording(problem: Problem, names: Iterable[str] | None) -> Problem:
+    """The same problem with another `record`."""
+    shape = problem.structure.shape._replace(record=None if names is None else tuple(names))
+    structure = Structure.of(problem.model, shape)
+    seeded = {SEEDED: 0.0} if structure.tracks_seeding else {}
+    return replace(problem, structure=structure, values=problem.values | seeded)
 
 
 def unlisted(names: str) -> str:

@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
@@ -32,16 +31,22 @@ def is_timed(event: Event) -> bool:
     return "state" not in event.when.kinds
 
 
-def _variant(problem: Problem, changes: dict[str, Any], **others: Any) -> Problem:
-    """The problem with parts of its structure replaced, and the same people at the start."""
+def _variant(original: Structure, **parts: object) -> Structure:
     # `copy` would return the model's own structure, and what is cached must be derived anew.
     structure = object.__new__(Structure)
-    for name, part in (vars(problem.structure) | changes).items():
+    for name, part in (vars(original) | parts).items():
         if not name.startswith("_") and not isinstance(getattr(Structure, name, None), cached_property):
             setattr(structure, name, part)
-    variant = replace(problem, structure=structure, **others)
-    vars(variant)["amounts"] = problem.amounts
-    return variant
+    return structure
+
+
+def _integrator(original: Problem, variant: Problem, state: Array | None = None) -> Integrator:
+    """For a variant of a problem that has the same people at the start."""
+    vars(variant)["amounts"] = original.amounts
+    integrator = Integrator(variant, _RTOL)
+    if state is not None:
+        integrator.state = state.copy()
+    return integrator
 
 
 def _rates(roles: Roles) -> list[Expr]:
@@ -61,16 +66,6 @@ def has_thresholds(roles: Roles) -> bool:
     return any(node.op in COMPARISONS and "state" in node.kinds for node in walk(_rates(roles)))
 
 
-def _steps(problem: Problem, state: Array) -> list[Step]:
-    course, steps = Integrator(problem, _RTOL), list[Step]()
-    course.state = state.copy()
-    for batch in course.batches():
-        steps += batch
-        if len(steps) > _MOST_STEPS:
-            raise Undefined(f"The uninfected cannot be followed beyond t = {batch[-1].end:.3g}.")
-    return steps
-
-
 def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggered: Iterable[Firing]) -> Array:
     """From `state` at the start. Events that the epidemic sets off fire when they did in the epidemic."""
     structure = problem.structure
@@ -82,25 +77,28 @@ def state_at(problem: Problem, roles: Roles, state: Array, time: float, triggere
         nodes = event.nodes if node < 0 or problem.labels is None else (problem.labels[node],)
         events.append(replace(event, when=when, nodes=nodes, stop=False, fire_at_start=True))
         switches += marks
-    changes = {"rates": _rates(roles), "events": events, "switches": switches}
-    course = Integrator(_variant(problem, changes, times=np.array([time])), _RTOL)
-    course.state = state.copy()
-    for batch in course.batches():
+    variant = _variant(structure, rates=_rates(roles), events=events, switches=switches)
+    integrator = _integrator(problem, replace(problem, structure=variant, times=np.array([time])), state)
+    for batch in integrator.batches():
         state = batch[-1].last
     return np.maximum(state, 0)
+
+
+def fired(integrator: Integrator) -> list[Firing]:
+    return [entry[1:] for entry in integrator.events.log] if integrator.events else []
 
 
 def firings(problem: Problem, events: list[Event], end: float) -> list[Firing]:
     """When some timed events fire, up to `end`."""
     idle = [replace(event, parameters={}, compartments={}, moves=(), stop=False) for event in events]
-    changes = {"rates": [ZERO] * len(problem.structure.rates), "events": idle}
-    course = Integrator(_variant(problem, changes, times=np.array([end])), _RTOL)
-    for _ in course.batches():
+    variant = _variant(problem.structure, rates=[ZERO] * len(problem.structure.rates), events=idle)
+    integrator = _integrator(problem, replace(problem, structure=variant, times=np.array([end])))
+    for _ in integrator.batches():
         pass
-    return [(index, node, time) for _, index, node, time in course.events.log] if course.events else []
+    return fired(integrator)
 
 
-class Approach:
+class Relaxation:
     """The way from a state to rest, under the rates of one moment. Its own time starts at 0."""
 
     def __init__(self, field: MeanField, roles: Roles, time: float, state: Array, pace: float) -> None:
@@ -112,8 +110,10 @@ class Approach:
             for term, (row, weight) in problem.structure.contact_terms.items()
         }
         values = {leaf.value: value for leaf, value in field.values.items() if leaf.op == "parameter"}
-        changes = {"rates": rates, "scale": scale, "contact_terms": terms, "events": [], "switches": []}
-        self._problem = _variant(problem, changes, values=values)
+        variant = _variant(
+            problem.structure, rates=rates, scale=scale, contact_terms=terms, events=[], switches=[]
+        )
+        self._original, self._problem = problem, replace(problem, structure=variant, values=values)
         self._steps: list[Step] = []
         self._state, self._end, self.unit = state, 0.0, 1 / pace
 
@@ -121,8 +121,11 @@ class Approach:
         while self._end < time or not self._steps:
             end = max(_GROWTH * self._end, _GROWTH**2 * self.unit)
             problem = replace(self._problem, start=self._end, times=np.array([end]))
-            vars(problem)["amounts"] = self._problem.amounts
-            self._steps += _steps(problem, self._state)
+            most = len(self._steps) + _MOST_STEPS
+            for batch in _integrator(self._original, problem, self._state).batches():
+                self._steps += batch
+                if len(self._steps) > most:
+                    raise Undefined(f"The uninfected cannot be followed beyond t = {batch[-1].end:.3g}.")
             self._state, self._end = np.maximum(self._steps[-1].last, 0), end
         return Trajectory(self._steps)
 
@@ -131,6 +134,6 @@ class Approach:
         return state
 
     def times(self) -> Iterator[float]:
-        """From 0, ever further apart, to where any flow that matters has run its course."""
+        """From 0, ever further apart, to where any flow that matters has ended."""
         yield 0.0
         yield from (self.unit * np.geomspace(0.05, 1e7, 80)).tolist()

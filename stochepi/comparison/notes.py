@@ -64,7 +64,7 @@ def for_slope(table: pd.DataFrame, scaling: Scaling, notes: list[str]) -> pd.Dat
 def fatal_trough(largest: Reference, within: float) -> Trough | None:
     """A trough that runs do not survive at the largest size, if what comes after it matters."""
     snapshot = Snapshot(largest.problem, None, 0)
-    steps = chain.from_iterable(snapshot.course(largest.problem).batches())
+    steps = chain.from_iterable(snapshot.integrator(largest.problem).batches())
     trough = troughs.deepest(snapshot, (troughs.Totals.of(snapshot, step) for step in steps))
     if trough is None or trough.cases >= SURVIVORS:
         return None

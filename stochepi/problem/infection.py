@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from stochepi.expressions.tree import ONE, leaves, substitute
+from stochepi.model.events import Event
 from stochepi.problem.structure import Structure
 
 Link = tuple[int, int]
@@ -18,16 +19,15 @@ def _sides(structure: Structure) -> list[tuple[list[int], list[int]]]:
     return [(np.flatnonzero(row < 0).tolist(), np.flatnonzero(row > 0).tolist()) for row in rows]
 
 
-def _event_links(structure: Structure) -> list[Link]:
-    moves = [(move.source, move.target) for event in structure.events for move in event.moves]
+def event_links(*events: Event) -> list[Link]:
+    """The compartments from which and to which these events can move people."""
+    moves = [(move.source, move.target) for event in events for move in event.moves]
     links = [(source, target) for source, target in moves if source is not None and target is not None]
-    for event in structure.events:
-        links += [
-            (a, b)
-            for b, new in event.compartments.items()
-            for a in leaves([new], "state")
-            if a in event.compartments
-        ]
+    for event in events:
+        for target, formula in event.compartments.items():
+            links += [
+                (source, target) for source in leaves([formula], "state") if source in event.compartments
+            ]
     return links
 
 
@@ -58,7 +58,7 @@ def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
     people, it is then checked in turn: vectors can outnumber their hosts.
     """
     sides, infected = _sides(structure), set(structure.infected)
-    links = _event_links(structure) + [(a[0], b[0]) for a, b in sides if len(a) == len(b) == 1]
+    links = event_links(*structure.events) + [(a[0], b[0]) for a, b in sides if len(a) == len(b) == 1]
     # Where a side has several, the person is in the one that people are known to pass through.
     known = {main, *infected, *(end for link in links for end in link)}
     for pair in sides:
@@ -87,7 +87,9 @@ def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
 def unlisted_stages(structure: Structure, filled: Collection[int]) -> list[int]:
     """Uninfected compartments that only the infected can enter, and that give cases without any contact."""
     sides, infected = _sides(structure), set(structure.infected)
-    links = [(a, b) for lowered, raised in sides for a in lowered for b in raised] + _event_links(structure)
+    links = [(a, b) for lowered, raised in sides for a in lowered for b in raised] + event_links(
+        *structure.events
+    )
     born = [index for lowered, raised in sides if not lowered for index in raised]
     born += [index for event in structure.events for index in event.compartments]
     healthy = _reached({*filled, *born} - infected, [link for link in links if infected.isdisjoint(link)])

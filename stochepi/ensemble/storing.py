@@ -22,6 +22,7 @@ from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents
 from stochepi.storage import encoding, netcdf, reading, store
 from stochepi.storage.identity import differences
+from stochepi.storage.result_files import read_store
 from stochepi.storage.store import Chunk
 from stochepi.version import __version__
 
@@ -200,4 +201,4 @@ class StoreWriter:
         return found
 
     def open(self) -> Contents:
-        return store.read_store(self._folder)
+        return read_store(self._folder)

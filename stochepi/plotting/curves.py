@@ -1,61 +1,283 @@
-"""Curves over time: the median and its bands, a few paths, and the ODE on top."""
+"""Curves over time: the median and its bands, a few single runs, and the ODE on top."""
 
 from __future__ import annotations
 
+import math
 from collections.abc import Hashable, Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochepi.errors import StochepiError, shorten
-from stochepi.plotting.drawing import FAINT, INK, clock, colour, count_ticks, label_time, legend, literal
+from stochepi.errors import StochepiError, listing, shorten, warn
+from stochepi.plotting.drawing import (
+    FAINT,
+    INK,
+    Destination,
+    colour,
+    count_ticks,
+    drawing,
+    html_image,
+    label_time,
+    legend,
+    literal,
+    new_figure,
+    plain_axes,
+    plotted_times,
+    value_text,
+)
 from stochepi.results import statistics, totals
-from stochepi.results.contents import Contents, statistic_name
+from stochepi.results.contents import Contents, Names, statistic_name
+
+if TYPE_CHECKING:
+    import xarray as xr
+    from matplotlib.artist import Artist
+    from matplotlib.axes import Axes
+    from matplotlib.typing import ColorType
+
+    from stochepi.results.result import Result
 
 _NAMED_CURVES = 10
+_DASHES = (0, (4, 2.5))
+# The quantiles at each band's edges, widest first.
+Edges = Sequence[tuple[float, float]]
 
 
-def band_edges(bands: Any) -> list[tuple[float, float]]:
-    """The quantiles at each band's edges, widest first."""
-    given = bands if isinstance(bands, Iterable) else [bands]
-    widths = sorted((statistics.share(band, "A band") for band in given), reverse=True)
-    return [(round((1 - width) / 2, 12), round((1 + width) / 2, 12)) for width in widths]
+def plot(
+    self: Result,
+    names: Names = None,
+    *,
+    ode: Result | None = None,
+    bands: Iterable[float] = (0.5, 0.95),
+    paths: int = 3,
+    node: Hashable = None,
+    log: bool = False,
+    ax: Axes | None = None,
+    path: Destination = None,
+) -> Axes:
+    """Plot the median over time, with bands and a few single runs. A sweep has a curve for each scenario.
+
+    Parameters:
+        names: The variables. By default, the compartments. A sweep shows one variable.
+        ode: A result of `solve`, to draw on top.
+        bands, paths: The share of the runs in each band, and how many single runs to draw.
+        node: Show this node, instead of the total.
+        log: Use a logarithmic scale.
+        ax, path: Axes to draw on, instead of a new figure; and a file to write, such as "runs.png".
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> ax = se.simulate(se.load("sir"), population=100, runs=10).plot("I")
+    """
+    contents = self._contents
+    chosen = [] if contents.sweep and names is None else contents.plotted(names)
+    chosen = chosen or [contents.main_variable()]
+    solution = _checked_ode(contents, ode, chosen, by_node=node is not None)
+    if contents.sweep and (len(chosen) > 1 or ode is not None):
+        raise StochepiError("A sweep is plotted one variable at a time, without ode=. Name just one.")
+    with drawing(ax, path) as ax:
+        if contents.sweep:
+            _draw_scenarios(ax, contents, chosen[0], bands, node, log)
+        else:
+            _draw_variables(ax, contents, chosen, bands, ode=solution, paths=paths, node=node, log=log)
+    return ax
 
 
-def _spread(contents: Contents, name: str, edges: Sequence[tuple[float, float]], total: bool) -> Any:
+def plot_nodes(
+    self: Result,
+    name: str | None = None,
+    *,
+    nodes: Iterable[Hashable] | None = None,
+    ode: Result | None = None,
+    bands: Iterable[float] = (0.95,),
+    log: bool = False,
+    ax: Axes | None = None,
+    path: Destination = None,
+) -> Axes:
+    """Plot a curve for each node.
+
+    Parameters:
+        name: The variable. By default I, or else the last infected compartment.
+        nodes: The nodes to show. By default the ten highest are named, and the others are grey.
+        ode, bands, log, ax, path: As in `plot`.
+
+    Returns:
+        The matplotlib axes.
+
+    Examples:
+        >>> towns = se.Metapopulation.from_matrix([[0, 0.1], [0.1, 0]], [500, 500])
+        >>> ax = se.solve(se.load("sir"), population=towns).plot_nodes("I")
+    """
+    contents = self._contents
+    name = name or contents.main_variable()
+    solution = _checked_ode(contents, ode, [name], by_node=True)
+    labels, edges = contents.need_nodes("A plot by node"), _band_edges(contents, bands)
+    contents.need_one_scenario("A plot by node")
+    quantiles = _quantiles(contents, name, edges, total=False)
+    with drawing(ax, path) as ax:
+        if nodes is not None:
+            indices = contents.problem.locate([nodes] if isinstance(nodes, str) else nodes)
+        else:
+            medians, times = quantiles["50%"].values, plotted_times(contents, contents.problem.times)
+            highest = np.argsort(-medians.max(axis=0), kind="stable")
+            indices, others = sorted(highest[:_NAMED_CURVES].tolist()), medians[:, highest[_NAMED_CURVES:]]
+            if count := others.shape[1]:
+                # One line with gaps draws thousands of nodes as fast as one.
+                gapped = np.vstack([others, np.full(count, np.nan)]).T.ravel()
+                repeated = np.tile(np.append(times, times[-1]), count)
+                ax.plot(repeated, gapped, color=FAINT, linewidth=0.5, label=f"{count:,} other nodes")
+        for k, index in enumerate(indices):
+            _draw_bands(ax, contents, quantiles.isel(node=index), edges, colour(k), literal(labels[index]))
+            if solution is not None:
+                _draw_ode(ax, contents, solution, name, labels[index])
+        _label_axes(ax, contents, literal(contents.title(name)), log)
+        _legend(ax, contents, edges, ode=ode is not None)
+    return ax
+
+
+def preview(contents: Contents, names: Sequence[str]) -> str:
+    """A small plot, as HTML, for a notebook's display of the result."""
+    figure = new_figure((6.0, 2.8), on_screen=False)
+    _draw_variables(plain_axes(figure.add_subplot()), contents, names, [0.95])
+    return html_image(figure, f"{listing(names)} over time", dpi=120)
+
+
+def _draw_variables(
+    ax: Axes,
+    contents: Contents,
+    names: Sequence[str],
+    bands: Iterable[float],
+    *,
+    ode: Contents | None = None,
+    paths: int = 0,
+    node: Hashable = None,
+    log: bool = False,
+) -> None:
+    if not isinstance(paths, int | np.integer) or paths < 0:
+        raise StochepiError(f"paths is how many single runs to draw, 0 or more, not {shorten(paths)}.")
+    problem, in_node, edges = contents.problem, _select_node(contents, node), _band_edges(contents, bands)
+    paths = paths if contents.has_several_runs and not contents.statistics else 0
+    for name in names:
+        quantiles = _quantiles(contents, name, edges, total=node is None).isel(in_node)
+        shade = colour([*problem.model.compartments, *contents.values].index(name))
+        _draw_bands(ax, contents, quantiles, edges, shade, literal(contents.title(name)))
+        if paths:
+            shown = totals.total_of(contents, name, {"run": slice(paths), **in_node})
+            times = plotted_times(contents, problem.times)
+            ax.plot(times, shown.values.T, color=shade, linewidth=0.5, alpha=0.6)
+        if ode is not None:
+            _draw_ode(ax, contents, ode, name, node)
+    counts = set(names).isdisjoint(problem.model.outputs)
+    title = literal(contents.title(names[0])) if len(names) == 1 else "people" if counts else "value"
+    if len(names) > 1 and set(names) <= problem.model.transitions.keys():
+        title = "cumulative count"
+    _label_axes(ax, contents, title if node is None else f"{title} in {literal(node)}", log)
+    _legend(ax, contents, edges, paths=paths > 0, ode=ode is not None)
+
+
+def _draw_scenarios(
+    ax: Axes, contents: Contents, name: str, bands: Iterable[float], node: Hashable, log: bool
+) -> None:
+    """A median for each scenario; with many, the colour runs along the sweep."""
+    from matplotlib import cm, colors
+
+    points, in_node = list(np.ndindex(contents.sweep_shape)), _select_node(contents, node)
+    few = len(points) <= _NAMED_CURVES
+    edges = _band_edges(contents, bands)[:1] if few else []
+    quantiles = _quantiles(contents, name, edges, total=node is None).isel(in_node)
+    first, *_ = columns = contents.entries_of("sweep")
+    levels = first.array if first.array.dtype.kind in "iuf" else np.arange(len(first.array))
+    scale = cm.ScalarMappable(colors.Normalize(levels.min(), levels.max()), "viridis")
+    for index, point in enumerate(points):
+        where = dict(zip(contents.sweep_dims, point, strict=True))
+        parts = (f"{literal(c.name)} = {literal(value_text(c.array[where[c.dims[0]]]))}" for c in columns)
+        shade = colour(index) if few else tuple(scale.to_rgba(levels[point[0]]))
+        _draw_bands(ax, contents, quantiles.isel(where), edges, shade, ", ".join(parts) if few else None)
+    _label_axes(ax, contents, literal(contents.title(name)), log)
+    if few:
+        _legend(ax, contents, edges)
+    else:
+        ax.figure.colorbar(scale, ax=ax, label=literal(first.name))
+
+
+def _checked_ode(
+    contents: Contents, ode: Result | None, names: Iterable[str], by_node: bool
+) -> Contents | None:
+    """Catch an ODE of another start or population. Outputs may be shares, which compare at any size."""
+    if ode is None:
+        return None
+    solution = getattr(ode, "_contents", None)
+    if not isinstance(solution, Contents) or solution.runs is not None or solution.sweep:
+        raise StochepiError("ode takes one solution of the ODE, as in plot(ode=solve(model, ...)).")
+    if contents.sweep:
+        return solution
+    ours, theirs, remedy = contents.problem, solution.problem, "Give solve() the same population."
+    if ours.carried is not None and (theirs.carried is None or theirs.start != ours.start):
+        raise StochepiError(
+            f"These runs were carried on from an earlier result at t = {ours.start:g}, but the ODE was not, "
+            "so its curve does not describe them. Leave out ode=."
+        )
+    if by_node and ours.labels is not None and theirs.labels is None:
+        raise StochepiError(f"The ODE was not solved on a Metapopulation, so it has no nodes. {remedy}")
+    size, ode_size = (float(each.amounts.sizes[0].sum()) for each in (ours, theirs))
+    if any(name not in ours.model.outputs for name in names) and not math.isclose(
+        size, ode_size, rel_tol=0.01
+    ):
+        warn(f"The ODE is of {ode_size:,.0f} people, but this result is of {size:,.0f}. {remedy}")
+    return solution
+
+
+def _select_node(contents: Contents, node: Hashable) -> dict[str, int]:
+    if node is None:
+        return {}
+    contents.need_nodes("node=")
+    return {"node": contents.problem.locate([node])[0]}
+
+
+def _band_edges(contents: Contents, bands: Iterable[float]) -> Edges:
+    widths = statistics.read_fractions(bands, "A band") if contents.has_several_runs else []
+    return [
+        (round((1 - width) / 2, 12), round((1 + width) / 2, 12)) for width in sorted(widths, reverse=True)
+    ]
+
+
+def _quantiles(contents: Contents, name: str, edges: Edges, total: bool) -> xr.Dataset:
     return statistics.over_runs(contents, name, [0.5, *(edge for pair in edges for edge in pair)], total)
 
 
-def _draw_spread(
-    ax: Any, times: Any, spread: Any, edges: Sequence[tuple[float, float]], shade: Any, label: str | None
+def _draw_bands(
+    ax: Axes, contents: Contents, quantiles: xr.Dataset, edges: Edges, shade: ColorType, label: str | None
 ) -> None:
+    times = plotted_times(contents, contents.problem.times)
     for pair in edges:
-        low, high = (spread[statistic_name(edge)].values for edge in pair)
+        low, high = (quantiles[statistic_name(edge)].values for edge in pair)
         ax.fill_between(times, low, high, color=shade, alpha=0.18, linewidth=0)
-    ax.plot(times, spread["50%"].values, color=shade, linewidth=1.8, label=label, zorder=3)
+    ax.plot(times, quantiles["50%"].values, color=shade, linewidth=1.8, label=label, zorder=3)
 
 
-def _draw_ode(ax: Any, contents: Contents, ode: Contents, name: str, place: int | None) -> None:
-    curve = totals.total(ode, name) if place is None else ode.curve(name).isel(node=place)
+def _draw_ode(ax: Axes, contents: Contents, ode: Contents, name: str, node: Hashable) -> None:
+    curve = totals.total_of(ode, name, _select_node(ode, node))
     dated = contents.problem.origin is not None and ode.problem.origin is not None
-    times = clock(ode if dated else contents, ode.problem.times)
-    ax.plot(times, curve.values, color=INK, linewidth=1.0, linestyle=(0, (4, 2.5)), zorder=4)
+    times = plotted_times(ode if dated else contents, ode.problem.times)
+    ax.plot(times, curve.values, color=INK, linewidth=1.0, linestyle=_DASHES, zorder=4)
 
 
-def _key(median: bool, edges: Sequence[tuple[float, float]], paths: int, ode: bool) -> list[Any]:
+def _legend(ax: Axes, contents: Contents, edges: Edges, paths: bool = False, ode: bool = False) -> None:
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    key: list[Any] = [Line2D([], [], color="0.4", linewidth=1.8, label="median")] * median
+    key: list[Artist] = [
+        Line2D([], [], color="0.4", linewidth=1.8, label="median")
+    ] * contents.has_several_runs
     for depth, (low, high) in enumerate(edges, 1):
-        key.append(
-            Patch(color="0.4", alpha=1 - 0.82**depth, linewidth=0, label=f"{100 * (high - low):.6g}% of runs")
-        )
+        label = f"{100 * (high - low):.6g}% of runs"
+        key.append(Patch(color="0.4", alpha=1 - 0.82**depth, linewidth=0, label=label))
     key += [Line2D([], [], color="0.4", linewidth=0.5, label="single runs")] * bool(paths)
-    return key + [Line2D([], [], color=INK, linewidth=1.0, linestyle=(0, (4, 2.5)), label="ODE")] * ode
+    legend(ax, key + [Line2D([], [], color=INK, linewidth=1.0, linestyle=_DASHES, label="ODE")] * ode)
 
 
-def _finish(ax: Any, contents: Contents, title: str, log: bool) -> None:
+def _label_axes(ax: Axes, contents: Contents, title: str, log: bool) -> None:
     label_time(contents, ax.xaxis)
     ax.set_ylabel(title)
     ax.margins(x=0)
@@ -65,118 +287,3 @@ def _finish(ax: Any, contents: Contents, title: str, log: bool) -> None:
         count_ticks(ax.yaxis)
         if ax.dataLim.y0 >= 0:
             ax.set_ylim(bottom=0, auto=None)
-
-
-def _place(contents: Contents, node: Hashable) -> int | None:
-    if node is None:
-        return None
-    contents.need_nodes("node=")
-    return contents.problem.locate([node])[0]
-
-
-def plot(
-    ax: Any,
-    contents: Contents,
-    names: Sequence[str],
-    ode: Contents | None,
-    bands: Any,
-    paths: int,
-    node: Hashable,
-    log: bool,
-) -> None:
-    if not isinstance(paths, int | np.integer) or paths < 0:
-        raise StochepiError(f"paths is how many single runs to draw, 0 or more, not {shorten(paths)}.")
-    problem, place = contents.problem, _place(contents, node)
-    times, several = clock(contents, problem.times), (contents.runs or 1) > 1
-    edges = band_edges(bands) if several else []
-    paths = min(paths, contents.runs or 0) if several and not contents.statistics else 0
-    for name in names:
-        curve = contents.curve(name)
-        shade = colour([*problem.model.compartments, *contents.values].index(name))
-        spread = _spread(contents, name, edges, total=place is None)
-        _draw_spread(
-            ax,
-            times,
-            spread if place is None else spread.isel(node=place),
-            edges,
-            shade,
-            literal(contents.title(name)),
-        )
-        if paths:
-            first: dict[str, Any] = {"run": slice(paths)}
-            shown = (
-                totals.total_of(contents, name, first)
-                if place is None
-                else curve.isel(first | {"node": place})
-            )
-            ax.plot(times, shown.values.T, color=shade, linewidth=0.5, alpha=0.6)
-        if ode is not None:
-            _draw_ode(ax, contents, ode, name, _place(ode, node))
-    counts = set(names).isdisjoint(problem.model.outputs)
-    title = literal(contents.title(names[0])) if len(names) == 1 else "people" if counts else "value"
-    if len(names) > 1 and set(names) <= problem.model.transitions.keys():
-        title = "cumulative count"
-    _finish(ax, contents, title if node is None else f"{title} in {literal(node)}", log)
-    legend(ax, _key(several, edges, paths, ode is not None))
-
-
-def plot_scenarios(ax: Any, contents: Contents, name: str, bands: Any, node: Hashable, log: bool) -> None:
-    """A median for each scenario; with many, the colour runs along the sweep."""
-    from matplotlib import cm, colors
-
-    points, place = list(np.ndindex(contents.sweep_shape)), _place(contents, node)
-    few, several = len(points) <= _NAMED_CURVES, (contents.runs or 1) > 1
-    edges = band_edges(bands)[:1] if few and several else []
-    spread = _spread(contents, name, edges, total=place is None)
-    columns = [entry for entry in contents.fields if entry.role == "sweep"]
-    first = columns[0]
-    levels = first.array if first.array.dtype.kind in "iuf" else np.arange(len(first.array))
-    scale = cm.ScalarMappable(colors.Normalize(levels.min(), levels.max()), "viridis")
-    for index, point in enumerate(points):
-        where = dict(zip(contents.sweep_dims, point, strict=True))
-        label = ", ".join(f"{literal(c.name)} = {_value(c.array[where[c.dims[0]]])}" for c in columns)
-        shade = colour(index) if few else scale.to_rgba(levels[point[0]])
-        shown = spread.isel(where | ({} if place is None else {"node": place}))
-        _draw_spread(ax, clock(contents, contents.problem.times), shown, edges, shade, label if few else None)
-    _finish(ax, contents, literal(contents.title(name)), log)
-    if few:
-        legend(ax, _key(several, edges, 0, False))
-    else:
-        ax.figure.colorbar(scale, ax=ax, label=literal(first.name))
-
-
-def _value(value: Any) -> str:
-    return f"{value:.6g}" if isinstance(value, float) else literal(value)
-
-
-def plot_nodes(
-    ax: Any,
-    contents: Contents,
-    name: str,
-    nodes: Iterable[Hashable] | None,
-    ode: Contents | None,
-    bands: Any,
-    log: bool,
-) -> None:
-    labels, several = contents.need_nodes("A plot by node"), (contents.runs or 1) > 1
-    contents.need_one_scenario("A plot by node")
-    edges = band_edges(bands) if several else []
-    spread, times = _spread(contents, name, edges, total=False), clock(contents, contents.problem.times)
-    medians = spread["50%"].values
-    if nodes is not None:
-        places = contents.problem.locate([nodes] if isinstance(nodes, str) else nodes)
-    else:
-        highest = np.argsort(-medians.max(axis=0), kind="stable")
-        places = sorted(highest[:_NAMED_CURVES].tolist())
-        others = medians[:, highest[_NAMED_CURVES:]]
-        if others.size:
-            # One line with gaps draws thousands of nodes as fast as one.
-            gapped = np.vstack([others, np.full(others.shape[1], np.nan)]).T.ravel()
-            repeated = np.tile(np.append(times, times[-1]), others.shape[1])
-            ax.plot(repeated, gapped, color=FAINT, linewidth=0.5, label=f"{others.shape[1]:,} other nodes")
-    for index, place in enumerate(places):
-        _draw_spread(ax, times, spread.isel(node=place), edges, colour(index), literal(labels[place]))
-        if ode is not None:
-            _draw_ode(ax, contents, ode, name, _place(ode, labels[place]))
-    _finish(ax, contents, literal(contents.title(name)), log)
-    legend(ax, _key(several, edges, 0, ode is not None))

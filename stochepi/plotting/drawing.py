@@ -9,15 +9,21 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from html import escape
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
+import numpy as np
+from numpy.typing import NDArray
+
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing
-from stochepi.results.contents import Contents
-from stochepi.storage.encoding import printable
+from stochepi.results.contents import Contents, printable
 from stochepi.tabular.writing import replacing
 
 if TYPE_CHECKING:
+    from matplotlib.artist import Artist
     from matplotlib.axes import Axes
+    from matplotlib.axis import Axis
+    from matplotlib.figure import Figure
 
 Destination = str | os.PathLike[str] | None
 # The first seven stay distinct under the common kinds of colour blindness.
@@ -38,11 +44,15 @@ def literal(label: object) -> str:
     return "\u200b" * text.startswith("_") + text.replace("$", r"\$")
 
 
+def value_text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)
+
+
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
 
 
-def new_figure(size: tuple[float, float], on_screen: bool) -> Any:
+def new_figure(size: tuple[float, float], on_screen: bool) -> Figure:
     """Only a figure that may be shown goes through pyplot, which needs a display and never lets go of it."""
     if on_screen:
         from matplotlib import pyplot
@@ -53,13 +63,13 @@ def new_figure(size: tuple[float, float], on_screen: bool) -> Any:
     return Figure(figsize=size, layout="constrained")
 
 
-def plain_axes(ax: Any) -> Any:
+def plain_axes(ax: Axes) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     return ax
 
 
 @contextmanager
-def drawing(ax: Any, path: Destination, size: tuple[float, float] = (6.8, 4.0)) -> Iterator[Axes]:
+def drawing(ax: Axes | None, path: Destination, size: tuple[float, float] = (6.8, 4.0)) -> Iterator[Axes]:
     """The caller's axes or new ones, saved afterwards if there is a path."""
     own_window = ax is None and path is None
     if ax is None:
@@ -70,12 +80,12 @@ def drawing(ax: Any, path: Destination, size: tuple[float, float] = (6.8, 4.0)) 
         if own_window:
             from matplotlib import pyplot
 
-            pyplot.close(ax.figure)
+            pyplot.close(ax.figure.figure)
         raise
     save_figure(ax.figure.figure, path)
 
 
-def save_figure(figure: Any, path: Destination) -> None:
+def save_figure(figure: Figure, path: Destination) -> None:
     if path is None:
         return
     kind, kinds = Path(path).suffix[1:].lower(), figure.canvas.get_supported_filetypes()
@@ -87,7 +97,7 @@ def save_figure(figure: Any, path: Destination) -> None:
         figure.savefig(scratch, format=kind, dpi=DPI)
 
 
-def html_image(figure: Any, description: str, dpi: int) -> str:
+def html_image(figure: Figure, description: str, dpi: int) -> str:
     """An img element that holds the figure itself."""
     buffer = io.BytesIO()
     figure.savefig(buffer, format="png", dpi=dpi)
@@ -96,12 +106,12 @@ def html_image(figure: Any, description: str, dpi: int) -> str:
     return f'<img alt="{escape(description)}" width="{width}" style="max-width:100%" src="{source}">'
 
 
-def clock(contents: Contents, times: Any) -> Any:
+def plotted_times(contents: Contents, times: FloatArray) -> NDArray[np.float64 | np.datetime64]:
     """Times as they are plotted: dates, if the result has them."""
     return times if contents.problem.origin is None else contents.dates(times)
 
 
-def label_time(contents: Contents, axis: Any, title: str = "time") -> None:
+def label_time(contents: Contents, axis: Axis, title: str = "time") -> None:
     from matplotlib import dates
 
     if contents.problem.origin is None:
@@ -112,24 +122,22 @@ def label_time(contents: Contents, axis: Any, title: str = "time") -> None:
         axis.set_major_formatter(dates.ConciseDateFormatter(locator))  # type: ignore[no-untyped-call]
 
 
-def label_nodes(axis: Any, labels: Sequence[Any], most: int = 30) -> None:
+def label_ticks(axis: Axis, labels: Sequence[object], most: int = 30) -> None:
     """Ticks at 0, 1, 2...: all of them, or an even selection."""
-    places = range(0, len(labels), max(1, -(-len(labels) // most)))
-    axis.set_ticks(
-        places, [literal(labels[place]) for place in places], fontsize=8 if len(places) > 12 else None
-    )
+    ticks = range(0, len(labels), max(1, -(-len(labels) // most)))
+    axis.set_ticks(ticks, [literal(labels[tick]) for tick in ticks], fontsize=8 if len(ticks) > 12 else None)
 
 
 def plain_number(value: float) -> str:
     return f"{value:,.0f}" if abs(value) >= 1e5 else f"{value:,.6g}"
 
 
-def count_ticks(axis: Any) -> None:
+def count_ticks(axis: Axis) -> None:
     """Thousands marked, and no multiplier in the corner to be missed."""
     axis.set_major_formatter(lambda value, _: plain_number(value))
 
 
-def legend(ax: Any, extra: Sequence[Any] = (), title: str | None = None) -> None:
+def legend(ax: Axes, extra: Sequence[Artist] = (), title: str | None = None) -> None:
     handles = [*ax.get_legend_handles_labels()[0], *extra]
     if handles:
         columns = -(-len(handles) // 18)

@@ -9,10 +9,13 @@ from functools import cached_property
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from stochepi.arrays import FloatArray, Records
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
+from stochepi.model.fields import number
+from stochepi.model.table import as_date, days_since
 from stochepi.problem import Problem
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.state import State
@@ -20,9 +23,10 @@ from stochepi.problem.state import State
 if TYPE_CHECKING:
     import xarray as xr
 
-# From a variable's name and whether it is wanted by node, to (height, time); None leaves it to the grid.
-PeakLocator = Callable[[str, bool], tuple[Any, Any] | None]
-Log = NDArray[np.void]
+Peak = tuple[ArrayLike, ArrayLike]  # height and time
+# From a variable's name and whether it is wanted by node, to its peak; None leaves it to the grid.
+PeakLocator = Callable[[str, bool], Peak | None]
+Log = Records
 Names = str | Iterable[str] | None
 VARIABLES = ("value", "total", "measure")
 # The axes, and the groups that share a file with the variables.
@@ -34,7 +38,7 @@ _COLUMNS = (
 )
 
 
-class Field(NamedTuple):
+class Entry(NamedTuple):
     """One array of the result. `name` is the user's; `key` is unique, and legal in NetCDF."""
 
     role: str  # "axis", "date", "sweep", "draw", "value", "total" or "measure"
@@ -44,14 +48,11 @@ class Field(NamedTuple):
     array: Any
 
 
-@dataclass
-class KnownPeaks:
+class KnownPeaks(dict[tuple[str, bool], Peak]):
     """A PeakLocator's answers, which outlast the solver."""
 
-    peaks: dict[tuple[str, bool], tuple[Any, Any]]
-
-    def __call__(self, name: str, by_node: bool) -> tuple[Any, Any] | None:
-        return self.peaks.get((name, by_node))
+    def __call__(self, name: str, by_node: bool) -> Peak | None:
+        return self.get((name, by_node))
 
 
 @dataclass(eq=False)
@@ -62,9 +63,9 @@ class Contents:
     runs: int | None  # None where there is no run axis and never was one
     seed: int | None = None
     options: Mapping[str, Any] = field(default_factory=dict)
-    events: Sequence[Log] = ()  # one log for each point of the sweep
-    history: Sequence[Log] = ()
-    draws: Mapping[str, NDArray[np.float64]] = field(default_factory=dict)
+    events: Sequence[Records] = ()  # one log for each point of the sweep
+    history: Sequence[Records] = ()
+    draws: Mapping[str, FloatArray] = field(default_factory=dict)
     sweep: Mapping[str, Any] = field(default_factory=dict)
     measures: Mapping[str, Any] = field(default_factory=dict)
     statistics: Sequence[str | float] = ()
@@ -74,6 +75,10 @@ class Contents:
     state: State | None = None  # at the last output time, where the runs can be carried on
     first_run: int = 0  # above 0 only for part of a result, such as a chunk
 
+    @property
+    def has_several_runs(self) -> bool:
+        return (self.runs or 1) > 1
+
     @cached_property
     def sweep_shape(self) -> tuple[int, ...]:
         columns = [next(iter(v.values())) if isinstance(v, Mapping) else v for v in self.sweep.values()]
@@ -82,45 +87,48 @@ class Contents:
     @cached_property
     def sweep_dims(self) -> tuple[str, ...]:
         taken = {*_OWN_NAMES, *_COLUMNS}
-        return tuple(claim(name, taken) for name in self.sweep)
+        return tuple(unique_key(name, taken) for name in self.sweep)
 
     @cached_property
-    def fields(self) -> list[Field]:
+    def entries(self) -> list[Entry]:
         problem, taken = self.problem, {*_OWN_NAMES, *self.sweep_dims}
         run = () if self.runs is None else ("run",)
         node = () if problem.labels is None else ("node",)
         dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time", *node)
-        fields = [Field("value", name, claim(name, taken), dims, a) for name, a in self.values.items()]
+        entries = [Entry("value", name, unique_key(name, taken), dims, a) for name, a in self.values.items()]
         for name, array in self.totals.items():
-            fields.append(Field("total", name, claim(f"total_{name}", taken), dims[:-1], array))
+            entries.append(Entry("total", name, unique_key(f"total_{name}", taken), dims[:-1], array))
         for name, array in self.measures.items():
             measure_dims = (*self.sweep_dims, *run, *node)[: len(array.shape)]
-            fields.append(Field("measure", name, claim(name, taken), measure_dims, array))
+            entries.append(Entry("measure", name, unique_key(name, taken), measure_dims, array))
         taken.update(_COLUMNS)
         for dim, (title, given) in zip(self.sweep_dims, self.sweep.items(), strict=True):
             columns = given if isinstance(given, Mapping) else {title: given}
             for name, column in ({title: range(len(next(iter(columns.values()))))} | dict(columns)).items():
-                key = dim if name == title else claim(name, taken)
-                fields.append(Field("sweep", name, key, (dim,), label_array(column)))
-        axes: dict[str, Any] = {"time": problem.times}
+                key = dim if name == title else unique_key(name, taken)
+                entries.append(Entry("sweep", name, key, (dim,), label_array(column)))
+        axes: dict[str, NDArray[np.generic]] = {"time": problem.times}
         if self.statistics:
             axes["statistic"] = label_array(map(statistic_name, self.statistics))
         if self.runs is not None and (self.draws or self.measures or not self.statistics):
             axes["run"] = self.first_run + np.arange(self.runs)
         if problem.labels is not None:
             axes["node"] = label_array(problem.labels)
-        fields += [Field("axis", name, name, (name,), array) for name, array in axes.items()]
+        entries += [Entry("axis", name, name, (name,), array) for name, array in axes.items()]
         if problem.origin is not None:
-            fields.append(Field("date", "date", "date", ("time",), self.dates(problem.times)))
-        return fields + [Field("draw", n, claim(n, taken), run, a) for n, a in self.draws.items()]
+            entries.append(Entry("date", "date", "date", ("time",), self.dates(problem.times)))
+        return entries + [Entry("draw", n, unique_key(n, taken), run, a) for n, a in self.draws.items()]
+
+    def entries_of(self, role: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry.role == role]
 
     @cached_property
     def dataset(self) -> xr.Dataset:
         import xarray as xr
 
-        variables: dict[str, Any] = {}
-        coordinates: dict[str, Any] = {}
-        for role, name, key, dims, array in self.fields:
+        variables: dict[str, xr.Variable] = {}
+        coordinates: dict[str, xr.Variable] = {}
+        for role, name, key, dims, array in self.entries:
             target = variables if role in VARIABLES else coordinates
             notes = dict(self.measure_notes.get(name, {})) if role == "measure" else {}
             # NetCDF has no true or false, and users write this dataset with xarray.
@@ -131,16 +139,16 @@ class Contents:
             variables, coordinates, attrs | ({} if self.seed is None else {"seed": str(self.seed)})
         )
 
-    def located_peaks(self) -> dict[tuple[str, bool], tuple[Any, Any]]:
+    def located_peaks(self) -> KnownPeaks:
         if self.locate_peak is None:
-            return {}
+            return KnownPeaks()
         scopes = (False,) if self.problem.labels is None else (False, True)
         found = {(name, scope): self.locate_peak(name, scope) for name in self.values for scope in scopes}
-        return {which: peak for which, peak in found.items() if peak is not None}
+        return KnownPeaks({which: peak for which, peak in found.items() if peak is not None})
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         state = {name: getattr(self, name) for name in self.__dataclass_fields__}
-        return state | {"locate_peak": self.locate_peak and KnownPeaks(self.located_peaks())}
+        return state | {"locate_peak": self.located_peaks() or None}
 
     def request(self) -> dict[str, Any]:
         """The keywords from which `make_problem` makes this problem again."""
@@ -155,22 +163,22 @@ class Contents:
             "record": problem.structure.shape.record,
         }
 
-    def initial_sizes(self) -> NDArray[np.float64]:
+    def initial_sizes(self) -> FloatArray:
         """N0 over (run, node), with a single row unless the runs were carried on from different sizes."""
         sizes = self.problem.amounts.sizes
         if (sizes == sizes[0]).all():
             return sizes[:1]
         return sizes[(self.first_run + np.arange(self.runs or 1)) % len(sizes)]
 
-    def array(self, name: str) -> Any:
-        """The variable, measure or coordinate of that name, as a DataArray."""
+    def array(self, name: str) -> xr.DataArray:
+        """The variable, measure or coordinate of that name."""
         for attribute in ("name", "key"):
-            for entry in self.fields:
+            for entry in self.entries:
                 if getattr(entry, attribute) == name:
                     return self.dataset[entry.key]
         raise self._absent(name)
 
-    def curve(self, name: str) -> Any:
+    def curve(self, name: str) -> xr.DataArray:
         """A variable over time."""
         if not isinstance(name, str) or name not in self.values:
             raise self._absent(name)
@@ -181,17 +189,20 @@ class Contents:
         if name in [*model.initial, *model.outputs, *model.transitions] or incidence_of(model, str(name)):
             return StochepiError(f"{name!r} was not recorded. Run again with record=[{name!r}].")
         if name in list(self.measures):
-            return StochepiError(f"{name!r} is a measure, with no course over time. Use result[{name!r}].")
+            return StochepiError(f"{name!r} is a measure, with no values over time. Use result[{name!r}].")
         hint = suggestion(name, [*self.values, *self.measures])
         return StochepiError(f"The result has no variable {shorten(name)}. {hint}")
 
     def chosen(self, names: Names) -> list[str]:
         return list(self.values) if names is None else [names] if isinstance(names, str) else list(names)
 
+    def infected(self, names: Names) -> list[str]:
+        return self.chosen(self.problem.model.infected if names is None else names)
+
     def main_variable(self) -> str:
         """The variable to show when none is named."""
         if not self.values:
-            raise StochepiError("The result holds measures alone, with no course over time. Use estimates().")
+            raise StochepiError("The result holds measures alone, with no values over time. Use estimates().")
         return main_variable(self.problem.model, list(self.values))
 
     def plotted(self, names: Names) -> list[str]:
@@ -203,10 +214,24 @@ class Contents:
         """What a plot calls a variable."""
         return f"cumulative {name}" if name in self.problem.model.transitions else name
 
-    def dates(self, times: Any) -> NDArray[np.datetime64]:
+    def dates(self, times: ArrayLike) -> NDArray[np.datetime64]:
         milliseconds = np.rint(np.asarray(times, float) * 86_400_000).astype("timedelta64[ms]")
         dates: NDArray[np.datetime64] = np.datetime64(self.problem.origin, "ms") + milliseconds
         return dates
+
+    def read_time(self, time: object) -> float:
+        """A time or a date, checked to lie within the run."""
+        start, end, date = self.problem.start, self.problem.times[-1], as_date(time)
+        found = number(time, "time") if date is None else days_since(self.problem.origin, date)
+        if not start <= found <= end:
+            raise StochepiError(f"Choose a time from {start:g} to {end:g}, not {found:g}.")
+        return found
+
+    def read_run(self, run: object) -> int:
+        runs = self.runs or 1
+        if not isinstance(run, int | np.integer) or not 0 <= run < runs:
+            raise StochepiError(f"There is no run {shorten(run)}. Choose one from 0 to {runs - 1}.")
+        return int(run)
 
     def need_paths(self, what: str) -> None:
         if self.statistics:
@@ -233,7 +258,7 @@ def main_variable(model: Model, names: Sequence[str]) -> str:
     return infected[-1] if infected else names[0]
 
 
-def claim(name: str, taken: set[str]) -> str:
+def unique_key(name: str, taken: set[str]) -> str:
     """A name like `name` that NetCDF allows and that is not yet taken; it is taken afterwards."""
     key = re.sub(r"^(?!\w)|[/\x00-\x1f\x7f]|\s$", "_", name[:60] if len(name.encode()) > 240 else name)
     key = unused(key, taken)
@@ -247,13 +272,16 @@ def unused(name: str, taken: Collection[str]) -> str:
     return name
 
 
-def label_array(labels: Iterable[Any]) -> NDArray[Any]:
+def label_array(labels: Iterable[object]) -> NDArray[np.generic]:
     """Labels unchanged, in one dimension: numpy alone would unpack tuples and turn a mix into text."""
     items = [label.item() if isinstance(label, np.number) else label for label in labels]
-    kinds = set(map(type, items))
-    if kinds <= {int, float} and all(type(item) is float or abs(item) < 2**53 for item in items):
+    if all(type(item) is float or (type(item) is int and abs(item) < 2**53) for item in items):
         return np.array(items)
     return np.fromiter(items, object, len(items))
+
+
+def printable(text: str) -> str:
+    return text.replace("\0", r"\0").encode(errors="backslashreplace").decode()
 
 
 def statistic_name(statistic: str | float) -> str:

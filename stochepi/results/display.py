@@ -7,7 +7,8 @@ from html import escape
 import numpy as np
 
 from stochepi.errors import StochepiError, listing
-from stochepi.plotting import curves, drawing
+from stochepi.plotting import curves
+from stochepi.plotting.drawing import plain_number
 from stochepi.populations.network import Network
 from stochepi.results import statistics
 from stochepi.results.contents import Contents
@@ -68,12 +69,10 @@ def as_html(contents: Contents) -> str:
 
 
 def _preview(contents: Contents, names: list[str]) -> list[str]:
-    figure = drawing.new_figure((6.0, 2.8), on_screen=False)
-    curves.plot(drawing.plain_axes(figure.add_subplot()), contents, names, None, 0.95, 0, None, False)
-    parts = [drawing.html_image(figure, f"{listing(names)} over time", dpi=120)]
+    parts = [curves.preview(contents, names)]
     if contents.measures or not contents.statistics:
         table = statistics.estimates(contents, list(contents.measures) or [contents.main_variable()], 0.95)
-        shown = ["measure", "mean", "error", "sd"] if (contents.runs or 1) > 1 else ["measure", "mean"]
+        shown = ["measure", "mean", "error", "sd"] if contents.has_several_runs else ["measure", "mean"]
         table = table[shown + ["node"] * ("node" in table)]
-        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format=drawing.plain_number))
+        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format=plain_number))
     return parts

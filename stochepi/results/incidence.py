@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from stochepi.arrays import IntArray
 from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.tree import ZERO, leaves
 from stochepi.model import Model, fields
 from stochepi.problem.recording import incidence_of
-from stochepi.results import totals
+from stochepi.results.blocks import Selection, blockwise
 from stochepi.results.contents import Contents
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 def warn_if_cumulative(model: Model, name: str) -> None:
@@ -28,7 +32,7 @@ def warn_if_cumulative(model: Model, name: str) -> None:
         )
 
 
-def by_period(contents: Contents, name: str, every: float | None) -> Any:
+def by_period(contents: Contents, name: str, every: float | None) -> xr.DataArray:
     problem = contents.problem
     if name not in list(problem.model.transitions):
         hint = suggestion(name, problem.model.transitions)
@@ -39,22 +43,22 @@ def by_period(contents: Contents, name: str, every: float | None) -> Any:
     array = contents.curve(name if is_running else kept[0])
     ends = slice(None) if every is None else _period_ends(contents, fields.number(every, "every"))
 
-    def work(selection: dict[str, slice]) -> Any:
+    def work(selection: Selection) -> xr.DataArray:
         block, axis = array.isel(selection).compute(), array.get_axis_num("time")
         running = (block if is_running else block.copy(data=block.values.cumsum(axis))).isel(time=ends)
         return running.copy(data=np.maximum(np.diff(running.values, axis=axis, prepend=0), 0))
 
-    return totals.blockwise(array, "run", work).rename(f"incidence({name})")
+    return blockwise(array, "run", work).rename(f"incidence({name})")
 
 
-def _period_ends(contents: Contents, every: float) -> Any:
-    """Their places among the output times."""
+def _period_ends(contents: Contents, every: float) -> IntArray:
+    """Their indices among the output times."""
     start, times = contents.problem.start, contents.problem.times
     if not 0 < every <= (times[-1] - start) * (1 + 1e-9):
         raise StochepiError(f"every must be above 0, and at most the {times[-1] - start:g} that was run.")
     periods = (times - start) / every
-    places = np.flatnonzero(np.abs(periods - np.rint(periods)) < 1e-9 * np.maximum(periods, 1))
-    found = np.rint(periods[places])
+    indices = np.flatnonzero(np.abs(periods - np.rint(periods)) < 1e-9 * np.maximum(periods, 1))
+    found = np.rint(periods[indices])
     found = found[found > 0]
     if len(found) < np.floor(periods[-1] + 1e-9):
         missing = start + every * (1 + np.append(found != np.arange(1, len(found) + 1), True).argmax())
@@ -62,4 +66,4 @@ def _period_ends(contents: Contents, every: float) -> Any:
             f"A period of {every:g} ends at t = {missing:g}, which is not an output time. Choose a "
             "multiple of the gap between outputs, or run again with those times."
         )
-    return places
+    return indices

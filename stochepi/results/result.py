@@ -6,28 +6,34 @@ import os
 from collections.abc import Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
-from stochepi.errors import StochepiError
 from stochepi.model import Model
 from stochepi.model.drawn import with_values
-from stochepi.results import display, incidence, scenarios, spread, tables
-from stochepi.results import statistics as reductions
+from stochepi.plotting import arrival_times, curves, heatmap, network_graph
+from stochepi.plotting import sweeps as sweep_plots
+from stochepi.problem.keywords import Moment
+from stochepi.results import display, incidence, statistics, sweeps, tables, totals
 from stochepi.results.contents import Contents, Names
-from stochepi.results.plots import Plots
-from stochepi.results.totals import total as total_over_nodes
-from stochepi.storage import netcdf
-from stochepi.tabular.writing import write_csv
+from stochepi.storage import result_files
 
 if TYPE_CHECKING:
     import pandas as pd
     import xarray as xr
 
 
-class Result(Plots):
+class Result:
     """Labelled runs, or an ODE solution, with all that is needed to repeat them.
 
     `result["I"]` is an `xarray.DataArray` over (run, time[, node]); the ODE has no run. Results come from
     `simulate`, `solve`, `sweep` and `open`; the constructor is not part of the public interface.
     """
+
+    plot = curves.plot
+    plot_nodes = curves.plot_nodes
+    plot_heatmap = heatmap.plot_heatmap
+    plot_arrivals = arrival_times.plot_arrivals
+    plot_graph = network_graph.plot_graph
+    animate = network_graph.animate
+    plot_sweep = sweep_plots.plot_sweep
 
     def __init__(self, contents: Contents) -> None:
         self._contents = contents
@@ -59,8 +65,7 @@ class Result(Plots):
         contents = self._contents
         keywords = contents.request()
         for section in ("parameters", "initial"):
-            if isinstance(keywords[section], dict):
-                keywords[section] = with_values(keywords[section], contents.draws)
+            keywords[section] = with_values(keywords[section], contents.draws)
         keywords["parameters"] |= {
             name: x for name, x in contents.draws.items() if name in self.model.parameters
         }
@@ -69,85 +74,155 @@ class Result(Plots):
         if contents.method != "ode" or contents.sweep:
             keywords["method"] = contents.method
         if contents.sweep:
-            keywords["scenarios"] = scenarios.as_given(contents)
+            keywords["scenarios"] = sweeps.as_given(contents)
         return {"model": self.model, **keywords, **contents.options}
 
     @property
     def data(self) -> xr.Dataset:
         """Every variable. One whose name is taken, such as time, or holds '/' has '_' in its key."""
-        dataset: xr.Dataset = self._contents.dataset
-        return dataset
+        return self._contents.dataset
 
     def __getitem__(self, name: str) -> xr.DataArray:
-        array: xr.DataArray = self._contents.array(name)
-        return array
+        return self._contents.array(name)
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._contents.values, *self._contents.measures])
 
     def total(self, name: str) -> xr.DataArray:
-        """A variable for all nodes together. Counts are added; shares such as I / N are weighted by size."""
-        array: xr.DataArray = total_over_nodes(self._contents, name)
-        return array
+        """A variable for all nodes together.
+
+        Parameters:
+            name: A recorded variable. Counts are added; shares such as I / N are weighted by node size.
+
+        Returns:
+            The array without its node dimension.
+
+        Examples:
+            >>> towns = se.Metapopulation.from_matrix([[0, 0.1], [0.1, 0]], [500, 500])
+            >>> se.solve(se.load("sir"), population=towns).total("I").dims
+            ('time',)
+        """
+        return totals.total(self._contents, name)
 
     def incidence(self, name: str, *, every: float | None = None) -> xr.DataArray:
-        """How often a recorded transition happened in each period, which is labelled by its end.
+        """How often a transition happened in each period.
 
-        The periods run between output times or, with `every`, from the start in steps of that length. A last,
-        shorter one is left out.
+        Parameters:
+            name: A recorded transition.
+            every: The length of a period. By default, the periods run between output times.
+
+        Returns:
+            The counts, labelled by the end of each period. A last, shorter period is left out.
+
+        Examples:
+            >>> weekly = se.solve(se.load("sir"), record=["infection"]).incidence("infection", every=7)
         """
-        array: xr.DataArray = incidence.by_period(self._contents, name, every)
-        return array
+        return incidence.by_period(self._contents, name, every)
 
     def peak(self, name: str, *, by_node: bool = False) -> xr.Dataset:
-        """The `height` and `time` of each run's maximum, for the total over nodes unless `by_node`.
+        """Each run's maximum, read at the output times. The ODE's peak is located by the solver.
 
-        Runs are read on the output grid. The ODE's peak is located by the solver.
+        Parameters:
+            name: A recorded variable.
+            by_node: Find each node's peak, instead of the peak of the total.
+
+        Returns:
+            The `height` and `time`, and the `date` if the result has dates.
+
+        Examples:
+            >>> day = se.solve(se.load("sir")).peak("I")["time"]
         """
-        peaks: xr.Dataset = reductions.peak(self._contents, name, by_node)
+        peaks = statistics.peak(self._contents, name, by_node)
         incidence.warn_if_cumulative(self.model, name)
         return peaks
+
+    def arrivals(self, names: Names = None, *, threshold: float = 1) -> xr.DataArray:
+        """When the epidemic reaches each node.
+
+        Parameters:
+            names: The variables to add up. By default, the model's infected compartments.
+            threshold: The count that they must reach together.
+
+        Returns:
+            The first such output time for each run and node; NaN if there is none.
+
+        Examples:
+            >>> towns = se.Metapopulation.from_matrix([[0, 0.1], [0.1, 0]], [500, 500])
+            >>> days = se.solve(se.load("sir"), population=towns).arrivals(threshold=50)
+        """
+        return statistics.arrivals(self._contents, self._contents.infected(names), threshold)
 
     def summary(
         self, names: Names = None, *, quantiles: Iterable[float] | None = None, total: bool = False
     ) -> pd.DataFrame:
-        """For each variable, time and node: the mean over runs, its standard error, the sd and quantiles."""
-        return reductions.summary(self._contents, self._contents.chosen(names), quantiles, total)
+        """Statistics over the runs, at each time.
+
+        Parameters:
+            names: The variables. By default, all.
+            quantiles: From 0 to 1. By default, the median and the limits of 50% and 95% of the runs.
+            total: Describe all nodes together.
+
+        Returns:
+            A row for each variable, time and node: the mean, its standard error, the sd and the quantiles.
+
+        Examples:
+            >>> table = se.simulate(se.load("sir"), population=100, runs=10).summary("I", quantiles=[0.5])
+        """
+        return statistics.summary(self._contents, self._contents.chosen(names), quantiles, total)
 
     def estimates(self, names: Names = None, *, confidence: float = 0.95) -> pd.DataFrame:
-        """Means over runs, with Monte Carlo error and interval, of the measures that were asked for.
+        """Means over the runs, with their Monte Carlo error.
 
-        With no measures, or for a variable that is named: its peak, peak time and final value.
+        Parameters:
+            names: Measures, or variables, which give their peak, peak time and final value. By default, the
+                measures or, if there are none, the variables.
+            confidence: The level of the interval.
+
+        Returns:
+            A row for each: the `mean`, its standard `error`, the interval from `low` to `high`, and the `sd`.
+
+        Examples:
+            >>> table = se.simulate(se.load("sir"), population=100, runs=10).estimates("I")
         """
         contents = self._contents
         chosen = list(contents.measures) if names is None and contents.measures else contents.chosen(names)
         for name in chosen:
             incidence.warn_if_cumulative(self.model, name)
-        return reductions.estimates(contents, chosen, confidence)
+        return statistics.estimates(contents, chosen, confidence)
 
     def difference(
-        self, quantity: Any = None, baseline: Any = None, *, confidence: float = 0.95
+        self, quantity: sweeps.Quantity = None, baseline: object = None, *, confidence: float = 0.95
     ) -> pd.DataFrame:
-        """Each scenario of a sweep minus the baseline, paired run by run: the mean, its error and interval.
+        """Each scenario of a sweep minus the baseline, paired run by run.
 
-        `quantity` is a measure (by default the first), a variable, or an array made from them. `baseline` is
-        a scenario's name or a dict such as {"cut": 0}; by default, the first scenario.
+        Parameters:
+            quantity: A measure (by default the first), a variable, or an array made from them.
+            baseline: A scenario's name, or a dict such as {"cut": 0}. By default, the first scenario.
+            confidence: The level of the interval.
+
+        Returns:
+            A row for each scenario, with the columns of `estimates`.
+
+        Examples:
+            >>> swept = se.sweep(se.load("sir"), {"beta": [0.3, 0.5]}, population=100, runs=10)
+            >>> table = swept.difference(swept["I"].max("time"), {"beta": 0.5})
         """
-        return scenarios.difference(self._contents, quantity, baseline, confidence)
+        return sweeps.difference(self._contents, quantity, baseline, confidence)
 
     def to_dataframe(self) -> pd.DataFrame:
         """A row for each run, time and node, and a column for each variable."""
         return tables.tidy(self.data)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write NetCDF (.nc), which `open` reads back whole, or `to_dataframe` as .csv or .csv.gz."""
-        name = os.fspath(path).lower()
-        if name.endswith((".nc", ".nc4")):
-            netcdf.save(self._contents, path)
-        elif name.endswith((".csv", ".csv.gz")):
-            write_csv(self.to_dataframe(), path)
-        else:
-            raise StochepiError(f"Cannot tell the format of {path}. End its name with .nc, .csv or .csv.gz.")
+        """Write the result to a file.
+
+        Parameters:
+            path: Ends in .nc for NetCDF, which `open` reads back, or in .csv or .csv.gz for `to_dataframe`.
+
+        Examples:
+            >>> se.solve(se.load("sir")).save("sir.csv")
+        """
+        result_files.save(self._contents, path)
 
     @property
     def events(self) -> pd.DataFrame:
@@ -169,20 +244,41 @@ class Result(Plots):
         """The rows of `history` in which `source` infected `person`."""
         return tables.history(self._contents, transmissions_only=True)
 
-    def states(self, time: Any, *, run: int = 0) -> pd.Series:
-        """Each person's compartment at a time or date; missing for those who have left the population."""
-        return tables.states(self._contents, time, run)
+    def states(self, time: Moment, *, run: int = 0) -> pd.Series:
+        """Each person's compartment, on a contact network. Needs `history=True`.
 
-    def arrivals(self, names: Names = None, *, threshold: float = 1) -> xr.DataArray:
-        """The first output time at which each node holds `threshold` of `names` together; NaN if never.
+        Parameters:
+            time, run: A time or a date, and the number of the run.
 
-        By default they are the model's infected compartments.
+        Returns:
+            The compartments by person; missing for those who have left the population.
+
+        Examples:
+            >>> pair = se.ContactNetwork.from_matrix([[0, 1], [1, 0]])
+            >>> list(se.simulate(se.load("sir"), population=pair, initial={"I": [0]}, history=True).states(0))
+            ['I', 'S']
         """
-        times: xr.DataArray = spread.arrivals(self._contents, self._infected(names), threshold)
-        return times
+        return tables.states(self._contents, time, run)
 
     def __repr__(self) -> str:
         return display.as_text(self._contents)
 
     def _repr_html_(self) -> str:
         return display.as_html(self._contents)
+
+
+def open(path: str | os.PathLike[str]) -> Result:
+    """Open a saved result.
+
+    Parameters:
+        path: A .nc file written by `Result.save`, or the folder of a store.
+
+    Returns:
+        The result. A store or a very large file is read only where it is used.
+
+    Examples:
+        >>> se.solve(se.load("sir")).save("sir.nc")
+        >>> se.open("sir.nc").method
+        'ode'
+    """
+    return Result(result_files.read(path))

@@ -1,39 +1,49 @@
-"""Quantiles, peaks and estimates with their Monte Carlo error."""
+"""Quantiles, peaks, arrival times, and estimates with their Monte Carlo error."""
 
 from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten
+from stochepi.model.fields import number
 from stochepi.results import totals
-from stochepi.results.contents import Contents, statistic_name
+from stochepi.results.blocks import Selection, blockwise
+from stochepi.results.contents import Contents, Peak, statistic_name
 from stochepi.results.tables import tidy
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
 
-def share(value: object, what: str) -> float:
+def _fraction(value: object, what: str) -> float:
     if not isinstance(value, numbers.Real) or not 0 <= float(value) <= 1:
         raise StochepiError(f"{what} must be from 0 to 1, such as 0.95, not {shorten(value)}.")
     return float(value)
 
 
-def over_runs(contents: Contents, name: str, quantiles: Sequence[float], total: bool) -> Any:
-    """A Dataset of the mean, its standard error, the sd and the quantiles at each time."""
+def read_fractions(given: object, what: str) -> list[float]:
+    return [_fraction(value, what) for value in (given if isinstance(given, Iterable) else [given])]
+
+
+def over_runs(contents: Contents, name: str, quantiles: Sequence[float], total: bool) -> xr.Dataset:
+    """The mean, its standard error, the sd and the quantiles at each time."""
     array = contents.curve(name)
 
-    def work(selection: dict[str, slice]) -> Any:
+    def work(selection: Selection) -> xr.Dataset:
         block = totals.total_of(contents, name, selection) if total else array.isel(selection).compute()
         return _kept(contents, block, quantiles) if contents.statistics else _described(block, quantiles)
 
-    return totals.blockwise(array, "time", work)
+    return blockwise(array, "time", work)
 
 
-def _described(array: Any, quantiles: Sequence[float]) -> Any:
+def _described(array: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     import xarray as xr
 
     names = list(map(statistic_name, quantiles))
@@ -47,7 +57,7 @@ def _described(array: Any, quantiles: Sequence[float]) -> Any:
     return xr.Dataset({"mean": mean, "error": sd / np.sqrt(runs), "sd": sd} | columns)
 
 
-def _kept(contents: Contents, array: Any, quantiles: Sequence[float]) -> Any:
+def _kept(contents: Contents, array: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
     kept, names = array.to_dataset("statistic"), list(map(statistic_name, quantiles))
     for name in names:
         if name not in kept:
@@ -59,21 +69,22 @@ def _kept(contents: Contents, array: Any, quantiles: Sequence[float]) -> Any:
     return kept.assign(error=kept["sd"] / np.sqrt(contents.runs or 1))[columns]
 
 
-def summary(contents: Contents, names: Sequence[str], quantiles: Any, total: bool) -> Any:
+def summary(
+    contents: Contents, names: Sequence[str], quantiles: Iterable[float] | None, total: bool
+) -> pd.DataFrame:
     import pandas as pd
 
     if quantiles is None:
         kept = [statistic for statistic in contents.statistics if not isinstance(statistic, str)]
         quantiles = kept if contents.statistics else QUANTILES
-    given = quantiles if isinstance(quantiles, Iterable) else [quantiles]
-    levels = [share(level, "A quantile") for level in given]
+    levels = read_fractions(quantiles, "A quantile")
     if not names:
         raise StochepiError("There is no variable over time to summarise. For measures, use estimates().")
     frames = [tidy(over_runs(contents, name, levels, total), {"variable": name}) for name in names]
     return pd.concat(frames, ignore_index=True)
 
 
-def peak(contents: Contents, name: str, by_node: bool) -> Any:
+def peak(contents: Contents, name: str, by_node: bool) -> xr.Dataset:
     import xarray as xr
 
     array = contents.curve(name)
@@ -81,14 +92,14 @@ def peak(contents: Contents, name: str, by_node: bool) -> Any:
     if by_node:
         contents.need_nodes("by_node")
 
-    def work(selection: dict[str, slice]) -> Any:
+    def work(selection: Selection) -> xr.Dataset:
         block = array.isel(selection).compute() if by_node else totals.total_of(contents, name, selection)
         height = block.max("time")
         first = block.fillna(-np.inf).values.argmax(axis=block.get_axis_num("time"))
         when = height.copy(data=contents.problem.times[first]).where(height.notnull())
         return xr.Dataset({"height": height.drop_attrs(), "time": when.drop_attrs()})
 
-    peaks = totals.blockwise(array, "run", work)
+    peaks = blockwise(array, "run", work)
     located = located_peak(contents, name, by_node)
     if located is not None:
         height, time = (np.reshape(part, peaks["height"].shape) for part in located)
@@ -98,7 +109,7 @@ def peak(contents: Contents, name: str, by_node: bool) -> Any:
     return peaks
 
 
-def located_peak(contents: Contents, name: str, by_node: bool) -> tuple[Any, Any] | None:
+def located_peak(contents: Contents, name: str, by_node: bool) -> Peak | None:
     problem = contents.problem
     if contents.locate_peak is None:
         return None
@@ -107,7 +118,24 @@ def located_peak(contents: Contents, name: str, by_node: bool) -> tuple[Any, Any
     return contents.locate_peak(name, by_node)
 
 
-def estimates(contents: Contents, names: Sequence[str], confidence: float) -> Any:
+def arrivals(contents: Contents, names: Sequence[str], threshold: float) -> xr.DataArray:
+    contents.need_nodes("An arrival time")
+    contents.need_paths("An arrival time")
+    level = number(threshold, "threshold")
+    if not names:
+        raise StochepiError('The model lists nothing as infected. Name what arrives, as in arrivals("I").')
+    curves = [contents.curve(name) for name in names]
+
+    def work(selection: Selection) -> xr.DataArray:
+        reached = totals.added(curves, selection) >= level
+        ever = reached.any("time")
+        first = contents.problem.times[reached.values.argmax(axis=reached.get_axis_num("time"))]
+        return ever.copy(data=first).where(ever).rename("arrival").drop_attrs()
+
+    return blockwise(curves[0], "run", work)
+
+
+def estimates(contents: Contents, names: Sequence[str], confidence: float) -> pd.DataFrame:
     import pandas as pd
 
     samples = []
@@ -127,16 +155,16 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> An
     return pd.concat(frames, ignore_index=True)
 
 
-def estimate(sample: Any, confidence: float) -> Any:
-    """A Dataset of the mean over the runs that have a value, with its error and interval."""
+def estimate(sample: xr.DataArray, confidence: float) -> xr.Dataset:
+    """The mean over the runs that have a value, with its standard error and Student's t interval."""
     import xarray as xr
     from scipy.special import stdtrit
 
-    tail = (1 + share(confidence, "confidence")) / 2
+    tail = (1 + _fraction(confidence, "confidence")) / 2
     values = sample.astype(float) if "run" in sample.dims else sample.astype(float).expand_dims("run")
     values = values.where(np.isfinite(values))
     runs, mean = values.count("run"), values.mean("run")
-    sd = np.sqrt(((values - mean) ** 2).sum("run") / (runs - 1).where(runs > 1))
+    sd = xr.ufuncs.sqrt(((values - mean) ** 2).sum("run") / (runs - 1).where(runs > 1))
     if "run" not in sample.dims:
         sd = mean * 0
     error = sd / np.sqrt(runs)

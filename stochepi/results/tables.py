@@ -2,22 +2,25 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
+from stochepi.arrays import FloatArray, IntArray, Records
 from stochepi.engines.contract import EVENT_LOG
-from stochepi.errors import StochepiError, shorten
-from stochepi.model.fields import number
-from stochepi.model.table import as_date, days_since
+from stochepi.errors import StochepiError
 from stochepi.populations import ContactNetwork
 from stochepi.problem.initial import starting_state
-from stochepi.results.contents import Contents, Log, label_array
+from stochepi.results.contents import Contents, label_array
+
+if TYPE_CHECKING:
+    import pandas as pd
+    import xarray as xr
 
 
-def tidy(dataset: Any, leading: Mapping[str, str] | None = None) -> Any:
+def tidy(dataset: xr.Dataset, leading: Mapping[str, str] | None = None) -> pd.DataFrame:
     """A row for each point, with the coordinates first. Unlike a MultiIndex, it leaves labels as they are."""
     import pandas as pd
 
@@ -27,26 +30,27 @@ def tidy(dataset: Any, leading: Mapping[str, str] | None = None) -> Any:
     for dim in dims:
         beside = [key for key, array in dataset.coords.items() if array.dims == (dim,)]
         keys += sorted(beside, key=dim.__ne__)
-    columns = {key: dataset.variables[key].set_dims(sizes).values.ravel() for key in [*keys, *dataset]}
+    variables: Mapping[Hashable, Any] = dataset.variables  # xarray leaves set_dims untyped
+    columns = {str(key): variables[key].set_dims(sizes).values.ravel() for key in [*keys, *dataset]}
     return pd.DataFrame({**(leading or {}), **columns})
 
 
-def _named(labels: Sequence[Any], places: NDArray[np.int64]) -> Any:
-    """The label at each place, and None at -1."""
+def _named(labels: Sequence[object], indices: IntArray) -> ArrayLike:
+    """The label at each index, and None at -1."""
     import pandas as pd
 
-    found = label_array(labels)[places] if len(labels) else np.empty(len(places), object)
-    return pd.Series(found, dtype=object).where(places >= 0, None) if (places < 0).any() else found
+    found = label_array(labels)[indices] if len(labels) else np.empty(len(indices), object)
+    return pd.Series(found, dtype=object).where(indices >= 0, None) if (indices < 0).any() else found
 
 
-def _log_table(contents: Contents, logs: Sequence[Log]) -> tuple[Log, dict[str, Any]]:
+def _log_table(contents: Contents, logs: Sequence[Records]) -> tuple[Records, dict[str, ArrayLike]]:
     """The logs joined, and the columns that say where and when each entry was made."""
     log = np.concatenate(logs)
-    columns: dict[str, Any] = {}
+    columns: dict[str, ArrayLike] = {}
     if contents.sweep:
         points = np.repeat(np.arange(len(logs)), list(map(len, logs)))
-        places = dict(zip(contents.sweep_dims, np.unravel_index(points, contents.sweep_shape), strict=True))
-        columns = {f.key: f.array[places[f.dims[0]]] for f in contents.fields if f.role == "sweep"}
+        indices = dict(zip(contents.sweep_dims, np.unravel_index(points, contents.sweep_shape), strict=True))
+        columns = {f.key: f.array[indices[f.dims[0]]] for f in contents.entries_of("sweep")}
     if contents.runs is not None:
         columns["run"] = log["run"]
     columns["time"] = log["time"]
@@ -55,7 +59,7 @@ def _log_table(contents: Contents, logs: Sequence[Log]) -> tuple[Log, dict[str, 
     return log, columns
 
 
-def events(contents: Contents, stops_only: bool = False) -> Any:
+def events(contents: Contents, stops_only: bool = False) -> pd.DataFrame:
     import pandas as pd
 
     problem, logs = contents.problem, contents.events or [np.empty(0, EVENT_LOG)]
@@ -71,7 +75,7 @@ def events(contents: Contents, stops_only: bool = False) -> Any:
     return pd.DataFrame(columns)
 
 
-def people(contents: Contents) -> ContactNetwork:
+def contact_network(contents: Contents) -> ContactNetwork:
     """The network of a result that has histories."""
     network = contents.problem.population
     if not isinstance(network, ContactNetwork) or not contents.history:
@@ -81,10 +85,10 @@ def people(contents: Contents) -> ContactNetwork:
     return network
 
 
-def history(contents: Contents, transmissions_only: bool = False) -> Any:
+def history(contents: Contents, transmissions_only: bool = False) -> pd.DataFrame:
     import pandas as pd
 
-    labels, model = people(contents).labels, contents.problem.model
+    labels, model = contact_network(contents).labels, contents.problem.model
     logs = [log[log["source"] >= 0] if transmissions_only else log for log in contents.history]
     log, columns = _log_table(contents, logs)
     columns["person"] = _named(labels, log["person"])
@@ -94,25 +98,9 @@ def history(contents: Contents, transmissions_only: bool = False) -> Any:
     return pd.DataFrame(columns)
 
 
-def moment(contents: Contents, time: Any) -> float:
-    """A time or a date, checked to lie within the run."""
-    problem, date = contents.problem, as_date(time)
-    found = number(time, "time") if date is None else days_since(problem.origin, date)
-    if not problem.start <= found <= problem.times[-1]:
-        raise StochepiError(f"Choose a time from {problem.start:g} to {problem.times[-1]:g}, not {found:g}.")
-    return found
-
-
-def run_number(contents: Contents, run: object) -> int:
-    runs = contents.runs or 1
-    if not isinstance(run, int | np.integer) or not 0 <= run < runs:
-        raise StochepiError(f"There is no run {shorten(run)}. Choose one from 0 to {runs - 1}.")
-    return int(run)
-
-
-def state_codes(contents: Contents, run: int, times: Sequence[float]) -> NDArray[np.int16]:
+def state_codes(contents: Contents, run: int, times: FloatArray) -> NDArray[np.int16]:
     """Over (time, person): the compartment's index, or -1 for someone who has left. Times increase."""
-    network, run = people(contents), run_number(contents, run)
+    network, run = contact_network(contents), contents.read_run(run)
     contents.need_one_scenario("The state of each person")
     log = contents.history[0][contents.history[0]["run"] == run]
     carried = contents.problem.carried
@@ -130,11 +118,11 @@ def state_codes(contents: Contents, run: int, times: Sequence[float]) -> NDArray
     return codes
 
 
-def states(contents: Contents, time: Any, run: int) -> Any:
+def states(contents: Contents, time: object, run: int) -> pd.Series:
     import pandas as pd
 
-    codes = state_codes(contents, run, [moment(contents, time)])[0]
-    index = pd.Index(label_array(people(contents).labels), name="person", tupleize_cols=False)
+    codes = state_codes(contents, run, np.array([contents.read_time(time)]))[0]
+    index = pd.Index(label_array(contact_network(contents).labels), name="person", tupleize_cols=False)
     return pd.Series(
         pd.Categorical.from_codes(codes, contents.problem.model.compartments), index, name="state"
     )

@@ -1,9 +1,9 @@
-"""Totals over nodes, and work on arrays too large to hold at once."""
+"""Totals over nodes: counts are added, and shares are weighted by size."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from typing import Any
+from collections.abc import Iterable, Mapping
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -11,26 +11,13 @@ from stochepi.errors import StochepiError, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import walk
 from stochepi.problem import Problem
+from stochepi.results.blocks import blockwise
 from stochepi.results.contents import Contents
 
-BLOCK_VALUES = 2**24
-_PROBES = 64
-
-
-def slices(length: int, values: int) -> Iterator[slice]:
-    """Cuts of an axis of that length, in an array of that many values, into blocks of bounded size."""
-    step = max(1, BLOCK_VALUES * length // max(values, 1))
-    return (slice(first, min(first + step, length)) for first in range(0, max(length, 1), step))
-
-
-def blockwise(array: Any, dim: str, work: Callable[[dict[str, slice]], Any]) -> Any:
-    """Join what `work` makes of each selection along `dim`, so that only a block is ever in memory."""
+if TYPE_CHECKING:
     import xarray as xr
 
-    if array.size <= BLOCK_VALUES or dim not in array.dims:
-        return work({})
-    parts = [work({dim: part}) for part in slices(array.sizes[dim], array.size)]
-    return xr.concat(parts, dim, coords="minimal", compat="override", join="override")
+_PROBES = 64
 
 
 def is_share(problem: Problem, name: str) -> bool:
@@ -47,14 +34,9 @@ def is_share(problem: Problem, name: str) -> bool:
         elif leaf in own and np.any(own[leaf]):
             bindings[leaf] = np.resize(own[leaf], _PROBES)
     evaluate = Evaluator([expr], problem.tables)
+    counts = [leaf for leaf in bindings if leaf.op in ("state", "previous", "size0")]
     small, large = (
-        evaluate(
-            {
-                leaf: x * scale if leaf.op in ("state", "previous", "size0") else x
-                for leaf, x in bindings.items()
-            }
-        )[0]
-        for scale in (1e-3, 1e12)
+        evaluate(bindings | {leaf: bindings[leaf] * scale for leaf in counts})[0] for scale in (1e-3, 1e12)
     )
     return bool(np.allclose(small, large, rtol=1e-9, atol=0, equal_nan=True))
 
@@ -70,7 +52,7 @@ def warn_of_other_denominator(problem: Problem, name: str) -> None:
         )
 
 
-def sizes(contents: Contents, selection: dict[str, slice], name: str) -> Any:
+def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) -> xr.DataArray:
     """The size of each node, as the output `name` means it: N where that moves, and otherwise N0."""
     import xarray as xr
 
@@ -86,28 +68,33 @@ def sizes(contents: Contents, selection: dict[str, slice], name: str) -> Any:
             f"{name!r} is a share, so its total needs each node's size as it changes. "
             "Record every compartment as well."
         )
-    return sum(contents.array(compartment).isel(selection) for compartment in hosts)
+    return added(map(contents.array, hosts), selection)
 
 
-def total_of(contents: Contents, name: str, selection: dict[str, slice]) -> Any:
-    """Part of a variable for the whole population: counts are added, and shares weighted by size."""
+def added(arrays: Iterable[xr.DataArray], selection: Mapping[str, slice | int]) -> xr.DataArray:
+    first, *others = arrays
+    return sum((array.isel(selection) for array in others), first.isel(selection))
+
+
+def total_of(contents: Contents, name: str, selection: Mapping[str, slice | int]) -> xr.DataArray:
+    """Part of a variable for the whole population, or for one node if `selection` picks one."""
     array = contents.curve(name).isel(selection)
     if "node" not in array.dims:
         return array.compute()
-    for entry in contents.fields:
-        if entry.role == "total" and entry.name == name:
+    for entry in contents.entries_of("total"):
+        if entry.name == name:
             return contents.dataset[entry.key].isel(selection).compute()
     contents.need_paths("A total over nodes")
     if not is_share(contents.problem, name):
         return array.sum("node", skipna=False)
     warn_of_other_denominator(contents.problem, name)
-    weights = sizes(contents, selection, name)
+    weights = _sizes(contents, selection, name)
     people = weights.sum("node")
     weighted = (array * weights).where(weights > 0, 0).sum("node", skipna=False)
     return (weighted / people.where(people > 0, 1)).rename(array.name)
 
 
-def total(contents: Contents, name: str) -> Any:
+def total(contents: Contents, name: str) -> xr.DataArray:
     array = contents.curve(name)
     if "node" not in array.dims:
         return array

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime as dt
 import json
-import warnings
 from collections.abc import Callable, Iterable, Mapping
 from decimal import Decimal
 from fractions import Fraction
@@ -13,12 +12,13 @@ from uuid import UUID
 
 import numpy as np
 
-from stochepi.errors import StochepiWarning, shorten
+from stochepi.errors import shorten, warn
 from stochepi.model import Table, fields
 from stochepi.model.drawn import Drawn
+from stochepi.results.contents import printable
 
 # For each tag: the type, the way to plain data, and the way back. A datetime is also a date, so it is first.
-_TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
+_TYPES: dict[str, tuple[type, Callable[[Any], object], Callable[[Any], object]]] = {
     "tuple": (tuple, list, tuple),
     "frozenset": (frozenset, lambda items: sorted(items, key=repr), frozenset),
     "dict": (Mapping, lambda entries: list(map(list, entries.items())), dict),
@@ -34,27 +34,23 @@ _TYPES: dict[str, tuple[type, Callable[[Any], Any], Callable[[Any], Any]]] = {
 }
 
 
-def dumps(value: Any) -> str:
-    strangers: list[Any] = []
-    text = json.dumps(_plain(value, strangers))
-    if strangers:
-        warnings.warn(
-            f"A file cannot hold an object such as {shorten(strangers[0])}, so it is saved as text.",
-            StochepiWarning,
-            stacklevel=2,
-        )
+def dumps(value: object) -> str:
+    unknown: list[object] = []
+    text = json.dumps(_plain(value, unknown))
+    if unknown:
+        warn(f"A file cannot hold an object such as {shorten(unknown[0])}, so it is saved as text.")
     return text
 
 
 def loads(text: str) -> Any:
-    def restore(tagged: dict[str, Any]) -> Any:
+    def restore(tagged: dict[str, object]) -> object:
         ((tag, parts),) = tagged.items()
         return _TYPES[tag][2](parts)
 
     return json.loads(text, object_hook=restore)
 
 
-def _plain(value: Any, strangers: list[Any]) -> Any:
+def _plain(value: object, unknown: list[object]) -> object:
     if isinstance(value, np.datetime64):
         value = fields.date(value)
     elif isinstance(value, np.generic):
@@ -64,17 +60,17 @@ def _plain(value: Any, strangers: list[Any]) -> Any:
     if value is None or isinstance(value, str | int | float):
         return value
     if isinstance(value, list | range | np.ndarray):
-        return [_plain(item, strangers) for item in value]
+        return [_plain(item, unknown) for item in value]
     for tag, (kind, to_plain, _) in _TYPES.items():
         if isinstance(value, kind):
-            return {tag: _plain(to_plain(value), strangers)}
+            return {tag: _plain(to_plain(value), unknown)}
     if isinstance(value, type):
         return f"{value.__module__}.{value.__qualname__}"
-    strangers.append(value)
+    unknown.append(value)
     return str(value)
 
 
-def distinct_texts(labels: Iterable[Any]) -> list[str]:
+def distinct_texts(labels: Iterable[object]) -> list[str]:
     """Labels as text, kept apart even where they print alike, as 1 and "1" do."""
     labels = list(labels)
     for show in (str, repr):
@@ -82,7 +78,3 @@ def distinct_texts(labels: Iterable[Any]) -> list[str]:
         if len(set(texts)) == len(texts):
             return texts
     return [f"{text} #{place}" for place, text in enumerate(texts)]
-
-
-def printable(text: str) -> str:
-    return text.replace("\0", r"\0").encode(errors="backslashreplace").decode()

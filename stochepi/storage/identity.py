@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -26,11 +25,11 @@ def _carried(contents: Contents) -> dict[object, object]:
     return {} if state is None else {"time": state.time, "stage": state.stage, **dict(state.arrays())}
 
 
-def _identity(contents: Contents) -> dict[str, Any]:
+def _identity(contents: Contents) -> dict[str, object]:
     """Everything that decides the runs, as it would be after a trip through a file."""
     problem = contents.problem
     described = netcdf.description(contents) | {"record": problem.structure.recorded}
-    identity: dict[str, Any] = encoding.loads(encoding.dumps(described))
+    identity = encoding.loads(encoding.dumps(described))
     identity |= identity.pop("options")
     declared = problem.model.to_dict()
     identity["model"] = declared | {
@@ -40,10 +39,10 @@ def _identity(contents: Contents) -> dict[str, Any]:
     identity |= {"draws": dict(contents.draws), "order of the sweep": list(contents.sweep)}
     if isinstance(problem.population, Network):
         identity["network"] = netcdf.network_arrays(problem.population)
-    return identity
+    return dict(identity)
 
 
-def _differences(stored: Any, given: Any, place: str = "") -> Iterator[str]:
+def _differences(stored: object, given: object, place: str = "") -> Iterator[str]:
     if isinstance(stored, Mapping) and isinstance(given, Mapping):
         for key in {**stored, **given}:
             yield from _differences(stored.get(key), given.get(key), f"{place}.{key}".lstrip("."))
@@ -53,7 +52,8 @@ def _differences(stored: Any, given: Any, place: str = "") -> Iterator[str]:
     elif isinstance(stored, Drawn) and isinstance(given, Drawn):
         return  # The draws themselves are compared.
     elif isinstance(stored, np.ndarray) or isinstance(given, np.ndarray):
-        if not np.array_equal(stored, given, equal_nan=stored is not None and given is not None):
+        old, new = np.asarray(stored), np.asarray(given)
+        if old.shape != new.shape or not np.array_equal(old, new, equal_nan=True):
             yield f"{place} differ"
     elif stored != given:
         was, now = ("not given" if value is None else shorten(value, 50) for value in (stored, given))

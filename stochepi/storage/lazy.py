@@ -8,21 +8,24 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import h5py
 import numpy as np
 import psutil
 import xarray as xr
+from numpy.typing import NDArray
 from xarray.backends import BackendArray
 from xarray.core import indexing
 
+from stochepi.arrays import IntArray, Records
 from stochepi.errors import StochepiError
-from stochepi.results.contents import Contents, Log
+from stochepi.results.contents import Contents
 from stochepi.storage import encoding, reading
 from stochepi.storage.store import Chunk
 
 _REMEDY = "Delete it and repeat the call that made the store, which will run that chunk again."
 
 
-def assemble(contents: Contents, chunks: Mapping[Chunk, Path]) -> Contents:
+def with_chunks(contents: Contents, chunks: Mapping[Chunk, Path]) -> Contents:
     """`contents` with the chunks' paths and logs, and their measures unless it has its own."""
     with reading.opened(next(iter(chunks.values())), _REMEDY) as file:
         keys = encoding.loads(reading.text(file.attrs["keys"]))
@@ -41,7 +44,9 @@ def assemble(contents: Contents, chunks: Mapping[Chunk, Path]) -> Contents:
 class _Chunks(BackendArray):
     """A file has a `point` axis only in a sweep, and a `run` axis only if the result has one."""
 
-    def __init__(self, contents: Contents, chunks: Mapping[Chunk, Path], key: str, sample: Any) -> None:
+    def __init__(
+        self, contents: Contents, chunks: Mapping[Chunk, Path], key: str, sample: h5py.Dataset
+    ) -> None:
         self.chunks, self.key, self.dtype = chunks, key, reading.dtype_of(sample)
         self.sweep_shape, self.has_runs = contents.sweep_shape, contents.runs is not None
         inner = sample.shape[bool(self.sweep_shape) + self.has_runs :]
@@ -50,12 +55,12 @@ class _Chunks(BackendArray):
     def variable(self) -> xr.Variable:
         return xr.Variable([f"axis{k}" for k in range(len(self.shape))], indexing.LazilyIndexedArray(self))
 
-    def __getitem__(self, key: Any) -> Any:
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> object:
         return indexing.explicit_indexing_adapter(key, self.shape, indexing.IndexingSupport.OUTER, self._read)
 
-    def _read(self, key: tuple[Any, ...]) -> Any:
+    def _read(self, key: tuple[int | slice | IntArray, ...]) -> NDArray[np.generic]:
         wanted = [np.arange(size)[part] for size, part in zip(self.shape, key, strict=True)]
-        axes, swept = [np.atleast_1d(places) for places in wanted], len(self.sweep_shape)
+        axes, swept = [np.atleast_1d(indices) for indices in wanted], len(self.sweep_shape)
         size = math.prod(map(len, axes)) * self.dtype.itemsize
         if size > psutil.virtual_memory().available:
             raise StochepiError(
@@ -76,18 +81,20 @@ class _Chunks(BackendArray):
                 outer += [runs[columns] - chunk.runs.start] * self.has_runs
                 block = self._take(path, [*outer, *inner])
                 found[rows, columns] = block.reshape(len(rows), -1, *found.shape[2:])
-        return found.reshape([len(places) for places in wanted if np.ndim(places)])
+        return found.reshape([len(indices) for indices in wanted if np.ndim(indices)])
 
-    def _take(self, path: Path, axes: list[Any]) -> Any:
+    def _take(self, path: Path, axes: list[IntArray]) -> NDArray[np.generic]:
         with reading.opened(path, _REMEDY) as file:
-            block = file[self.key][tuple(slice(places.min(), places.max() + 1) for places in axes)]
-        for axis, places in enumerate(axes):
-            if (np.diff(places) != 1).any():
-                block = block.take(places - places.min(), axis)
+            block: NDArray[np.generic] = file[self.key][
+                tuple(slice(indices.min(), indices.max() + 1) for indices in axes)
+            ]
+        for axis, indices in enumerate(axes):
+            if (np.diff(indices) != 1).any():
+                block = block.take(indices - indices.min(), axis)
         return block
 
 
-class _Logs(Sequence[Log]):
+class _Logs(Sequence[Records]):
     """A log for each point."""
 
     def __init__(self, contents: Contents, chunks: Mapping[Chunk, Path], title: str) -> None:
@@ -97,8 +104,8 @@ class _Logs(Sequence[Log]):
     def __len__(self) -> int:
         return len(self.points)
 
-    def __getitem__(self, place: Any) -> Any:
-        point, parts = self.points[place], []
+    def __getitem__(self, index: Any) -> Any:
+        point, parts = self.points[index], []
         for chunk, path in self.chunks:
             if point in chunk.points:
                 with reading.opened(path, _REMEDY) as file:

@@ -6,25 +6,30 @@ import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from stochepi.arrays import Records
 from stochepi.populations import Metapopulation
 from stochepi.populations.network import Network
 from stochepi.problem.state import State
-from stochepi.results.contents import VARIABLES, Contents, Log, unused
-from stochepi.results.totals import slices
+from stochepi.results.blocks import slices
+from stochepi.results.contents import VARIABLES, Contents, printable, unused
 from stochepi.storage import encoding
 from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
+
+if TYPE_CHECKING:
+    import h5netcdf
 
 FORMAT = 1
 _LARGE_FROM = 2**28  # values
 _PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
 
 
-class _PatientFile(io.FileIO):
+class _DeferredErrorFile(io.FileIO):
     """A file that keeps a failure to itself, to be raised once HDF5 has let go."""
 
     failure: BaseException | None = None
@@ -48,12 +53,12 @@ class _PatientFile(io.FileIO):
 
 
 @contextmanager
-def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]:
+def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[h5netcdf.File]:
     import h5netcdf
 
     # HDF5 can crash the process after a failed write, so it never sees one. Unless the file is `large`, it
     # does not touch the disk at all.
-    with replacing(path) as scratch, _PatientFile(scratch, "w+") as stream, io.BytesIO() as draft:
+    with replacing(path) as scratch, _DeferredErrorFile(scratch, "w+") as stream, io.BytesIO() as draft:
         try:
             with h5netcdf.File(stream if large else draft, "w") as file:
                 file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
@@ -66,7 +71,7 @@ def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[Any]
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     states = [state for state in (contents.problem.carried, contents.state) if state is not None]
-    size = sum(entry.array.size for entry in contents.fields)
+    size = sum(entry.array.size for entry in contents.entries)
     size += sum(array.size for state in states for _, array in state.arrays())
     with creating(path, size > _LARGE_FROM) as file:
         notes = {"keys": keys(contents), "measure_notes": contents.measure_notes}
@@ -82,10 +87,12 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         if peaks:
             group = file.create_group("peaks")
             group.attrs["of"] = encoding.dumps(list(peaks))
-            write_columns(group, {f"peak{k}": np.ravel(peak) for k, peak in enumerate(peaks.values())})
+            write_columns(
+                group, {f"peak{k}": np.array(peak).ravel() for k, peak in enumerate(peaks.values())}
+            )
 
 
-def description(contents: Contents) -> dict[str, Any]:
+def description(contents: Contents) -> dict[str, object]:
     """The inputs, but for the model, the method, the seed and the large arrays."""
     described = contents.request() | {"initial": dict(contents.problem.initial)}
     population = described["population"]
@@ -114,25 +121,25 @@ def description(contents: Contents) -> dict[str, Any]:
 def keys(contents: Contents) -> dict[str, dict[str, str]]:
     """Where each of the user's names is in the file."""
     roles = (*VARIABLES, "draw")
-    return {role: {f.name: f.key for f in contents.fields if f.role == role} for role in roles}
+    return {role: {entry.name: entry.key for entry in contents.entries_of(role)} for role in roles}
 
 
-def network_arrays(network: Network) -> dict[str, Any]:
+def network_arrays(network: Network) -> dict[str, NDArray[np.generic]]:
     weights = network.weights
     arrays = {"pointers": weights.indptr, "targets": weights.indices, "weights": weights.data}
     arrays["labels"] = np.frombuffer(encoding.dumps(list(network.labels)).encode(), np.uint8)
     return arrays | ({"sizes": network.sizes} if isinstance(network, Metapopulation) else {})
 
 
-def write_runs(file: Any, contents: Contents) -> None:
+def write_runs(file: h5netcdf.File, contents: Contents) -> None:
     """What the runs gave, which is all that a store's chunk holds."""
-    _write_fields(file, contents)
+    _write_entries(file, contents)
     _write_logs(file, "events", contents.events)
     _write_logs(file, "history", contents.history)
     _write_state(file, "final_state", contents.state)
 
 
-def _write_state(file: Any, title: str, state: State | None) -> None:
+def _write_state(file: h5netcdf.File, title: str, state: State | None) -> None:
     """A variable may have any name, so the group takes a free one, which the attribute `title` gives."""
     if state is None:
         return
@@ -143,27 +150,28 @@ def _write_state(file: Any, title: str, state: State | None) -> None:
         _write(group, f"array{k}", tuple(f"axis{a}_of_{n}" for a, n in enumerate(array.shape)), array)
 
 
-def _write_fields(file: Any, contents: Contents) -> None:
-    fields = contents.fields
-    for entry in fields:
+def _write_entries(file: h5netcdf.File, contents: Contents) -> None:
+    for entry in contents.entries:
         _add_dimensions(file, entry.dims, entry.array.shape)
     beside = [
-        entry for entry in fields if entry.role in ("date", "sweep", "draw") and entry.dims != (entry.key,)
+        entry
+        for entry in contents.entries
+        if entry.role in ("date", "sweep", "draw") and entry.dims != (entry.key,)
     ]
-    for role, name, key, dims, array in fields:
+    for role, name, key, dims, array in contents.entries:
         variable = _write(file, key, dims, contents.problem.times if role == "date" else array)
         if role == "date":
             variable.attrs.update(
                 units=f"days since {contents.problem.origin}", calendar="proleptic_gregorian"
             )
         if key != name:
-            variable.attrs["long_name"] = encoding.printable(name)
+            variable.attrs["long_name"] = printable(name)
         coordinates = [entry.key for entry in beside if entry.dims[0] in dims and " " not in entry.key]
         if role in VARIABLES and coordinates:
             variable.attrs["coordinates"] = " ".join(coordinates)
 
 
-def _write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
+def _write_logs(file: h5netcdf.File, title: str, logs: Iterable[Records]) -> None:
     """The logs end to end, a variable a column. `lengths` says how many entries each point of a sweep has."""
     parts = list(logs)
     if parts:
@@ -173,18 +181,20 @@ def _write_logs(file: Any, title: str, logs: Iterable[Log]) -> None:
         write_columns(group, {"lengths": np.array(list(map(len, parts)))})
 
 
-def write_columns(group: Any, columns: Mapping[str, Any]) -> None:
+def write_columns(group: h5netcdf.Group, columns: Mapping[str, NDArray[np.generic]]) -> None:
     for name, array in columns.items():
         _write(group, name, (f"{name}_index",), array)
 
 
-def _add_dimensions(group: Any, dims: tuple[str, ...], shape: tuple[int, ...]) -> None:
+def _add_dimensions(group: h5netcdf.Group, dims: tuple[str, ...], shape: tuple[int, ...]) -> None:
     for dim, size in zip(dims, shape, strict=True):
         if dim not in group.dimensions:
             group.dimensions[dim] = size
 
 
-def _write(group: Any, key: str, dims: tuple[str, ...], array: Any) -> Any:
+def _write(
+    group: h5netcdf.Group, key: str, dims: tuple[str, ...], array: NDArray[np.generic]
+) -> h5netcdf.Variable:
     import h5py
 
     _add_dimensions(group, dims, array.shape)

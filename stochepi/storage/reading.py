@@ -7,21 +7,25 @@ import tomllib
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from stochepi.arrays import FloatArray, Records
 from stochepi.engines.contract import EVENT_LOG, HISTORY
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.model import Model
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import make_problem
 from stochepi.problem.state import State
-from stochepi.results.contents import Contents, KnownPeaks, Log
+from stochepi.results.contents import Contents, KnownPeaks
 from stochepi.storage import encoding
 from stochepi.storage.netcdf import FORMAT
+
+if TYPE_CHECKING:
+    import h5py
+    import xarray as xr
 
 LAZY_FROM_BYTES = 2**30
 LAZY_STATE_FROM_BYTES = 2**22
@@ -29,7 +33,9 @@ LOG_TYPES = {"events": EVENT_LOG, "history": HISTORY}
 
 
 @contextmanager
-def opened(path: Path, remedy: str = "Restore it from a copy, or run the simulation again.") -> Iterator[Any]:
+def opened(
+    path: Path, remedy: str = "Restore it from a copy, or run the simulation again."
+) -> Iterator[h5py.File]:
     """The HDF5 file of a result in a known format. A failure to read it inside the block is explained."""
     import h5py
 
@@ -38,16 +44,16 @@ def opened(path: Path, remedy: str = "Restore it from a copy, or run the simulat
             is_hdf5 = stream.read(4) == b"\x89HDF"
     except OSError as error:
         raise StochepiError(f"Cannot read {path}: {error.strerror}. Check the path.") from None
-    stranger = (
+    not_ours = (
         f"{path} is not a stochepi result. Open a file written by save('NAME.nc'), or a store's folder."
     )
     if not is_hdf5:
-        raise StochepiError(stranger)
+        raise StochepiError(not_ours)
     try:
         # Read through Python's file, so that HDF5's locks cannot clash with another reader's.
         with path.open("rb") as stream, h5py.File(stream, "r") as file:
             if "stochepi_format" not in file.attrs:
-                raise StochepiError(stranger)
+                raise StochepiError(not_ours)
             found = int(np.ravel(file.attrs["stochepi_format"])[0])
             if found > FORMAT:
                 raise StochepiError(
@@ -61,7 +67,7 @@ def opened(path: Path, remedy: str = "Restore it from a copy, or run the simulat
         raise StochepiError(f"{path} is damaged or incomplete ({error}). {remedy}") from error
 
 
-def text(attribute: Any) -> str:
+def text(attribute: object) -> str:
     return attribute.decode() if isinstance(attribute, bytes) else str(attribute)
 
 
@@ -74,12 +80,11 @@ def read(path: str | os.PathLike[str]) -> Contents:
         request = {name: inputs[name] for name in ("population", "parameters", "initial", "start", "record")}
         if "network" in file:
             request["population"] = _network(file["network"], inputs["population"])
+        request["initial"] = read_state(file, "initial_state") or request["initial"]
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", StochepiWarning)
             model = Model(**tomllib.loads(text(file.attrs["model"])))
             problem = make_problem(model, times=file["time"][:], **request)
-        if (carried := _state_when_used(file, path, "initial_state")) is not None:
-            problem = replace(problem, carried=carried, start=carried.time)
         keys = inputs["keys"]
         large = sum(file[key].nbytes for key in keys["value"].values()) >= LAZY_FROM_BYTES
         return Contents(
@@ -92,13 +97,13 @@ def read(path: str | os.PathLike[str]) -> Contents:
             draws=_arrays(file, keys["draw"]),
             measures=_arrays(file, keys["measure"]),
             totals=_arrays(file, keys["total"]),
-            state=_state_when_used(file, path, "final_state"),
+            state=_final_state(file, path),
             locate_peak=_peaks(file["peaks"]) if "peaks" in file else None,
             **{name: inputs[name] for name in ("runs", "options", "sweep", "statistics", "measure_notes")},
         )
 
 
-def read_state(file: Any, title: str = "final_state") -> State | None:
+def read_state(file: h5py.File, title: str = "final_state") -> State | None:
     if title not in file.attrs:
         return None
     group = file[text(file.attrs[title])]
@@ -107,18 +112,18 @@ def read_state(file: Any, title: str = "final_state") -> State | None:
     return State.from_arrays(group.attrs["time"].item(), group.attrs["stage"].item(), arrays)
 
 
-def _state_when_used(file: Any, path: Path, title: str) -> State | None:
+def _final_state(file: h5py.File, path: Path) -> State | None:
     """A small state is read at once, and a large one at its first use."""
-    group = file[text(file.attrs[title])] if title in file.attrs else {}
+    group = file[text(file.attrs["final_state"])] if "final_state" in file.attrs else {}
     if sum(variable.nbytes for variable in group.values()) < LAZY_STATE_FROM_BYTES:
-        return read_state(file, title)
+        return read_state(file)
     path, written = path.resolve(), path.stat().st_mtime_ns
 
     def load() -> State | None:
         with opened(path) as again:
             if path.stat().st_mtime_ns != written:
                 raise StochepiError(f"{path} has changed since it was opened. Open it again.")
-            return read_state(again, title)
+            return read_state(again)
 
     state = object.__new__(_LazyState)
     vars(state)["load"] = load
@@ -136,22 +141,22 @@ class _LazyState(State):
         return object.__getattribute__(self, name)
 
 
-def _arrays(file: Any, keys: dict[str, str]) -> dict[str, Any]:
+def _arrays(file: h5py.File, keys: dict[str, str]) -> dict[str, FloatArray]:
     return {name: np.asarray(file[key][...], dtype_of(file[key])) for name, key in keys.items()}
 
 
-def dtype_of(variable: Any) -> Any:
-    return np.dtype(bool) if "dtype" in variable.attrs else variable.dtype
+def dtype_of(variable: h5py.Dataset) -> np.dtype[np.generic]:
+    return np.dtype(bool if "dtype" in variable.attrs else variable.dtype)
 
 
-def _lazy(path: Path, keys: dict[str, str]) -> dict[str, Any]:
+def _lazy(path: Path, keys: dict[str, str]) -> dict[str, xr.Variable]:
     import xarray as xr
 
     dataset = xr.open_dataset(path, engine="h5netcdf", cache=False, decode_cf=False)
     return {name: dataset.variables[key] for name, key in keys.items()}
 
 
-def _network(group: Any, settings: dict[str, Any]) -> Metapopulation | ContactNetwork:
+def _network(group: h5py.Group, settings: dict[str, Any]) -> Metapopulation | ContactNetwork:
     from scipy import sparse
 
     labels = encoding.loads(group["labels"][:].tobytes().decode())
@@ -165,7 +170,7 @@ def _network(group: Any, settings: dict[str, Any]) -> Metapopulation | ContactNe
     return ContactNetwork.from_matrix(matrix, labels, **settings)
 
 
-def read_logs(file: Any, title: str) -> list[Log]:
+def read_logs(file: h5py.File, title: str) -> list[Records]:
     if title not in file:
         return []
     lengths = file[title]["lengths"][:]
@@ -175,6 +180,6 @@ def read_logs(file: Any, title: str) -> list[Log]:
     return np.split(log, np.cumsum(lengths)[:-1])
 
 
-def _peaks(group: Any) -> KnownPeaks:
+def _peaks(group: h5py.Group) -> KnownPeaks:
     wanted = encoding.loads(text(group.attrs["of"]))
     return KnownPeaks({which: tuple(group[f"peak{k}"][:].reshape(2, -1)) for k, which in enumerate(wanted)})

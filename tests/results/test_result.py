@@ -1,4 +1,6 @@
 import pickle
+import subprocess
+import sys
 
 import networkx as nx
 import numpy as np
@@ -7,7 +9,7 @@ import pytest
 import xarray as xr
 
 import stochepi as se
-from stochepi.results import totals
+from stochepi.results import blocks
 
 DECAY = se.Model(initial={"I": 9}, transitions={"end": "I -> : I"}, infected=["I"], until=2)
 PATHS = [[9, 12, 1], [9, 4, 2], [9, 9, 15], [9, 3, 6]]
@@ -94,7 +96,7 @@ def test_working_in_blocks_changes_nothing(town_runs, monkeypatch):
         return arrays, town_runs.summary()
 
     arrays, summary = everything()
-    monkeypatch.setattr(totals, "BLOCK_VALUES", 500)
+    monkeypatch.setattr(blocks, "BLOCK_VALUES", 500)
     blocked, blocked_summary = everything()
     for whole, joined in zip(arrays, blocked, strict=True):
         xr.testing.assert_identical(whole, joined)
@@ -173,3 +175,7 @@ def test_a_source_is_an_infectious_neighbour(people_runs):
 def test_what_a_result_cannot_give_is_refused(runs, call, message):
     with pytest.raises(se.StochepiError, match=message):
         call(runs)
+
+
+def test_a_module_below_the_result_can_be_imported_first():
+    subprocess.run([sys.executable, "-c", "import stochepi.plotting.drawing"], check=True)

@@ -3,14 +3,11 @@
 - `delayed`, `periodic`, `relaxed` and `fourier_step` write a schedule, to be given to any parameter;
 - `distancing` and `isolation` return a changed model;
 - `groups` and `shielding` return a population.
-
-A level or a time may be a number, or an expression such as the name of a parameter.
 """
 
 import math
 import re
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 
@@ -32,12 +29,34 @@ _CONTACT = re.compile(r"\bcontact\s*\(")
 
 
 def delayed(level: float | str, *, start: float | str) -> str:
-    """0 until `start`, then `level`."""
+    """0 until `start`, then `level`.
+
+    Parameters:
+        level, start: Numbers, or expressions such as the name of a parameter.
+
+    Returns:
+        An expression of t, to give to a parameter.
+
+    Examples:
+        >>> se.policies.delayed(0.6, start=30)
+        '0.6 * step(30)'
+    """
     return f"{_term(level, 'level')} * step({_term(start, 'start')})"
 
 
 def periodic(level: float | str, *, on: float | str, off: float | str, start: float | str = 0) -> str:
-    """From `start`, `level` for `on` days and 0 for `off` days, repeated."""
+    """From `start`, `level` for `on` days and 0 for `off` days, repeated.
+
+    Parameters:
+        level, on, off, start: Numbers, or expressions such as the name of a parameter.
+
+    Returns:
+        An expression of t, to give to a parameter.
+
+    Examples:
+        >>> se.policies.periodic(0.6, on=10, off=4)
+        '0.6 * pulse(10, 4)'
+    """
     high, length, pause = _term(level, "level"), _term(on, "on"), _term(off, "off")
     pulse = f"pulse({length}, {pause})"
     if start == 0:
@@ -49,14 +68,34 @@ def periodic(level: float | str, *, on: float | str, off: float | str, start: fl
 
 
 def relaxed(level: float | str, *, start: float | str, end: float | str) -> str:
-    """`level` until `start`, then falling in a straight line to 0 at `end`."""
+    """`level` until `start`, then falling in a straight line to 0 at `end`.
+
+    Parameters:
+        level, start, end: Numbers, or expressions such as the name of a parameter.
+
+    Returns:
+        An expression of t, to give to a parameter.
+
+    Examples:
+        >>> se.policies.relaxed(0.6, start=30, end=90)
+        '0.6 * (1 - ramp(30, 90))'
+    """
     return f"{_term(level, 'level')} * (1 - ramp({_term(start, 'start')}, {_term(end, 'end')}))"
 
 
 def fourier_step(at: float | str, *, order: int, period: float = 40) -> str:
-    """A smooth rise from 0 to 1 at time `at`: a square wave's Fourier series, up to the harmonic `order`.
+    """A smooth rise from 0 to 1 at time `at`: a square wave's Fourier series. It overshoots by about 9%.
 
-    It overshoots by about 9% beside the rise, and falls again half a `period` before and after it.
+    Parameters:
+        at: A number, or an expression such as the name of a parameter.
+        order: The highest harmonic.
+        period: The wave falls again half a period before and after the rise.
+
+    Returns:
+        An expression of t, to give to a parameter.
+
+    Examples:
+        >>> cut = "0.6 * " + se.policies.fourier_step(15, order=5)
     """
     if fields.number(period, "period") <= 0:
         raise StochepiError(f"period must be above 0, not {period:g}.")
@@ -68,11 +107,18 @@ def fourier_step(at: float | str, *, order: int, period: float = 40) -> str:
     return f"(0.5 + {' + '.join(terms)})"
 
 
-def distancing(model: Model, cut: Any, *, name: str = "cut") -> Model:
+def distancing(model: Model, cut: object, *, name: str = "cut") -> Model:
     """The model with every contact() multiplied by `1 - cut`.
 
-    The cut becomes the parameter `name`, so it may be a number, a schedule or a table, and can later be
-    swept, set by an event or given by node.
+    Parameters:
+        model, cut: A Model, and the share of contacts to remove: a number, a schedule or a table.
+        name: The parameter that holds the cut. It can later be swept, set by an event or given by node.
+
+    Returns:
+        The changed model.
+
+    Examples:
+        >>> model = se.policies.distancing(se.load("sir"), se.policies.delayed(0.6, start=30))
     """
     name = _unused(_checked(model), fields.symbol(name), "Choose another with name=.")
     if not any("contact" in rate.kinds for rate in model._resolution.rates):
@@ -92,13 +138,23 @@ def distancing(model: Model, cut: Any, *, name: str = "cut") -> Model:
     )
 
 
-def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
-    """The model with testing and isolation: people in X are found at the rate `rates[X]` each.
+def isolation(model: Model, rates: Mapping[str, object]) -> Model:
+    """The model with testing and isolation.
 
-    They move to `X_isolated`, meet nobody, and go through the rest of the infection as they would have,
-    in isolated copies of the later stages. The rates become the parameters `isolate_X`.
+    People found in X move to `X_isolated`, meet nobody, and go through the rest of the infection as they
+    would have, in isolated copies of the later stages.
+
+    Parameters:
+        model, rates: A Model, and by compartment X the rate at which each person there is found.
+
+    Returns:
+        The changed model, with the rates as the parameters `isolate_X`.
+
+    Examples:
+        >>> se.policies.isolation(se.load("sir"), {"I": 0.3}).compartments
+        ('S', 'I', 'R', 'I_isolated')
     """
-    transitions = _checked(model)._resolution.transitions
+    resolution = _checked(model)._resolution
     if not isinstance(rates, Mapping) or not rates:
         raise StochepiError(f'Give a rate for each compartment, such as {{"I": 0.3}}, not {shorten(rates)}.')
     for name in rates:
@@ -110,7 +166,7 @@ def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
     added = {f"isolation_{name}": f"{name} -> {name}_isolated : isolate_{name} * {name}" for name in rates}
     stages = list(rates)
     for stage in stages:  # grows as later stages are reached
-        for (key, move), rate in zip(transitions.items(), model._resolution.rates, strict=True):
+        for (key, move), rate in zip(resolution.transitions.items(), resolution.rates, strict=True):
             if move.sources != {stage: 1} or stage in move.targets or "contact" in rate.kinds:
                 continue
             if not _is_proportional(move.rate, stage):
@@ -129,12 +185,10 @@ def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
     parameters = {f"isolate_{name}": rate for name, rate in rates.items()}
     for name in (*copies, *parameters, *added):
         _unused(model, name, "Give all the rates in one call, or rename it.")
-    source = model._resolution
-    read = [*source.rates, *(source.meanings[name] for name in model.outputs)]
-    read += [expr for event in source.events for expr in (event.when, *event.formulas)]
-    for key in [
-        key for key in transitions if f"{key}_isolated" in added and source.counts[key] in walk(read)
-    ]:
+    read = [*resolution.rates, *(resolution.meanings[name] for name in model.outputs)]
+    read += [expr for event in resolution.events for expr in (event.when, *event.formulas)]
+    copied = [key for key in model.transitions if f"{key}_isolated" in added]
+    for key in [key for key in copied if resolution.counts[key] in walk(read)]:
         warn(f"The model reads the count of {key!r}, which omits the isolated. Add that of {key}_isolated.")
     return model.replace(
         initial=dict.fromkeys(copies, 0),
@@ -146,10 +200,18 @@ def isolation(model: Model, rates: Mapping[str, Any]) -> Model:
 
 
 def groups(population: float, count: int, *, leak: float = 0) -> Metapopulation:
-    """The population split into `count` groups, labelled from 0, as equal as whole people allow.
+    """The population split into groups, as equal as whole people allow.
 
-    Everyone keeps their contacts within the group, and the share `leak` of those outside it. So a leak
-    of 0 divides transmission by `count`, and a leak of 1 is the undivided population.
+    Parameters:
+        population, count: The numbers of people and of groups.
+        leak: Everyone keeps their contacts within the group, and this share of those outside it. So 0 divides
+            transmission by `count`, and 1 is the undivided population.
+
+    Returns:
+        A Metapopulation whose nodes are labelled from 0.
+
+    Examples:
+        >>> classes = se.policies.groups(600, 20, leak=0.1)
     """
     from scipy import sparse
 
@@ -166,10 +228,18 @@ def groups(population: float, count: int, *, leak: float = 0) -> Metapopulation:
 
 
 def shielding(*, shielded: float, free: float, between: float, within: float = 0) -> Metapopulation:
-    """Vertical isolation: two nodes, "shielded" and "free", of the given sizes.
+    """Vertical isolation: some people are shielded, while the free mix as usual.
 
-    The free mix as usual. A shielded person has `between` times the usual contact with the free, and
-    `within` times with other shielded people. Each meeting between the two exposes both sides.
+    Parameters:
+        shielded, free: The number of people of each kind.
+        between: A shielded person's contact with the free, as a share of the usual. It exposes both sides.
+        within: The same with other shielded people.
+
+    Returns:
+        A Metapopulation with the nodes "shielded" and "free".
+
+    Examples:
+        >>> people = se.policies.shielding(shielded=200, free=800, between=0.1)
     """
     sizes = {"shielded": fields.size(shielded), "free": fields.size(free)}
     if not sizes["free"]:

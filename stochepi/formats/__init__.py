@@ -1,6 +1,6 @@
 """Models, networks and schedules in files."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from stochepi.formats.loading import load
 from stochepi.model.table_files import read_schedule
@@ -9,7 +9,7 @@ if TYPE_CHECKING:
     from stochepi.formats.networks import read_network
 else:
 
-    def __getattr__(name: str) -> Any:
+    def __getattr__(name: str) -> object:
         # Loaded on first use, so that reading a model does not pay for sparse matrices.
         if name != "read_network":
             raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

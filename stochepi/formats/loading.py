@@ -8,7 +8,7 @@ from stochepi import catalog, limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.formats.model_files import read_model
 from stochepi.model import Model
-from stochepi.tabular.text import read_bytes
+from stochepi.tabular.text import is_xml, read_bytes
 
 _HDF5 = b"\x89HDF\r\n"
 
@@ -16,9 +16,18 @@ _HDF5 = b"\x89HDF\r\n"
 def load(source: str | os.PathLike[str], *, population: float | None = None) -> Model:
     """A model from the catalog, a TOML file or an SBML file.
 
-    `population` becomes the model's default size. For an SBML model in fractions, it turns them into people.
+    Parameters:
+        source: A name in the catalog, such as "seir", or the path of a file.
+        population: The model's default size. For an SBML model in fractions, it turns them into people.
+
+    Returns:
+        The Model.
+
+    Examples:
+        >>> se.load("sir", population=1000)
+        <Model 'sir': S, I, R; 2 transitions>
     """
-    path = locate(source)
+    path = _locate(source)
     data = read_bytes(path, limits.MODEL_FILE_BYTES)
     if data.startswith(_HDF5):
         raise StochepiError(
@@ -33,7 +42,7 @@ def load(source: str | os.PathLike[str], *, population: float | None = None) -> 
     return model if population is None else model.replace(population=population)
 
 
-def locate(source: str | os.PathLike[str]) -> Path:
+def _locate(source: str | os.PathLike[str]) -> Path:
     """The file of a model. Text is first tried as a catalog name."""
     if not isinstance(source, str | os.PathLike):
         raise StochepiError(f"Expected a catalog name or the path of a model file, not {shorten(source)}.")
@@ -48,7 +57,3 @@ def locate(source: str | os.PathLike[str]) -> Path:
             hint = f"Did you mean {beside!r}?" if os.path.isfile(beside) else suggestion(source, known)
             raise StochepiError(f"{shorten(source)} is neither a catalog model nor a file. {hint}")
     return Path(source).expanduser()
-
-
-def is_xml(data: bytes) -> bool:
-    return data[:400].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")

@@ -21,12 +21,8 @@ def check_additions(old: Model, new: Model, hosts_given: bool) -> tuple[str, ...
     words = _words(new) if added or old._added else set()
     for name in added:
         is_parameter = name in new.parameters
-        meant = (
-            None
-            if name in words
-            else nearest(name, old.parameters if is_parameter else old.initial, _LIKENESS)
-        )
-        if meant is not None:
+        earlier = old.parameters if is_parameter else old.initial
+        if name not in words and (meant := nearest(name, earlier, _LIKENESS)):
             warn(f"replace() added {name}, which nothing in the model uses. Did you mean {meant!r}?")
         elif new.hosts and not is_parameter and not hosts_given:
             warn(f"replace() added {name}, which is not a host and so does not count in N. Give hosts too.")

@@ -9,11 +9,13 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray
 from stochepi.expressions import schedules
 from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME
 from stochepi.expressions.parser import parse, split_numbers
@@ -24,8 +26,6 @@ from stochepi.model.table import Table
 if TYPE_CHECKING:
     from stochepi.model.resolution import Resolution
 
-Rows = NDArray[np.float64]
-
 
 @dataclass(frozen=True)
 class ByNode:
@@ -33,52 +33,47 @@ class ByNode:
 
     values: tuple[float | str | Table | Drawn, ...]
 
-    def tree(self, source: Resolution, name: str) -> Expr:
-        """A parsed tree. The hidden parameters and tables that it reads are added to `source`."""
+    def tree(self, resolution: Resolution, name: str) -> Expr:
+        """A parsed tree. The hidden parameters and tables that it reads are added to `resolution`."""
         groups: dict[Hashable, list[int]] = {}
         for node, value in enumerate(self.values):
             groups.setdefault(_form(value), []).append(node)
 
-        def hidden(nodes: Sequence[int], numbers: Sequence[float]) -> Expr:
-            # Nodes of another form get the first number, so that what they do not use is still valid.
-            column = np.full(len(self.values), float(numbers[0]))
-            column[nodes] = numbers
-            key = f"{name} by node {len(source.free)}"
-            source.free[key] = column
-            return parameter(key)
-
-        trees = [self._group(source, name, nodes, hidden) for nodes in groups.values()]
+        trees = [self._group(resolution, name, nodes) for nodes in groups.values()]
         if len(trees) == 1:
             return trees[0]
-        members = [(node, k) for k, nodes in enumerate(groups.values()) for node in nodes]
-        form, tree = hidden([node for node, _ in members], [k for _, k in members]), trees[0]
+        forms = {node: float(k) for k, nodes in enumerate(groups.values()) for node in nodes}
+        form, tree = self._hidden(resolution, name, list(forms), list(forms.values())), trees[0]
         for k, other in enumerate(trees[1:], 1):
             tree = apply("select", apply("eq", form, k), other, tree)
         return tree
 
-    def _group(
-        self,
-        source: Resolution,
-        name: str,
-        nodes: list[int],
-        hidden: Callable[[Sequence[int], Sequence[float]], Expr],
-    ) -> Expr:
+    def _hidden(self, resolution: Resolution, name: str, nodes: list[int], numbers: list[float]) -> Expr:
+        # Nodes of another form get the first number, so that what they do not use is still valid.
+        column = np.full(len(self.values), float(numbers[0]))
+        column[nodes] = numbers
+        key = f"{name} by node {len(resolution.free)}"
+        resolution.free[key] = column
+        return parameter(key)
+
+    def _group(self, resolution: Resolution, name: str, nodes: list[int]) -> Expr:
+        hidden = partial(self._hidden, resolution, name, nodes)
         values = [self.values[node] for node in nodes]
         first = values[0]
         if isinstance(first, Drawn):
-            source.free[first.name] = first.typical
+            resolution.free[first.name] = first.typical
             return parameter(first.name)
         if isinstance(first, float):
-            return hidden(nodes, [value for value in values if isinstance(value, float)])
+            return hidden([value for value in values if isinstance(value, float)])
         if isinstance(first, str):
-            return _template([str(value) for value in values], lambda numbers: hidden(nodes, numbers))
+            return _template([str(value) for value in values], hidden)
         tables = [value for value in values if isinstance(value, Table)]
         places = {table: place for place, table in enumerate(dict.fromkeys(tables))}
         stack = _Stack(tuple(places))
         times, keys, rows = (
-            source.add_table(part, "parameters", name) for part in (stack.times, stack.keys, stack.rows)
+            resolution.add_table(part, "parameters", name) for part in (stack.times, stack.keys, stack.rows)
         )
-        key = Expr("row", (TIME,), times) + hidden(nodes, [places[table] * stack.stride for table in tables])
+        key = Expr("row", (TIME,), times) + hidden([places[table] * stack.stride for table in tables])
         return schedules.value_in(rows, Expr("row", (key,), keys), any(table.interpolate for table in places))
 
 
@@ -88,7 +83,7 @@ def _form(value: float | str | Table | Drawn) -> Hashable:
     return value if isinstance(value, Drawn) else type(value).__name__
 
 
-def _template(texts: Sequence[str], hidden: Callable[[Sequence[float]], Expr]) -> Expr:
+def _template(texts: Sequence[str], hidden: Callable[[list[float]], Expr]) -> Expr:
     """One tree for expressions that differ only in their numbers."""
     for text in set(texts):
         parse(text)
@@ -99,7 +94,7 @@ def _template(texts: Sequence[str], hidden: Callable[[Sequence[float]], Expr]) -
         numbers = () if token else next(columns)
         if len(set(numbers)) > 1:
             words.append(f"{prefix}_{place}")
-            stand_ins[Expr("name", value=words[-1])] = hidden(numbers)
+            stand_ins[Expr("name", value=words[-1])] = hidden(list(numbers))
         else:
             words.append(token or repr(numbers[0]))
     return substitute([parse(" ".join(words))], stand_ins)[0]
@@ -111,17 +106,17 @@ class _Stack:
     def __init__(self, tables: Sequence[Table]) -> None:
         self.tables, self.stride = tables, 1 + sum(len(table.times) for table in tables)
 
-    def rows(self, origin: dt.datetime | None) -> Rows:
+    def rows(self, origin: dt.datetime | None) -> FloatArray:
         parts = [table._rows(origin) for table in self.tables]
         for table, part in zip(self.tables, parts, strict=True):
             part[:, TABLE_SLOPE] *= table.interpolate
         return np.concatenate(parts)
 
-    def times(self, origin: dt.datetime | None) -> Rows:
+    def times(self, origin: dt.datetime | None) -> FloatArray:
         times = np.unique(self.rows(origin)[:, TABLE_TIME])
         return _only_times(np.append(times[0], times))
 
-    def keys(self, origin: dt.datetime | None) -> Rows:
+    def keys(self, origin: dt.datetime | None) -> FloatArray:
         times, keys = self.times(origin)[1:, TABLE_TIME], []
         for place, table in enumerate(self.tables):
             own = np.searchsorted(times, table._rows(origin)[1:, TABLE_TIME], side="right")
@@ -129,7 +124,7 @@ class _Stack:
         return _only_times(np.concatenate(keys))
 
 
-def _only_times(times: NDArray[np.number]) -> Rows:
+def _only_times(times: NDArray[np.number]) -> FloatArray:
     rows = np.zeros((len(times), 3))
     rows[:, TABLE_TIME] = times
     return rows

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import tomli_w
@@ -13,6 +14,7 @@ from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
 from stochepi.model.additions import check_additions
 from stochepi.model.event_declaration import read_event
+from stochepi.model.events import DeclaredEvent
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import check_sources
@@ -29,7 +31,25 @@ KEYS = (
 class Model:
     """A compartmental model, checked when made and immutable afterwards.
 
-    The keywords are the keys of a model file; only `initial` and `transitions` are required.
+    Parameters:
+        initial: Each compartment with its count at the start. One may be "rest". Required.
+        transitions: Texts such as "I -> R : gamma * I", in a list or by name. Required.
+        parameters: Numbers, dates, expressions or tables, by name.
+        outputs: Further quantities to record, as expressions by name.
+        events: Dicts such as {"when": "I > 100", "set": {"beta": 0.2}}.
+        name, description, citation: Text for readers.
+        population, until: The default size and end of a run.
+        start_date: The date of t = 0.
+        infected: The compartments that carry the infection.
+        hosts: The compartments that count in N. Default: all.
+        immune: The compartment of those who are immune at the start.
+        incidence: "frequency" or "density", for whether contact() divides by N or by N0.
+        format: The version of the model file format.
+        **unknown: Refused, with the key that was probably meant.
+
+    Examples:
+        >>> se.Model(initial={"I": 10, "R": 0}, transitions=["I -> R : 0.2 * I"])
+        <Model 'model': I, R; 1 transitions>
     """
 
     name: str
@@ -46,7 +66,7 @@ class Model:
     initial: Mapping[str, float | str]
     transitions: Mapping[str, str]
     outputs: Mapping[str, float | str]
-    events: tuple[Mapping[str, Any], ...]
+    events: tuple[DeclaredEvent, ...]
     _resolution: Resolution
     # What has been derived from this model, kept so that a repeated call does not derive it again.
     _derived: dict[Any, Any]
@@ -59,9 +79,9 @@ class Model:
         *,
         initial: Mapping[str, float | str] | None = None,
         transitions: Mapping[str, str] | Sequence[str] | None = None,
-        parameters: Mapping[str, Any] | None = None,
+        parameters: Mapping[str, object] | None = None,
         outputs: Mapping[str, str] | None = None,
-        events: Sequence[Mapping[str, Any]] = (),
+        events: Sequence[Mapping[str, object]] = (),
         name: str = "model",
         description: str = "",
         citation: str = "",
@@ -73,7 +93,7 @@ class Model:
         immune: str | None = None,
         incidence: str = "frequency",
         format: int = FORMAT,
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
         with at("format"):
             if format != FORMAT:
@@ -81,11 +101,10 @@ class Model:
                     f"This version reads model format {FORMAT}, not {shorten(format)}. Upgrade stochepi."
                 )
         fields.check_keys(unknown, KEYS)
-        if isinstance(transitions, list | tuple):
-            transitions = name_transitions(transitions)  # type: ignore[assignment]
+        named = name_transitions(transitions)
         for title, entries, example in (
             ("initial", initial, 'S = "rest"'),
-            ("transitions", transitions, 'recovery = "I -> R : gamma * I"'),
+            ("transitions", named, 'recovery = "I -> R : gamma * I"'),
         ):
             with at(title):
                 if entries is None or (isinstance(entries, Mapping) and not entries):
@@ -107,14 +126,14 @@ class Model:
         ):
             with at(key):
                 own[key] = None if optional is None else convert(optional)
-        parameters, outputs = ({} if given is None else given for given in (parameters, outputs))
+        parameters, outputs = {} if parameters is None else parameters, {} if outputs is None else outputs
         own["initial"] = fields.section("initial", initial, fields.count, limits.COMPARTMENTS)
         own["parameters"] = fields.section(
             "parameters", parameters, fields.parameter_value, limits.PARAMETERS
         )
         own["outputs"] = fields.section("outputs", outputs, fields.formula, limits.OUTPUTS)
         own["transitions"] = fields.section(
-            "transitions", transitions, fields.text, limits.TRANSITIONS, name_of=fields.text
+            "transitions", named, fields.text, limits.TRANSITIONS, fields.text
         )
         with at("events"):
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
@@ -166,16 +185,22 @@ class Model:
     def compartments(self) -> tuple[str, ...]:
         return tuple(self.initial)
 
-    def replace(self, **keys: Any) -> Model:
+    def replace(self, **keys: object) -> Model:
         """A copy with some keys changed.
 
-        `parameters`, `initial`, `transitions` and `outputs` are merged entry by entry, and an entry of
-        None is removed. Any other key, `events` included, is replaced whole.
+        Parameters:
+            **keys: Those of `Model`. `parameters`, `initial`, `transitions` and `outputs` are merged entry by
+                entry, and an entry of None is removed. Other keys, `events` included, are replaced whole.
+
+        Returns:
+            The new model.
+
+        Examples:
+            >>> slower = se.load("sir").replace(parameters={"beta": 0.3}, until=400)
         """
         declaration = self.to_dict()
-        if isinstance(keys.get("transitions"), list | tuple):
-            keys["transitions"] = name_transitions(keys["transitions"])
         for key, value in keys.items():
+            value = name_transitions(value) if key == "transitions" else value
             if key in ("parameters", "initial", "transitions", "outputs") and isinstance(value, Mapping):
                 merged = {**declaration.get(key, {}), **value}
                 value = {name: entry for name, entry in merged.items() if entry is not None}
@@ -208,18 +233,14 @@ class Model:
     def __hash__(self) -> int:
         return hash(tuple(self.transitions.values()))
 
-    def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (self.to_dict(),)
+    def __reduce__(self) -> tuple[partial[Model], tuple[()]]:
+        return partial(Model, **self.to_dict()), ()
 
     def __repr__(self) -> str:
         return f"<Model {self.name!r}: {', '.join(self.initial)}; {len(self.transitions)} transitions>"
 
 
-def _restore(declaration: dict[str, Any]) -> Model:
-    return Model(**declaration)
-
-
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, Table):
         value = {"times": value.times, "values": value.values, "interpolate": value.interpolate}
     if isinstance(value, Mapping):

@@ -4,8 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-from numpy.typing import NDArray
+from stochepi.arrays import FloatArray
 
 
 @dataclass(frozen=True)
@@ -17,7 +16,7 @@ class Drawn:
 
     name: str
     typical: float
-    values: NDArray[np.float64] | None = field(default=None, compare=False, repr=False)
+    values: FloatArray | None = field(default=None, compare=False, repr=False)
 
 
 def is_distribution(value: object) -> bool:
@@ -29,7 +28,7 @@ def drawn_in(value: object) -> list[Drawn]:
     return [x for x in (value.values() if isinstance(value, dict) else [value]) if isinstance(x, Drawn)]
 
 
-def with_values(value: Any, draws: Mapping[str, NDArray[np.float64]]) -> Any:
+def with_values(value: object, draws: Mapping[str, FloatArray]) -> Any:
     """The entry, with each stand-in holding its draws."""
     if isinstance(value, dict):
         return {key: with_values(entry, draws) for key, entry in value.items()}

@@ -1,29 +1,29 @@
 """The table of an event that fires once for each dated row."""
 
-from __future__ import annotations
-
 import datetime as dt
 import os
 import re
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping, Sequence
 from types import MappingProxyType
 from typing import Any
 
 from stochepi import limits
 from stochepi.errors import StochepiError, listing, shorten, suggestion, warn
 from stochepi.model import fields
+from stochepi.model.events import EventTable
 from stochepi.model.table import as_date
 from stochepi.model.table_files import checked_path
+from stochepi.tabular import dates
+from stochepi.tabular.dialect import Dialect
+from stochepi.tabular.headings import fold
+from stochepi.tabular.time_series import NODE_HEADERS, read_dated_rows
 
-# The keys of an event that say how to read its file.
-FILE_OPTIONS = ("time", "encoding", "separator", "decimal", "dayfirst")
 _REMARKS = re.compile("note|remark|comment|source|description|date|day|time")
-# "time", "node" if any row names one ("" where it does not), then a number for each name in use.
-EventTable = Mapping[str, tuple[Any, ...]]
+Columns = Mapping[str, Sequence[object]]
 
 
 def read_event_table(
-    given: object, options: Mapping[str, Any], used: Collection[str], declared: Collection[str]
+    given: object, options: Mapping[str, object], used: Collection[str], declared: Collection[str]
 ) -> EventTable:
     """From a file, a DataFrame or a dict of columns. Columns that no formula has `used` are left out."""
     needed = [name for name in used if name not in declared]
@@ -31,7 +31,8 @@ def read_event_table(
         name for name in used if name in declared and name not in (*fields.RESERVED, "time", "date", "node")
     ]
     if isinstance(given, str | os.PathLike):
-        columns = _from_file(given, dict(options), needed, optional)
+        path, dialect = checked_path(given), Dialect.from_keys(options)
+        columns: Columns = read_dated_rows(path, dialect, options.get("time"), needed, optional)
     elif options:
         raise StochepiError(
             f"{next(iter(options))} says how to read a file, and this table is none. Remove it."
@@ -58,7 +59,7 @@ def read_event_table(
             raise StochepiError(
                 f"{name} could be the model's or the table's column {title!r}. Rename the column."
             )
-    table: dict[str, tuple[Any, ...]] = {"time": _moments(columns[clock], clock == "date")}
+    table: dict[str, tuple[object, ...]] = {"time": _moments(columns[clock], clock == "date")}
     nodes = tuple("" if _is_blank(node) else fields.node_label(node) for node in _node_column(columns, read))
     if any(node != "" for node in nodes):
         table["node"] = nodes
@@ -67,19 +68,7 @@ def read_event_table(
     return MappingProxyType(table)
 
 
-def _from_file(
-    path: str | os.PathLike[str], options: dict[str, Any], needed: list[str], optional: list[str]
-) -> Mapping[str, Any]:
-    from stochepi.tabular.dated_rows import read_dated_rows
-    from stochepi.tabular.dialect import Dialect
-
-    time = options.pop("time", None)
-    if not isinstance(time, str | int | None):
-        raise StochepiError(f"time chooses a column by its header or its position, not {shorten(time)}.")
-    return read_dated_rows(checked_path(path), Dialect(**options), time, needed, optional)
-
-
-def _written_out(given: Any) -> Mapping[str, Any]:
+def _written_out(given: Any) -> Columns:
     if hasattr(given, "columns"):
         if given.index.dtype.kind == "M" and not {"time", "date"} & {*given.columns}:
             given = given.rename_axis("date")
@@ -95,10 +84,7 @@ def _written_out(given: Any) -> Mapping[str, Any]:
     )
 
 
-def _node_column(columns: Mapping[str, Any], used: Collection[str]) -> Any:
-    from stochepi.tabular.dated_rows import NODE_HEADERS
-    from stochepi.tabular.headings import fold
-
+def _node_column(columns: Columns, used: Collection[str]) -> Sequence[object]:
     others = {title: fold(str(title)) for title in columns if title not in used}
     found = [title for title, folded in others.items() if folded == "node"]
     found = found or [title for title, folded in others.items() if folded in NODE_HEADERS]
@@ -117,14 +103,10 @@ def _node_column(columns: Mapping[str, Any], used: Collection[str]) -> Any:
 
 def _moments(column: Iterable[object], is_dated: bool) -> tuple[float | dt.datetime, ...]:
     moments = tuple(as_date(x) or fields.number(x, f"The time in row {k}") for k, x in enumerate(column, 1))
-    if len({isinstance(moment, float) for moment in moments}) > 1:
+    numbers = [moment for moment in moments if isinstance(moment, float)]
+    if 0 < len(numbers) < len(moments):
         raise StochepiError("The table has both numbers and dates as times. Use one or the other.")
-    if is_dated:
-        from stochepi.tabular.dates import from_number
-
-        dates = [from_number(moment) if isinstance(moment, float) else moment for moment in moments]
-        return tuple(filter(None, dates)) if all(dates) else moments
-    return moments
+    return tuple(dates.from_numbers(numbers) or moments) if is_dated else moments
 
 
 def _is_blank(cell: object) -> bool:

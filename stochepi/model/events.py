@@ -1,22 +1,39 @@
-"""An event with its names resolved."""
+"""An event as it is declared, and with its names resolved."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.parser import parse, plain
 from stochepi.expressions.tree import TIME, ZERO, Expr, apply, const, is_true, parameter, substitute
-from stochepi.model.event_tables import EventTable
 from stochepi.model.fields import at
 from stochepi.model.table import Table
 from stochepi.model.transitions import parse_transition
 
 if TYPE_CHECKING:
     from stochepi.model.resolution import Resolution
+
+# "time", "node" if any row names one ("" where it does not), then a number for each name in use.
+EventTable = Mapping[str, tuple[Any, ...]]
+
+
+class DeclaredEvent(TypedDict, total=False):
+    """The keys of an event, checked. It has either `when` or `table`."""
+
+    name: str
+    when: str
+    table: EventTable
+    set: Mapping[str, float | str]
+    move: tuple[str, ...]
+    stop: bool
+    once: bool
+    scope: str
+    nodes: tuple[Hashable, ...]
+    fire_at_start: bool
 
 
 class Move(NamedTuple):
@@ -44,7 +61,7 @@ class Event:
     stop: bool
     once: bool
     by_node: bool
-    nodes: tuple[Any, ...] | None
+    nodes: tuple[Hashable, ...] | None
     fire_at_start: bool
     table: EventTable | None
     columns: dict[str, str]
@@ -68,25 +85,25 @@ class Event:
         )
 
 
-def resolve_event(source: Resolution, index: int, event: Mapping[str, Any]) -> Event:
-    table = event.get("table")
+def resolve_event(resolution: Resolution, index: int, event: DeclaredEvent) -> Event:
+    table, place = event.get("table"), resolution.index
     # The spaces keep these apart from any name that a user can declare.
     columns = {name: f"{name} of event {index + 1}" for name in table or () if name not in ("time", "node")}
-    source.free |= dict.fromkeys(columns.values(), 0.0)
+    resolution.free |= dict.fromkeys(columns.values(), 0.0)
     stand_ins = {Expr("name", value=name): parameter(hidden) for name, hidden in columns.items()}
 
     def read(formula: float | str | Expr) -> Expr:
         parsed = parse(formula) if isinstance(formula, str) else formula
-        expr = (
-            source.resolve(substitute([parsed], stand_ins)[0]) if isinstance(parsed, Expr) else const(parsed)
-        )
+        if not isinstance(parsed, Expr):
+            return const(parsed)
+        expr = resolution.resolve(substitute([parsed], stand_ins)[0])
         if "contact" in expr.kinds:
             raise StochepiError("An event cannot use contact(). Use the compartments themselves.")
-        source.refuse_incidence(expr, "An event")
+        resolution.refuse_incidence(expr, "An event")
         return expr
 
     with at("events", index, "when"):
-        when = is_true(read(event["when"])) if table is None else _row_times(source, index, table)
+        when = is_true(read(event["when"])) if table is None else _row_times(resolution, index, table)
         if "time" in schedules.freeze([when])[0][0].kinds:
             raise StochepiError(
                 "A condition cannot compare compartments with a value that moves continuously in t. "
@@ -95,11 +112,11 @@ def resolve_event(source: Resolution, index: int, event: Mapping[str, Any]) -> E
     with at("events", index, "set"):
         settings = event.get("set", {})
         for name in settings:
-            _check_settable(source, name)
-        parameters = {name: read(x) for name, x in settings.items() if name not in source.index}
-        compartments = {source.index[name]: read(x) for name, x in settings.items() if name in source.index}
+            _check_settable(resolution, name)
+        parameters = {name: read(x) for name, x in settings.items() if name not in place}
+        compartments = {place[name]: read(x) for name, x in settings.items() if name in place}
     with at("events", index, "move"):
-        moves = tuple(_move(text, source.index, read) for text in event.get("move", ()))
+        moves = tuple(_move(text, place, read) for text in event.get("move", ()))
     return Event(
         name=event.get("name", event.get("when", f"table of event {index + 1}")),
         when=when,
@@ -116,23 +133,23 @@ def resolve_event(source: Resolution, index: int, event: Mapping[str, Any]) -> E
     )
 
 
-def _row_times(source: Resolution, index: int, table: EventTable) -> Expr:
+def _row_times(resolution: Resolution, index: int, table: EventTable) -> Expr:
     times = set(table["time"])
     if not times:
         return ZERO
-    number = source.add_table(Table(times, [0.0] * len(times))._rows, "events", index, "table")
+    number = resolution.add_table(Table(times, [0.0] * len(times))._rows, "events", index, "table")
     return apply("lt", Expr("row", (TIME,), number), 0)
 
 
-def _check_settable(source: Resolution, name: str) -> None:
-    if name in source.index or name in source.free:
+def _check_settable(resolution: Resolution, name: str) -> None:
+    if name in resolution.index or name in resolution.free:
         return
-    if name in source.parameter_names:
+    if name in resolution.parameter_names:
         raise StochepiError(
             f"{name} is defined by an expression or a table, so an event cannot set it. "
             f"Make {name} a number, or set a parameter that it depends on."
         )
-    known = [*(name for name in source.free if name in source.parameter_names), *source.index]
+    known = [*(name for name in resolution.free if name in resolution.parameter_names), *resolution.index]
     raise StochepiError(f"{shorten(name)} is not a parameter or a compartment. {suggestion(name, known)}")
 
 

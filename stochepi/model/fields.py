@@ -4,10 +4,10 @@ import datetime as dt
 import math
 import numbers
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from stochepi import limits
 from stochepi.errors import DeclarationError, StochepiError, listing, shorten, suggestion
@@ -35,7 +35,7 @@ def at(*key: str | int) -> Iterator[None]:
         raise DeclarationError(f"{place}: {error}", key) from None
 
 
-def check_keys(given: Mapping[Any, Any], known: Sequence[str], *place: str | int) -> None:
+def check_keys(given: Iterable[object], known: Sequence[str], *place: str | int) -> None:
     for key in given:
         if key not in known:
             with at(*place, str(key)):
@@ -126,7 +126,7 @@ def is_series(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "index") and getattr(value, "ndim", 0) == 1
 
 
-def parameter_value(value: Any, name: str | None = None) -> ParameterValue:
+def parameter_value(value: object, name: str | None = None) -> ParameterValue:
     """`name` picks the parameter's column from a file that has several."""
     if isinstance(value, Table):
         return value
@@ -147,7 +147,7 @@ def parameter_value(value: Any, name: str | None = None) -> ParameterValue:
 def section(
     title: str,
     entries: object,
-    read: Callable[[Any], T],
+    read: Callable[[object], T],
     most: int,
     name_of: Callable[[object], str] = symbol,
 ) -> Mapping[str, T]:
@@ -166,13 +166,13 @@ def section(
     return MappingProxyType(result)
 
 
-def sequence(value: object, what: str) -> tuple[Any, ...]:
+def sequence(value: object, what: str) -> tuple[object, ...]:
     if not isinstance(value, list | tuple):
         raise StochepiError(f"Expected a list of {what}, not {shorten(value)}.")
     return tuple(value)
 
 
-def node_label(node: object) -> Any:
+def node_label(node: object) -> Hashable:
     """Files have no tuples, so a list stands for one."""
     if isinstance(node, list | tuple):
         return tuple(map(node_label, node))

@@ -5,12 +5,15 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def as_date(value: object) -> dt.datetime | None:
@@ -38,12 +41,17 @@ def days_since(origin: dt.datetime | None, date: dt.datetime) -> float:
 
 @dataclass(frozen=True, init=False, repr=False)
 class Table:
-    """Values over time, each held until the next or, with `interpolate`, joined by straight lines.
+    """A parameter's values over time. The first also holds before the table, and the last after it.
 
-    Times are numbers or dates. The first value also holds before the table, and the last after it.
+    Parameters:
+        times, values: A value for each time. Times are all numbers or all dates.
+        interpolate: Join the values by straight lines. By default each holds until the next.
+
+    Examples:
+        >>> model = se.load("sir").replace(parameters={"beta": se.Table([0, 14], [0.5, 0.2])})
     """
 
-    times: tuple[Any, ...]
+    times: tuple[float | dt.datetime, ...]
     values: tuple[float, ...]
     interpolate: bool
 
@@ -72,8 +80,19 @@ class Table:
         object.__setattr__(self, "interpolate", interpolate)
 
     @classmethod
-    def from_series(cls, series: Any, interpolate: bool = False) -> Table:
-        """From a pandas Series indexed by time or date."""
+    def from_series(cls, series: pd.Series, interpolate: bool = False) -> Table:
+        """From a pandas Series indexed by time or date.
+
+        Parameters:
+            series, interpolate: The values, and whether to join them by straight lines.
+
+        Returns:
+            The Table.
+
+        Examples:
+            >>> import pandas as pd
+            >>> beta = se.Table.from_series(pd.Series({0: 0.5, 14: 0.2}), interpolate=True)
+        """
         return cls(series.index, series.to_numpy(), interpolate)
 
     def __repr__(self) -> str:
@@ -81,7 +100,7 @@ class Table:
         first, last = (str(self.times[end]).removesuffix(" 00:00:00").removesuffix(".0") for end in (0, -1))
         return f"<Table of {len(self.times)} values from {first} to {last}, {how}>"
 
-    def _rows(self, origin: dt.datetime | None) -> NDArray[np.float64]:
+    def _rows(self, origin: dt.datetime | None) -> FloatArray:
         """Columns of time, value and slope, led by a row for all earlier times."""
         times = np.array([t if isinstance(t, float) else days_since(origin, t) for t in self.times])
         slopes = np.append(np.diff(self.values) / np.diff(times), 0.0)

@@ -7,9 +7,10 @@ from typing import Any
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model.table import Table
+from stochepi.tabular.dialect import DIALECT_KEYS, Dialect
 
 _TABLE_FILE = re.compile(r"(?i).*\.(?:(?:csv|tsv|tab|txt|dat)(?:\.gz)?|xls[xm]?(?:#[^/]+)?)")
-_KEYS = ("table", "column", "time", "interpolate", "encoding", "separator", "decimal", "dayfirst")
+_KEYS = ("table", "column", "time", "interpolate", *DIALECT_KEYS)
 
 
 def read_schedule(
@@ -25,28 +26,37 @@ def read_schedule(
 ) -> Table:
     """A parameter over time, from a CSV or xlsx file with a column of times or dates and one of values.
 
-    `column` and `time` choose those columns, by header or by position from 1. Values are held until the next
-    row or, with `interpolate`, joined by lines. The other options settle what the file leaves open.
+    Parameters:
+        path: The file. `book.xlsx#Sheet` names a sheet.
+        column, time: The columns of values and of times, by header or by position from 1.
+        interpolate: Join the rows by straight lines. By default each value holds until the next row.
+        encoding, separator, decimal, dayfirst: How the file is written, where that is not clear from it.
+
+    Returns:
+        A Table, to give to a parameter.
+
+    Examples:
+        >>> import pandas as pd
+        >>> pd.DataFrame({"day": [0, 14], "beta": [0.5, 0.2]}).to_csv("beta.csv", index=False)
+        >>> se.read_schedule("beta.csv")
+        <Table of 2 values from 0 to 14, held>
     """
-    dialect = {"encoding": encoding, "separator": separator, "decimal": decimal, "dayfirst": dayfirst}
-    return _read(path, None, column, time, interpolate, **dialect)
+    dialect = Dialect(encoding, separator, decimal, dayfirst)
+    return read_table(path, dialect, interpolate, time=time, column=column)
 
 
-def _read(
-    table: Any,
-    name: str | None,
-    column: Any = None,
-    time: Any = None,
-    interpolate: Any = False,
-    **dialect: Any,
+def read_table(
+    path: str | os.PathLike[str],
+    dialect: Dialect,
+    interpolate: bool,
+    name: str | None = None,
+    time: object = None,
+    column: object = None,
 ) -> Table:
-    from stochepi.tabular.dialect import Dialect
+    """The parameter's `name` picks its column from among several."""
     from stochepi.tabular.time_series import read_series
 
-    for chosen in (column, time):
-        if not isinstance(chosen, str | int | None):
-            raise StochepiError(f"A column is chosen by its header or its position, not {shorten(chosen)}.")
-    return Table(*read_series(table, Dialect(**dialect), time, column, name), interpolate)
+    return Table(*read_series(path, dialect, time, column, name), interpolate)
 
 
 def names_table(value: object) -> bool:
@@ -56,12 +66,15 @@ def names_table(value: object) -> bool:
     return isinstance(value, os.PathLike) or (isinstance(value, str) and bool(_TABLE_FILE.fullmatch(value)))
 
 
-def named_table(value: Any, name: str | None = None, folder: str | os.PathLike[str] = "") -> Table:
-    """The table for which `names_table` holds. The parameter's `name` picks its column from among several."""
-    entry = dict(value) if isinstance(value, Mapping) else {"table": value}
+def named_table(value: object, name: str | None = None, folder: str | os.PathLike[str] = "") -> Table:
+    """The table for which `names_table` holds."""
+    entry: Mapping[str, Any] = value if isinstance(value, Mapping) else {"table": value}
     for key in entry.keys() - set(_KEYS):
         raise StochepiError(f"Unknown key {shorten(key)} for a table. {suggestion(key, _KEYS)}")
-    return _read(checked_path(entry.pop("table"), folder), name, **entry)
+    path, dialect = checked_path(entry["table"], folder), Dialect.from_keys(entry)
+    return read_table(
+        path, dialect, entry.get("interpolate", False), name, entry.get("time"), entry.get("column")
+    )
 
 
 def checked_path(path: object, folder: str | os.PathLike[str] = "") -> str:

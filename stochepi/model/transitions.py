@@ -58,8 +58,10 @@ def _side(text: str, compartments: Collection[str]) -> dict[str, int]:
     return counts
 
 
-def name_transitions(texts: Collection[object]) -> dict[str, object]:
-    """Names such as S_to_E for transitions that were given as a list."""
+def name_transitions(texts: object) -> object:
+    """Transitions that were given as a list, under names such as S_to_E. Anything else is left as it is."""
+    if not isinstance(texts, list | tuple):
+        return texts
     named: dict[str, object] = {}
     for index, text in enumerate(texts):
         words = re.findall(NAME, _ARROW.sub(" to ", plain(str(text)).partition(":")[0]))

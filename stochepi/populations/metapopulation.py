@@ -4,12 +4,12 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Set
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi import limits
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.model import fields
 from stochepi.populations.network import (
@@ -21,47 +21,57 @@ from stochepi.populations.network import (
     without_diagonal,
 )
 
+if TYPE_CHECKING:
+    import networkx as nx
+    from scipy.sparse import csr_array
+
 COUPLINGS = ("contact", "commuting", "migration")
 
 
 class Scaled(NamedTuple):
     """The sparse matrix `base + scale * slope`."""
 
-    base: Any
-    slope: Any
+    base: csr_array
+    slope: csr_array
 
-    def at(self, scale: float) -> Any:
+    def at(self, scale: float) -> csr_array:
         return self.base + scale * self.slope
 
 
 class Metapopulation(Network):
-    """Sub-populations coupled by "contact", "commuting" or "migration".
+    """Well-mixed sub-populations, such as towns or age groups, joined by a graph.
 
-    `size` names the node attribute that holds the sizes, or is one number for all. `away` is the share of
-    the day that commuters spend at work. `immobile` lists compartments that do not migrate. `scale`
-    multiplies every link between different nodes; like a parameter it may be a number, a table, or an
-    expression of t and the model's parameters, such as "1 - 0.9 * step(30)".
+    Parameters:
+        graph: A networkx graph with a node for each sub-population.
+        coupling: What the weights measure: "contact", "commuting" or "migration".
+        size: The node attribute that holds the sizes, or the sizes by node, or one number for all.
+        weight: The edge attribute that holds the weights, or None to count each edge as 1.
+        away: The share of the day that commuters spend at work.
+        immobile: The compartments that do not migrate.
+        scale: Multiplies every link between different nodes. Like a parameter, it may be a number, a table,
+            or an expression of t and the model's parameters, such as "1 - 0.9 * step(30)".
+
+    Examples:
+        >>> import networkx as nx
+        >>> towns = se.Metapopulation(nx.path_graph(3), size=1000, scale=0.05)
     """
 
-    sizes: NDArray[np.float64]
+    sizes: FloatArray
 
     def __init__(
         self,
-        graph: Any,
+        graph: nx.Graph,
         coupling: str = "contact",
         *,
         size: str | float | Mapping[Hashable, float] = "population",
         weight: str | None = "weight",
         away: float = 1 / 3,
         immobile: Iterable[str] = (),
-        scale: Any = 1.0,
+        scale: object = 1.0,
     ) -> None:
         self.labels, self.weights = read_graph(graph, weight)
         acts_both_ways(graph, self.labels, self.weights)
-        own = np.ones(len(self))
-        for place, label in enumerate(self.labels):
-            if graph.has_edge(label, label):
-                own[place] = 0
+        has_loop = [graph.has_edge(label, label) for label in self.labels]
         if isinstance(size, str):
             missing = [repr(label) for label, value in graph.nodes(data=size) if value is None]
             if missing:
@@ -73,21 +83,34 @@ class Metapopulation(Network):
         elif isinstance(size, Iterable) and not isinstance(size, Mapping):
             # A list follows the graph's own order, which for a view need not be that of the labels.
             size = dict(zip(graph, self._read_sizes(size), strict=True))
-        self._set(size, np.where(own, 1.0, self.weights.diagonal()), coupling, away, immobile, scale)
+        self._set(size, np.where(has_loop, self.weights.diagonal(), 1.0), coupling, away, immobile, scale)
 
     @classmethod
     def from_matrix(
         cls,
-        matrix: Any,
+        matrix: object,
         sizes: Any,
         labels: Iterable[Hashable] | None = None,
         coupling: str = "contact",
         *,
         away: float = 1 / 3,
         immobile: Iterable[str] = (),
-        scale: Any = 1.0,
+        scale: object = 1.0,
     ) -> Metapopulation:
-        """From an age contact matrix or a table of flows. The diagonal is taken as written, 0 included."""
+        """From an age contact matrix or a table of flows. The diagonal is taken as written, 0 included.
+
+        Parameters:
+            matrix: An array, a sparse matrix or a DataFrame. Row i holds the weights of the edges from i.
+            sizes: A list, a dict or Series by label, or one number for all.
+            labels: A name for each row. Default: those of the matrix or the sizes, or numbers from 0.
+            coupling, away, immobile, scale: As for `Metapopulation`.
+
+        Returns:
+            The metapopulation.
+
+        Examples:
+            >>> ages = se.Metapopulation.from_matrix([[9, 3], [1, 5]], {"young": 200, "old": 600})
+        """
         population = cls.__new__(cls)
         keyed = isinstance(sizes, Mapping) or fields.is_series(sizes)
         if labels is None and keyed and not hasattr(matrix, "columns"):
@@ -100,7 +123,13 @@ class Metapopulation(Network):
         return population
 
     def _set(
-        self, sizes: Any, own: NDArray[np.float64], coupling: str, away: float, immobile: Any, scale: Any
+        self,
+        sizes: object,
+        own: FloatArray,
+        coupling: str,
+        away: float,
+        immobile: Iterable[str],
+        scale: object,
     ) -> None:
         from scipy import sparse
 
@@ -126,7 +155,7 @@ class Metapopulation(Network):
                 "work at its target."
             )
 
-    def _read_sizes(self, sizes: Any) -> NDArray[np.float64]:
+    def _read_sizes(self, sizes: object) -> FloatArray:
         if isinstance(sizes, Mapping):
             self._locate(sizes)
             given = [sizes.get(label) for label in self.labels]

@@ -1,22 +1,27 @@
 """What both kinds of network share: labelled nodes and a checked sparse matrix of weights."""
 
-import warnings
-from collections.abc import Hashable, Iterable, Sequence
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from stochepi.errors import StochepiError, StochepiWarning, listing, shorten, suggestion
+from stochepi.arrays import FloatArray
+from stochepi.errors import StochepiError, listing, shorten, suggestion, warn
+
+if TYPE_CHECKING:
+    import networkx as nx
+    from scipy.sparse import csr_array
 
 
 class Network:
     """`weights[i, j]` is the weight of the edge from `labels[i]` to `labels[j]`."""
 
     labels: tuple[Hashable, ...]
-    weights: Any
+    weights: csr_array
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -37,7 +42,7 @@ class Network:
         return [self._places[node] for node in nodes]
 
 
-def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], Any]:
+def read_graph(graph: nx.Graph, weight: str | None) -> tuple[tuple[Hashable, ...], csr_array]:
     """The labels and weights of a networkx graph. Parallel edges add up."""
     from scipy import sparse
 
@@ -45,28 +50,26 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
         raise StochepiError(f"Expected a networkx graph, not {shorten(graph)}. For a matrix use from_matrix.")
     if not len(graph):
         raise StochepiError("The graph has no nodes. Add at least one.")
-    if is_view(graph):
+    if _is_view(graph):
         labels, neighbours = _rows_of_view(graph)
     else:
         # No pairs are kept, which would set the garbage collector scanning the whole graph.
         labels = tuple(label for label, _ in graph.adjacency())
         neighbours = [row for _, row in graph.adjacency()]
     pointers = np.concatenate([[0], np.cumsum(np.fromiter(map(len, neighbours), np.int64, len(labels)))])
-    targets: Iterable[Any] = chain.from_iterable(neighbours)
+    targets: Iterable[Hashable] = chain.from_iterable(neighbours)
     if labels != tuple(range(len(labels))):
         targets = map({label: place for place, label in enumerate(labels)}.__getitem__, targets)
     columns = np.fromiter(targets, np.int32, pointers[-1])
 
-    def attributes() -> Iterable[Any]:
-        return chain.from_iterable(row.values() for row in neighbours)
-
-    edges = attributes
     if graph.is_multigraph():
-        copies = np.fromiter(map(len, attributes()), np.int64, len(columns))
+        # From here on each entry holds the parallel edges of one pair, rather than the edges of one node.
+        neighbours = [parallel for row in neighbours for parallel in row.values()]
+        copies = np.fromiter(map(len, neighbours), np.int64, len(columns))
         columns, pointers = np.repeat(columns, copies), np.concatenate([[0], np.cumsum(copies)])[pointers]
 
-        def edges() -> Iterable[Any]:
-            return chain.from_iterable(parallel.values() for parallel in attributes())
+    def edges() -> Iterable[Mapping[Hashable, object]]:
+        return chain.from_iterable(row.values() for row in neighbours)
 
     if weight not in (None, "weight") and len(columns) and not any(weight in edge for edge in edges()):
         names = {str(name) for edge in edges() for name in edge}
@@ -74,27 +77,26 @@ def read_graph(graph: Any, weight: str | None) -> tuple[tuple[Hashable, ...], An
     if weight is None or not any(edges()):
         values = np.ones(len(columns))
     else:
-        given = [edge.get(weight, 1.0) for edge in edges()]
-        values = numbers_or_nan(given)
-    if is_view(graph):
+        values = numbers_or_nan([edge.get(weight, 1.0) for edge in edges()])
+    if _is_view(graph):
         # Parallel edges are then added in one order, to the same last bit.
         order = np.lexsort((values, columns, np.repeat(np.arange(len(labels)), np.diff(pointers))))
         values, columns = values[order], columns[order]
     matrix = sparse.csr_array((values, columns, pointers), shape=(len(labels), len(labels)))
-    return labels, checked_weights(matrix, labels)
+    return labels, _checked_weights(matrix, labels)
 
 
-def is_view(graph: Any) -> bool:
+def _is_view(graph: nx.Graph) -> bool:
     return hasattr(graph, "_graph")
 
 
-def _rows_of_view(view: Any) -> tuple[tuple[Hashable, ...], list[dict[Hashable, Any]]]:
+def _rows_of_view(view: nx.Graph) -> tuple[tuple[Hashable, ...], list[dict[Hashable, Any]]]:
     """A view may list its nodes as a set does, and may count edges that it hides."""
     labels = tuple(view)
     # Whole numbers hash alike in every process, unlike text.
     if not all(isinstance(label, int | np.integer) for label in labels):
         whole = view
-        while is_view(whole):
+        while _is_view(whole):
             whole = whole._graph
         labels = tuple(label for label in whole if label in view)
     rows = [dict(view.adj[label]) for label in labels]
@@ -103,24 +105,22 @@ def _rows_of_view(view: Any) -> tuple[tuple[Hashable, ...], list[dict[Hashable, 
     return labels, rows
 
 
-def acts_both_ways(graph: Any, labels: Sequence[Hashable], weights: Any) -> bool:
+def acts_both_ways(graph: nx.Graph, labels: Sequence[Hashable], weights: csr_array) -> bool:
     """Whether a graph is undirected. A view can say that it is, and still show each end another weight."""
-    if graph.is_directed() or not is_view(graph):
+    if graph.is_directed() or not _is_view(graph):
         return not graph.is_directed()
     rows, columns = (weights != weights.T).nonzero()
     if len(rows):
         i, j = rows[0], columns[0]
-        warnings.warn(
+        warn(
             f"The graph is an undirected view, but {labels[i]!r} -> {labels[j]!r} has weight "
             f"{weights[i, j]:g} and the way back has {weights[j, i]:g}. Each direction keeps its own. "
-            "For one weight both ways, pass a copy, such as graph.to_undirected().",
-            StochepiWarning,
-            stacklevel=3,
+            "For one weight both ways, pass a copy, such as graph.to_undirected()."
         )
     return not len(rows)
 
 
-def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[Hashable, ...], Any]:
+def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[Hashable, ...], csr_array]:
     """The labels and weights of an array, a sparse matrix or a DataFrame."""
     from scipy import sparse
 
@@ -141,10 +141,10 @@ def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[H
             f"The matrix has {numbers.shape[0]} rows, but there are {len(names)} labels, "
             f"{len(set(names))} of them different. Give each row its own label."
         )
-    return names, checked_weights(sparse.csr_array(numbers, dtype=float, copy=True), names)
+    return names, _checked_weights(sparse.csr_array(numbers, dtype=float, copy=True), names)
 
 
-def numbers_or_nan(values: Sequence[Any]) -> NDArray[np.float64]:
+def numbers_or_nan(values: Sequence[object]) -> FloatArray:
     def convert(value: Any) -> float:
         try:
             return float(value)
@@ -154,7 +154,7 @@ def numbers_or_nan(values: Sequence[Any]) -> NDArray[np.float64]:
     return np.fromiter(map(convert, values), float, len(values))
 
 
-def checked_weights(matrix: Any, labels: Sequence[Hashable]) -> Any:
+def _checked_weights(matrix: csr_array, labels: Sequence[Hashable]) -> csr_array:
     bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
     if len(bad):
         source, target = np.searchsorted(matrix.indptr, bad[0], side="right") - 1, matrix.indices[bad[0]]
@@ -167,7 +167,7 @@ def checked_weights(matrix: Any, labels: Sequence[Hashable]) -> Any:
     return matrix
 
 
-def without_diagonal(matrix: Any) -> Any:
+def without_diagonal(matrix: csr_array) -> csr_array:
     from scipy import sparse
 
     diagonal = matrix.diagonal()

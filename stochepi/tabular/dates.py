@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 import unicodedata
+from collections.abc import Sequence
 
 from stochepi.tabular.rows import Cell
 
@@ -55,7 +56,13 @@ def _date(year: str, month: str, day: str, time: list[int]) -> dt.datetime | Non
         return None
 
 
-def from_number(number: float) -> dt.datetime | None:
+def from_numbers(numbers: Sequence[float]) -> list[dt.datetime] | None:
+    """The dates, if every number stands for one."""
+    found = [date for date in map(_from_number, numbers) if date]
+    return found if len(found) == len(numbers) else None
+
+
+def _from_number(number: float) -> dt.datetime | None:
     """The date that a spreadsheet's day number, or digits such as 20200315, stand for."""
     if _SERIALS[0] <= number < _SERIALS[1]:
         return _SPREADSHEET_EPOCH + dt.timedelta(seconds=round(number * 86_400))

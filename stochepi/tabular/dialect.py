@@ -1,8 +1,12 @@
 """The options that settle what a file leaves open."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any, Self
 
 from stochepi.errors import StochepiError, shorten
+
+DIALECT_KEYS = ("encoding", "separator", "decimal", "dayfirst")
 
 
 @dataclass(frozen=True)
@@ -24,13 +28,14 @@ class Dialect:
         if not isinstance(self.encoding, str | None):
             raise StochepiError(f'encoding must be a name such as "cp1252", not {shorten(self.encoding)}.')
 
+    @classmethod
+    def from_keys(cls, entry: Mapping[str, Any]) -> Self:
+        return cls(*map(entry.get, DIALECT_KEYS))
+
 
 def option(name: str, value: object) -> str:
     """An option for a message, as it is spelt both in Python and on the command line."""
     if isinstance(value, bool):
         return f"{name}={value} (--{'' if value else 'no-'}{name})"
-    return (
-        f'{name}="{value}" (--{name} {value})'
-        if isinstance(value, str)
-        else f"{name}={value} (--{name} {value})"
-    )
+    in_python = f'"{value}"' if isinstance(value, str) else value
+    return f"{name}={in_python} (--{name} {value})"

@@ -11,19 +11,21 @@ from collections import defaultdict
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, replace
 from itertools import count
-from typing import Any, NoReturn
+from typing import NoReturn
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochepi import limits
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError, shorten
 from stochepi.tabular import dates, numbers
 from stochepi.tabular.dialect import Dialect, option
-from stochepi.tabular.rows import Cell, Rows, json_rows, text_rows, workbook_rows
-from stochepi.tabular.text import decode, read_bytes
+from stochepi.tabular.rows import Cell, Rows, json_rows, text_rows, too_many_cells, workbook_rows
+from stochepi.tabular.text import FilePath, decode, read_bytes
 from stochepi.tabular.writing import FORMULA
 
+Selection = slice | list[int] | BoolArray | np.bool_
 _ALREADY_CLEAN = re.compile(r"[-+.,0-9A-Za-z_]*")
 _INVISIBLE = dict.fromkeys(map(ord, "\u200b\ufeff\u2060\u00ad"))
 
@@ -70,7 +72,7 @@ class Grid:
     def row(self, index: int) -> list[Cell]:
         return [self.cells[code] for code in self.codes[index].tolist()]
 
-    def take(self, rows: Any = slice(None), columns: Any = slice(None)) -> Grid:
+    def take(self, rows: Selection = slice(None), columns: Selection = slice(None)) -> Grid:
         header = None if self.header is None else tuple(np.array(self.header, object)[columns])
         return replace(self, codes=self.codes[rows][:, columns], lines=self.lines[rows], header=header)
 
@@ -82,16 +84,13 @@ class Grid:
             f"{self.name}, {self.unit} {self.lines[row]}, column {self.title(column)}: {problem}"
         )
 
-    def _refuse(self, columns: Sequence[int], codes: Any, problem: str) -> None:
+    def _refuse(self, columns: Sequence[int], codes: NDArray[np.integer], problem: str) -> None:
         """Fail at the first cell that has one of `codes`, if any does. `problem` follows its content."""
         if len(codes):
             row, place = np.argwhere(np.isin(self.codes[:, columns], codes))[0]
             cell = self.cells[self.codes[row, columns[place]]]
-            self.fail(
-                row,
-                columns[place],
-                f"{shorten(as_label(cell)) if cell != '' else 'the empty cell'} {problem}",
-            )
+            content = shorten(as_label(cell)) if cell != "" else "the empty cell"
+            self.fail(row, columns[place], f"{content} {problem}")
 
     def _distinct(self, columns: Sequence[int]) -> NDArray[np.intp]:
         used = np.zeros(len(self.cells), bool)
@@ -101,9 +100,12 @@ class Grid:
     def distinct_labels(self, column: int) -> set[str]:
         return {as_label(self.cells[code]) for code in self._distinct([column]) if code}
 
+    def _first_filled(self, column: int) -> list[Cell]:
+        return [self.cells[code] for code in self.codes[:200, column].tolist() if code]
+
     def is_numeric(self, column: int) -> bool:
         """Whether most of the filled cells are numbers, judging by the first rows."""
-        filled = [self.cells[code] for code in self.codes[:200, column].tolist() if code]
+        filled = self._first_filled(column)
         return 2 * sum(map(numbers.is_number, filled)) > len(filled)
 
     def labels(self, columns: Sequence[int]) -> tuple[list[str], NDArray[np.int32]]:
@@ -116,23 +118,21 @@ class Grid:
         lookup[codes] = [places[as_label(self.cells[code])] for code in codes.tolist()]
         return list(places), lookup[self.codes[:, columns]]
 
-    def numbers(self, columns: Sequence[int], *, counts: bool = False, blank: float | None = None) -> Any:
+    def numbers(
+        self, columns: Sequence[int], *, counts: bool = False, blank: float | None = None
+    ) -> FloatArray:
         """An array over (row, column). `counts` are of people, and so unlikely to have three decimals."""
         codes = self._distinct(columns)
-        point, comma = self._readings(codes)
+        found = (numbers.readings(self.cells[code]) for code in codes.tolist())
+        point, comma = np.fromiter(found, np.dtype((float, 2)), len(codes)).T
         if blank is not None:
             point[codes == 0] = comma[codes == 0] = blank
-        self._refuse(
-            columns,
-            codes[np.isnan(point) & np.isnan(comma)],
-            "is not a number. Correct it, or remove the row.",
-        )
-        if np.isnan(point).any() and np.isnan(comma).any():
-            other = shorten(self.cells[codes[np.isnan(comma)][0]])
-            self._refuse(
-                columns, codes[np.isnan(point)], f"and {other} differ in their decimal mark. Use one."
-            )
-        mark = "," if np.isnan(point).any() else "." if np.isnan(comma).any() else None
+        not_point, not_comma = np.isnan(point), np.isnan(comma)
+        self._refuse(columns, codes[not_point & not_comma], "is not a number. Correct it, or remove the row.")
+        if not_comma.any():
+            other = shorten(self.cells[codes[not_comma][0]])
+            self._refuse(columns, codes[not_point], f"and {other} differ in their decimal mark. Use one.")
+        mark = "," if not_point.any() else "." if not_comma.any() else None
         open_to_doubt = codes[np.abs(point - comma) > 0]
         if mark is None and len(open_to_doubt):
             mark = self.dialect.decimal or self._usual_mark(codes, open_to_doubt, counts)
@@ -148,10 +148,6 @@ class Grid:
         lookup[codes] = comma if mark == "," else point
         return lookup[self.codes[:, columns]]
 
-    def _readings(self, codes: NDArray[np.intp]) -> Any:
-        found = (numbers.readings(self.cells[code]) for code in codes.tolist())
-        return np.fromiter(found, np.dtype((float, 2)), len(codes)).T
-
     def _usual_mark(self, codes: NDArray[np.intp], doubtful: NDArray[np.intp], counts: bool) -> str | None:
         """The point in 1.234 is decimal, unless the file looks to be from where it marks thousands."""
         if any("," in str(self.cells[code]) for code in doubtful.tolist()):
@@ -161,7 +157,7 @@ class Grid:
         return None if counts or continental else "."
 
     def is_dated(self, column: int) -> bool:
-        filled = [self.cells[code] for code in self.codes[:200, column].tolist() if code]
+        filled = self._first_filled(column)
         dated = [cell for cell in filled if any(dates.readings(cell)) and not numbers.is_number(cell)]
         return 2 * len(dated) >= len(filled) > 0
 
@@ -190,7 +186,7 @@ class Grid:
         return list(found[np.searchsorted(codes, self.codes[:, column]), order])
 
 
-def split_sheet(path: str | os.PathLike[str]) -> tuple[str, str | None]:
+def _split_sheet(path: FilePath) -> tuple[str, str | None]:
     """The file and the sheet in `book.xlsx#Sheet`."""
     if not isinstance(path, str | os.PathLike):
         if hasattr(path, "to_csv"):
@@ -202,15 +198,13 @@ def split_sheet(path: str | os.PathLike[str]) -> tuple[str, str | None]:
     return (match[1], match[2]) if match else (os.fspath(path), None)
 
 
-def read_content(path: str | os.PathLike[str]) -> bytes:
-    return read_bytes(split_sheet(path)[0], limits.DATA_FILE_BYTES)
+def read_content(path: FilePath) -> bytes:
+    return read_bytes(_split_sheet(path)[0], limits.DATA_FILE_BYTES)
 
 
-def make_grid(
-    data: bytes, path: str | os.PathLike[str], dialect: Dialect, sheets: Collection[str] = ()
-) -> Grid:
+def make_grid(data: bytes, path: FilePath, dialect: Dialect, sheets: Collection[str] = ()) -> Grid:
     """The cells in a file's content. `sheets` are the likely titles of the right sheet of a workbook."""
-    name, sheet = split_sheet(path)
+    name, sheet = _split_sheet(path)
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise StochepiError(f"{name} is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
@@ -233,9 +227,7 @@ def _collect(rows: Rows, name: str, dialect: Dialect, unit: str) -> Grid:
             lines.append(line)
             width = max(width, len(row))
             if width * len(lines) > limits.TABLE_CELLS:
-                raise StochepiError(
-                    f"{name} is over the limit of {limits.TABLE_CELLS:,} cells. Is it a table?"
-                )
+                raise too_many_cells(name)
     cleaned: dict[Cell, int] = defaultdict(count(1).__next__, {"": 0})
     lookup = np.fromiter((cleaned[clean(cell)] for cell in raw), np.int32, len(raw))
     codes = np.zeros((len(lines), width), np.int32)

@@ -72,14 +72,22 @@ def _not_empty(grid: Grid) -> Grid:
     return grid
 
 
-def find_header(grid: Grid, roles: Sequence[Sequence[str]], fewest: int = 1) -> Grid | None:
-    """The table under the row that names the most `roles`, each a list of synonyms, and at least `fewest`."""
-    known = [set(map(fold, names)) for names in roles]
+def find_header(grid: Grid, wanted: Mapping[tuple[str, ...], object], fewest: int = 1) -> Grid | None:
+    """The table under the row that names the most `wanted` columns, and at least `fewest`.
+
+    Each column is known by its synonyms, unless the user has chosen a header for it.
+    """
+    known = [
+        set(map(fold, [chosen] if isinstance(chosen, str) else usual)) for usual, chosen in wanted.items()
+    ]
     best, most = None, (fewest - 1, np.inf)
     for index in range(min(len(grid), _MOST_TITLE_ROWS)):
         names = list(map(fold, grid.row(index)))
-        places = [place for place, name in enumerate(names) if any(name in role for role in known)]
-        score = (sum(not role.isdisjoint(names) for role in known), int(np.count_nonzero(grid.codes[index])))
+        places = [place for place, name in enumerate(names) if any(name in group for group in known)]
+        score = (
+            sum(not group.isdisjoint(names) for group in known),
+            int(np.count_nonzero(grid.codes[index])),
+        )
         if score > most and _heads(grid, index, places):
             best, most = index, score
         if grid.lines[index] > grid.comments and _is_data(grid, index):
@@ -139,7 +147,14 @@ def with_own_header(grid: Grid) -> Grid:
     return under_header(grid, 0) if words and len(words) == sum(first[c] != "" for c in typed) else grid
 
 
-def find_column(table: Grid, chosen: Column | None, synonyms: Sequence[str], keyword: str) -> int | None:
+def columns_headed(table: Grid, name: str) -> list[int]:
+    """Those headed exactly so or, if there are none, nearly so."""
+    header = table.header or ()
+    exact = [place for place, title in enumerate(header) if title == name]
+    return exact or [place for place, title in enumerate(header) if fold(title) == fold(name)]
+
+
+def find_column(table: Grid, chosen: object, synonyms: Sequence[str], keyword: str) -> int | None:
     """The column that the user chose, or else one with a usual name. The first synonym outranks the rest."""
     header = table.header or ()
     names = list(map(fold, header))
@@ -152,23 +167,19 @@ def find_column(table: Grid, chosen: Column | None, synonyms: Sequence[str], key
                 f"{table.name} has columns 1 to {table.width}, so {keyword} cannot be {chosen}."
             )
         return chosen - 1
-    else:
-        places = [place for place, name in enumerate(header) if name == chosen]
-        places = places or [place for place, name in enumerate(names) if name == fold(chosen)]
-        if not places:
-            hint = suggestion(chosen, header) if header else "It has no header; give the column's position."
-            raise StochepiError(f"{table.name} has no column {shorten(chosen)} for {keyword}. {hint}")
+    elif not isinstance(chosen, str):
+        raise StochepiError(
+            f"{keyword} chooses a column by its header or its position, not {shorten(chosen)}."
+        )
+    elif not (places := columns_headed(table, chosen)):
+        hint = suggestion(chosen, header) if header else "It has no header; give the column's position."
+        raise StochepiError(f"{table.name} has no column {shorten(chosen)} for {keyword}. {hint}")
     if len(places) > 1:
         raise StochepiError(
             f"{table.name} has several columns that could be the {keyword}: {titles(table, places)}. "
             f"Choose one, as in {choice(table, keyword, places[0])}."
         )
     return places[0] if places else None
-
-
-def roles_of(chosen: Mapping[tuple[str, ...], object]) -> list[Sequence[str]]:
-    """Each role's synonyms, or the one name that the user gave it."""
-    return [[name] if isinstance(name, str) else synonyms for synonyms, name in chosen.items()]
 
 
 def titles(table: Grid, columns: Sequence[int] | None = None) -> str:

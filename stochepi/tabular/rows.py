@@ -23,6 +23,10 @@ _SAMPLE_LINES = 200
 _COMMENT = re.compile(r"[#%]+(\s|$)")
 
 
+def too_many_cells(name: str) -> StochepiError:
+    return StochepiError(f"{name} is over the limit of {limits.TABLE_CELLS:,} cells. Is it a table?")
+
+
 def text_rows(text: str, name: str, separator: str | None) -> tuple[Rows, str, int]:
     """The rows, their separator, and how many lines at the top are comments (one may be the header)."""
     if declared := re.match(r'"?sep=(.)"?.*', text):
@@ -96,10 +100,8 @@ def workbook_rows(data: bytes, name: str, sheet: str | None, usual: Collection[s
     import openpyxl
 
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
-            > limits.DATA_FILE_BYTES
-        ):
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(data)).infolist())
+        if unpacked > limits.DATA_FILE_BYTES:
             raise StochepiError(
                 f"{name} unpacks to over the limit of {limits.DATA_FILE_BYTES / 1e6:,.0f} MB."
             )
@@ -167,12 +169,12 @@ def json_rows(text: str, name: str) -> Rows:
         raise StochepiError(f'{name} holds no table. Use records such as {{"node": "A", "population": 100}}.')
     keys = list(dict.fromkeys(key for record in content for key in record))
     if len(keys) * len(content) > limits.TABLE_CELLS:
-        raise StochepiError(f"{name} is over the limit of {limits.TABLE_CELLS:,} cells. Is it a table?")
+        raise too_many_cells(name)
     body = ((line, [_typed(record.get(key)) for key in keys]) for line, record in enumerate(content, 1))
     return [(0, keys), *body]
 
 
-def _records(content: dict[str, Any]) -> Any:
+def _records(content: dict[str, Any]) -> Sequence[object]:
     values = list(content.values())
     tables = [v for v in values if isinstance(v, list) and v and all(isinstance(row, dict) for row in v)]
     if len(tables) == 1:
@@ -184,6 +186,6 @@ def _records(content: dict[str, Any]) -> Any:
     return [{"node": label, "value": value} for label, value in content.items()]
 
 
-def _properties(feature: dict[str, Any]) -> dict[str, Any]:
+def _properties(feature: dict[str, object]) -> dict[str, object]:
     own = feature.get("properties")
     return ({"id": feature["id"]} if "id" in feature else {}) | (own if isinstance(own, dict) else {})

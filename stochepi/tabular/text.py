@@ -4,12 +4,12 @@ import codecs
 import gzip
 import os
 import re
-import warnings
 import zlib
 from pathlib import Path
 
-from stochepi.errors import StochepiError, StochepiWarning, shorten, suggestion
+from stochepi.errors import StochepiError, nearest, shorten, warn
 
+FilePath = str | os.PathLike[str]
 _MARKS = (
     *((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF32_BE, "utf-32")),
     *((codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16")),
@@ -37,7 +37,7 @@ _FENCE = re.compile(r"\A\s*```.*|^```\s*\Z", re.MULTILINE)
 _SUPERSETS = {"gb2312": "gbk", "euc_kr": "cp949", "big5": "cp950"}
 
 
-def read_bytes(path: str | os.PathLike[str], most: int) -> bytes:
+def read_bytes(path: FilePath, most: int) -> bytes:
     """The content of a file, unpacked if it is gzipped."""
     file = Path(os.path.expanduser(path))
     try:
@@ -64,8 +64,8 @@ def _absence(file: Path) -> str:
     if file.exists():
         return f"{file} is a folder or a device. Name a file."
     siblings = [entry.name for entry in file.parent.iterdir()] if file.parent.is_dir() else []
-    hint = suggestion(file.name, siblings)
-    return f"There is no file {file}. {hint if hint.startswith('Did') else 'Check the path.'}"
+    meant = nearest(file.name, siblings)
+    return f"There is no file {file}. {f'Did you mean {meant!r}?' if meant else 'Check the path.'}"
 
 
 def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "Save it as UTF-8") -> str:
@@ -82,6 +82,17 @@ def decode(data: bytes, name: str, encoding: str | None = None, remedy: str = "S
     text = text.lstrip("\ufeff").replace("\r\n", "\n").replace("\r", "\n").replace("\0", "").rstrip("\x1a")
     # Text copied from a web page can come with its code fence.
     return _FENCE.sub("", text) if "```" in text else text
+
+
+def is_xml(data: bytes) -> bool:
+    return data[:400].lstrip(b"\xef\xbb\xbf\xff\xfe\0 \t\r\n").startswith(b"<")
+
+
+def decode_xml(data: bytes, name: str, encoding: str | None = None) -> str:
+    """The text without its declaration, which may name the encoding. Every line stays where it was."""
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", data)
+    text = decode(data, name, declared[1].decode() if declared else encoding)
+    return re.sub(r"\A\s*<\?xml[^>]*>", lambda found: "\n" * found[0].count("\n"), text)
 
 
 def _unicode(data: bytes) -> str | None:
@@ -156,10 +167,8 @@ def _example(text: str) -> str:
 
 
 def _announce(text: str, name: str, page: str, remedy: str) -> str:
-    warnings.warn(
+    warn(
         f"{name} is not UTF-8, and was read as {page}, which gives {_example(text)}. "
-        f"If that is wrong, {remedy[0].lower()}{remedy[1:]}.",
-        StochepiWarning,
-        stacklevel=2,
+        f"If that is wrong, {remedy[0].lower()}{remedy[1:]}."
     )
     return text

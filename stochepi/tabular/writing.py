@@ -6,9 +6,12 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, TextIO
+from typing import TYPE_CHECKING, TextIO
 
 from stochepi.errors import StochepiError
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # What a spreadsheet would run: text that opens with a sign, unless it is just a number.
 FORMULA = re.compile(r"(?![-+][0-9]*\.?[0-9]+\Z)\s*[-+=@]")
@@ -47,7 +50,7 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
             scratch.unlink()
 
 
-def write_csv(frame: Any, destination: str | os.PathLike[str] | TextIO) -> None:
+def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | TextIO) -> None:
     """Write a DataFrame as UTF-8. Its index is written if it has a name or holds anything but integers.
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove.

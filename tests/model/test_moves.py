@@ -155,6 +155,17 @@ def test_a_table_is_read_from_beside_the_model_file_and_then_stands_alone(tmp_pa
     assert saved.events["event"].tolist() == ["imports.csv"]
 
 
+def test_a_move_typed_with_a_full_width_colon_reads_its_column():
+    model = STILL.replace(events=[{"table": {"time": [1], "doses": [3]}, "move": "S -> V ： doses"}])
+    assert model.events[0]["table"]["doses"] == (3,)
+
+
+def test_a_missing_column_of_a_file_is_named(tmp_path):
+    (tmp_path / "doses.csv").write_text("time,amount\n1,3\n")
+    with pytest.raises(se.StochepiError, match="'amout' is neither .* Did you mean 'amount'"):
+        STILL.replace(events=[{"table": tmp_path / "doses.csv", "move": "S -> V : amout"}])
+
+
 def test_a_column_that_may_name_the_node_is_not_dropped_in_silence():
     table = pd.DataFrame({"time": [1], "Gemeinde": ["8"], "p": [0.5]})
     with pytest.warns(se.StochepiWarning, match="Gemeinde, so each row acts in every node"):

@@ -63,4 +63,4 @@ def in_bands(nodes: Nodes, bands: int | Sequence[int], count: int) -> Nodes:
     labels = [f"{a}-{b - 1}" if b > a + 1 else str(a) for a, b in pairwise(starts)] + [f"{starts[-1]}+"]
     for band in np.setdiff1d(np.arange(count), first)[:1]:
         raise StochepiError(f"{nodes.name} has no ages in the band {labels[band]}. Change the bands.")
-    return Nodes(nodes.name, labels, np.bincount(first, nodes.sizes, count))
+    return Nodes(nodes.name, labels, np.bincount(first, nodes.sizes, count).astype(float))

@@ -6,9 +6,9 @@ import numpy as np
 from scipy import sparse
 
 from stochepi.errors import StochepiError
-from stochepi.formats.networks.links import WEIGHT, Links, without_weights
+from stochepi.formats.networks.links import WEIGHT, EdgeOptions, Links, without_weights
 from stochepi.tabular import headings
-from stochepi.tabular.grid import Grid, as_label
+from stochepi.tabular.grid import Grid
 from stochepi.tabular.headings import Column
 from stochepi.tabular.numbers import is_number, readings
 
@@ -32,19 +32,16 @@ TARGET = (
 _NOT_WEIGHTS = ("", "id", "index", "t", "time", "timestamp", "year", "unnamed0")
 
 
-def headed_edges(grid: Grid, source: Column | None, target: Column | None) -> Grid | None:
+def headed_edges(grid: Grid, options: EdgeOptions) -> Grid | None:
     """The table, if a header names the ends of its edges."""
-    fewest = 2 - isinstance(source, int) - isinstance(target, int)
-    roles = headings.roles_of({SOURCE: source, TARGET: target})
-    return headings.find_header(grid, roles, fewest) if fewest else None
+    fewest = 2 - isinstance(options.source, int) - isinstance(options.target, int)
+    wanted = {SOURCE: options.source, TARGET: options.target}
+    return headings.find_header(grid, wanted, fewest) if fewest else None
 
 
-def read_edges(
-    table: Grid, source: Column | None, target: Column | None, weight: Column | bool | None, flows: bool
-) -> Links:
-    """`flows` says that the weights are numbers of people or rates, and so cannot be done without."""
-    ends = _ends(table, source, target)
-    column = None if weight is False else _weight_column(table, ends, weight, flows)
+def read_edges(table: Grid, options: EdgeOptions) -> Links:
+    ends = _ends(table, options.source, options.target)
+    column = None if options.weight is False else _weight_column(table, ends, options)
     table = headings.without_total(table, ends[0], column)
     labels, places = table.labels(ends)
     values = np.ones(len(table)) if column is None else table.numbers([column])[:, 0]
@@ -99,8 +96,8 @@ def _has_fractions(table: Grid) -> bool:
     return any(is_number(label) and readings(label)[0] % 1 != 0 for label in labels)
 
 
-def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: bool) -> int | None:
-    column = headings.find_column(table, weight, WEIGHT, "weight")
+def _weight_column(table: Grid, ends: list[int], options: EdgeOptions) -> int | None:
+    column = headings.find_column(table, options.weight, WEIGHT, "weight")
     if column in ends:
         raise StochepiError(
             f"Column {table.title(column)} of {table.name} is an end of the edges, not a weight."
@@ -115,7 +112,7 @@ def _weight_column(table: Grid, ends: list[int], weight: Column | None, flows: b
     else:
         numeric = [table.header[place] for place in others if table.is_numeric(place)]
         names = [name for name in numeric if headings.fold(name) not in _NOT_WEIGHTS]
-    without_weights(table.name, names, flows)
+    without_weights(table.name, names, options.needs_weights)
     return None
 
 
@@ -123,7 +120,7 @@ def _declared_direction(table: Grid) -> bool | None:
     """Gephi's exports say in a column whether their edges are directed."""
     for column, title in enumerate(table.header or ()):
         if headings.fold(title) == "type":
-            kinds = {as_label(kind).casefold() for kind in table.distinct_labels(column)}
+            kinds = {kind.casefold() for kind in table.distinct_labels(column)}
             if kinds == {"directed", "undirected"}:
                 raise StochepiError(
                     f"{table.name} mixes directed and undirected edges. Make them all directed."

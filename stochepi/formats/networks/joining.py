@@ -1,13 +1,12 @@
 """Matching the labels of a network file to those of a node table."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from stochepi.errors import StochepiError, StochepiWarning, listing
+from stochepi.errors import StochepiError, listing, warn
 from stochepi.formats.networks import age_bands
 from stochepi.formats.networks.links import Links
 from stochepi.formats.networks.node_tables import Nodes
@@ -18,7 +17,7 @@ from stochepi.tabular.headings import fold
 _MOST_LISTED = 30
 
 
-def namings(links: Links) -> list[list[str]]:
+def label_sets(links: Links) -> list[list[str]]:
     """The file's ids and, for graph files, the names that its nodes also have."""
     others = [values for key, values in links.attributes.items() if fold(key) in ("label", "name")]
     named = [[as_label(clean(str(value))) for value in values] for values in others]
@@ -38,18 +37,16 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
     if links.labels is None or nodes.labels is None:
         return _by_position(links, nodes), nodes
     places = {label: place for place, label in enumerate(nodes.labels)}
-    labels = max(namings(links), key=lambda names: sum(name in places for name in names))
+    labels = max(label_sets(links), key=lambda names: sum(name in places for name in names))
     present = set(labels)
     unknown = [label for label in labels if label not in places]
     unused = [label for label in nodes.labels if label not in present]
     if unknown:
         raise StochepiError(_mismatch(links.name, unknown, nodes.name, unused))
     if unused:
-        warnings.warn(
+        warn(
             f"These nodes of {nodes.name} are not in {links.name}, and are kept with no links: "
-            f"{_listed(unused)}.",
-            StochepiWarning,
-            stacklevel=3,
+            f"{_listed(unused)}."
         )
     moved, old = np.array([places[label] for label in labels], np.int32), links.matrix
     matrix = sparse.coo_array((old.data, (moved[old.row], moved[old.col])), shape=(len(places), len(places)))
@@ -59,7 +56,7 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
 def _by_position(links: Links, nodes: Nodes) -> Links:
     if not links.is_matrix:
         raise StochepiError(f"{nodes.name} has sizes but no labels. Add a column headed node.")
-    count, rows = links.matrix.shape[0], len(nodes.labels or nodes.sizes)
+    count, rows = links.matrix.shape[0], len(nodes.labels or ()) if nodes.sizes is None else len(nodes.sizes)
     if rows != count:
         ages = rows > count and age_bands.spans(nodes.labels) is not None
         raise StochepiError(

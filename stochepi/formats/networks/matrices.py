@@ -1,13 +1,12 @@
 """A square table with a row and a column for each node, labelled or not."""
 
-import warnings
 from collections import Counter
 from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
 
-from stochepi.errors import StochepiError, StochepiWarning, listing
+from stochepi.errors import StochepiError, listing, warn
 from stochepi.formats.networks.links import Links
 from stochepi.tabular import headings
 from stochepi.tabular.dialect import option
@@ -19,7 +18,7 @@ _DIAGONAL_FILLERS = ("", "-", "–", "—", "x", "X", ".", "NA")
 _MOST_TITLE_ROWS = 30
 
 
-def read_matrix(grid: Grid, insist: bool) -> Links | None:
+def as_matrix(grid: Grid, insist: bool) -> Links | None:
     """The matrix, or None if the table looks to be an edge list. With `insist` it is a matrix regardless."""
     table = _labelled_both_ways(grid)
     if table is not None:
@@ -149,10 +148,8 @@ def _links(table: Grid, labels: list[str] | None) -> Links:
     for row, column in np.argwhere(values < 0)[:1]:
         table.fail(row, column, f"the weight is {values[row, column]:g}. Weights must be 0 or more.")
     if len(gaps):
-        warnings.warn(
+        warn(
             f"{table.name} has empty cells, the first in {table.unit} {table.lines[gaps[0][0]]}, which were "
-            "read as 0. Write 0 in them if that is right.",
-            StochepiWarning,
-            stacklevel=2,
+            "read as 0. Write 0 in them if that is right."
         )
     return Links(table.name, sparse.coo_array(values), labels, directed=True, is_matrix=True)

@@ -1,21 +1,17 @@
 """From a network file and a node table to a population."""
 
 import os
-import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from stochepi.errors import StochepiError, StochepiWarning, listing, suggestion
-from stochepi.formats.loading import is_xml
+from stochepi.errors import StochepiError, listing, suggestion, warn
 from stochepi.formats.networks.edge_lists import headed_edges, read_edges
-from stochepi.formats.networks.graph_files import read_graph_file
-from stochepi.formats.networks.joining import join, namings
-from stochepi.formats.networks.links import TRAVEL, Links
-from stochepi.formats.networks.matrices import read_matrix
+from stochepi.formats.networks.joining import join, label_sets
+from stochepi.formats.networks.links import TRAVEL, EdgeOptions, Links
+from stochepi.formats.networks.matrices import as_matrix
 from stochepi.formats.networks.node_tables import SIZE, read_nodes
 from stochepi.model import fields
 from stochepi.populations import ContactNetwork, Metapopulation
@@ -23,7 +19,8 @@ from stochepi.populations.metapopulation import COUPLINGS
 from stochepi.populations.network import without_diagonal
 from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.grid import Grid, make_grid, read_content
-from stochepi.tabular.headings import Column, fold, with_own_header
+from stochepi.tabular.headings import fold, with_own_header
+from stochepi.tabular.text import is_xml
 
 _PEOPLE = "individuals"
 # More contacts a day than anyone has, so the weights are likelier to be numbers of travellers.
@@ -47,7 +44,7 @@ def read_network(
     bands: int | Sequence[int] | None = None,
     away: float = 1 / 3,
     immobile: Iterable[str] = (),
-    scale: Any = 1.0,
+    scale: object = 1.0,
     normalize: bool = True,
     encoding: str | None = None,
     separator: str | None = None,
@@ -55,31 +52,47 @@ def read_network(
 ) -> Metapopulation | ContactNetwork:
     """A population from an edge list, a matrix, GraphML or GEXF, and a table of `nodes`. Labels are text.
 
-    `coupling` is "contact", "commuting" or "migration" for a Metapopulation, or "individuals" for a
-    ContactNetwork. It defaults to "contact" if there are sizes or a node table, and else to "individuals".
-    The rows of an edge list act one way between places and both ways between people, unless `directed` says.
+    Parameters:
+        path, nodes: The file of links, and a table with the label and size of each node.
+        coupling: "contact", "commuting" or "migration" between places, or "individuals" for people. Default:
+            "contact" if there are sizes or a node table, and else "individuals".
+        directed: Whether each row of an edge list acts one way. Default: for places, but not for people.
+        layout: "edges" or "matrix", where the file could be either.
+        source, target, weight, label: Columns, by header or position from 1. `weight=False` counts each edge
+            as 1.
+        size: The column of sizes, or one number for all.
+        bands: Sum a table of ages into bands of this width, or that start at these ages.
+        away, immobile, scale, normalize: As for `Metapopulation` and `ContactNetwork`.
+        encoding, separator, decimal: How the files are written, where that is not clear from them.
 
-    `source`, `target`, `weight` and `label` choose columns, by header or position from 1; `weight=False`
-    counts each edge as 1. `size` names the column of sizes, or is one number for all. `bands` sums a table of
-    ages into bands of that width, or that start at those ages. `layout` ("edges" or "matrix"), `encoding`,
-    `separator` and `decimal` settle what a file leaves open. The rest are the populations' own keywords.
+    Returns:
+        A Metapopulation of places, or a ContactNetwork of people.
+
+    Examples:
+        >>> import pandas as pd
+        >>> pd.DataFrame({"source": ["Leeds"], "target": ["York"], "weight": [80]}).to_csv("flows.csv")
+        >>> se.read_network("flows.csv", coupling="commuting", size=1000)
+        <Metapopulation of 2,000 people in 2 nodes, by commuting>
     """
     if coupling is not None:
         fields.choice(coupling, (*COUPLINGS, _PEOPLE))
     if directed is not None:
         fields.flag(directed)
-    dialect, flows = Dialect(encoding, separator, decimal), coupling in ("commuting", "migration")
+    dialect = Dialect(encoding, separator, decimal)
     weight = None if weight is True else weight
+    edges = EdgeOptions(source, target, weight, needs_weights=coupling in ("commuting", "migration"))
     data = read_content(path)
     if is_xml(data):
-        links = read_graph_file(data, os.fspath(path), encoding, weight, flows)
+        from stochepi.formats.networks.graph_files import read_graph_file
+
+        links = read_graph_file(data, os.fspath(path), encoding, edges)
     else:
         grid = make_grid(data, path, dialect, ("edges", "links", "flows", "network", "matrix"))
-        links = _read_table(grid, layout, source, target, weight, flows)
+        links = _read_table(grid, layout, edges)
 
-    sizes: Any = None if isinstance(size, str | None) else fields.size(size)
+    sizes: object = None if isinstance(size, str | None) else fields.size(size)
     if nodes is not None:
-        known = {name for names in namings(links) for name in names}
+        known = {name for names in label_sets(links) for name in names}
         links, table = join(links, read_nodes(nodes, dialect, label, size, coupling != _PEOPLE, known), bands)
         sizes = sizes if table.sizes is None else table.sizes
     elif bands is not None or label is not None:
@@ -92,12 +105,10 @@ def read_network(
         if size is not None or immobile or not (scale == 1 and away == 1 / 3):
             raise StochepiError("size, away, immobile and scale apply to places, not to people. Remove them.")
         if coupling is None and fold(links.weight_title) in TRAVEL:
-            warnings.warn(
+            warn(
                 f"{links.name} counts {links.weight_title!r} but gives no sizes, so each node was taken as "
                 f"one person. For places give {option('nodes', 'FILE')} and "
-                f"{option('coupling', 'commuting')}, or confirm with {option('coupling', _PEOPLE)}.",
-                StochepiWarning,
-                stacklevel=2,
+                f"{option('coupling', 'commuting')}, or confirm with {option('coupling', _PEOPLE)}."
             )
         matrix = _oriented(links, directed, default=False)
         return ContactNetwork.from_matrix(matrix, labels, normalize=normalize)
@@ -115,24 +126,22 @@ def read_network(
     )
 
 
-def _read_table(
-    grid: Grid, layout: str | None, source: Column | None, target: Column | None, weight: Any, flows: bool
-) -> Links:
+def _read_table(grid: Grid, layout: str | None, edges: EdgeOptions) -> Links:
     if layout is not None:
         fields.choice(layout, ("edges", "matrix"))
-    chosen = layout == "edges" or source is not None or target is not None
-    table = None if layout == "matrix" else headed_edges(grid, source, target)
-    links = read_matrix(grid, layout == "matrix") if table is None and not chosen else None
+    chosen = layout == "edges" or edges.source is not None or edges.target is not None
+    table = None if layout == "matrix" else headed_edges(grid, edges)
+    links = as_matrix(grid, layout == "matrix") if table is None and not chosen else None
     if links is None:
-        return read_edges(table or with_own_header(grid), source, target, weight, flows)
-    if weight is not None and weight is not False:
+        return read_edges(table or with_own_header(grid), edges)
+    if edges.weight is not None and edges.weight is not False:
         raise StochepiError(
             f"{grid.name} is a matrix, which has no column of weights to choose. Remove weight."
         )
-    return links if weight is None else replace(links, matrix=(links.matrix > 0).astype(float).tocoo())
+    return links if edges.weight is None else replace(links, matrix=(links.matrix > 0).astype(float).tocoo())
 
 
-def _own_sizes(links: Links, size: str | None) -> list[Any] | None:
+def _own_sizes(links: Links, size: str | None) -> list[object] | None:
     """The sizes in a graph file. Its "size" is for drawing, so only the plainest names are taken unasked."""
     for key, values in links.attributes.items():
         if fold(key) in (SIZE[:2] if size is None else (fold(size),)):
@@ -157,7 +166,7 @@ def _with_own_contact(links: Links) -> Links:
     return replace(links, matrix=links.matrix + sparse.diags_array(own))
 
 
-def _oriented(links: Links, directed: bool | None, default: bool) -> Any:
+def _oriented(links: Links, directed: bool | None, default: bool) -> sparse.csr_array:
     matrix = links.matrix.tocsr()
     if directed and links.directed is False:
         raise StochepiError(f"{links.name} says that its edges are undirected. Leave directed out.")
@@ -171,25 +180,19 @@ def _warn_of_likely_slips(links: Links, coupling: str | None, directed: bool | N
     between = without_diagonal(links.matrix.tocsr())
     one_way = between.nnz and not between.multiply(between.T).count_nonzero()
     if one_way and directed is links.directed is None and coupling != "commuting":
-        warnings.warn(
+        warn(
             f"{links.name} lists no edge in both directions, and each was taken to act one way. Confirm with "
-            f"{option('directed', True)}, or make them act both ways with {option('directed', False)}.",
-            StochepiWarning,
-            stacklevel=3,
+            f"{option('directed', True)}, or make them act both ways with {option('directed', False)}."
         )
     if coupling is None and between.nnz and between.max() > _IMPLAUSIBLE_CONTACTS:
-        warnings.warn(
+        warn(
             f"{links.name} has weights up to {between.max():g}, which were taken as rates of contact. "
             f"Confirm with {option('coupling', 'contact')}; for numbers of people give "
-            f"{option('coupling', 'commuting')}.",
-            StochepiWarning,
-            stacklevel=3,
+            f"{option('coupling', 'commuting')}."
         )
     if coupling == "migration" and between.nnz and between.max() > _IMPLAUSIBLE_MOVES:
-        warnings.warn(
+        warn(
             f"{links.name} has weights up to {between.max():g}, which were taken as each person's rate of "
             "moving. If they are numbers of people, divide each by the size of its source, or give "
-            f"{option('coupling', 'commuting')}.",
-            StochepiWarning,
-            stacklevel=3,
+            f"{option('coupling', 'commuting')}."
         )

@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Collection
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError
 from stochepi.tabular import headings
 from stochepi.tabular.dialect import Dialect, option
@@ -13,48 +14,21 @@ from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
 from stochepi.tabular.headings import Column
 
 LABEL = (
-    "node",
-    "nodeid",
-    "id",
-    "label",
-    "name",
-    "code",
-    "fips",
-    "geoid",
-    "group",
-    "agegroup",
-    "age",
-    "region",
+    *("node", "nodeid", "id", "label", "name", "code", "fips", "geoid"),
+    *("group", "agegroup", "age", "region"),
 )
 SIZE = (
     *("population", "pop", "size", "n", "n0", "people", "persons", "inhabitants", "residents", "total"),
-    *(
-        "totalpopulation",
-        "populationtotal",
-        "poptotal",
-        "populationsize",
-        "popsize",
-        "popest",
-        "count",
-        "value",
-    ),
-    *(
-        "einwohner",
-        "bevolkerung",
-        "insgesamt",
-        "populacao",
-        "poblacion",
-        "popolazione",
-        "habitantes",
-        "habitants",
-    ),
+    *("totalpopulation", "populationtotal", "poptotal", "populationsize", "popsize", "popest", "count"),
+    *("value", "einwohner", "bevolkerung", "insgesamt", "populacao", "poblacion", "popolazione"),
+    *("habitantes", "habitants"),
 )
 
 
 class Nodes(NamedTuple):
     name: str
     labels: list[str] | None  # None for a bare column of sizes
-    sizes: Any  # an array, or None where they are not wanted
+    sizes: FloatArray | None  # None where they are not wanted
 
 
 def read_nodes(
@@ -67,16 +41,12 @@ def read_nodes(
 ) -> Nodes:
     """`known` holds the labels in the network file, which pick the column of labels from among several."""
     grid = make_grid(read_content(path), path, dialect, ("nodes", "population", "populations", "sizes"))
-    table = headings.find_header(grid, headings.roles_of({LABEL: label, SIZE: size})) or _with_other_header(
-        grid, known
-    )
+    table = headings.find_header(grid, {LABEL: label, SIZE: size}) or _with_other_header(grid, known)
     if sized and not isinstance(size, str | None):
         # A number is one size for all, unless it heads a column, as a year does.
         size = as_label(float(size))
         sized = size in (table.header or ())
-    amounts = (
-        headings.find_column(table, size, SIZE, "size") if sized and isinstance(size, str | None) else None
-    )
+    amounts = headings.find_column(table, size, SIZE, "size") if sized else None
     key = _label_column(table, label, amounts, set(known), sized)
     if sized and amounts is None:
         amounts = _only_numbers(table, key)
@@ -117,12 +87,8 @@ def _label_column(
         title = headings.fold(table.header[column]) if table.header else "?"
         labels = table.distinct_labels(column)
         usual = len(LABEL) - LABEL.index(title) if title in LABEL else 0
-        return (
-            len(labels & known),
-            len(labels) == len(table),
-            usual,
-            title != "" or not table.is_numeric(column),
-        )
+        is_index = title == "" and table.is_numeric(column)
+        return len(labels & known), len(labels) == len(table), usual, not is_index
 
     return max((column for column in range(table.width) if column != size), key=merit, default=None)
 
@@ -130,12 +96,8 @@ def _label_column(
 def _only_numbers(table: Grid, key: int | None) -> int:
     """The sizes, in a table that has no header to say where they are or has only a year over them."""
     numeric = [column for column in range(table.width) if column != key and table.is_numeric(column)]
-    titles = [headings.fold(table.header[column]) if table.header else "pop" for column in numeric]
-    likely = [
-        c
-        for c, title in zip(numeric, titles, strict=True)
-        if title.startswith(SIZE[1]) or headings.is_year(title)
-    ]
+    titles = {column: headings.fold(table.header[column]) if table.header else "pop" for column in numeric}
+    likely = [c for c, title in titles.items() if title.startswith("pop") or headings.is_year(title)]
     if len(likely) == 1:
         return likely[0]
     example = headings.choice(table, "size", numeric[0]) if numeric and table.header else option("size", 1000)

@@ -1,15 +1,16 @@
 """Sorting an SBML model's parts into the sections of a declaration."""
 
-import warnings
 from typing import Any
 
-from stochepi.errors import StochepiError, StochepiWarning
+import libsbml
+
+from stochepi.errors import StochepiError, warn
 from stochepi.formats.sbml import terms
 from stochepi.formats.sbml.directions import Directions
 from stochepi.formats.sbml.document import unsupported
 from stochepi.formats.sbml.events import read_events
-from stochepi.formats.sbml.initial_values import Start
-from stochepi.formats.sbml.reactions import Reactions, read_laws
+from stochepi.formats.sbml.initial_values import InitialValues
+from stochepi.formats.sbml.reactions import as_transitions, read_laws
 from stochepi.formats.sbml.symbols import Symbols, mentioned
 from stochepi.model import Model
 from stochepi.model.fields import REST
@@ -18,40 +19,31 @@ from stochepi.model.fields import REST
 _SLACK, _ROUNDING = 0.02, 1e-5
 
 
-def assemble(source: Any, population: float | None) -> Model:
+def as_model(source: libsbml.Model, population: float | None) -> Model:
     if source.getNumConstraints():
         raise unsupported("a constraint", "Remove it, and add an event with stop = true after loading.")
-    if source.isSetConversionFactor() or any(
-        one.isSetConversionFactor() for one in source.getListOfSpecies()
-    ):
+    if any(one.isSetConversionFactor() for one in (source, *source.getListOfSpecies())):
         raise unsupported("a conversionFactor", "Fold it into the stoichiometries.")
     symbols = Symbols(source, scaled=population is not None)
-    start, laws = Start(symbols), read_laws(symbols)
+    start, laws = InitialValues(symbols), read_laws(symbols)
     if not laws:
         raise StochepiError("No reaction changes any species, so there is nothing to simulate. Add one.")
     events = read_events(symbols, start.rules)
     formulas = [law.text for law in laws.values()]
-    formulas += [text for event in events for text in (event["when"], *event["set"], *event["set"].values())]
+    formulas += [str(x) for event in events for x in (event["when"], *event["set"], *event["set"].values())]
     start.check_set(set().union(*map(mentioned, formulas)))
 
     sections = _sections(symbols, start)
     if population is not None:
         sections["initial"] = _as_shares(sections["initial"], start)
     bare = Model(**sections, transitions=[f"-> {next(iter(sections['initial']))} : 0"])
-    reactions = Reactions(symbols, Directions(bare._resolution, events, start.rule_terms))
-    return Model(
-        name=source.getName() or source.getId() or "model",
-        population=population,
-        transitions=dict(
-            pair for key, law in laws.items() for pair in reactions.transitions(key, law).items()
-        ),
-        events=events,
-        **sections,
-    )
+    transitions = as_transitions(symbols, Directions(bare._resolution, events, start.rule_terms), laws)
+    name = source.getName() or source.getId() or "model"
+    return Model(name=name, population=population, transitions=transitions, events=events, **sections)
 
 
-def _sections(symbols: Symbols, start: Start) -> dict[str, Any]:
-    sections: dict[str, Any] = {"initial": {}, "parameters": {}, "outputs": {}}
+def _sections(symbols: Symbols, start: InitialValues) -> dict[str, Any]:
+    sections: dict[str, dict[str, float | str]] = {"initial": {}, "parameters": {}, "outputs": {}}
     for key in symbols.quantities:
         name = symbols.names[key]
         if name in start.rules:
@@ -68,7 +60,7 @@ def _sections(symbols: Symbols, start: Start) -> dict[str, Any]:
     return sections
 
 
-def _as_shares(initial: dict[str, float | str], start: Start) -> dict[str, float | str]:
+def _as_shares(initial: dict[str, float | str], start: InitialValues) -> dict[str, float | str]:
     total = sum(start.values[name] for name in initial)
     if not abs(total - 1) <= _SLACK:
         raise StochepiError(
@@ -77,11 +69,7 @@ def _as_shares(initial: dict[str, float | str], start: Start) -> dict[str, float
         )
     largest = max(initial, key=start.values.__getitem__)
     if abs(total - 1) > _ROUNDING:
-        warnings.warn(
-            f"The fractions add up to {total:.6g}; {largest} was changed to make them add up to 1.",
-            StochepiWarning,
-            stacklevel=2,
-        )
+        warn(f"The fractions add up to {total:.6g}; {largest} was changed to make them add up to 1.")
     shares: dict[str, float | str] = {
         name: amount and f"{f'({amount})' if isinstance(amount, str) else terms.number(amount).text} * N0"
         for name, amount in initial.items()

@@ -4,10 +4,10 @@ Every such pair has the same ODE. They differ in the noise of stochastic runs.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from typing import Any
 
 from stochepi.formats.sbml.signs import Signs
 from stochepi.formats.sbml.terms import PRODUCT, ZERO, Term, call, chain, negative, product
+from stochepi.model.events import DeclaredEvent
 from stochepi.model.resolution import Resolution
 
 Side = dict[str, int]
@@ -19,7 +19,7 @@ _MOST_EXPANSIONS = 64
 
 class Directions:
     def __init__(
-        self, resolution: Resolution, events: Sequence[Mapping[str, Any]], rules: Mapping[str, Term]
+        self, resolution: Resolution, events: Sequence[DeclaredEvent], rules: Mapping[str, Term]
     ) -> None:
         self.signs, self._cautious = (Signs(resolution, events, any_size) for any_size in (False, True))
         self._rules = rules

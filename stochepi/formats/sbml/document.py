@@ -7,9 +7,8 @@ from xml.parsers import expat
 
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten
-from stochepi.tabular.text import decode, read_bytes
+from stochepi.tabular.text import decode_xml, read_bytes
 
-_DECLARATION = re.compile(r"\s*<\?xml[^>]*\?>")
 _NUMBER = re.compile(r"[-+]?(?:[0-9]+(?:\.[0-9]*)?|\.[0-9]+)(?:[eE][-+]?[0-9]+)?")
 _PACKAGE = re.compile(r"http://www\.sbml\.org/sbml/level3/version\d+/(\w+)/version\d+")
 # Packages that change what a model means, whether or not the file marks them as required.
@@ -28,12 +27,7 @@ def read_document(path: str | os.PathLike[str]) -> Any:
         import libsbml
     except ImportError:
         raise StochepiError("Reading SBML needs python-libsbml. Run: pip install python-libsbml") from None
-    data = read_bytes(path, limits.MODEL_FILE_BYTES)
-    declared = re.match(rb"""\s*<\?xml[^>]*encoding=["'](?!(?i:utf))([\w-]+)""", data)
-    text = decode(data, str(path), declared[1].decode() if declared else None)
-    declaration = _DECLARATION.match(text)
-    if declaration:
-        text = "\n" * declaration[0].count("\n") + text[declaration.end() :]
+    text = decode_xml(read_bytes(path, limits.MODEL_FILE_BYTES), str(path))
     _Screen().read(text)
     document = libsbml.readSBMLFromString('<?xml version="1.0" encoding="UTF-8"?>' + text)
     for error in map(document.getError, range(document.getNumErrors())):

@@ -1,19 +1,22 @@
 """SBML events as a model's events."""
 
-from typing import Any
+from collections.abc import Mapping
+
+import libsbml
 
 from stochepi.formats.sbml.document import unsupported
 from stochepi.formats.sbml.symbols import Symbols, mentioned, within
 from stochepi.formats.sbml.terms import ZERO
+from stochepi.model.events import DeclaredEvent
 
 
-def read_events(symbols: Symbols, rules: dict[str, str]) -> list[dict[str, Any]]:
+def read_events(symbols: Symbols, rules: dict[str, str]) -> list[DeclaredEvent]:
     events = []
     set_by_trigger: dict[str, set[str]] = {}
     for number, event in enumerate(symbols.model.getListOfEvents(), 1):
         name = event.getId() or event.getName() or f"event {number}"
         with within(f"The event {name[:80]!r}"):
-            found = _event(symbols, event)
+            found = _event(symbols, event, name)
             earlier = set_by_trigger.setdefault(found["when"], set())
             if earlier and event.getUseValuesFromTriggerTime() and earlier & _read(found["set"], rules):
                 raise unsupported(
@@ -22,14 +25,14 @@ def read_events(symbols: Symbols, rules: dict[str, str]) -> list[dict[str, Any]]
                     "Merge the two events.",
                 )
         earlier.update(found["set"])
-        events.append({"name": name} | found)
+        events.append(found)
     return events
 
 
-def _read(settings: dict[str, str], rules: dict[str, str]) -> set[str]:
+def _read(settings: Mapping[str, float | str], rules: dict[str, str]) -> set[str]:
     """The names that settings read, directly or through rules."""
     found: set[str] = set()
-    waiting = list(settings.values())
+    waiting = list(map(str, settings.values()))
     while waiting:
         new = mentioned(waiting.pop()) - found
         found |= new
@@ -37,7 +40,7 @@ def _read(settings: dict[str, str], rules: dict[str, str]) -> set[str]:
     return found
 
 
-def _event(symbols: Symbols, event: Any) -> dict[str, Any]:
+def _event(symbols: Symbols, event: libsbml.Event, name: str) -> DeclaredEvent:
     if event.isSetDelay() and symbols.translate(event.getDelay().getMath(), symbols.scope) != ZERO:
         raise unsupported("an event delay", "Move it into the trigger's time, or use stochepi.agents.")
     if event.isSetPriority():
@@ -48,6 +51,7 @@ def _event(symbols: Symbols, event: Any) -> dict[str, Any]:
         if symbols.species[key].getCompartment() in assignments and symbols.unit(key).text != "1":
             raise unsupported(f"setting {key} together with its compartment's size", "Use two events.")
     return {
+        "name": name,
         "when": symbols.translate(None if trigger is None else trigger.getMath(), symbols.scope).text,
         "set": {symbols.names[key]: symbols.assignment(key, math).text for key, math in assignments.items()},
         "fire_at_start": not trigger.getInitialValue(),

@@ -12,7 +12,7 @@ from stochepi.formats.sbml.terms import ATOM, Term, binary
 from stochepi.model import Model
 
 
-class Start:
+class InitialValues:
     """Everything is by its name in the model. Species are amounts or, if scaled, shares of N0."""
 
     def __init__(self, symbols: Symbols) -> None:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Mapping
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import libsbml
 
@@ -68,11 +68,11 @@ class Scope(NamedTuple):
 
 
 class Translator:
-    def __init__(self, functions: Mapping[str, Any]) -> None:
+    def __init__(self, functions: Mapping[str, libsbml.FunctionDefinition]) -> None:
         self.functions = functions
         self._depth = self._nodes = self._written = 0
 
-    def __call__(self, node: Any, scope: Scope) -> Term:
+    def __call__(self, node: libsbml.ASTNode, scope: Scope) -> Term:
         if node is None:
             raise StochepiError("Its formula is missing. Give it one.")
         self._depth, self._nodes = self._depth + 1, self._nodes + 1
@@ -91,7 +91,7 @@ class Translator:
             )
         return term
 
-    def _translate(self, node: Any, scope: Scope) -> Term:
+    def _translate(self, node: libsbml.ASTNode, scope: Scope) -> Term:
         kind = _KINDS.get(node.getType(), "unknown").removeprefix("function_")
         if node.isNumber() or kind == "name_avogadro":
             # libSBML multiplies out e-notation, which can be wrong in the last bit.
@@ -140,7 +140,7 @@ class Translator:
             args[risky] = binary(binary(mask, "*", args[risky]), "+", opposite(mask))
         return _FUNCTIONS[kind, len(args)](*args)
 
-    def _piecewise(self, children: list[Any], scope: Scope) -> Term:
+    def _piecewise(self, children: list[libsbml.ASTNode], scope: Scope) -> Term:
         """A sum of pieces, each times whether it is the first to apply. With no piece applying it is 0."""
         passed: list[Term] = []
         pieces = []
@@ -169,9 +169,9 @@ class Translator:
         return self(definition.getBody(), scope._replace(arguments=dict(zip(names, args, strict=True))))
 
 
-def _children(node: Any, flatten: bool) -> list[Any]:
+def _children(node: libsbml.ASTNode, flatten: bool) -> list[libsbml.ASTNode]:
     """With `flatten`, the terms of a long sum or product, which libSBML holds as a deep tree."""
-    found: list[Any] = []
+    found: list[libsbml.ASTNode] = []
     kind = node.getType()
     while True:
         children = [node.getChild(k) for k in range(node.getNumChildren())]

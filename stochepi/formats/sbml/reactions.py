@@ -2,6 +2,7 @@
 
 from stochepi.formats.sbml.directions import Directions, Side
 from stochepi.formats.sbml.document import unsupported
+from stochepi.formats.sbml.signs import Signs
 from stochepi.formats.sbml.symbols import SIZE, Symbols, within
 from stochepi.formats.sbml.terms import ONE, ZERO, Term, binary, chain
 
@@ -18,38 +19,27 @@ def read_laws(symbols: Symbols) -> dict[str, Term]:
     return laws
 
 
-class Reactions:
-    def __init__(self, symbols: Symbols, directions: Directions) -> None:
-        self.symbols, self.directions = symbols, directions
-
-    def transitions(self, key: str, law: Term) -> dict[str, str]:
-        """One transition, and a second the other way if the law can be negative."""
-        symbols = self.symbols
-        name, changes = symbols.names[key], symbols.changes[key]
-        sources, targets = (
-            {
-                symbols.names[species]: sign * change
-                for species, change in changes.items()
-                if sign * change > 0
-            }
-            for sign in (-1, 1)
-        )
+def as_transitions(symbols: Symbols, directions: Directions, laws: dict[str, Term]) -> dict[str, str]:
+    """A transition for each law, and a second the other way if the law can be negative."""
+    found = {}
+    for key, law in laws.items():
+        name, changes = symbols.names[key], symbols.changes[key].items()
+        sources = {symbols.names[species]: -change for species, change in changes if change < 0}
+        targets = {symbols.names[species]: change for species, change in changes if change > 0}
         with within(f"The reaction {key!r}"):
             is_reversible = symbols.reactions[key].getReversible()
-            forward, backward = self.directions.split(law, sources, targets, is_reversible)
-            found = {name: self._write(sources, targets, forward)}
+            forward, backward = directions.split(law, sources, targets, is_reversible)
+            found[name] = _write(sources, targets, forward, directions.signs)
             if backward != ZERO:
-                found[symbols.fresh(f"{name}_reverse")] = self._write(targets, sources, backward)
-        return found
+                found[symbols.fresh(f"{name}_reverse")] = _write(targets, sources, backward, directions.signs)
+    return found
 
-    def _write(self, sources: Side, targets: Side, rate: Term) -> str:
-        guards = [
-            binary(Term(source), ">", ZERO)
-            for source, needed in sources.items()
-            if not self.directions.signs.vanishes(rate, source, needed)
-        ]
-        left, right = (
-            " + ".join(one if count == 1 else f"{count} {one}" for one, count in side.items())
-            for side in (sources, targets)
-        )
-        return " ".join(filter(None, [left, "->", right, ":", chain("*", [rate, *guards], ONE).text]))
+
+def _write(sources: Side, targets: Side, rate: Term, signs: Signs) -> str:
+    unguarded = [source for source, needed in sources.items() if not signs.vanishes(rate, source, needed)]
+    guards = [binary(Term(source), ">", ZERO) for source in unguarded]
+    left, right = (
+        " + ".join(one if count == 1 else f"{count} {one}" for one, count in side.items())
+        for side in (sources, targets)
+    )
+    return " ".join(filter(None, [left, "->", right, ":", chain("*", [rate, *guards], ONE).text]))

@@ -2,12 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 from stochepi.expressions.intervals import Interval, bounds
 from stochepi.expressions.tree import SIZE0, TIME, Expr, const, parameter, state
 from stochepi.formats.sbml.terms import Term
+from stochepi.model.events import DeclaredEvent
 from stochepi.model.resolution import Resolution
 from stochepi.model.sources import provably_vanishes
 
@@ -24,7 +24,7 @@ class Signs:
     reactions.
     """
 
-    def __init__(self, resolution: Resolution, events: Sequence[Mapping[str, Any]], any_size: bool) -> None:
+    def __init__(self, resolution: Resolution, events: Sequence[DeclaredEvent], any_size: bool) -> None:
         self._resolution = resolution
         unsigned = [TIME, *map(state, resolution.index.values())]
         self._ranges: dict[Expr, Interval] = dict.fromkeys(unsigned, (const(0), const(_VAST)))

@@ -6,7 +6,8 @@ import re
 from collections import defaultdict
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from typing import Any
+
+import libsbml
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions.parser import KEYWORDS, NAME
@@ -48,7 +49,7 @@ def in_order(needs: dict[str, set[str]]) -> list[str]:
 class Symbols:
     """The model's quantities by id. With `scaled`, species are shares of N0 in the file and people here."""
 
-    def __init__(self, model: Any, scaled: bool) -> None:
+    def __init__(self, model: libsbml.Model, scaled: bool) -> None:
         self.model, self.scaled = model, scaled
         self.species, self.volumes, self.parameters, self.reactions, functions = (
             {element.getId(): element for element in elements}
@@ -85,7 +86,7 @@ class Symbols:
             raise self._unknown(key)
         self.scope = Scope(self.meaning, self.rate_of)
 
-    def _assignment_rules(self) -> Iterable[Any]:
+    def _assignment_rules(self) -> Iterable[libsbml.Rule]:
         for rule in self.model.getListOfRules():
             if rule.isRate():
                 raise unsupported(f"a rate rule for {shorten(rule.getVariable())}", "Write it as reactions.")
@@ -104,7 +105,7 @@ class Symbols:
         self._taken.add(name)
         return name
 
-    def _read_locals(self, key: str, reaction: Any) -> dict[str, Term]:
+    def _read_locals(self, key: str, reaction: libsbml.Reaction) -> dict[str, Term]:
         law = reaction.getKineticLaw()
         if law is None:
             raise StochepiError(f"The reaction {key!r} has no kinetic law. Give it one.")
@@ -115,7 +116,7 @@ class Symbols:
             self.local_values[name] = local.getValue() if local.isSetValue() else math.nan
         return found
 
-    def _read_changes(self, key: str, reaction: Any) -> dict[str, int]:
+    def _read_changes(self, key: str, reaction: libsbml.Reaction) -> dict[str, int]:
         """The net change in each species that reactions can change."""
         changes: dict[str, float] = {}
         for sign, references in ((-1, reaction.getListOfReactants()), (1, reaction.getListOfProducts())):
@@ -166,7 +167,7 @@ class Symbols:
             return terms.number(self._stoichiometries[key])
         raise self._unknown(key)
 
-    def assignment(self, key: str, formula: Any) -> Term:
+    def assignment(self, key: str, formula: libsbml.ASTNode) -> Term:
         return binary(self.translate(formula, self.scope), "*", self.unit(key))
 
     def law(self, key: str) -> Term:

@@ -1,69 +1,51 @@
 """The commands that explain a model."""
 
-from typing import Annotated, Any
+from typing import Annotated
 
-from stochepi.cli import printing, values
+from stochepi.cli import options, printing, values
 from stochepi.cli.destinations import CSV, PAGE, PICTURE, check_destinations, files_read
-from stochepi.cli.inputs import given, read_request, read_times
-from stochepi.cli.options import (
-    Inputs,
-    Json,
-    Machine,
-    Many,
-    Plot,
-    Runs,
-    Seed,
-    Source,
-    Step,
-    Times,
-    Tolerance,
-    model_option,
-    output_option,
-    run_option,
-)
+from stochepi.cli.inputs import keywords, read_inputs
+from stochepi.cli.options import Many, Text, model_option, output_option, run_option
 from stochepi.cli.progress import working
 from stochepi.tabular.writing import write_csv
 
 
 def compare(
-    model: Source,
-    inputs: Inputs,
-    timeline: Times,
-    machine: Machine,
+    model: options.Source,
+    given: options.ModelOptions,
+    timeline: options.TimeOptions,
+    compute: options.ComputeOptions,
     sizes: Annotated[Many, run_option("LIST", "Population sizes, such as 1e3,1e4,1e5.")] = None,
-    runs: Runs = None,
-    seed: Seed = None,
-    method: Annotated[str | None, run_option("NAME", "gillespie (the default), tau-leap or mesa.")] = None,
-    variable: Annotated[str | None, run_option("NAME", "The compartment or output to compare.")] = None,
+    runs: options.RunCount = None,
+    seed: options.Seed = None,
+    method: Annotated[Text, run_option("NAME", "gillespie (the default), tau-leap or mesa.")] = None,
+    variable: Annotated[Text, run_option("NAME", "The compartment or output to compare.")] = None,
     within: Annotated[
         float | None, run_option("SHARE", "The gap from the ODE to accept. Default: 0.05.")
     ] = None,
-    seeding: Annotated[
-        str | None, run_option("KIND", "Hold the first cases as a share or as a count.")
-    ] = None,
+    seeding: Annotated[Text, run_option("KIND", "Hold the first cases as a share or as a count.")] = None,
     leaping: Annotated[bool, run_option(None, "Whether to set leaping beside the exact runs.")] = True,
-    tolerance: Tolerance = None,
-    step: Step = None,
-    out: Annotated[str | None, output_option("FILE", "Save the table as CSV.")] = None,
-    plot: Plot = None,
-    report: Annotated[str | None, output_option("FILE", "Write one self-contained .html page.")] = None,
-    json: Json = False,
+    tolerance: options.Tolerance = None,
+    step: options.Step = None,
+    out: Annotated[Text, output_option("FILE", "Save the table as CSV.")] = None,
+    plot: options.Plot = None,
+    report: Annotated[Text, output_option("FILE", "Write one self-contained .html page.")] = None,
+    json: options.Json = False,
 ) -> None:
     """Find the population size above which the ODE can be trusted.
 
     stochepi compare seir --sizes 1e3,1e4,1e5 --runs 500 --plot convergence.png
     stochepi compare mine.toml --within 0.02 --report report.html
     """
-    from stochepi.comparison import compare as run_ladder
+    from stochepi.comparison import compare as compare_sizes
 
-    check_destinations([(out, CSV), (plot, PICTURE), (report, PAGE)], files_read(model, inputs))
-    declared, request = read_request(model, inputs)
-    request |= read_times(timeline)
-    request |= given(sizes=[values.number(size, "--sizes") for size in values.items(sizes)] or None)
-    request |= given(runs=runs, seed=seed, method=method, variable=variable, within=within, seeding=seeding)
-    request |= given(leaping=leaping, tolerance=tolerance, step=step)
-    with working("Comparing", machine) as computing:
-        comparison = run_ladder(declared, **request, **computing)
+    check_destinations([(out, CSV), (plot, PICTURE), (report, PAGE)], files_read(model, given))
+    inputs = read_inputs(model, given, timeline)
+    listed = [values.number(size, "--sizes") for size in values.items(sizes)] or None
+    chosen = keywords(sizes=listed, runs=runs, seed=seed, method=method, variable=variable, within=within)
+    chosen |= keywords(seeding=seeding, leaping=leaping, tolerance=tolerance, step=step)
+    with working("Comparing", compute) as computing:
+        comparison = compare_sizes(**keywords(inputs, computing), **chosen)
     if out is not None:
         write_csv(comparison.table, out)
     if plot is not None:
@@ -77,18 +59,16 @@ def compare(
 
 
 def analyze(
-    model: Source,
-    inputs: Inputs,
-    time: Annotated[str | None, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
+    model: options.Source,
+    given: options.ModelOptions,
+    time: Annotated[Text, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
     immune: Annotated[float | None, model_option("SHARE", "The share who are immune at the outset.")] = None,
-    at: Annotated[
-        str | None, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")
-    ] = None,
+    at: Annotated[Text, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
     sensitivity: Annotated[
         bool, output_option(None, "How R0 responds to each parameter.", "--sensitivity")
     ] = False,
-    json: Json = False,
+    json: options.Json = False,
 ) -> None:
     """Derive R0, growth rate, equilibria, final size and the odds of an outbreak.
 
@@ -97,23 +77,21 @@ def analyze(
     """
     from stochepi.analysis import analyze as derive
 
-    declared, request = read_request(model, inputs)
-    request |= given(time=None if time is None else values.moment(time, "--time"), immune=immune, at=at)
-    with working("Analysing", Machine()):
-        analysis = derive(declared, **request)
+    inputs = read_inputs(model, given, options.TimeOptions())
+    moment = None if time is None else values.moment(time, "--time")
+    with working("Analysing", options.ComputeOptions()):
+        analysis = derive(**keywords(inputs, time=moment, immune=immune, at=at))
         thresholds = {name: analysis.threshold(name) for name in values.items(threshold)}
-        responses = _rows(analysis.sensitivity()) if sensitivity else []
-        gist: Any = analysis.to_dict() if json else str(analysis)
+        rows: list[dict[str, object]] = []
+        if sensitivity:
+            frame = analysis.sensitivity()
+            rows = frame.reset_index(drop=frame.index.dtype.kind == "i").to_dict("records")
+        facts, text = (analysis.to_dict(), "") if json else ({}, str(analysis))
     if json:
-        printing.say_json(gist | given(thresholds=thresholds or None, sensitivity=responses or None))
+        printing.say_json(facts | keywords(thresholds=thresholds or None, sensitivity=rows or None))
         return
     printing.say(
-        gist,
+        text,
         "\n".join(f"R0 = 1 at {name} = {value:.6g}" for name, value in thresholds.items()),
-        printing.table([list(responses[0]), *(list(row.values()) for row in responses)]) if responses else "",
+        printing.table([list(rows[0]), *(list(row.values()) for row in rows)]) if rows else "",
     )
-
-
-def _rows(frame: Any) -> list[dict[str, Any]]:
-    rows: list[dict[str, Any]] = frame.reset_index(drop=frame.index.dtype.kind == "i").to_dict("records")
-    return rows

@@ -47,7 +47,20 @@ def stochepi(version: Annotated[bool, typer.Option("--version", help="Print the 
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
-    """Run a command line, and return its exit status."""
+    """Run a command line, as the command `stochepi` does.
+
+    Parameters:
+        arguments: The words after `stochepi`. Default: those that Python was started with.
+
+    Returns:
+        The exit status: 0 for success, and 2 for bad input.
+
+    Examples:
+        >>> from stochepi.cli import main
+        >>> main(["--version"])  # doctest: +ELLIPSIS
+        stochepi ...
+        0
+    """
     arguments = sys.argv[1:] if arguments is None else arguments
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):

@@ -2,8 +2,7 @@
 
 import shutil
 import textwrap
-from collections.abc import Mapping
-from typing import Annotated, Any
+from typing import Annotated
 
 from stochepi import catalog
 from stochepi.cli import printing
@@ -12,6 +11,7 @@ from stochepi.cli.options import Json, Source, output_option
 from stochepi.errors import StochepiError
 from stochepi.formats import load
 from stochepi.model import Model
+from stochepi.model.events import DeclaredEvent
 
 
 def models(json: Json = False) -> None:
@@ -99,14 +99,14 @@ def _sections(model: Model) -> list[str]:
 
 
 def _in_full(value: object) -> str:
-    return f"{value:,.15g}" if isinstance(value, float) else printing.figure(value)
+    return f"{value:,.15g}" if isinstance(value, float) else printing.as_text(value)
 
 
-def _occasion(event: Mapping[str, Any]) -> str:
+def _occasion(event: DeclaredEvent) -> str:
     return f"when {event['when']}" if "when" in event else f"on {len(event['table']['time']):,} dated rows"
 
 
-def _action(event: Mapping[str, Any]) -> str:
+def _action(event: DeclaredEvent) -> str:
     settings = [f"set {name} = {_in_full(value)}" for name, value in event.get("set", {}).items()]
     settings += [f"move {move}" for move in event.get("move", ())]
     others = [(key, value) for key, value in event.items() if key not in ("when", "table", "set", "move")]

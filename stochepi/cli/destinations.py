@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterable, Sequence
 
-from stochepi.cli.options import Inputs
+from stochepi.cli.options import ModelOptions
 from stochepi.errors import StochepiError, listing
 from stochepi.formats.model_files import tables_named_in
 from stochepi.tabular.writing import check_writable
@@ -11,16 +11,16 @@ from stochepi.tabular.writing import check_writable
 CSV = (".csv", ".csv.gz")
 RESULT = (".nc", ".nc4", *CSV)
 PICTURE = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg", ".tif", ".tiff", ".webp")
-FILM = (".gif", ".mp4")
+ANIMATION = (".gif", ".mp4")
 PAGE = (".html", ".htm")
 STANDARD_OUTPUT = "-"
 
 Destination = tuple[str | None, Sequence[str]]
 
 
-def files_read(source: str, inputs: Inputs) -> list[str | None]:
-    tables = [text.partition("=")[2] for text in inputs.set or ()] + tables_named_in(source)
-    return [source, inputs.network, inputs.nodes, inputs.scale, *tables]
+def files_read(source: str, options: ModelOptions) -> list[str | None]:
+    tables = [text.partition("=")[2] for text in options.set or ()] + tables_named_in(source)
+    return [source, options.network, options.nodes, options.scale, *tables]
 
 
 def check_destinations(destinations: Iterable[Destination], read: Iterable[str | None] = ()) -> None:

@@ -5,7 +5,6 @@ import math
 import re
 import sys
 from collections.abc import Iterable, Sequence
-from typing import Any
 
 _CONTROL = re.compile(r"[\x00-\x08\x0b-\x1f\x7f-\x9f]")
 # The readers spell an option both ways, as in decimal="," (--decimal ,).
@@ -24,11 +23,11 @@ def complain(message: str) -> None:
     print(_harmless(_BOTH_SPELLINGS.sub(r"\1", message)), file=sys.stderr)
 
 
-def say_json(content: Any) -> None:
+def say_json(content: object) -> None:
     print(json.dumps(_for_json(content), indent=2, allow_nan=False))
 
 
-def _for_json(value: Any) -> Any:
+def _for_json(value: object) -> object:
     if isinstance(value, dict):
         return {str(key): _for_json(entry) for key, entry in value.items()}
     if isinstance(value, list | tuple):
@@ -40,7 +39,7 @@ def _for_json(value: Any) -> Any:
     return _for_json(value.item()) if hasattr(value, "item") else str(value)
 
 
-def figure(value: object) -> str:
+def as_text(value: object) -> str:
     """A number to about five figures, with thousands marked."""
     if isinstance(value, bool) or not isinstance(value, int | float):
         return str(value).removesuffix(" 00:00:00")
@@ -52,14 +51,14 @@ def figure(value: object) -> str:
 def with_error(mean: float, error: float) -> str:
     """A mean and its standard error, to the two figures of the error that mean something."""
     if not (0 < error < math.inf) or error < 1e-6:
-        return figure(mean)
+        return as_text(mean)
     decimals = max(0, 1 - math.floor(math.log10(error)))
     return f"{mean:,.{decimals}f} ± {error:,.{decimals}f}"
 
 
 def table(rows: Iterable[Sequence[object]], *, left: int = 1, indent: str = "") -> str:
     """Aligned columns, of which the first `left` are flush left."""
-    cells = [[" ".join(figure(cell).split()) for cell in row] for row in rows]
+    cells = [[" ".join(as_text(cell).split()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     lines = (
         "  ".join(

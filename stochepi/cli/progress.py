@@ -4,11 +4,10 @@ import contextlib
 import sys
 import threading
 import time
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
 
-from stochepi.cli.inputs import given
-from stochepi.cli.options import Machine
+from stochepi.cli.options import ComputeOptions
 
 # Short work shows nothing, and so never loads the library that draws the bar.
 DELAY_SECONDS = 1.5
@@ -16,7 +15,13 @@ DELAY_SECONDS = 1.5
 LOG_SECONDS = 10.0
 
 
-class _Meter:
+class Computing(NamedTuple):
+    workers: int | None
+    executor: object
+    progress: Callable[[int, int], None]
+
+
+class _Progress:
     def __init__(self, title: str) -> None:
         self.title, self.began = title, time.monotonic()
         self.done, self.total = 0, 0
@@ -33,26 +38,19 @@ class _Meter:
     def log(self) -> None:
         while not self.ended.wait(LOG_SECONDS):
             count = f"{self.done:,} of {self.total:,}, " if self.total else ""
-            print(
-                f"{self.activity()}: {count}{time.monotonic() - self.began:.0f} s",
-                file=sys.stderr,
-                flush=True,
-            )
+            seconds = time.monotonic() - self.began
+            print(f"{self.activity()}: {count}{seconds:.0f} s", file=sys.stderr, flush=True)
 
     def draw(self) -> None:
         if self.ended.wait(DELAY_SECONDS):
             return
         from rich import console, progress
 
-        columns = (
-            progress.TextColumn("{task.description}"),
-            progress.BarColumn(),
-            progress.MofNCompleteColumn(),
-        )
-        clocks = (progress.TimeElapsedColumn(), progress.TimeRemainingColumn())
+        columns = progress.TextColumn("{task.description}"), progress.BarColumn()
+        counts = progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
         screen = console.Console(stderr=True, markup=False, highlight=False, emoji=False)
         with progress.Progress(
-            *columns, *clocks, console=screen, transient=True, redirect_stdout=False
+            *columns, *counts, console=screen, transient=True, redirect_stdout=False
         ) as bar:
             task = bar.add_task("", total=None)
             while not self.ended.wait(0.1):
@@ -60,18 +58,17 @@ class _Meter:
 
 
 @contextlib.contextmanager
-def working(title: str, machine: Machine) -> Iterator[dict[str, Any]]:
-    """The keywords workers, executor and progress, for the work done inside."""
-    meter = _Meter(title)
+def working(title: str, options: ComputeOptions) -> Iterator[Computing]:
+    meter = _Progress(title)
     with contextlib.ExitStack() as stack:
         executor = None
-        if machine.scheduler is not None:
+        if options.scheduler is not None:
             from stochepi.ensemble.scheduler import connect
 
-            executor = stack.enter_context(connect(machine.scheduler))
-        if not machine.quiet:
+            executor = stack.enter_context(connect(options.scheduler))
+        if not options.quiet:
             thread = threading.Thread(target=meter.draw if sys.stderr.isatty() else meter.log, daemon=True)
             thread.start()
             stack.callback(thread.join)
             stack.callback(meter.ended.set)
-        yield given(workers=machine.workers, executor=executor, progress=meter.update)
+        yield Computing(options.workers, executor, meter.update)

@@ -1,33 +1,37 @@
-"""Saving a result, and printing its gist."""
+"""Saving a result, and printing its main numbers."""
 
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from stochepi.cli import printing
 from stochepi.cli.destinations import CSV, RESULT, STANDARD_OUTPUT, Destination
-from stochepi.cli.options import Outputs
+from stochepi.cli.options import OutputOptions
 from stochepi.errors import StochepiError
 from stochepi.tabular.writing import write_csv
 
 if TYPE_CHECKING:
     from stochepi.results import Result
 
+Row = dict[str, object]
 _MOST_ROWS = 200
 _STATISTICS = ("measure", "mean", "error", "low", "high", "sd", "runs", "exact")
-_GIST = ("peak", "peak time", "final")
+_EVENT_COLUMNS = ("event", "runs", "firings", "mean first time")
+_USUAL_MEASURES = ("peak", "peak time", "final")
 
 
-def destinations(outputs: Outputs) -> list[Destination]:
+def destinations(outputs: OutputOptions) -> list[Destination]:
     files = [path for path in outputs.out or () if path != STANDARD_OUTPUT]
     if outputs.json and STANDARD_OUTPUT in (outputs.out or ()):
         raise StochepiError("--json and --out - both print. Give one of them, or give --out a file.")
     return [*((path, RESULT) for path in files), (outputs.summary, CSV)]
 
 
-def deliver(result: "Result", outputs: Outputs, names: list[str], differences: Any = None) -> None:
+def save_and_print(
+    result: "Result", outputs: OutputOptions, names: list[str], differences: Sequence[Row] = ()
+) -> None:
     """Files first, so that nothing is lost if the reader of standard output has gone."""
     for path in outputs.out or ():
         if path != STANDARD_OUTPUT:
@@ -40,29 +44,20 @@ def deliver(result: "Result", outputs: Outputs, names: list[str], differences: A
     estimates = (not outputs.json and _plain_estimates(result, names)) or _estimates(result, names)
     events = _events(result)
     if outputs.json:
-        facts = {
-            "model": result.model.name,
-            "method": result.method,
-            "runs": result.runs,
-            "seed": result.seed,
-        }
-        tables = {"estimates": estimates, "events": events}
-        printing.say_json(facts | tables | ({} if differences is None else {"differences": differences}))
+        facts = {key: getattr(result, key) for key in ("method", "runs", "seed")}
+        facts = {"model": result.model.name, **facts, "estimates": estimates, "events": events}
+        printing.say_json(facts | ({"differences": differences} if differences else {}))
         return
     several = (result.runs or 1) > 1
     printing.say(
         repr(result),
         "Means over runs, ± their standard errors:\n" * several + _table(estimates, result.runs),
         "Differences from the first scenario:\n" + _table(differences, result.runs) if differences else "",
-        printing.table(
-            [["event", "runs", "firings", "mean first time"], *map(list, map(dict.values, events))]
-        )
-        if events
-        else "",
+        printing.table([_EVENT_COLUMNS, *(list(row.values()) for row in events)]) if events else "",
     )
 
 
-def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
+def _plain_estimates(result: "Result", names: list[str]) -> list[Row]:
     """The means and errors of `Result.estimates` for plain runs of one population; otherwise nothing.
 
     Loading xarray and pandas to print them would take several times as long as all the rest of a small run.
@@ -85,7 +80,7 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]
         warn_if_cumulative(result.model, name)
         paths = paths.reshape(result.runs, -1)
         samples = (paths.max(axis=1), contents.problem.times[paths.argmax(axis=1)], paths[:, -1])
-        for measure, sample in zip(_GIST, samples, strict=True):
+        for measure, sample in zip(_USUAL_MEASURES, samples, strict=True):
             error = float(sample.std(ddof=1)) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
             mean = float(sample.mean())
             records.append(
@@ -94,7 +89,7 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]
     return records
 
 
-def _estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
+def _estimates(result: "Result", names: list[str]) -> list[Row]:
     contents = result._contents
     if contents.statistics and (names or not contents.measures):
         # Without the runs there are no peaks, but the last row of the summary holds the final values.
@@ -108,7 +103,7 @@ def _estimates(result: "Result", names: list[str]) -> list[dict[str, Any]]:
     return list(frame.to_dict("records"))
 
 
-def _events(result: "Result") -> list[dict[str, Any]]:
+def _events(result: "Result") -> list[Row]:
     """For each event, the runs in which it fired, how often in all, and when it first did."""
     if not result.model.events:
         return []
@@ -131,21 +126,18 @@ def _table(records: Sequence[dict[str, Any]], runs: int | None) -> str:
         cell = printing.with_error(record["mean"], record["error"])
         if runs and 0 < record["runs"] < runs:
             cell += f" ({record['runs']:,} runs)"
-        place = (variable, *("-" if record[key] is None else printing.figure(record[key]) for key in keys))
+        place = (variable, *("-" if record[key] is None else printing.as_text(record[key]) for key in keys))
         rows.setdefault(place, {})[measure] = cell
     measures = list(dict.fromkeys(measure for row in rows.values() for measure in row))
     start = 0 if any(place[0] for place in rows) else 1
-
-    def lines() -> Iterator[list[str]]:
-        yield [*["", *keys][start:], *measures]
-        for place, row in list(rows.items())[:_MOST_ROWS]:
-            yield [*place[start:], *(row.get(measure, "") for measure in measures)]
-
+    lines = [[*["", *keys][start:], *measures]]
+    for place, row in list(rows.items())[:_MOST_ROWS]:
+        lines.append([*place[start:], *(row.get(measure, "") for measure in measures)])
     more = f"\nand {len(rows) - _MOST_ROWS:,} more rows; --json prints them all" * (len(rows) > _MOST_ROWS)
-    return printing.table(lines(), left=1 - start + len(keys)) + more
+    return printing.table(lines, left=1 - start + len(keys)) + more
 
 
 def _parts(title: str) -> tuple[str, str]:
     """Such as ("peak", "I") for "peak I". A measure that was asked for stays whole."""
     measure, _, variable = title.rpartition(" ")
-    return (measure, variable) if measure in _GIST else (title, "")
+    return (measure, variable) if measure in _USUAL_MEASURES else (title, "")

@@ -1,25 +1,16 @@
 """The commands that run a model: once over, or for many scenarios."""
 
-from typing import TYPE_CHECKING, Annotated, Any
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated, NamedTuple
 
-from stochepi.cli import reporting, values
-from stochepi.cli.destinations import CSV, FILM, PICTURE, check_destinations, files_read
-from stochepi.cli.inputs import given, read_request, read_times
-from stochepi.cli.options import (
-    Ensemble,
-    Inputs,
-    Machine,
-    Many,
-    Outputs,
-    Source,
-    Times,
-    output_option,
-    run_option,
-)
+from stochepi.cli import options, reporting, values
+from stochepi.cli.destinations import ANIMATION, CSV, PICTURE, check_destinations, files_read
+from stochepi.cli.inputs import Inputs, keywords, read_inputs
+from stochepi.cli.options import Many, OutputOptions, RunOptions, Text, output_option, run_option
 from stochepi.cli.progress import working
 from stochepi.cli.sweep_values import read_scenarios
 from stochepi.errors import StochepiError, suggestion
-from stochepi.model import Model, fields
+from stochepi.model import fields
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.tabular.writing import write_csv
 
@@ -28,26 +19,43 @@ if TYPE_CHECKING:
 
 _METHODS = ("gillespie", "tau-leap", "mesa", "ode")
 # What each view needs the population to be.
-_VIEWS: dict[str, Any] = {"curves": object, "graph": Metapopulation | ContactNetwork}
-_VIEWS |= dict.fromkeys(("nodes", "heatmap", "arrivals"), Metapopulation)
+_VIEWS: dict[str, tuple[type, ...]] = {"curves": (object,), "graph": (Metapopulation, ContactNetwork)}
+_VIEWS |= dict.fromkeys(("nodes", "heatmap", "arrivals"), (Metapopulation,))
+
+
+@dataclass(frozen=True)
+class _PlotOptions:
+    view: Annotated[
+        Text, output_option("KIND", "Plot curves, nodes, heatmap, arrivals or graph (.gif animates it).")
+    ] = None
+    ode: Annotated[bool, output_option(None, "Draw the ODE over the runs.", "--ode")] = False
+    log: Annotated[bool, output_option(None, "Plot on a log scale.", "--log")] = False
+
+
+class _RunSettings(NamedTuple):
+    """The fields are keywords of `simulate` and `sweep`."""
+
+    method: str
+    runs: float | None
+    seed: int | None
+    tolerance: float | None
+    step: float | None
+    rtol: float | None
+    measures: list[str] | None
+    precision: dict[str, float] | None
+    keep: str | None
+    store: str | None
 
 
 def run(
-    model: Source,
-    inputs: Inputs,
-    timeline: Times,
-    ensemble: Ensemble,
-    outputs: Outputs,
-    machine: Machine,
-    view: Annotated[
-        str | None,
-        output_option("KIND", "Plot curves, nodes, heatmap, arrivals or graph (.gif animates it)."),
-    ] = None,
-    ode: Annotated[bool, output_option(None, "Draw the ODE over the runs.", "--ode")] = False,
-    log: Annotated[bool, output_option(None, "Plot on a log scale.", "--log")] = False,
-    history: Annotated[
-        str | None, output_option("FILE", "Save each person's moves and infector as CSV.")
-    ] = None,
+    model: options.Source,
+    given: options.ModelOptions,
+    timeline: options.TimeOptions,
+    ensemble: RunOptions,
+    outputs: OutputOptions,
+    compute: options.ComputeOptions,
+    plotting: _PlotOptions,
+    history: Annotated[Text, output_option("FILE", "Save each person's moves and infector as CSV.")] = None,
 ) -> None:
     """Simulate a model, or solve its ODE.
 
@@ -56,44 +64,43 @@ def run(
     stochepi run seir --method ode --set beta=beta.csv --out ode.csv
     stochepi run seir --network flows.csv --nodes towns.csv --coupling commuting --initial I@Leeds=20
     """
-    pictures = (outputs.plot, (*PICTURE, *FILM))
-    check_destinations(
-        [*reporting.destinations(outputs), pictures, (history, CSV)], files_read(model, inputs)
-    )
-    declared, request = read_request(model, inputs)
-    request |= read_times(timeline) | given(record=values.items(ensemble.record) or None)
-    names = _chosen(declared, outputs, ensemble, request)
-    view = _view(view, outputs.plot, request.get("population"), ode, log, ensemble, names)
-    options = _options(declared, ensemble, request) | given(history=history is not None or None)
-    with working("Running", machine) as computing:
-        if ensemble.method == "ode":
-            result = _solve(declared, request, options | given(scheduler=machine.scheduler))
+    files = [*reporting.destinations(outputs), (outputs.plot, (*PICTURE, *ANIMATION)), (history, CSV)]
+    check_destinations(files, files_read(model, given))
+    inputs = read_inputs(model, given, timeline, ensemble.record)
+    names = _variables(inputs, outputs, ensemble)
+    view = _view(plotting, outputs.plot, inputs, ensemble, names)
+    settings, drawn = _settings(ensemble), _with_draws(inputs, ensemble.draw)
+    if settings.method == "ode":
+        _check_for_ode(ensemble, history, compute.scheduler)
+    elif settings.rtol is not None:
+        raise StochepiError("--rtol applies to the ODE. Give --method ode, or remove it.")
+    with working("Running", compute) as computing:
+        if settings.method == "ode":
+            result = _solve(inputs, settings.rtol)
         else:
             from stochepi.ensemble import simulate
 
-            if "rtol" in options:
-                raise StochepiError("--rtol applies to the ODE. Give --method ode, or remove it.")
-            result = simulate(declared, **request | options, **computing)
+            result = simulate(**keywords(drawn, settings, computing), history=history is not None)
     if history is not None:
         write_csv(result.history, history)
     try:
-        reporting.deliver(result, outputs, names)
+        reporting.save_and_print(result, outputs, names)
     finally:
         if outputs.plot is not None:
-            _plot(result, outputs.plot, view, names, log, _solve(declared, request, {}) if ode else None)
+            _plot(result, outputs.plot, view, names, plotting.log, _solve(inputs) if plotting.ode else None)
 
 
 def sweep(
-    model: Source,
-    inputs: Inputs,
-    timeline: Times,
-    ensemble: Ensemble,
-    outputs: Outputs,
-    machine: Machine,
+    model: options.Source,
+    given: options.ModelOptions,
+    timeline: options.TimeOptions,
+    ensemble: RunOptions,
+    outputs: OutputOptions,
+    compute: options.ComputeOptions,
     vary: Annotated[
         Many, run_option("NAME=LIST", "Such as beta=0.3,0.4 or t_lock=0:35:5. Repeat for a grid.")
     ] = None,
-    scenarios: Annotated[str | None, run_option("FILE", "A table with a row for each scenario.")] = None,
+    scenarios: Annotated[Text, run_option("FILE", "A table with a row for each scenario.")] = None,
     difference: Annotated[
         bool, output_option(None, "Also print each scenario minus the first.", "--difference")
     ] = False,
@@ -106,19 +113,16 @@ def sweep(
     """
     from stochepi.ensemble import sweep as run_scenarios
 
-    read = [*files_read(model, inputs), scenarios]
+    read = [*files_read(model, given), scenarios]
     check_destinations([*reporting.destinations(outputs), (outputs.plot, PICTURE)], read)
-    declared, request = read_request(model, inputs)
-    request |= read_times(timeline) | given(record=values.items(ensemble.record) or None)
-    names, varied = (
-        _chosen(declared, outputs, ensemble, request),
-        read_scenarios(declared, vary, scenarios, inputs),
-    )
+    inputs = read_inputs(model, given, timeline, ensemble.record)
+    names = _variables(inputs, outputs, ensemble)
+    varied = read_scenarios(inputs.model, vary, scenarios, given)
     if difference and not ensemble.measure:
         raise StochepiError("--difference compares measures. Give one, such as --measure 'peak(I)'.")
-    options = _options(declared, ensemble, request)
-    with working("Sweeping", machine) as computing:
-        result = run_scenarios(declared, varied, **request | options, **computing)
+    settings, drawn = _settings(ensemble), _with_draws(inputs, ensemble.draw)
+    with working("Sweeping", compute) as computing:
+        result = run_scenarios(**keywords(drawn, settings, computing), scenarios=varied)
     measures = list(result._contents.measures)
     names = names or ([] if measures else [result._contents.main_variable()])
     differences = [
@@ -127,7 +131,7 @@ def sweep(
         for row in result.difference(name).to_dict("records")
     ]
     try:
-        reporting.deliver(result, outputs, names, differences or None)
+        reporting.save_and_print(result, outputs, names, differences)
     finally:
         if outputs.plot is not None and measures:
             result.plot_sweep(path=outputs.plot)
@@ -135,44 +139,54 @@ def sweep(
             result.plot(names[0], path=outputs.plot)
 
 
-def _options(model: Model, ensemble: Ensemble, request: dict[str, Any]) -> dict[str, Any]:
+def _settings(given: RunOptions) -> _RunSettings:
     with fields.at("--method"):
-        fields.choice(ensemble.method, _METHODS)
-    laws = values.assignments(ensemble.draw, "--draw", "'beta=uniform(0.3,0.5)'")
-    drawn = {section: dict(request[section]) for section in ("parameters", "initial")}
-    for target, text in laws.items():
-        name, at, node = (part.strip() for part in target.partition("@"))
-        option, section = ("--initial", "initial") if name in model.initial else ("--set", "parameters")
-        entries, key = (drawn[section].setdefault(name, {}), node) if at else (drawn[section], name)
-        if not isinstance(entries, dict) or key in entries:
-            raise StochepiError(f"{target} has both {option} and --draw. Remove one.")
-        entries[key] = values.distribution(text)
-    widths = values.assignments(ensemble.precision, "--precision", "peak_I=5")
-    return given(
-        **{key: getattr(ensemble, key) for key in ("method", "runs", "seed", "tolerance", "step", "rtol")},
-        **(drawn if laws else {}),
-        measures=values.items(ensemble.measure) or None,
+        fields.choice(given.method, _METHODS)
+    widths = values.assignments(given.precision, "--precision", "peak_I=5")
+    return _RunSettings(
+        *(given.method, given.runs, given.seed, given.tolerance, given.step, given.rtol),
+        measures=values.items(given.measure) or None,
         precision={name: values.number(text, "--precision") for name, text in widths.items()} or None,
-        keep=ensemble.keep,
-        store=ensemble.store,
+        keep=given.keep,
+        store=given.store,
     )
 
 
-def _solve(model: Model, request: dict[str, Any], options: dict[str, Any]) -> "Result":
+def _with_draws(inputs: Inputs, draws: Many) -> Inputs:
+    # Values by node are copied too, since the ODE for a plot is solved without the draws.
+    parameters, initial = (
+        {name: dict(value) if isinstance(value, dict) else value for name, value in section.items()}
+        for section in (inputs.parameters, inputs.initial)
+    )
+    for target, text in values.assignments(draws, "--draw", "'beta=uniform(0.3,0.5)'").items():
+        name, at, node = (part.strip() for part in target.partition("@"))
+        option, section = ("--initial", initial) if name in inputs.model.initial else ("--set", parameters)
+        entries, key = (section.setdefault(name, {}), node) if at else (section, name)
+        if not isinstance(entries, dict) or key in entries:
+            raise StochepiError(f"{target} has both {option} and --draw. Remove one.")
+        entries[key] = values.distribution(text)
+    return inputs._replace(parameters=parameters, initial=initial)
+
+
+def _check_for_ode(given: RunOptions, history: str | None, scheduler: str | None) -> None:
+    # A seed and a single run change nothing, so that --method can be switched on an otherwise equal command.
+    allowed = {"method", "seed", "rtol", "record", *(["runs"] if given.runs == 1 else [])}
+    for name, value in (vars(given) | {"history": history, "scheduler": scheduler}).items():
+        if name not in allowed and value not in (None, []):
+            raise StochepiError(
+                f"--{name} does not apply to one solution of the ODE. Remove it, or change --method."
+            )
+
+
+def _solve(inputs: Inputs, rtol: float | None = None) -> "Result":
     from stochepi.meanfield import solve
 
-    # A seed and a single run change nothing, so that --method can be switched on an otherwise equal command.
-    idle = {"method", "seed", "rtol", *(["runs"] if options.get("runs") == 1 else [])}
-    for key in sorted(options.keys() - idle):
-        option = {"parameters": "draw", "initial": "draw", "measures": "measure"}.get(key, key)
-        raise StochepiError(
-            f"--{option} does not apply to one solution of the ODE. Remove it, or change --method."
-        )
-    return solve(model, **request, **given(rtol=options.get("rtol")))
+    return solve(**keywords(inputs, rtol=rtol))
 
 
-def _chosen(model: Model, outputs: Outputs, ensemble: Ensemble, request: dict[str, Any]) -> list[str]:
-    names, kept = values.items(outputs.variable), request.get("record", [*model.initial, *model.outputs])
+def _variables(inputs: Inputs, outputs: OutputOptions, ensemble: RunOptions) -> list[str]:
+    names = values.items(outputs.variable)
+    kept = inputs.record or [*inputs.model.initial, *inputs.model.outputs]
     for name in names:
         if name not in kept:
             raise StochepiError(f"--variable {name} is not recorded; see --record. {suggestion(name, kept)}")
@@ -181,27 +195,17 @@ def _chosen(model: Model, outputs: Outputs, ensemble: Ensemble, request: dict[st
     return names
 
 
-def _view(
-    view: str | None,
-    path: str | None,
-    population: object,
-    ode: bool,
-    log: bool,
-    ensemble: Ensemble,
-    names: list[str],
-) -> str:
-    if path is None and (view or ode or log):
+def _view(given: _PlotOptions, path: Text, inputs: Inputs, ensemble: RunOptions, names: list[str]) -> str:
+    if path is None and (given.view or given.ode or given.log):
         raise StochepiError("--view, --ode and --log describe a figure. Give --plot FILE.png as well.")
-    moving = path is not None and path.lower().endswith(FILM)
+    moving = path is not None and path.lower().endswith(ANIMATION)
     with fields.at("--view"):
-        view = fields.choice(view or ("graph" if moving else "curves"), list(_VIEWS))
+        view = fields.choice(given.view or ("graph" if moving else "curves"), list(_VIEWS))
+    network = "--network" if view == "graph" else "--network of places"
     for wrong, message in (
-        (
-            not isinstance(population, _VIEWS[view]),
-            f"The {view} view needs a --network" + " of places" * (view != "graph"),
-        ),
+        (not isinstance(inputs.population, _VIEWS[view]), f"The {view} view needs a {network}"),
         (moving and view != "graph", "Only the graph can be animated. Plot to a .png"),
-        (ode and view not in ("curves", "nodes"), "--ode goes with --view curves or nodes. Remove it"),
+        (given.ode and view not in ("curves", "nodes"), "--ode goes with --view curves or nodes. Remove it"),
         (len(names) > 1 and view not in ("curves", "arrivals"), f"The {view} view shows one --variable"),
         (path and ensemble.keep == "measures", "--plot needs the runs over time. Remove --keep measures"),
     ):
@@ -221,4 +225,4 @@ def _plot(result: "Result", path: str, view: str, names: list[str], log: bool, o
     elif view == "arrivals":
         result.plot_arrivals(names or None, path=path)
     else:
-        (result.animate if path.lower().endswith(FILM) else result.plot_graph)(name, log=log, path=path)
+        (result.animate if path.lower().endswith(ANIMATION) else result.plot_graph)(name, log=log, path=path)

@@ -1,18 +1,18 @@
 """Reading the text of options."""
 
+import datetime as dt
 import math
 import re
 from collections.abc import Callable, Iterable
 from decimal import Decimal
-from typing import Any
 
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions.parser import parse, plain
 from stochepi.model.table import as_date
 
-# Each law's arguments, and the same in the terms of scipy.stats.
-_LAWS: dict[str, tuple[str, str, Callable[[float, float], dict[str, float]]]] = {
+# Each distribution's arguments, and the same in the terms of scipy.stats.
+_DISTRIBUTIONS: dict[str, tuple[str, str, Callable[[float, float], dict[str, float]]]] = {
     "uniform": ("low, high", "uniform", lambda low, high: {"loc": low, "scale": high - low}),
     "normal": ("mean, sd", "norm", lambda mean, sd: {"loc": mean, "scale": sd}),
     "lognormal": ("median, sigma", "lognorm", lambda median, sigma: {"scale": median, "s": sigma}),
@@ -29,9 +29,8 @@ def number_or_text(text: str) -> float | str:
         return text.strip()
     if expr.op != "const" or not math.isfinite(expr.value):
         return text.strip()
-    return (
-        int(expr.value) if expr.value.is_integer() and abs(expr.value) <= limits.COUNT else float(expr.value)
-    )
+    value = float(expr.value)
+    return int(value) if value.is_integer() and abs(value) <= limits.COUNT else value
 
 
 def number(text: str, option: str) -> float:
@@ -42,7 +41,7 @@ def number(text: str, option: str) -> float:
     return value
 
 
-def moment(text: str, option: str) -> Any:
+def moment(text: str, option: str) -> float | dt.datetime:
     value = as_date(text) or number_or_text(text)
     if isinstance(value, str):
         raise StochepiError(f"{option} takes a time, or a date such as 2020-03-15, not {shorten(text)}.")
@@ -86,29 +85,26 @@ def with_ranges(text: str, option: str) -> list[str]:
     return found
 
 
-def assignment(text: str, option: str, example: str) -> tuple[str, str]:
-    name, _, value = text.partition("=")
-    if not name.strip() or not value.strip():
-        raise StochepiError(f"{option} takes NAME=VALUE, as in {option} {example}, not {shorten(text)}.")
-    return plain(name).strip(), value.strip()
-
-
 def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:
     found: dict[str, str] = {}
-    for name, value in (assignment(text, option, example) for text in texts or ()):
+    for text in texts or ():
+        typed, _, value = (part.strip() for part in text.partition("="))
+        if not typed or not value:
+            raise StochepiError(f"{option} takes NAME=VALUE, as in {option} {example}, not {shorten(text)}.")
+        name = plain(typed).strip()
         if name in found:
             raise StochepiError(f"{option} gives {shorten(name)} twice. Remove one.")
         found[name] = value
     return found
 
 
-def distribution(text: str) -> Any:
+def distribution(text: str) -> object:
     from scipy import stats
 
     name, _, rest = text.partition("(")
-    if name.strip() not in _LAWS:
-        raise StochepiError(f"--draw knows no law {shorten(name)}. {suggestion(name, _LAWS)}")
-    arguments, family, keywords = _LAWS[name.strip()]
+    if name.strip() not in _DISTRIBUTIONS:
+        raise StochepiError(f"--draw knows no law {shorten(name)}. {suggestion(name, _DISTRIBUTIONS)}")
+    arguments, family, keywords = _DISTRIBUTIONS[name.strip()]
     given = [number(item, "--draw") for item in items([rest.removesuffix(")")])]
     law = getattr(stats, family)(**keywords(*given)) if len(given) == 2 else None
     if law is None or math.isnan(law.support()[0]):

@@ -17,7 +17,7 @@ import stochepi as se
 from stochepi import catalog
 from stochepi.cli import progress, values
 from stochepi.cli.application import app
-from stochepi.cli.options import Machine
+from stochepi.cli.options import ComputeOptions
 
 SIR = se.load("sir")
 COMMANDS = ["models", "show", "run", "compare", "analyze", "sweep"]
@@ -112,6 +112,13 @@ def test_measures_and_draws(as_json):
     assert list(means(report)) == ["first_passage_I", "final_size"]
     drawn = se.open("runs.nc").inputs["parameters"]["beta"]
     assert 0.3 < drawn.min() < 0.31 < 0.39 < drawn.max() < 0.4
+
+
+def test_the_ode_is_drawn_beside_runs_with_one_node_set_and_another_drawn(stochepi):
+    Path("links.csv").write_text("source,target\nA,B\nB,A\n")
+    by_node = "--set beta@A=0.4 --draw 'beta@B=uniform(0.3,0.4)'"
+    stochepi(f"run sir --network links.csv --size 50 --until 5 {by_node} --plot runs.png --ode")
+    assert Path("runs.png").exists()
 
 
 @pytest.mark.parametrize(
@@ -272,7 +279,7 @@ def test_bad_input_exits_2_with_one_message(stochepi, line, words):
     ],
 )
 def test_outputs_are_checked_before_the_work(stochepi, monkeypatch, line, words):
-    monkeypatch.setattr(progress, "_Meter", lambda _: pytest.fail("the work began"))
+    monkeypatch.setattr(progress, "_Progress", lambda _: pytest.fail("the work began"))
     assert words in stochepi(line, 2).err
 
 
@@ -289,8 +296,8 @@ def test_long_work_shows_progress_on_standard_error(monkeypatch, capsys, termina
     monkeypatch.setenv("TERM", "xterm")
     screen = type("Screen", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stderr", screen)
-    with progress.working("Running", Machine()) as computing:
-        computing["progress"](3, 8)
+    with progress.working("Running", ComputeOptions()) as computing:
+        computing.progress(3, 8)
         deadline = time.monotonic() + 30
         while expected not in screen.getvalue() and time.monotonic() < deadline:
             time.sleep(0.02)

@@ -15,7 +15,7 @@ import stochepi as se
 from experiments.benchmarks import contenders, work
 from experiments.benchmarks.race import duration, laps, timed
 
-_PEAK = "int(open('/proc/self/status').read().split('VmHWM:')[1].split()[0]) / 1000"
+_IMPORT_PEAK = "from experiments.benchmarks.peak_memory import peak_megabytes"
 
 
 def schedules_and_threads() -> Iterator[str]:
@@ -84,18 +84,17 @@ def without_avx512() -> Iterator[str]:
 
 
 def memory() -> Iterator[str]:
-    """Linux only."""
     se.simulate(se.load("sir"))
     for size in ("1e4", "1e7"):
         run = f"se.simulate(se.load('sir'), population={size}, runs=64, seed=1)"
-        peak = float(_python(f"import stochepi as se; {run}; print({_PEAK})"))
+        peak = float(_python(f"{_IMPORT_PEAK}; import stochepi as se; {run}; print(peak_megabytes())"))
         yield f"Peak memory of 64 exact SIR runs at N = {size}: {peak:.0f} MB"
     script = (
-        "import networkx as nx, stochepi as se\n"
+        f"{_IMPORT_PEAK}; import networkx as nx, stochepi as se\n"
         "graph = nx.barabasi_albert_graph(10**6, 5, seed=1)\n"
-        f"before = {_PEAK}\n"
+        "before = peak_megabytes()\n"
         "se.simulate(se.load('sir'), population=se.ContactNetwork(graph), runs=2, seed=1)\n"
-        f"print({_PEAK} - before)"
+        "print(peak_megabytes() - before)"
     )
     yield f"A million people with five million contacts: {float(_python(script)):.0f} MB beside the graph"
 

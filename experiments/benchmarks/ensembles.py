@@ -7,13 +7,13 @@ import multiprocessing
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import stochepi as se
 from experiments.benchmarks.local_dask import local_dask
+from experiments.benchmarks.peak_memory import peak_megabytes
 from experiments.benchmarks.race import timed
 
 
@@ -23,15 +23,7 @@ def _cost(runs: int, keep: str) -> tuple[float, float]:
     model = se.load("seir")
     se.simulate(model, runs=100, **request)
     seconds = timed(lambda: se.simulate(model, runs=runs, **request))[0]
-    return seconds / runs * 1e6, _peak_memory() / 1e6
-
-
-def _peak_memory() -> int:
-    if sys.platform == "linux":  # Where getrusage would count the parent's peak as well.
-        return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) * 1024
-    import resource
-
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return seconds / runs * 1e6, peak_megabytes()
 
 
 def summaries(quick: bool) -> None:

@@ -7,7 +7,6 @@ Each case runs in a fresh process with an empty kernel cache.
 
 import multiprocessing
 import os
-import resource
 import sys
 import tempfile
 from collections.abc import Callable
@@ -17,6 +16,7 @@ from pathlib import Path
 import numpy as np
 
 import stochepi as se
+from experiments.benchmarks.peak_memory import peak_megabytes
 from experiments.benchmarks.race import timed
 from stochepi.cli.printing import table
 
@@ -45,14 +45,6 @@ def write_edges(path: Path, rows: int) -> None:
         file.writelines(f"n{a},n{b},{weight:.6f}\n" for (a, b), weight in zip(ends, weights, strict=True))
 
 
-def _peak_megabytes() -> float:
-    status = Path("/proc/self/status")
-    if status.exists():
-        # On Linux getrusage starts from the peak of the parent process.
-        return int(status.read_text().partition("VmHWM:")[2].split()[0]) / 1e3
-    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-
-
 def _measure_model(path: Path) -> Figures:
     os.environ["STOCHEPI_CACHE"] = str(path.with_suffix(".cache"))
     se.solve(se.load("sir"))
@@ -60,13 +52,13 @@ def _measure_model(path: Path) -> Figures:
     figures = {"load, s": timed(lambda: se.load(path))[0], "ODE, s": timed(lambda: se.solve(model))[0]}
     figures["compile, s"] = timed(lambda: se.simulate(model, until=0.01, seed=1, workers=1))[0]
     figures["32 runs, s"] = timed(lambda: se.simulate(model, runs=32, seed=1, workers=1))[0]
-    return figures | {"peak MB": _peak_megabytes()}
+    return figures | {"peak MB": peak_megabytes()}
 
 
 def _measure_edges(path: Path) -> Figures:
-    read, before = se.read_network, _peak_megabytes()
+    read, before = se.read_network, peak_megabytes()
     seconds = timed(lambda: read(path, size=1000, directed=True))[0]
-    return {"file MB": path.stat().st_size / 1e6, "read, s": seconds, "extra MB": _peak_megabytes() - before}
+    return {"file MB": path.stat().st_size / 1e6, "read, s": seconds, "extra MB": peak_megabytes() - before}
 
 
 def _report(title: str, files: dict[int, Path], measure: Callable[[Path], Figures]) -> None:

@@ -144,10 +144,14 @@ def _write_state(file: h5netcdf.File, title: str, state: State | None) -> None:
     if state is None:
         return
     file.attrs[title] = name = unused(title, file.variables)
-    group, arrays = file.create_group(name), dict(state.arrays())
-    group.attrs.update(time=state.time, stage=state.stage, arrays=encoding.dumps(list(arrays)))
-    for k, array in enumerate(arrays.values()):
-        _write(group, f"array{k}", tuple(f"axis{a}_of_{n}" for a, n in enumerate(array.shape)), array)
+    # A variable takes milliseconds to make, so the arrays of each type share one.
+    listed, by_type = [], dict[str, list[NDArray[np.generic]]]()
+    for key, array in state.arrays():
+        listed.append([key, array.dtype.name, array.shape])
+        by_type.setdefault(array.dtype.name, []).append(array)
+    group = file.create_group(name)
+    group.attrs.update(time=state.time, stage=state.stage, arrays=encoding.dumps(listed))
+    write_columns(group, {kind: np.concatenate(arrays, axis=None) for kind, arrays in by_type.items()})
 
 
 def _write_entries(file: h5netcdf.File, contents: Contents) -> None:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
 import os
 import tomllib
 import warnings
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -107,8 +109,10 @@ def read_state(file: h5py.File, title: str = "final_state") -> State | None:
     if title not in file.attrs:
         return None
     group = file[text(file.attrs[title])]
-    keys = encoding.loads(text(group.attrs["arrays"]))
-    arrays = {key: group[f"array{k}"][...] for k, key in enumerate(keys)}
+    arrays, used = {}, Counter[str]()
+    for key, kind, shape in encoding.loads(text(group.attrs["arrays"])):
+        first, used[kind] = used[kind], used[kind] + math.prod(shape)
+        arrays[key] = group[kind][first : used[kind]].reshape(shape)
     return State.from_arrays(group.attrs["time"].item(), group.attrs["stage"].item(), arrays)
 
 

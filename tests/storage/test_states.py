@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 import stochepi as se
+from stochepi.engines.contract import HISTORY
 from stochepi.problem import make_problem
 from stochepi.problem.state import State
 from stochepi.results.contents import Contents
@@ -40,11 +41,13 @@ def assert_same_state(found, expected):
 def contents():
     """Four runs, carried on from two."""
     places = se.Metapopulation(nx.path_graph(2), size=20)
-    problem = make_problem(MODEL, population=places, start=5, until=6, record=["final_state", "share"])
+    problem = make_problem(
+        MODEL, population=places, initial=state_at(5.0), until=6, record=["final_state", "share"]
+    )
     values = {"final_state": np.ones((4, 2, 2), int), "share": np.tile([1.0, 0], (4, 2, 1))}
     final = state_at(6.0, np.tile(SIZES, (2, 1)), people=np.full((4, 600), -1, np.int16))
     final = replace(final, parameters={"x y": np.full((4, 3), np.nan)})
-    return Contents(replace(problem, carried=state_at(5.0)), values, "gillespie", 4, 1, state=final)
+    return Contents(problem, values, "gillespie", 4, 1, state=final)
 
 
 @pytest.mark.parametrize("lazy_from", [1, 2**22])
@@ -99,3 +102,12 @@ def test_an_ode_from_another_start_is_not_drawn(contents):
     for plot in (se.Result.plot, se.Result.plot_nodes):
         with pytest.raises(se.StochepiError, match="carried on from an earlier result"):
             plot(se.Result(contents), ode=ode)
+
+
+def test_people_begin_in_the_compartments_that_they_were_carried_on_in():
+    people = np.array([[0, 1, 1], [1, 1, 0]], np.int16)
+    network = se.ContactNetwork(nx.path_graph(3))
+    carried = state_at(5.0, np.full((2, 1), 3.0), people)
+    problem = make_problem(MODEL, population=network, initial=carried, until=6)
+    result = se.Result(Contents(problem, {}, "gillespie", 4, history=[np.empty(0, HISTORY)]))
+    assert [result.states(6, run=run).cat.codes.tolist() for run in (2, 3)] == people.tolist()

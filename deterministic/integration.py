@@ -39,16 +39,18 @@ def integrate(
     watcher: Watcher | None = None,
     inspect: Inspection | None = None,
     signed: bool = False,
+    began: Array | None = None,
 ) -> Iterator[Step]:
     """The steps from `start` to `end`. The last holds the final state, after any jump at `end` itself.
 
     Amounts keep their relative accuracy however far they sink. `signed` is for variables that may pass
-    through zero, which are held to an absolute accuracy near it.
+    through zero, which are held to an absolute accuracy near it. If `state` carries a solution on, `began`
+    is where that began: what has sunk since is then not taken for a seed, and followed in short steps.
     """
     state = np.array(state, float)
     # The solvers for large systems average the error over all variables, most of which may be idle.
     tolerance = rtol * _LOCAL_SHARE / max(len(state) / 10_000, 1) ** 0.5
-    stepper = Stepper(state, end - start, max(tolerance, _FINEST), signed)
+    stepper = Stepper(state, end - start, max(tolerance, _FINEST), signed, state if began is None else began)
     time, stopped = start, False
     while True:
         system = system.during(time)

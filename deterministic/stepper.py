@@ -79,10 +79,10 @@ def _batched(steps: Iterator[Step], size: int) -> Iterator[list[Step]]:
 class Stepper:
     """What is carried from one restart to the next."""
 
-    def __init__(self, state: Array, span: float, tolerance: float, signed: bool) -> None:
+    def __init__(self, state: Array, span: float, tolerance: float, signed: bool, began: Array) -> None:
         self.span, self.tolerance, self.signed = span, tolerance, signed
-        self.unit = 1.0 if signed else max(float(state[state > 0].min(initial=1.0)), 1e-100)
-        self.logged: NDArray[np.bool_] = np.zeros(len(state), bool)
+        self.unit = 1.0 if signed else max(float(began[began > 0].min(initial=1.0)), 1e-100)
+        self.logged: NDArray[np.bool_] = (state > 0) & (state < 0.1 * self.unit) & (not signed)
         self.stiff = False
         self.count, self.effort, self.milestone = 0, 0, -np.inf
         self.hops, self.first_hop = 0, -np.inf

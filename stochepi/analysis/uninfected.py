@@ -45,7 +45,7 @@ def _integrator(original: Problem, variant: Problem, state: Array | None = None)
     vars(variant)["amounts"] = original.amounts
     integrator = Integrator(variant, _RTOL)
     if state is not None:
-        integrator.state = state.copy()
+        integrator.resume(state)
     return integrator
 
 

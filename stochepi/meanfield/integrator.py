@@ -54,12 +54,17 @@ class Integrator:
         self.problem, self.rtol = problem, rtol
         self.field = make_field(problem, "switching")
         self.state = self.field.first_state()
+        self._began = None if problem.carried is None else problem.carried.first_cases
         self.events = Events(self.field) if problem.structure.events else None
         self._switches = Switches(self.field, rtol) if self.field.equations.margins else None
         self._conservation = ConservationCheck(self.field, rtol)
         self._outcome: Outcome | None = None
         self._previous = self.field
         self.stopped_at = problem.start if problem.carried and problem.carried.stopped[0] else None
+
+    def resume(self, state: Array) -> None:
+        """Start from a later state of the same people."""
+        self._began, self.state = self.state, state.copy()
 
     def settle(self, time: float, system: MeanField, state: Array) -> tuple[System, Array, bool]:
         outcome, self._outcome = self._outcome, None
@@ -90,8 +95,9 @@ class Integrator:
 
     def _integrate(self, field: MeanField, state: Array, start: float) -> Iterator[Step]:
         watcher, end = self if self.events or self._switches else None, self.problem.times[-1]
+        inspect = Inspector.of(field)
         return integrate(
-            field, state, start, end, rtol=self.rtol, watcher=watcher, inspect=Inspector.of(field)
+            field, state, start, end, rtol=self.rtol, watcher=watcher, inspect=inspect, began=self._began
         )
 
     def _steps(self) -> Iterator[Step]:

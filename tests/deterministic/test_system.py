@@ -47,3 +47,15 @@ def test_invasion():
     invasion = Invasion(Sir(), 0, np.array([1.0, 0, 0]), np.array([1]))
     assert (invasion.reproduction_number, invasion.growth_rate) == pytest.approx((3, 2))
     assert extinction_chances(invasion) == pytest.approx([1 / 3])
+
+
+def test_a_solution_that_is_carried_on_climbs_out_of_a_trough_accurately():
+    steps = list(integrate(Sir(), np.array([1.0, 1e-60, 0]), 0, 9, began=np.ones(3)))
+    assert steps[-1].last[1] == pytest.approx(1e-60 * np.exp(2 * 9), rel=1e-6, abs=0)
+
+
+def test_a_solution_that_is_carried_on_does_not_take_a_remnant_for_a_seed():
+    late = np.array([1e-90, 1e-7, 1.0])
+    afresh, carried = (list(integrate(Sir(), late, 0, 200, began=began)) for began in (None, np.ones(3)))
+    assert carried[-1].last[1] == pytest.approx(1e-7 * np.exp(-200), rel=1e-6, abs=0)
+    assert len(carried) < len(afresh) / 10

@@ -71,13 +71,8 @@ def over_time(problem: Problem, values: Mapping[str, FloatArray], by_node: bool)
 
 
 def as_data(analysis: Analysis) -> dict[str, object]:
-    data = {name: _plain(getattr(analysis, name)) for name in TITLES}
-    return {
-        "model": analysis.model.name,
-        **data,
-        "notes": list(analysis.notes),
-        "undefined": dict(analysis.undefined),
-    }
+    data = {"model": analysis.model.name} | {name: _plain(getattr(analysis, name)) for name in TITLES}
+    return data | {"notes": list(analysis.notes), "undefined": dict(analysis.undefined)}
 
 
 def _plain(value: object) -> object:

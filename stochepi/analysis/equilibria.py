@@ -55,10 +55,9 @@ def disease_free(snapshot: Snapshot) -> dict[str, float]:
 
 
 def _is_filling(snapshot: Snapshot, state: Array) -> BoolArray:
-    is_filling = snapshot.frozen.derivative(0, state) > 0
+    is_filling: BoolArray = snapshot.frozen.derivative(0, state) > 0
     is_filling[_free_variables(snapshot)] = False
-    found: BoolArray = is_filling
-    return found
+    return is_filling
 
 
 def find_equilibria(snapshot: Snapshot) -> list[Equilibrium]:
@@ -82,9 +81,8 @@ def find_equilibria(snapshot: Snapshot) -> list[Equilibrium]:
     if failure or is_renewed:
         _check_no_counts(snapshot)
         infected = snapshot.variables(roles.is_infected)
-        states = sorted(
-            _endemic_states(snapshot, base, free, is_renewed), key=lambda state: state[infected].sum()
-        )
+        states = _endemic_states(snapshot, base, free, is_renewed)
+        states.sort(key=lambda state: state[infected].sum())
         found += [_described(snapshot, state, free, endemic=True) for state in states]
     if failure and not found:
         raise failure

@@ -19,6 +19,7 @@ from stochepi.model.events import Event
 from stochepi.problem.event_rows import EVERYWHERE
 
 _REMEDY = "End before then, or estimate the spread from runs."
+NOT_NORMAL = f"the spread is not normal. {_REMEDY}"
 # A move is taken to find enough people, or too few, in every run if the margin is this many sds.
 _CLEAR = 3
 
@@ -58,9 +59,8 @@ class EventNoise:
 def _check(event: Event, time: float, is_known: bool) -> None:
     fixed = [event.when, *event.parameters.values(), *(move.amount for move in event.moves if move.by_chance)]
     linear = [*event.compartments.values(), *(move.amount for move in event.moves)]
-    if not is_known and (
-        any("state" in x.kinds for x in fixed) or not all(is_affine(x, "state") for x in linear)
-    ):
+    is_linear = not any("state" in x.kinds for x in fixed) and all(is_affine(x, "state") for x in linear)
+    if not is_known and not is_linear:
         raise Undefined(
             f"The event {event.name!r} at t = {time:.6g} depends on the state, so it differs from run to "
             f"run. {_REMEDY}"
@@ -129,17 +129,15 @@ class _LinearisedEvent:
                 if end is not None:
                     means[self._variables(end)] += sign * amount
                     linear[self._variables(end)] += sign * moved
-        carried: Array = linear @ sources @ linear.T
-        return carried
+        return linear @ sources @ linear.T
 
     def _check_margin(self, margin: Array, slopes: Array, sources: Array) -> None:
         variance = ((slopes @ sources) * slopes).sum(axis=1)
         # A share of the source, such as 0.5 * S, leaves a margin that is itself a count, and never negative.
-        is_count = (slopes >= 0).all(axis=1) & np.isclose(
-            margin, slopes[:, : len(self._amounts)] @ self._amounts
-        )
+        implied = slopes[:, : len(self._amounts)] @ self._amounts
+        is_count = (slopes >= 0).all(axis=1) & np.isclose(margin, implied)
         if ((margin**2 < _CLEAR**2 * variance) & ~is_count).any():
             raise Undefined(
                 f"The event {self._event.name!r} at t = {self._time:.6g} runs out of people in some runs and "
-                f"not in others, so the spread is not normal. {_REMEDY}"
+                f"not in others, so {NOT_NORMAL}"
             )

@@ -18,13 +18,8 @@ from stochepi.problem import Problem
 if TYPE_CHECKING:
     from stochepi.analysis.snapshot import Snapshot
 
-_TIMES = frozenset({"time", "epoch"})
+TIMES = frozenset({"time", "epoch"})
 _TURNS = {"sin": 2 * np.pi, "cos": 2 * np.pi, "floor": 1.0}
-
-
-def is_scheduled(snapshot: Snapshot) -> bool:
-    moving = [rate for rate in coefficients(snapshot.problem.structure) if rate.kinds & _TIMES]
-    return bool(moving) and any(rate.kinds & _TIMES for rate in snapshot.in_force(moving))
 
 
 def has_later_events(snapshot: Snapshot) -> bool:
@@ -84,7 +79,7 @@ def period(problem: Problem) -> float:
     structure = problem.structure
     roots = [*coefficients(structure), *(event.when for event in structure.events)]
     cycles = [
-        x for x in walk(roots) if x.op in _TURNS and x.kinds & _TIMES and not x.kinds & {"state", "contact"}
+        x for x in walk(roots) if x.op in _TURNS and x.kinds & TIMES and not x.kinds & {"state", "contact"}
     ]
     phases = Evaluator([cycle.args[0] for cycle in cycles], problem.tables)
 

@@ -10,7 +10,7 @@ from deterministic.integration import Step, integrate
 from deterministic.linear_noise import LinearNoise
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
-from stochepi.analysis.event_noise import EventNoise
+from stochepi.analysis.event_noise import NOT_NORMAL, EventNoise
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
 from stochepi.meanfield.integrator import Integrator, field_of
@@ -25,10 +25,9 @@ def standard_deviations(snapshot: Snapshot, problem: Problem, by_node: bool) -> 
     """Over (compartment, time) for the totals, or (compartment, time, node)."""
     shape = len(snapshot.compartments), problem.nodes
     size, summing = shape[0] * shape[1], "aiai->ai" if by_node else "aiaj->a"
-    variances = [
-        np.einsum(summing, x[:size, :size].reshape(shape * 2)).copy() for x in _covariances(snapshot, problem)
-    ]
-    sds: Array = np.sqrt(np.maximum(np.stack(variances, axis=1), 0))
+    blocks = (x[:size, :size].reshape(shape * 2) for x in _covariances(snapshot, problem))
+    variances = np.stack([np.einsum(summing, block).copy() for block in blocks], axis=1)
+    sds: Array = np.sqrt(np.maximum(variances, 0))
     return sds
 
 
@@ -67,10 +66,7 @@ def _check_troughs(snapshot: Snapshot, steps: list[Step]) -> None:
     trough = troughs.deepest(snapshot, (troughs.Totals.of(snapshot, step) for step in steps))
     if trough is None or trough.cases >= 1 or trough.rebound < min(trough.cases**0.5, 1e3 * trough.cases):
         return
-    reason = (
-        f"Runs die out where {trough}, so the spread is not normal. "
-        "End before then, or estimate the spread from runs."
-    )
+    reason = f"Runs die out where {trough}, so {NOT_NORMAL}"
     if trough.cases < _NOBODY:
         raise Undefined(reason)
     warn(reason)
@@ -88,9 +84,6 @@ def _smooth_stretches(integrator: Integrator, steps: list[Step]) -> list[tuple[S
             stretches.append((step, step.end))
         modes = field_of(step).modes
         if callable(modes) or not np.array_equal(modes, field_of(stretches[0][0]).modes):
-            raise Undefined(
-                f"A rate switches on the state at t = {step.start:.6g}, so the spread is not normal. "
-                "End before then, or estimate the spread from runs."
-            )
+            raise Undefined(f"A rate switches on the state at t = {step.start:.6g}, so {NOT_NORMAL}")
         previous = step
     return stretches

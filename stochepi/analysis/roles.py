@@ -47,14 +47,12 @@ class Roles:
     @property
     def at_risk(self) -> BoolArray:
         """The uninfected compartments whose hosts can yet be infected."""
-        at_risk: BoolArray = ~self.is_infected & self.reach[:, self.is_case].any(axis=1)
-        return at_risk
+        return ~self.is_infected & self.reach[:, self.is_case].any(axis=1)
 
     @property
     def is_recovered(self) -> BoolArray:
         """The uninfected compartments that can be reached by way of infection."""
-        recovered: BoolArray = ~self.is_infected & self.reach[self.is_infected].any(axis=0)
-        return recovered
+        return ~self.is_infected & self.reach[self.is_infected].any(axis=0)
 
     def without_cases(self, rates: list[Expr]) -> list[Expr]:
         """The rates with nobody infected."""
@@ -113,8 +111,7 @@ class Roles:
         """The active transitions that make hosts susceptible after an infection."""
         change = self.change * active[:, None]
         is_after = reach(self._moves(change))[self.is_case].any(axis=0)
-        found: BoolArray = (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
-        return found
+        return (self._added(active, self.is_host) > 0) & (change[:, is_after] < 0).any(axis=1)
 
     @property
     def reinfecting_events(self) -> list[str]:
@@ -137,15 +134,13 @@ class Roles:
     def _has_people(self) -> BoolArray:
         """All but the infected compartments that nobody enters from the susceptible, beside some that do."""
         entered = np.isin(self.component, self.component[self.is_susceptible])
-        found: BoolArray = entered | ~self.is_infected | ~(entered & self.is_infected).any()
-        return found
+        return entered | ~self.is_infected | ~(entered & self.is_infected).any()
 
     @property
     def is_reservoir(self) -> BoolArray:
         """Infected compartments that count as hosts, though they are filled by shedding alone."""
         is_filled = (self.change > 0).any(axis=0) & (not self.structure.model.hosts)
-        found: BoolArray = ~self._has_people & is_filled
-        return found
+        return ~self._has_people & is_filled
 
     def without_infection(self, amounts: Array) -> Array:
         """Amounts over (row, place), with the infected put back among the susceptible."""

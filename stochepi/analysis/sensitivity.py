@@ -56,9 +56,12 @@ def value_of(snapshot: Snapshot, name: str) -> float:
 
 
 def _moved(snapshot: Snapshot, name: str, value: float) -> Snapshot:
-    mean = value_of(snapshot, name)
-    given = snapshot.problem.values[name]
-    return snapshot.changed(name, given * (value / mean) if np.ndim(given) and mean else value)
+    problem, mean = snapshot.problem, value_of(snapshot, name)
+    given = problem.values[name]
+    moved = given * (value / mean) if np.ndim(given) and mean else value
+    problem = replace(problem, values=problem.values | {name: moved})
+    problem.check_requirements(problem.bindings())
+    return snapshot.with_problem(problem)
 
 
 def _r0_with(snapshot: Snapshot, name: str, value: float) -> float:

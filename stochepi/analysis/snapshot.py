@@ -15,7 +15,7 @@ from deterministic.system import Array, Indices, Undefined
 from stochepi.analysis import disease_free, forcing, uninfected
 from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.immunity import Purpose, immunity_of
-from stochepi.analysis.roles import Roles, roles_of
+from stochepi.analysis.roles import Roles, coefficients, roles_of
 from stochepi.analysis.strains import Strains, strains_of
 from stochepi.arrays import BoolArray
 from stochepi.errors import listing
@@ -44,11 +44,6 @@ class Snapshot:
     def with_problem(self, problem: Problem) -> Snapshot:
         """R0 is taken at the same kind of state, so that it moves smoothly with the parameters."""
         return Snapshot(problem, self.given_time, self.immune, self.basis)
-
-    def changed(self, name: str, value: float | Array) -> Snapshot:
-        problem = replace(self.problem, values=self.problem.values | {name: value})
-        problem.check_requirements(problem.bindings())
-        return self.with_problem(problem)
 
     @cached_property
     def roles(self) -> Roles:
@@ -90,7 +85,8 @@ class Snapshot:
 
     @cached_property
     def is_scheduled(self) -> bool:
-        return forcing.is_scheduled(self)
+        moving = [rate for rate in coefficients(self.problem.structure) if rate.kinds & forcing.TIMES]
+        return bool(moving) and any(rate.kinds & forcing.TIMES for rate in self.in_force(moving))
 
     @cached_property
     def is_forced(self) -> bool:
@@ -133,10 +129,8 @@ class Snapshot:
     def field(self) -> MeanField:
         """The same, where one moment stands for all or was asked for."""
         if self.given_time is None and self.is_forced:
-            changing = (
-                "The rates change over time" if self.is_scheduled else "Events change the model over time"
-            )
-            raise Undefined(f"{changing}. Give time (--time), the moment at which to take them.")
+            changing = "The rates change" if self.is_scheduled else "Events change the model"
+            raise Undefined(f"{changing} over time. Give time (--time), the moment at which to take them.")
         return self.field_then
 
     def rare_like(self, field: MeanField, time: float, amounts: Array) -> MeanField:
@@ -178,13 +172,11 @@ class Snapshot:
     @cached_property
     def _start(self) -> tuple[Array, Array]:
         roles, problem = self.roles, self.problem
-        first = self.table(self.field_then.first_state())
-        state = roles.without_infection(first)
+        state = roles.without_infection(self.table(self.field_then.first_state()))
         is_later = self.time > problem.start and uninfected.has_flows(roles)
         if is_later or any(event.changes_counts for event in problem.structure.events):
-            state = self.table(
-                uninfected.state_at(problem, roles, state.ravel(), self.time, self._history[1])
-            )
+            later = uninfected.state_at(problem, roles, state.ravel(), self.time, self._history[1])
+            state = self.table(later)
         brought = state * roles.is_infected[:, None]
         return roles.without_infection(state).ravel() if brought.any() else state.ravel(), brought
 
@@ -230,8 +222,7 @@ class Snapshot:
     @cached_property
     def seeded(self) -> BoolArray:
         """The rows that hold cases at the start."""
-        seeded: BoolArray = self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
-        return seeded
+        return self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
 
     @cached_property
     def circulating(self) -> BoolArray:

@@ -130,8 +130,7 @@ class Relaxation:
         return Trajectory(self._steps)
 
     def at(self, time: float) -> Array:
-        state: Array = np.maximum(self.until(time).at(np.array([time]))[:, 0], 0)
-        return state
+        return np.maximum(self.until(time).at(np.array([time]))[:, 0], 0)
 
     def times(self) -> Iterator[float]:
         """From 0, ever further apart, to where any flow that matters has ended."""

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi.analysis import troughs
+from stochepi.analysis.forcing import TIMES
 from stochepi.analysis.roles import coefficients
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.analysis.troughs import Trough
@@ -86,7 +87,7 @@ def cautions(references: list[Reference], table: pd.DataFrame, aligned: bool) ->
             "the end; they count as neither minor nor major."
         )
     expressions = [*coefficients(problem.structure), *(event.when for event in problem.structure.events)]
-    forced = any(expr.kinds & {"time", "epoch"} for expr in expressions)
+    forced = any(expr.kinds & TIMES for expr in expressions)
     if forced and aligned:
         yield "Rates or events depend on t, so a late outbreak meets other conditions, which no shift undoes."
     if forced and "minor_predicted" in table:

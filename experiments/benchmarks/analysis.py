@@ -1,23 +1,20 @@
 """R0 of the German districts against one ODE solution: python -m experiments.benchmarks.analysis DATA"""
 
 import sys
-import time
 from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 
 import stochepi as se
+from experiments.benchmarks.race import timed
+from experiments.benchmarks.work import german_districts
 
 
 def _seconds(work: Callable[[], object], repeats: int) -> float:
     """The least of several timings, after one run to load libraries."""
-    timings = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        work()
-        timings.append(time.perf_counter() - began)
-    return min(timings[1:])
+    work()
+    return min(timed(work)[0] for _ in range(repeats))
 
 
 def main(data: Path | None = None, quick: bool = False) -> None:
@@ -28,11 +25,7 @@ def main(data: Path | None = None, quick: bool = False) -> None:
         places = se.Metapopulation.from_matrix(flows, random.uniform(5e4, 4e5, count), coupling="commuting")
         title = f"{count} districts with random commuting"
     else:
-        folder = data / "mobility" / "germany-districts"
-        files = folder / "commuter_migration_scaled.txt", folder / "county_current_population.json"
-        network = se.read_network(*files, "commuting")
-        assert isinstance(network, se.Metapopulation)
-        places, title = network, "The 401 German districts"
+        places, title = german_districts(data), "The 401 German districts"
     # With one rate for all, commuting leaves R0 at beta / gamma and the search ends at once.
     beta = dict(zip(places.labels, 0.5 * (places.sizes / places.sizes.mean()) ** 0.1, strict=True))
     model, repeats = se.load("seir"), 1 if quick else 5

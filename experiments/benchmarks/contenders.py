@@ -1,4 +1,4 @@
-"""Each simulator, set up for a job. Setting up is not timed; making runs is."""
+"""Each simulator, set up for some work. Setting up is not timed; making runs is."""
 
 import os
 import shutil
@@ -37,7 +37,7 @@ def rebop(work: Work, sparse: bool) -> Contender:
     system, species = Gillespie(), work.answer_species
     for reaction in work.reactions:
         system.add_reaction(*reaction)
-    # Labelling 800 arrays would cost rebop more than its simulation, so a large job keeps only the answer.
+    # Labelling 800 arrays would cost rebop more than its simulation, so a large model keeps only the answer.
     kept = species if len(work.start) > 20 else None
 
     def run(runs: int) -> NDArray[Any]:

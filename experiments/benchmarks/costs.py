@@ -19,14 +19,16 @@ _IMPORT_PEAK = "from experiments.benchmarks.peak_memory import peak_megabytes"
 
 
 def schedules_and_threads() -> Iterator[str]:
-    job = work.seir(1e6)
+    case = work.seir(1e6)
     rates = {
         "constant": "0.5",
         "step": "0.5 - 0.05 * step(80)",
         "seasonal": "0.5 + 0.1 * cos(2 * pi * t / 365)",
     }
-    field = {name: (contenders.stochepi(job, parameters={"beta": beta}), 256) for name, beta in rates.items()}
-    results = laps(field | {"threads": (contenders.stochepi(job, workers=2), 512)})
+    field = {
+        name: (contenders.stochepi(case, parameters={"beta": beta}), 256) for name, beta in rates.items()
+    }
+    results = laps(field | {"threads": (contenders.stochepi(case, workers=2), 512)})
     each = {name: lap.seconds / lap.answers.mean() for name, lap in results.items()}
     yield f"Exact SEIR, N = 1e6: {duration(each['constant'] / 3)} an event"
     for name in ("step", "seasonal"):
@@ -48,11 +50,7 @@ def network_events(data: Path | None) -> Iterator[str]:
     if data is None:
         yield "The German districts are left out: give --data"
         return
-    folder = data / "mobility" / "germany-districts"
-    files = folder / "commuter_migration_scaled.txt", folder / "county_current_population.json"
-    germany = se.read_network(*files, "commuting")
-    assert isinstance(germany, se.Metapopulation)
-    dense = _seconds_an_event(germany, 1, initial={"I": {"9162": 100}}, until=300)
+    dense = _seconds_an_event(work.german_districts(data), 1, initial={"I": {"9162": 100}}, until=300)
     yield f"The 401 German districts: {duration(dense)} an event, {dense / small:.2f}x the ring"
 
 

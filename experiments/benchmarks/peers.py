@@ -15,14 +15,14 @@ from experiments.benchmarks import contenders, work
 from experiments.benchmarks.race import Row, race, timed
 
 
-def _exact(title: str, job: work.Work, our_runs: int, their_runs: int) -> list[Row]:
+def _exact(title: str, case: work.Work, our_runs: int, their_runs: int) -> list[Row]:
     peers = {
-        "rebop, dense": (contenders.rebop(job, sparse=False), their_runs),
-        "rebop, sparse": (contenders.rebop(job, sparse=True), their_runs),
-        "GillesPy2": (contenders.gillespy2(job), their_runs),
-        "libroadrunner": (contenders.roadrunner(job), max(1, their_runs // 4)),
+        "rebop, dense": (contenders.rebop(case, sparse=False), their_runs),
+        "rebop, sparse": (contenders.rebop(case, sparse=True), their_runs),
+        "GillesPy2": (contenders.gillespy2(case), their_runs),
+        "libroadrunner": (contenders.roadrunner(case), max(1, their_runs // 4)),
     }
-    return race(title, (contenders.stochepi(job), our_runs), peers)
+    return race(title, (contenders.stochepi(case), our_runs), peers)
 
 
 def exact_ensembles() -> Iterator[Row]:
@@ -49,13 +49,13 @@ def networks() -> Iterator[Row]:
 
 
 def leaping() -> Iterator[Row]:
-    job = work.seir(1e6)
+    case = work.seir(1e6)
     peers = {
-        "GillesPy2": (contenders.gillespy2(job, leaping=True), 200),
-        "GillesPy2 as it ships": (contenders.gillespy2(job, leaping=True, optimised=False), 30),
-        "Epydemix": (contenders.epydemix(job), 100),
+        "GillesPy2": (contenders.gillespy2(case, leaping=True), 200),
+        "GillesPy2 as it ships": (contenders.gillespy2(case, leaping=True, optimised=False), 30),
+        "Epydemix": (contenders.epydemix(case), 100),
     }
-    yield from race("Leaping SEIR, N = 1e6", (contenders.stochepi(job, method="tau-leap"), 10_000), peers)
+    yield from race("Leaping SEIR, N = 1e6", (contenders.stochepi(case, method="tau-leap"), 10_000), peers)
 
 
 def overheads() -> Iterator[Row]:

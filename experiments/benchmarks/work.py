@@ -1,6 +1,7 @@
-"""The jobs that stochepi and its peers are both given."""
+"""The work that stochepi and its peers are both given."""
 
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import networkx as nx
@@ -64,6 +65,14 @@ def vilar() -> Work:
     start = dict.fromkeys(["Dpa", "Dpr", "Ma", "Mr", "A", "R", "C"], 0) | {"Da": 1, "Dr": 1}
     transitions = [f"{' + '.join(a)} -> {' + '.join(b)} : {k} * {' * '.join(a)}" for k, a, b in reactions]
     return Work(se.Model(initial=start, transitions=transitions), {}, reactions, start, 200, "C")
+
+
+def german_districts(data: Path) -> se.Metapopulation:
+    folder = data / "mobility" / "germany-districts"
+    files = folder / "commuter_migration_scaled.txt", folder / "county_current_population.json"
+    districts = se.read_network(*files, "commuting")
+    assert isinstance(districts, se.Metapopulation)
+    return districts
 
 
 def ring_of(nodes: int, size: int) -> se.Metapopulation:

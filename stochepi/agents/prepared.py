@@ -38,7 +38,7 @@ from stochepi.expressions.tree import (
 )
 from stochepi.model.events import Event
 from stochepi.populations import ContactNetwork, Metapopulation
-from stochepi.populations.metapopulation import Scaled
+from stochepi.populations.metapopulation import ScaledMatrix
 from stochepi.problem import Problem
 from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import OUTFLOW, SCALE
@@ -228,10 +228,10 @@ class PreparedProblem:
         return self._metapopulation._largest_scale
 
     @cached_property
-    def mixing(self) -> list[Scaled]:
+    def mixing(self) -> list[ScaledMatrix]:
         """A metapopulation's exposure and presence."""
         dense, pairs = self.problem.nodes <= _DENSE_NODES, self._metapopulation._mixing
-        return [Scaled(*(m.toarray() for m in pair)) if dense else pair for pair in pairs]
+        return [ScaledMatrix(*(m.toarray() for m in pair)) if dense else pair for pair in pairs]
 
     @cached_property
     def links(self) -> list[tuple[list[int], list[float]]]:

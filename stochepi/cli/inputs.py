@@ -24,7 +24,7 @@ _NEED_A_NETWORK = (
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
 
-class Inputs(NamedTuple):
+class ModelInputs(NamedTuple):
     """The fields are keywords of the library. None leaves one at the library's default."""
 
     model: Model
@@ -54,7 +54,7 @@ def keywords(*records: NamedTuple, **others: object) -> dict[str, Any]:
     return {name: value for name, value in found.items() if value is not None}
 
 
-def read_inputs(source: str, options: ModelOptions, times: TimeOptions, record: Many = None) -> Inputs:
+def read_inputs(source: str, options: ModelOptions, times: TimeOptions, record: Many = None) -> ModelInputs:
     size = None if options.population is None else values.number(options.population, "--population")
     if size is not None and options.network is not None:
         raise StochepiError(
@@ -65,7 +65,7 @@ def read_inputs(source: str, options: ModelOptions, times: TimeOptions, record: 
         raise StochepiError("--times and --every both choose the output times. Give one of them.")
     model, network = load(source, population=size), _network(options)
     parameters = _given(options.set, "--set", "beta=0.4", lambda name, text: parameter(name, text, options))
-    return Inputs(
+    return ModelInputs(
         model,
         network,
         parameters={name: given.on(network) for name, given in parameters.items()},

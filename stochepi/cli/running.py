@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Annotated, NamedTuple
 
 from stochepi.cli import options, reporting, values
 from stochepi.cli.destinations import ANIMATION, CSV, PICTURE, check_destinations, files_read
-from stochepi.cli.inputs import Inputs, keywords, read_inputs
+from stochepi.cli.inputs import ModelInputs, keywords, read_inputs
 from stochepi.cli.options import Many, OutputOptions, RunOptions, Text, output_option, run_option
 from stochepi.cli.progress import working
 from stochepi.cli.sweep_values import read_scenarios
@@ -152,7 +152,7 @@ def _settings(given: RunOptions) -> _RunSettings:
     )
 
 
-def _with_draws(inputs: Inputs, draws: Many) -> Inputs:
+def _with_draws(inputs: ModelInputs, draws: Many) -> ModelInputs:
     # Values by node are copied too, since the ODE for a plot is solved without the draws.
     parameters, initial = (
         {name: dict(value) if isinstance(value, dict) else value for name, value in section.items()}
@@ -178,13 +178,13 @@ def _check_for_ode(given: RunOptions, history: str | None, scheduler: str | None
             )
 
 
-def _solve(inputs: Inputs, rtol: float | None = None) -> "Result":
+def _solve(inputs: ModelInputs, rtol: float | None = None) -> "Result":
     from stochepi.meanfield import solve
 
     return solve(**keywords(inputs, rtol=rtol))
 
 
-def _variables(inputs: Inputs, outputs: OutputOptions, ensemble: RunOptions) -> list[str]:
+def _variables(inputs: ModelInputs, outputs: OutputOptions, ensemble: RunOptions) -> list[str]:
     names = values.items(outputs.variable)
     kept = inputs.record or [*inputs.model.initial, *inputs.model.outputs]
     for name in names:
@@ -195,7 +195,9 @@ def _variables(inputs: Inputs, outputs: OutputOptions, ensemble: RunOptions) -> 
     return names
 
 
-def _view(given: _PlotOptions, path: Text, inputs: Inputs, ensemble: RunOptions, names: list[str]) -> str:
+def _view(
+    given: _PlotOptions, path: Text, inputs: ModelInputs, ensemble: RunOptions, names: list[str]
+) -> str:
     if path is None and (given.view or given.ode or given.log):
         raise StochepiError("--view, --ode and --log describe a figure. Give --plot FILE.png as well.")
     moving = path is not None and path.lower().endswith(ANIMATION)

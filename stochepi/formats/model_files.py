@@ -27,7 +27,7 @@ _NESTING = re.compile(r"(?:[\[{]\s*){50}|(?:\.\"[^\"]*\"){50}")
 
 
 def read_model(data: bytes, path: Path) -> Model:
-    text = decode(_without_legacy_comments(data), str(path))
+    text = _decode(data, str(path))
     source, lines = mend(text)
     try:
         if _NESTING.search(source):
@@ -48,8 +48,7 @@ def read_model(data: bytes, path: Path) -> Model:
 def tables_named_in(path: str) -> list[str]:
     """The files that a model file reads. One that cannot be read itself is left for `load` to refuse."""
     try:
-        text = decode(_without_legacy_comments(read_bytes(path, limits.MODEL_FILE_BYTES)), path)
-        declaration = tomllib.loads(mend(text).text)
+        declaration = tomllib.loads(mend(_decode(read_bytes(path, limits.MODEL_FILE_BYTES), path)).text)
         entries = [*declaration.get("parameters", {}).values(), *declaration.get("events", ())]
     except (ValueError, AttributeError, TypeError, RecursionError):
         return []
@@ -59,14 +58,14 @@ def tables_named_in(path: str) -> list[str]:
     ]
 
 
-def _without_legacy_comments(data: bytes) -> bytes:
+def _decode(data: bytes, name: str) -> str:
     """Where only comments are in a legacy code page, there is no need to know which."""
     try:
         data.decode("utf-8")
     except UnicodeDecodeError:
         if b"\0" not in data:
-            return re.sub(rb"(?m)^([^\"'#\r\n]*(?:\"[^\"\r\n]*\"[^\"'#\r\n]*)*)#[^\r\n]*", rb"\1", data)
-    return data
+            data = re.sub(rb"(?m)^([^\"'#\r\n]*(?:\"[^\"\r\n]*\"[^\"'#\r\n]*)*)#[^\r\n]*", rb"\1", data)
+    return decode(data, name)
 
 
 def _syntax_message(error: str, text: str, path: Path) -> str:

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, apply, leaves, state, substitute, total, walk
 from stochepi.meanfield.modes import Modes, either, summands
-from stochepi.model.sources import provably_vanishes
+from stochepi.model.vanishing_rates import provably_vanishes
 
 # A pool is down to a trace at 1e-7 of the population, and at most a hundredth of a person.
 _TRACE = apply("min", apply("select", SIZE0, SIZE0, 1) * 1e-7, 1e-2)

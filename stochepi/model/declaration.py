@@ -17,9 +17,9 @@ from stochepi.model.event_declaration import read_event
 from stochepi.model.events import DeclaredEvent
 from stochepi.model.fields import REST, ParameterValue, at
 from stochepi.model.resolution import Resolution
-from stochepi.model.sources import check_sources
 from stochepi.model.table import Table, as_date, days_since
 from stochepi.model.transitions import name_transitions
+from stochepi.model.vanishing_rates import check_sources
 
 FORMAT = 1
 KEYS = (

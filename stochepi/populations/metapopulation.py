@@ -28,7 +28,7 @@ if TYPE_CHECKING:
 COUPLINGS = ("contact", "commuting", "migration")
 
 
-class Scaled(NamedTuple):
+class ScaledMatrix(NamedTuple):
     """The sparse matrix `base + scale * slope`."""
 
     base: csr_array
@@ -173,19 +173,23 @@ class Metapopulation(Network):
         return values
 
     @cached_property
-    def _mixing(self) -> tuple[Scaled, Scaled]:
+    def _mixing(self) -> tuple[ScaledMatrix, ScaledMatrix]:
         """Exposure and presence: contact(X) = exposure @ ((presence @ X) / (presence @ N))."""
         from scipy import sparse
 
         identity = sparse.eye_array(len(self), format="csr")
-        at_home = Scaled(identity, sparse.csr_array(identity.shape))
+        at_home = ScaledMatrix(identity, sparse.csr_array(identity.shape))
         if self.coupling == "contact":
-            return Scaled(sparse.diags_array(self.weights.diagonal(), format="csr"), self._links), at_home
+            return ScaledMatrix(
+                sparse.diags_array(self.weights.diagonal(), format="csr"), self._links
+            ), at_home
         if self.coupling == "migration":
             return at_home, at_home
         per_person = np.divide(self.away, self.sizes, out=np.zeros(len(self)), where=self.sizes > 0)
         visits = sparse.diags_array(per_person) @ (self._links - sparse.diags_array(self._outflow))
-        return Scaled(identity, sparse.csr_array(visits)), Scaled(identity, sparse.csr_array(visits.T))
+        return ScaledMatrix(identity, sparse.csr_array(visits)), ScaledMatrix(
+            identity, sparse.csr_array(visits.T)
+        )
 
     @cached_property
     def _largest_scale(self) -> float:

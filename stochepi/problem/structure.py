@@ -31,7 +31,7 @@ from stochepi.model.by_node import ByNode
 from stochepi.model.events import Event
 from stochepi.model.fields import ParameterValue
 from stochepi.model.resolution import Resolution, differs_by_node
-from stochepi.model.sources import provably_vanishes
+from stochepi.model.vanishing_rates import provably_vanishes
 from stochepi.problem.recording import SEEDED, incidence_of, recorded_names
 from stochepi.problem.suitability import check_population
 

@@ -56,7 +56,8 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
 def _by_position(links: Links, nodes: Nodes) -> Links:
     if not links.is_matrix:
         raise StochepiError(f"{nodes.name} has sizes but no labels. Add a column headed node.")
-    count, rows = links.matrix.shape[0], len(nodes.labels or ()) if nodes.sizes is None else len(nodes.sizes)
+    count = links.matrix.shape[0]
+    rows = len(nodes.labels or ()) if nodes.sizes is None else len(nodes.sizes)
     if rows != count:
         ages = rows > count and age_bands.spans(nodes.labels) is not None
         raise StochepiError(

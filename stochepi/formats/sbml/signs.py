@@ -9,7 +9,7 @@ from stochepi.expressions.tree import SIZE0, TIME, Expr, const, parameter, state
 from stochepi.formats.sbml.terms import Term
 from stochepi.model.events import DeclaredEvent
 from stochepi.model.resolution import Resolution
-from stochepi.model.sources import provably_vanishes
+from stochepi.model.vanishing_rates import provably_vanishes
 
 # Beyond any amount or time, yet finite, since inf / inf has no bounds.
 _VAST = 1e30

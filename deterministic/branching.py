@@ -4,8 +4,6 @@ Each infected variable is a type. With q the chance that the line of one case of
 either replaces a case by those it makes (progression, recovery) or adds them beside it (transmission).
 """
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import sparse
 from scipy.integrate import solve_ivp
@@ -26,7 +24,7 @@ class _Offspring:
         self.made, used = positive_part(change), positive_part(-change)
         slopes, replaces = invasion.slopes, used.sum(axis=1) > 0
         local = sparse.csr_array(slopes.local)
-        own = linear_algebra.scale_rows(replaces * 1.0, local)
+        own = sparse.diags_array(replaces * 1.0) @ local
         self.replacing = own.multiply(used == 1).T.tocsr()
         stray = (
             abs(own - self.replacing.T).max()

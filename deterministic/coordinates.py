@@ -6,13 +6,10 @@ control would follow every decay in short steps for ever. In logarithms a decay 
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from deterministic.system import Array, Dynamics
+from deterministic.system import Array, Dynamics, Mask, Vector
 
 VANISHED = 1e-280
 # Amounts above this share of the unit are held to the relative tolerance without logarithms.
@@ -34,9 +31,7 @@ def _occupied(amounts: Array) -> Array:
 class Coordinates:
     """`unit` is the smallest amount that matters in itself: one person, or the seed if that is less."""
 
-    def __init__(
-        self, system: Dynamics, origin: float, state: Array, logged: NDArray[np.bool_], unit: float
-    ) -> None:
+    def __init__(self, system: Dynamics, origin: float, state: Array, logged: Mask, unit: float) -> None:
         self.system, self.origin, self.unit = system, origin, unit
         self.logged, self.places = logged, np.flatnonzero(logged)
         self._is_plain, self._derivative = not len(self.places), system.quick_derivative()
@@ -53,8 +48,9 @@ class Coordinates:
         state: Array,
         unit: float,
         span: float,
-        kept: NDArray[np.bool_],
-        barred: NDArray[np.bool_],
+        *,
+        kept: Mask,
+        barred: Mask,
     ) -> Coordinates:
         """Take logarithms of what is small and either falling or `kept`, unless an inflow will swamp it."""
         small = (state > VANISHED) & (state < 0.1 * unit) & ~barred
@@ -74,7 +70,7 @@ class Coordinates:
             chosen.floor[filling] = np.clip(state + slope * 1e-6 * span, VANISHED, chosen.floor)[filling]
         return chosen
 
-    def tolerances(self, tolerance: float) -> dict[str, Any]:
+    def tolerances(self, tolerance: float) -> dict[str, float | Array]:
         return {
             "rtol": np.where(self.logged, _FINEST_RTOL, tolerance) if len(self.places) else tolerance,
             "atol": np.where(self.logged, tolerance, tolerance * self.floor),
@@ -87,12 +83,13 @@ class Coordinates:
         amounts[self.places] = np.exp(np.minimum(np.maximum(variables[self.places], -700.0), _LARGEST_LOG))
         return amounts
 
-    def derivative(self, elapsed: float, variables: Array) -> Any:
+    def derivative(self, elapsed: float, variables: Array) -> Vector:
         if self._is_plain:
             return self._derivative(self.origin + elapsed, variables)
         amounts = self.amounts(variables)
         slope = np.array(self._derivative(self.origin + elapsed, amounts))
-        return np.divide(slope, amounts, out=slope, where=self.logged)
+        np.divide(slope, amounts, out=slope, where=self.logged)
+        return slope
 
     def dense_jacobian(self, elapsed: float, variables: Array) -> Array:
         amounts = self.amounts(variables)
@@ -105,7 +102,7 @@ class Coordinates:
         # An infinite slope, as of a square root at 0, would spoil the iteration that the matrix only guides.
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
-    def sparse_jacobian(self, elapsed: float, variables: Array) -> Any:
+    def sparse_jacobian(self, elapsed: float, variables: Array) -> sparse.csc_array:
         """Coupling that would fill the matrix is left out, which slows Newton's method and no more."""
         amounts = self.amounts(variables)
         slopes = self.system.jacobian(self.origin + elapsed, amounts)

@@ -28,16 +28,16 @@ class Point(NamedTuple):
     value: float
 
 
-def _spread(start: float, end: float, shares: Array) -> Array:
+def _times_between(start: float, end: float, shares: Array) -> Array:
     times = np.minimum(start + (end - start) * shares, end)
     times[-1] = end
     return times
 
 
-def summit(function: Function, start: float, end: float) -> Point:
-    """The highest point of a function with one hump between two times."""
+def _highest_point(function: Function, start: float, end: float) -> Point:
+    """The highest point of a function with one maximum between two times."""
     for _ in range(6):
-        times = _spread(start, end, _ZOOM)
+        times = _times_between(start, end, _ZOOM)
         values = function(times)
         best = int(np.fmax(values, -np.inf).argmax())
         start, end = times[max(best - 1, 0)], times[min(best + 1, len(times) - 1)]
@@ -51,21 +51,21 @@ def first_negative(clearances: Function, start: float, end: float) -> float | No
     """
     if end <= start:
         return None
-    times = _spread(start, end, _PROBES)
+    times = _times_between(start, end, _PROBES)
     values = clearances(times)
     below = (values[:, 1:] < 0).any(axis=0) & (times[1:] > start)
     found = float(times[1:][below.argmax()]) if below.any() else np.inf
     lowest, turn = values.min(axis=1), values.argmin(axis=1)
     grazing = (turn > 0) & (turn < len(times) - 1) & (lowest >= 0) & (2 * lowest < values.max(axis=1))
     for row in np.flatnonzero(grazing).tolist():
-        dip = summit(_negated_row(clearances, row), times[turn[row] - 1], times[turn[row] + 1])
+        dip = _highest_point(_negated_row(clearances, row), times[turn[row] - 1], times[turn[row] + 1])
         if dip.value > 0 and dip.time > start:
             found = min(found, dip.time)
     if found == np.inf:
         return None
     shares = _ZOOM
     while (width := found - start) > max(np.spacing(abs(start)), 1e-20 * (end - start)):
-        times = _spread(start, found, shares)
+        times = _times_between(start, found, shares)
         values = clearances(times)
         below = (values < 0).any(axis=0) & (times > start)
         below[-1] = True
@@ -102,7 +102,16 @@ def _negated_row(function: Function, row: int) -> Function:
 
 
 class Curve:
-    """A function of increasing times, with its values at knots close enough to show every turn."""
+    """A function of time, whose peaks and crossings can be located.
+
+    Parameters:
+        function: From an array of increasing times to the values at them.
+        knots, values: Times close enough to show every turn, and the values at them.
+
+    Examples:
+        >>> from deterministic.example import PATH, Curve
+        >>> infected = Curve(lambda t: PATH.at(t)[1], PATH.starts, PATH.at(PATH.starts)[1])
+    """
 
     def __init__(self, function: Function, knots: Array, values: Array) -> None:
         self.function, self.knots, self.values = function, knots, values
@@ -111,6 +120,18 @@ class Curve:
         return Curve(lambda times: -self.function(times), self.knots, -self.values)
 
     def between(self, start: float, end: float) -> Curve:
+        """Cut the curve short.
+
+        Parameters:
+            start, end: The times to keep.
+
+        Returns:
+            The curve between them.
+
+        Examples:
+            >>> from deterministic.example import PREVALENCE
+            >>> time, height = PREVALENCE.between(0, 2).maximum()
+        """
         inside = (self.knots > start) & (self.knots < end)
         first, last = self.function(np.array([start, end]))
         return Curve(
@@ -119,32 +140,43 @@ class Curve:
 
     def _refined(self, knot: int) -> Point:
         knots = self.knots
-        found = summit(self.function, knots[max(knot - 1, 0)], knots[min(knot + 1, len(knots) - 1)])
+        found = _highest_point(self.function, knots[max(knot - 1, 0)], knots[min(knot + 1, len(knots) - 1)])
         sampled = Point(float(knots[knot]), float(self.values[knot]))
         return found if found.value > sampled.value + 1e-14 * abs(sampled.value) else sampled
 
-    def _humps(self) -> list[tuple[int, float]]:
+    def _local_maxima(self) -> list[tuple[int, float]]:
         """Each knot that is above its neighbours, with a generous bound on the curve near it."""
         values = np.concatenate([[-np.inf], np.fmax(self.values, -np.inf), [-np.inf]])
-        humps = []
+        maxima = []
         for knot in np.flatnonzero((values[1:-1] > values[:-2]) & (values[1:-1] >= values[2:])).tolist():
             near = slice(max(knot - 2, 0), knot + 3)
             gaps = np.diff(self.knots[near])
             with np.errstate(all="ignore"):
                 rise = np.fmax.reduce(np.abs(np.diff(self.values[near])) / gaps, initial=0.0)
-            humps.append((knot, float(self.values[knot] + rise * gaps.max(initial=0.0))))
-        return humps
+            maxima.append((knot, float(self.values[knot] + rise * gaps.max(initial=0.0))))
+        return maxima
 
     def maximum(self) -> Point:
         best = Point(float(self.knots[0]), np.nan)
-        for knot, bound in sorted(self._humps(), key=lambda hump: -self.values[hump[0]]):
+        for knot, bound in sorted(self._local_maxima(), key=lambda each: -self.values[each[0]]):
             if not bound <= best.value + 1e-9 * abs(best.value):
                 found = self._refined(knot)
                 best = best if found.value <= best.value else found
         return best
 
     def peaks(self, prominence: float) -> list[Point]:
-        """The interior maxima that rise above their surroundings by this share of the largest magnitude."""
+        """Find the maxima that are not at either end.
+
+        Parameters:
+            prominence: How far a peak must rise above its surroundings, as a share of the largest magnitude.
+
+        Returns:
+            The peaks, in order of time.
+
+        Examples:
+            >>> from deterministic.example import PREVALENCE
+            >>> (peak,) = PREVALENCE.peaks(0.01)
+        """
         from scipy.signal import find_peaks
 
         least = prominence * np.nanmax(np.abs(self.values))
@@ -156,7 +188,7 @@ class Curve:
         """The curve with those of its turning points that matter added to the knots."""
         points = []
         for sign, curve in ((1, self), (-1, self.negated())):
-            for knot, bound in curve._humps():
+            for knot, bound in curve._local_maxima():
                 height = curve.values[knot]
                 if bound - height > 1e-9 * abs(height) and matters(knot, sign * bound):
                     time, value = curve._refined(knot)
@@ -166,7 +198,18 @@ class Curve:
         return Curve(self.function, knots, np.concatenate([self.values, values])[order])
 
     def crossings(self, level: float) -> tuple[Array, Array]:
-        """The times at which the curve reaches `level` from either side, and +1 or -1 for up or down."""
+        """Find where the curve reaches a level, from either side.
+
+        Parameters:
+            level: The value to reach.
+
+        Returns:
+            The times, and for each +1 if the curve goes up or -1 if it goes down.
+
+        Examples:
+            >>> from deterministic.example import PREVALENCE
+            >>> times, directions = PREVALENCE.crossings(0.1)
+        """
         curve = self._with_turns(lambda knot, bound: (self.values[knot] - level) * (bound - level) <= 0)
         sides = np.sign(curve.values - level)
         times, directions = [], []

@@ -1,7 +1,5 @@
 """States at rest, and their stability."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 
 import numpy as np
@@ -43,8 +41,9 @@ class Frozen(Dynamics):
 def settle(frozen: Frozen, state: Array, free: Indices) -> Array | None:
     """The state at which the `free` variables come to rest, or None if they do not.
 
-    Implicit Euler steps that double in length keep whatever is conserved and end as Newton's method. A step
-    that would make an amount negative is shortened, which keeps them from a state that the flow leaves.
+    This is pseudo-transient continuation: implicit Euler steps that double in length keep whatever is
+    conserved and end as Newton's method. A step that would make an amount negative is shortened, which keeps
+    them from a state that the flow leaves.
     """
     if frozen.imbalance(state, free) < 1e-14:
         return state
@@ -93,7 +92,7 @@ def _invariants(frozen: Frozen, state: Array, free: Indices) -> Array:
 def roots(frozen: Frozen, guesses: list[Array], free: Indices, infected: Indices) -> list[Array]:
     """States at rest with infection, unstable ones too, sharing the first guess's conserved sums.
 
-    This is Newton's method with the equations of the infected divided by their number, which removes the
+    This is Newton's method with deflation: dividing the equations of the infected by their number removes the
     disease-free solution that would otherwise draw it in.
     """
     invariants = _invariants(frozen, guesses[0], free)

@@ -1,16 +1,12 @@
 """Integrating a system step by step, restarting at every breakpoint and whenever a watcher steps in."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import Any, Protocol
 
 import numpy as np
 
-from deterministic.stepper import Inspection, IntegrationError, Step, Stepper, held_step
+from deterministic.stepper import Inspection, Step, Stepper, held_step
 from deterministic.system import Array, Dynamics
-
-__all__ = ["IntegrationError", "Step", "Watcher", "integrate"]
 
 # The error of each step is held this far below the accuracy asked of the whole solution.
 _LOCAL_SHARE = 5e-4
@@ -41,11 +37,24 @@ def integrate(
     signed: bool = False,
     began: Array | None = None,
 ) -> Iterator[Step]:
-    """The steps from `start` to `end`. The last holds the final state, after any jump at `end` itself.
+    """Solve an ODE by LSODA, or if it is large by DOP853, and by BDF where it is stiff.
 
-    Amounts keep their relative accuracy however far they sink. `signed` is for variables that may pass
-    through zero, which are held to an absolute accuracy near it. If `state` carries a solution on, `began`
-    is where that began: what has sunk since is then not taken for a seed, and followed in short steps.
+    Parameters:
+        system, state: The equations, and the amounts at the start.
+        start, end: The first and last time.
+        rtol: The relative accuracy. Amounts keep it however far they sink.
+        watcher: Whatever makes the state or the system jump.
+        inspect: Given some steps, it returns a time in them at which the solver should have stopped, or None.
+        signed: Whether variables may pass through zero. They are held to an absolute accuracy near it.
+        began: If `state` carries a solution on, where that began. What has sunk since is then not taken for
+            a seed, and followed in short steps.
+
+    Returns:
+        The steps, one by one. The last holds the final state, after any jump at `end` itself.
+
+    Examples:
+        >>> from deterministic.example import START, Sir, integrate
+        >>> *_, last_step = integrate(Sir(), START, 0, 10)
     """
     state = np.array(state, float)
     # The solvers for large systems average the error over all variables, most of which may be idle.
@@ -64,7 +73,7 @@ def integrate(
         for step in stepper.stretch(*stretch) if inspect is None else stepper.inspected(inspect, *stretch):
             cut = None if watcher is None else watcher.scan(step)
             if cut is not None:
-                step = step._replace(end=cut, last=step.at(np.array([cut]))[:, 0])
+                step = step._replace(end=cut, last=step.state_at(cut))
             time, state = step.end, step.last
             yield step
             if cut is not None:

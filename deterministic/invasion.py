@@ -1,23 +1,20 @@
-"""Infection while it is rare: the next-generation matrix and what follows from it."""
+"""Infection while it is rare: the next-generation matrix (van den Driessche and Watmough, 2002)."""
 
-from __future__ import annotations
-
+from collections.abc import Callable
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.linalg import expm
 
 from deterministic import linear_algebra
-from deterministic.system import Array, Indices, System, Undefined, as_dense
+from deterministic.system import Array, Indices, Mask, Matrix, System, Undefined, as_dense
 
 # Rates are differentiated just above zero infection, where conditions such as I > 0 hold.
 TRACE = 1e-60
 
 
-def positive_part(matrix: Any) -> Any:
+def positive_part(matrix: Matrix) -> Matrix:
     return (matrix + abs(matrix)) / 2
 
 
@@ -31,8 +28,18 @@ class Invasion:
     """The system linearised in its infected variables: dx/dt = (gains - losses) x.
 
     A flow is a new infection if it raises the number of infected hosts. All else that moves the infected
-    is a loss. `hosts` marks the infected variables that are hosts, by default all. The others, such as
-    vectors, are stages on the way from one host to the next.
+    is a loss.
+
+    Parameters:
+        system, time, state: The system, and where to linearise it.
+        infected: The indices of the infected variables.
+        hosts: Which of those are hosts, by default all. The others, such as vectors, are stages on the way
+            from one host to the next.
+
+    Examples:
+        >>> from deterministic.example import START, Invasion, Sir
+        >>> round(Invasion(Sir(), 0, START, [1]).reproduction_number, 2)
+        2.97
     """
 
     def __init__(
@@ -42,7 +49,7 @@ class Invasion:
         state: Array,
         infected: Indices,
         *,
-        hosts: NDArray[np.bool_] | None = None,
+        hosts: Mask | None = None,
     ) -> None:
         self.infected = infected
         self.hosts: Array = np.ones(len(infected)) if hosts is None else hosts.astype(float)
@@ -57,7 +64,7 @@ class Invasion:
         is_odd = (abs(self.change).sum(axis=0) > 0) & ~(
             np.abs(rates - linear) <= 1e-6 * abs(linear) + 1e-15 * TRACE
         )
-        # Cases that arrive whether or not anyone is infected are no part of the spread.
+        # Cases that arrive whether or not anyone is infected are no part of transmission.
         if is_odd.any() and not system.rates(time, np.where(state == TRACE, 0.0, state))[is_odd].all():
             raise Undefined(
                 "A rate that moves the infected is not proportional to their number while they "
@@ -72,7 +79,7 @@ class Invasion:
         self.losses = losses.local if self.hosts.all() or losses.left is None else losses.formed().tocsr()
 
     @cached_property
-    def _stay(self) -> Any:
+    def _stay(self) -> Callable[[Array], Array]:
         """From a number of cases, the time that they go on to spend in each infected variable."""
         try:
             stay = linear_algebra.inverse(self.losses)
@@ -88,7 +95,7 @@ class Invasion:
 
     @cached_property
     def _leading(self) -> tuple[float, Array]:
-        """The reproduction number, and how new cases are spread in the long run."""
+        """The reproduction number, and how new cases are distributed in the long run."""
         value, exposure = linear_algebra.perron(self.gains, self.losses, self._stay)
         cases = self.gains.times(exposure) if value > 1e-30 else self.entering.sum(axis=1)
         if not cases.any():
@@ -127,12 +134,24 @@ class Invasion:
 
     @property
     def prevalence(self) -> Array:
-        """How the infected are spread over their variables, for each infected host."""
+        """How the infected are distributed over their variables, for each infected host."""
         stay: Array = self._stay(self._leading[1])
         return stay / float(stay @ self.hosts)
 
     def departure(self, amounts: Array, watched: Indices) -> float:
-        """How far the flows of the `watched` variables are from linear with these infected, as a share."""
+        """Measure how far the flows are from linear.
+
+        Parameters:
+            amounts: The number in each infected variable.
+            watched: The variables whose flows count.
+
+        Returns:
+            The gap, as a share of the linear flows.
+
+        Examples:
+            >>> from deterministic.example import INVASION, START
+            >>> gap = INVASION.departure(START[[1]], [1])
+        """
         state, moving = self._state.copy(), abs(self.change).T @ np.isin(self.infected, watched) > 0
         state[self.infected] = 0
         arrivals = self._system.rates(self._time, state)
@@ -149,7 +168,18 @@ class Invasion:
         return mean, float(np.sqrt(2 * self._stay(stay) @ self.hosts - mean**2))
 
     def occupancy(self, ages: Array) -> Array:
-        """The chance that a typical case is in each infected variable, over (age of infection, variable)."""
+        """Follow a typical case.
+
+        Parameters:
+            ages: An array of times since infection.
+
+        Returns:
+            The chance that it is in each infected variable, over (age, variable).
+
+        Examples:
+            >>> from deterministic.example import INVASION, PATH
+            >>> chances = INVASION.occupancy(PATH.starts[:5])
+        """
         cases, losses = self._leading[1], linear_algebra.scale_rows(self.hosts, self.losses)
         if len(cases) <= linear_algebra.DENSE_SIZE:
             return np.array([expm(-age * as_dense(losses)) @ cases for age in ages]).reshape(-1, len(cases))

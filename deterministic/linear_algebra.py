@@ -1,29 +1,26 @@
 """Linear systems and leading eigenvalues: dense when small, and otherwise without filling a matrix in."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
-from deterministic.system import Array, Slopes, as_dense
+from deterministic.system import Array, Indices, Matrix, Slopes, as_dense
 
 DENSE_SIZE = 150
 
 
-def identity_like(matrix: Any) -> Any:
+def identity_like(matrix: Matrix) -> Matrix:
     size = matrix.shape[0]
     return sparse.eye_array(size, format="csr") if sparse.issparse(matrix) else np.eye(size)
 
 
-def scale_rows(factors: Array, matrix: Any) -> Any:
+def scale_rows(factors: Array, matrix: Matrix) -> Matrix:
     return sparse.diags_array(factors) @ matrix if sparse.issparse(matrix) else factors[:, None] * matrix
 
 
-def inverse(matrix: Any) -> Callable[[Array], Array]:
+def inverse(matrix: Matrix) -> Callable[[Array], Array]:
     """The function that solves with a matrix. Raises LinAlgError if that is singular."""
     if matrix.shape[0] <= DENSE_SIZE:
         inverted = np.linalg.inv(as_dense(matrix))
@@ -49,7 +46,7 @@ def solve(matrix: Slopes, right: Array) -> Array:
     return local(found)
 
 
-def perron(gains: Slopes, losses: Any, divide: Callable[[Array], Array]) -> tuple[float, Array]:
+def perron(gains: Slopes, losses: Matrix, divide: Callable[[Array], Array]) -> tuple[float, Array]:
     """The leading eigenvalue and eigenvector of `divide(gains)`, where `divide` is `inverse(losses)`.
 
     That matrix must have no negative entry.
@@ -75,7 +72,7 @@ def perron(gains: Slopes, losses: Any, divide: Callable[[Array], Array]) -> tupl
     return value, vector
 
 
-def _within_cycles(gains: Slopes, losses: Any) -> tuple[Slopes, Any] | None:
+def _within_cycles(gains: Slopes, losses: Matrix) -> tuple[Slopes, Matrix] | None:
     """Without the links that lie on no cycle, or None if all do.
 
     They leave the eigenvalues as they are, but a long one-way chain would ruin an iterative search.
@@ -89,7 +86,7 @@ def _within_cycles(gains: Slopes, losses: Any) -> tuple[Slopes, Any] | None:
     if count == 1:
         return None
 
-    def kept(matrix: Any, down: Any, across: Any) -> Any:
+    def kept(matrix: Matrix, down: Indices, across: Indices) -> Matrix:
         entries = sparse.coo_array(matrix)
         inside = down[entries.row] == across[entries.col]
         return sparse.csr_array(
@@ -101,7 +98,7 @@ def _within_cycles(gains: Slopes, losses: Any) -> tuple[Slopes, Any] | None:
     return Slopes(kept(gains.local, own, own), *product), kept(losses, own, own)
 
 
-def _sparse_perron(gains: Slopes, losses: Any, divide: Callable[[Array], Array]) -> tuple[float, Array]:
+def _sparse_perron(gains: Slopes, losses: Matrix, divide: Callable[[Array], Array]) -> tuple[float, Array]:
     size = losses.shape[0]
     operator = linalg.LinearOperator((size, size), lambda x: divide(gains.times(x)), dtype=float)
     vector = operator @ np.ones(size)
@@ -112,7 +109,7 @@ def _sparse_perron(gains: Slopes, losses: Any, divide: Callable[[Array], Array])
         return max(float(values[0].real), 0.0), np.abs(vectors[:, 0])
     except linalg.ArpackError:
         pass
-    # Eigenvalues crowd together on long, thin graphs, which are also the cheap ones to factor.
+    # Noda's inverse iteration. Eigenvalues crowd together on long, thin graphs, which are cheap to factor.
     formed, vector, value = gains.formed(), np.ones(size), np.inf
     for _ in range(100):
         value, previous = float((operator @ vector / vector).max()), value

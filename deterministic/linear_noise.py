@@ -1,8 +1,4 @@
-"""The linear noise approximation: the covariance of the counts about the mean field."""
-
-from __future__ import annotations
-
-from typing import Any
+"""Van Kampen's linear noise approximation: the covariance of the counts about the mean field."""
 
 import numpy as np
 from scipy import sparse
@@ -20,7 +16,7 @@ class LinearNoise(Dynamics):
     def split(self, joint: Array) -> tuple[Array, Array]:
         return joint[: self.size], joint[self.size :].reshape(self.size, self.size)
 
-    def derivative(self, time: float, joint: Array) -> Any:
+    def derivative(self, time: float, joint: Array) -> Array:
         (state, covariance), system = self.split(joint), self.system
         change, rates = system.stoichiometry, system.rates(time, state)
         carried = system.jacobian(time, state).times(covariance)

@@ -2,18 +2,17 @@
 
 A case can infect each contact once, and never the one who infected it, so the branching process runs over
 directed links. A case's chances on its links rise and fall together with its dose: its infectiousness
-summed over the time for which it is infected. This is exact on graphs with no short cycles.
+summed over the time for which it is infected. This is message passing (Karrer and Newman, 2010), which is
+exact on graphs with no short cycles.
 """
 
-from __future__ import annotations
-
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 from scipy.linalg import expm
 
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Matrix, Undefined
 
 _ROUNDS = 2_000
 
@@ -43,11 +42,11 @@ def doses(losses: Array, infectiousness: Array) -> Doses:
     return Doses(np.r_[0.0, levels], np.column_stack([1 - weights.sum(axis=1), weights]))
 
 
-def extinction_chances(exposure: Any, susceptible: Array, dose: Doses, entry: Array) -> Array:
+def extinction_chances(exposure: Matrix, susceptible: Array, dose: Doses, entry: Array) -> Array:
     """Over (stage, person): the chance that infection dies out from that one case.
 
     `exposure[i, j]` is i's hazard for each unit of j's dose, `susceptible` each person's chance of being
-    open to infection, and `entry` how new cases are spread over the stages.
+    open to infection, and `entry` how new cases are distributed over the stages.
     """
     links = sparse.coo_array(exposure)
     size, targets, sources = len(susceptible), links.row.astype(np.int64), links.col.astype(np.int64)

@@ -1,24 +1,21 @@
 """Stepping through one smooth stretch, with the solver and the coordinates that suit it."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Generator, Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.integrate import BDF, DOP853, LSODA
+from scipy.integrate import BDF, DOP853, LSODA, OdeSolver
 
 from deterministic.coordinates import VANISHED, Coordinates
-from deterministic.system import Array, Dynamics
+from deterministic.system import Array, Dynamics, Mask
 
 # Up to this size LSODA, which needs a dense Jacobian; above it DOP853, and sparse BDF once that crawls.
 DENSE_SIZE = 200
 _STIFFNESS_CHECK = 100
 _STALL_CHECK = 20_000
 _MOST_AHEAD = 32
-_MOST_HOPS = 100
+_MOST_EULER_STEPS = 100
 # LSODA also warns when it fails. Here a failure is either recovered from or raised.
 warnings.filterwarnings("ignore", message="lsoda: ", category=UserWarning, module=r"scipy\.integrate")
 
@@ -45,12 +42,15 @@ class Step(NamedTuple):
     last: Array
     at: Callable[[Array], Array]
 
+    def state_at(self, time: float) -> Array:
+        return self.at(np.array([time]))[:, 0]
+
 
 # Given consecutive steps: a time inside one of them at which the solver should have stopped, if there is one.
 Inspection = Callable[[list[Step]], float | None]
 
 
-def _interpolant(chosen: Coordinates, polynomial: Any) -> Callable[[Array], Array]:
+def _interpolant(chosen: Coordinates, polynomial: Callable[[Array], Array]) -> Callable[[Array], Array]:
     return lambda times: chosen.amounts(polynomial(times - chosen.origin))
 
 
@@ -82,10 +82,10 @@ class Stepper:
     def __init__(self, state: Array, span: float, tolerance: float, signed: bool, began: Array) -> None:
         self.span, self.tolerance, self.signed = span, tolerance, signed
         self.unit = 1.0 if signed else max(float(began[began > 0].min(initial=1.0)), 1e-100)
-        self.logged: NDArray[np.bool_] = (state > 0) & (state < 0.1 * self.unit) & (not signed)
+        self.logged: Mask = (state > 0) & (state < 0.1 * self.unit) & (not signed)
         self.stiff = False
         self.count, self.effort, self.milestone = 0, 0, -np.inf
-        self.hops, self.first_hop = 0, -np.inf
+        self.euler_steps, self.first_euler_step = 0, -np.inf
 
     def spend(self, effort: int, system: Dynamics, time: float, state: Array) -> None:
         """Give up where much work has brought almost no progress."""
@@ -120,13 +120,15 @@ class Stepper:
                 if (state[self.logged] <= VANISHED).any():
                     # Amounts that sank together go together, or the survivors would refill the others.
                     state = np.where(self.logged & (state < 1e30 * VANISHED), 0.0, state)
-                chosen = Coordinates.choose(system, time, state, self.unit, self.span, self.logged, barred)
+                chosen = Coordinates.choose(
+                    system, time, state, self.unit, self.span, kept=self.logged, barred=barred
+                )
                 self.logged = chosen.logged
                 try:
                     time, state = yield from self._steps(chosen, state, stop, longest)
                 except IntegrationError as error:
                     if not len(chosen.places):
-                        time, state = yield from self._hop(error, stop)
+                        time, state = yield from self._euler_step(error, stop)
                         continue
                     # A logarithm cannot follow an amount that runs out, or is suddenly refilled.
                     time, state = error.time, error.state
@@ -134,12 +136,12 @@ class Stepper:
                     pace = np.nan_to_num(np.abs(ahead)[chosen.places] / state[chosen.places], nan=np.inf)
                     barred[chosen.places[pace >= 0.1 * pace.max()]] = True
 
-    def _hop(self, error: IntegrationError, stop: float) -> Generator[Step, None, tuple[float, Array]]:
+    def _euler_step(self, error: IntegrationError, stop: float) -> Generator[Step, None, tuple[float, Array]]:
         """Pass a jump in the rates that is too sharp for the tolerance, by one tiny Euler step."""
         system, time, state = error.system, error.time, error.state
-        if time - self.first_hop > 1e-7 * self.span:
-            self.hops, self.first_hop = 0, time
-        self.hops += 1
+        if time - self.first_euler_step > 1e-7 * self.span:
+            self.euler_steps, self.first_euler_step = 0, time
+        self.euler_steps += 1
         end = min(time + max(1e-12 * self.span, 8 * np.spacing(abs(time))), stop)
         slope = np.asarray(system.derivative(time, state))
         last = state + slope * (end - time)
@@ -147,12 +149,12 @@ class Stepper:
         is_tiny = doubt.sum() * (end - time) < 1e-8 * (np.abs(state).sum() + self.unit)
         if isinstance(error, StalledError) or not is_tiny:
             raise error
-        if self.hops > _MOST_HOPS:
+        if self.euler_steps > _MOST_EULER_STEPS:
             raise StalledError(system, time, state, error.attempted)
         yield held_step(time, end, system, state)._replace(last=last)
         return end, last
 
-    def _solver(self, chosen: Coordinates, length: float, longest: float) -> Any:
+    def _solver(self, chosen: Coordinates, length: float, longest: float) -> OdeSolver:
         options = chosen.tolerances(self.tolerance) | {"max_step": longest}
         is_small = len(chosen.first) <= DENSE_SIZE
         if self.stiff:
@@ -206,7 +208,7 @@ class Stepper:
                     return time, state
                 mark, pace = solver.t, solver.t - mark
 
-    def _has_turned_stiff(self, chosen: Coordinates, solver: Any) -> bool:
+    def _has_turned_stiff(self, chosen: Coordinates, solver: OdeSolver) -> bool:
         """Whether the explicit method is held back by stability, with thousands of such steps to go."""
         if isinstance(solver, BDF) or self.span < 2000 * solver.step_size:
             return False

@@ -1,13 +1,11 @@
 """A solution at any time, from the steps that made it."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Sequence
 from itertools import pairwise
 
 import numpy as np
 
-from deterministic.integration import Step
+from deterministic.stepper import Step
 from deterministic.system import Array, Indices
 
 _FEWEST_KNOTS = 100
@@ -17,18 +15,48 @@ _TO_SERIES = np.linalg.inv(np.polynomial.chebyshev.chebvander(2 * _NODES - 1, le
 
 
 class Trajectory:
-    """Consecutive steps. At a jump, the value is the one after it."""
+    """A solution at any time. At a jump, the value is the one after it.
+
+    Parameters:
+        steps: Consecutive steps, as from `integrate`.
+
+    Examples:
+        >>> from deterministic.example import START, Sir, Trajectory, integrate
+        >>> path = Trajectory(integrate(Sir(), START, 0, 10))
+    """
 
     def __init__(self, steps: Iterable[Step]) -> None:
         self.steps: Sequence[Step] = list(steps)
         self.starts = np.array([step.start for step in self.steps])
 
     def owners(self, times: Array) -> Indices:
-        """The step in which each time lies."""
+        """Find the step in which each time lies.
+
+        Parameters:
+            times: Some times.
+
+        Returns:
+            An index into `steps` for each.
+
+        Examples:
+            >>> from deterministic.example import PATH
+            >>> first, last = PATH.owners([0, 10])
+        """
         return np.maximum(self.starts.searchsorted(times, side="right") - 1, 0)
 
     def at(self, times: Array) -> Array:
-        """The state over (compartment, time), for times in increasing order."""
+        """Read the solution.
+
+        Parameters:
+            times: An array of increasing times.
+
+        Returns:
+            The state, over (compartment, time).
+
+        Examples:
+            >>> from deterministic.example import PATH
+            >>> s, i, r = PATH.at(PATH.starts)
+        """
         owners = self.owners(times)
         states = np.empty((len(self.steps[0].first), len(times)))
         cuts = [0, *(np.flatnonzero(owners[1:] != owners[:-1]) + 1).tolist(), len(times)]
@@ -40,7 +68,19 @@ class Trajectory:
         return states
 
     def is_unbroken(self, start: float, end: float) -> bool:
-        """Whether neither the state nor the system jumps between two times."""
+        """Look for jumps.
+
+        Parameters:
+            start, end: The times to look between.
+
+        Returns:
+            Whether neither the state nor the system jumps there.
+
+        Examples:
+            >>> from deterministic.example import PATH
+            >>> PATH.is_unbroken(1, 2)
+            True
+        """
         first, last = self.owners(np.array([start, end]))
         return not any(map(_is_break, pairwise(self.steps[first : last + 1])))
 

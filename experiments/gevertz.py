@@ -17,7 +17,9 @@ SHARES: dict[str, Any] = {"population": 1}
 
 
 def solved(model: se.Model, until: float | None = None, **parameters: float) -> Any:
-    return se.solve(model, parameters=parameters, times=[until or model.until], **SHARES)
+    end = until or model.until
+    assert end is not None
+    return se.solve(model, parameters=parameters, times=[end], **SHARES)
 
 
 def r0(immune: float = 0, model: se.Model = MODEL, **parameters: float) -> Any:

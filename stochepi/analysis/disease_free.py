@@ -132,7 +132,7 @@ def choose_basis(snapshot: Snapshot) -> Basis:
 
 def _outbreak_comes_first(snapshot: Snapshot) -> bool:
     roles, field, start = snapshot.roles, snapshot.field, snapshot.start
-    flowing = field.rates(snapshot.time, start)[: len(roles.change) * field.places].reshape(-1, field.places)
+    flowing = field.rates(snapshot.time, start)[: len(roles.change) * field.sites].reshape(-1, field.sites)
     is_for_good = (roles.protecting(snapshot.active) & flowing.any(axis=1)).any()
     if (rest := snapshot.rest_if_any) is None:
         return bool(is_for_good)

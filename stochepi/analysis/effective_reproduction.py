@@ -10,7 +10,7 @@ from stochepi.analysis import forcing
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.arrays import BoolArray
 from stochepi.errors import warn
-from stochepi.meanfield.integrator import field_of
+from stochepi.meanfield.field import field_of
 from stochepi.problem import Problem
 
 

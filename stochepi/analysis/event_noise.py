@@ -9,10 +9,11 @@ import numpy as np
 
 from deterministic.system import Array, Indices, Undefined
 from stochepi.analysis.uninfected import fired
+from stochepi.arrays import BoolArray
 from stochepi.expressions.algebra import derivatives, is_affine
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import Expr, leaves, parameter, state
-from stochepi.meanfield.event_effects import Places, apply_event
+from stochepi.meanfield.event_effects import apply_event
 from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.integrator import Integrator
 from stochepi.model.events import Event
@@ -74,25 +75,25 @@ class _LinearisedEvent:
         self,
         field: MeanField,
         event: Event,
-        places: Places,
+        places: BoolArray,
         time: float,
         amounts: Array,
         row: Mapping[str, float],
     ) -> None:
         self._field, self._event, self._time, self._nodes = field, event, time, np.flatnonzero(places)
         self._amounts = np.maximum(amounts, 0)
-        self._bindings = MeanField.bindings(field, np.array([time]), self._amounts[:, None])
+        self._bindings = field.node_bindings(np.array([time]), self._amounts[:, None])
         self._bindings |= {parameter(name): value for name, value in row.items()}
 
     def _variables(self, row: int) -> Indices:
-        return row * self._field.places + self._nodes
+        return row * self._field.sites + self._nodes
 
     def _linear(self, formula: Expr) -> tuple[Array, Array]:
         """Its value at each place where the event acts, and its slopes over (place, variable)."""
         read = leaves([formula], "state")
         exprs = [formula, *(derivatives([formula], state(row))[0] for row in read)]
         value, *others = (
-            np.broadcast_to(np.ravel(x), self._field.places)[self._nodes]
+            np.broadcast_to(np.ravel(x), self._field.sites)[self._nodes]
             for x in Evaluator(exprs, self._field.problem.tables)(self._bindings)
         )
         slopes = np.zeros((len(self._nodes), len(self._amounts)))

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deterministic.integration import Step
+from deterministic.stepper import Step
 from deterministic.system import Array, Undefined
 from stochepi.analysis import forcing, uninfected
 from stochepi.analysis.disease_free import RareInfection
@@ -17,8 +17,7 @@ from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
-from stochepi.meanfield.field import MeanField
-from stochepi.meanfield.integrator import field_of
+from stochepi.meanfield.field import MeanField, field_of
 from stochepi.problem import Problem
 from stochepi.problem.infection import unlisted_stages
 from stochepi.problem.recording import SEEDED
@@ -122,7 +121,7 @@ def _followed(snapshot: Snapshot, span: float) -> FinalSize:
     is_changing, is_importing = snapshot.is_changing, _arrivals(snapshot).any()
     earliest = problem.start + (forcing.span(problem, cycles=2) if is_changing else 0)
     # An epidemic that a threshold holds down can take decades to end, but it is worth the wait if it must.
-    must_end = not (snapshot.renewing or is_importing) and snapshot.field_then.places <= _FEW_PLACES
+    must_end = not (snapshot.renewing or is_importing) and snapshot.field_then.sites <= _FEW_PLACES
     spare = _MOST_STEPS * (4 if must_end else 1)
     for _ in range(_HORIZONS):
         integrator = snapshot.integrator(replace(problem, times=np.array([problem.start + span])), _RTOL)

@@ -6,14 +6,16 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from deterministic.integration import Step, integrate
+from deterministic.integration import integrate
 from deterministic.linear_noise import LinearNoise
+from deterministic.stepper import Step
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
 from stochepi.analysis.event_noise import NOT_NORMAL, EventNoise
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
-from stochepi.meanfield.integrator import Integrator, field_of
+from stochepi.meanfield.field import field_of
+from stochepi.meanfield.integrator import Integrator
 from stochepi.problem import Problem
 
 _NOISE_SIZE = 1_000
@@ -82,8 +84,8 @@ def _smooth_stretches(integrator: Integrator, steps: list[Step]) -> list[tuple[S
             stretches[-1] = stretches[-1][0], step.end
         else:
             stretches.append((step, step.end))
-        modes = field_of(step).modes
-        if callable(modes) or not np.array_equal(modes, field_of(stretches[0][0]).modes):
+        modes, earlier = field_of(step).modes, field_of(stretches[0][0]).modes
+        if callable(modes) or callable(earlier) or not np.array_equal(modes, earlier):
             raise Undefined(f"A rate switches on the state at t = {step.start:.6g}, so {NOT_NORMAL}")
         previous = step
     return stretches

@@ -64,7 +64,7 @@ def _on_hosts(snapshot: Snapshot) -> Iterator[str]:
             "generation of its own. For R0 from person to person, list the people under hosts."
         )
         return
-    component = np.repeat(roles.component[snapshot.circulating], snapshot.field.places)
+    component = np.repeat(roles.component[snapshot.circulating], snapshot.field.sites)
     kinds = [(component == kind) * 1.0 for kind in np.unique(component)]
     if len(kinds) > 1 and min(kind @ invasion.gains.times(kind) for kind in kinds) < 1e-30:
         yield (

@@ -7,7 +7,7 @@ import warnings
 import numpy as np
 
 from deterministic import branching, percolation
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Undefined, as_dense
 from stochepi.analysis import forcing
 from stochepi.analysis.disease_free import RareInfection
 from stochepi.analysis.snapshot import Snapshot
@@ -144,7 +144,7 @@ def _percolation(snapshot: Snapshot, network: ContactNetwork, susceptible: Array
         raise Undefined(
             "On a contact network it is known only for one kind of infection. Estimate it from runs."
         )
-    dose = percolation.doses(invasion.losses[stages][:, stages].toarray(), gains.sum(axis=0))
+    dose = percolation.doses(as_dense(invasion.losses[stages][:, stages]), gains.sum(axis=0))
     chances = percolation.extinction_chances(exposure, susceptible, dose, gains.sum(axis=1) / gains.sum())
     is_named = np.zeros(size, bool)
     named = {name: problem.locate(v) for name, v in problem.initial.items() if isinstance(v, tuple)}

@@ -20,8 +20,8 @@ from stochepi.analysis.strains import Strains, strains_of
 from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
-from stochepi.meanfield.field import MeanField
-from stochepi.meanfield.integrator import Integrator, field_of, make_field
+from stochepi.meanfield.field import MeanField, field_of
+from stochepi.meanfield.integrator import Integrator, make_field
 from stochepi.problem import Problem, Structure
 from stochepi.problem.recording import SEEDED
 
@@ -153,11 +153,11 @@ class Snapshot:
 
     def variables(self, chosen: BoolArray) -> Indices:
         """The places in the state of the rows in a mask."""
-        return np.flatnonzero(np.repeat(chosen, self.field_then.places))
+        return np.flatnonzero(np.repeat(chosen, self.field_then.sites))
 
     def table(self, state: Array) -> Array:
         """A state over (row, place)."""
-        return state.reshape(-1, self.field_then.places)
+        return state.reshape(-1, self.field_then.sites)
 
     def without_cases(self, state: Array) -> Array:
         return (self.table(state) * ~self.roles.is_infected[:, None]).ravel()
@@ -166,7 +166,7 @@ class Snapshot:
         return [self.compartments[index] for index in np.flatnonzero(chosen[: len(self.compartments)])]
 
     def names(self, variables: Indices) -> str:
-        indices = np.unique(variables // self.field_then.places)
+        indices = np.unique(variables // self.field_then.sites)
         return listing(sorted(self.compartments[index] for index in indices))
 
     @cached_property

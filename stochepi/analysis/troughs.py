@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from deterministic.integration import Step
+from deterministic.stepper import Step
 from deterministic.system import Array
 from stochepi.analysis.snapshot import Snapshot
 

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from deterministic.integration import Step
+from deterministic.stepper import Step
 from deterministic.system import Array, Undefined
 from deterministic.trajectory import Trajectory
 from stochepi.analysis.roles import Roles

@@ -1,33 +1,34 @@
 """The mean field of the people on a contact network."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 from scipy import sparse
 
 from deterministic.system import Array, Slopes
-from stochepi.expressions.tree import Expr, contact
+from stochepi.expressions.tree import contact
 from stochepi.meanfield.equations import Form
+from stochepi.meanfield.field import NO_MODES, stacked
 from stochepi.meanfield.sparse_field import SparseField
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
+from stochepi.problem.problem import Bindings
 
 # A compartment is all but empty when it holds this share of the people.
 _FEW = 1e-5
 
 
 class ContactNetworkField(SparseField):
-    """Each person's chance of being in each compartment, with neighbours taken to be independent."""
+    """Each person's chance of being in each compartment, with neighbours taken to be independent.
+
+    This is the individual-based, or quenched, mean field.
+    """
 
     def __init__(self, problem: Problem, population: ContactNetwork, form: Form) -> None:
         super().__init__(problem, form)
-        self.population, self.places = population, len(population)
+        self.population, self.sites = population, len(population)
 
     def first_state(self) -> Array:
-        """Named people are certain; the other counts are spread evenly over everyone else."""
-        chances = np.zeros((self.equations.width, self.places))
+        """Named people are certain; the other counts are shared evenly among everyone else."""
+        chances = np.zeros((self.width, self.sites))
         drawn = self.problem.amounts.amounts[0, 0].copy()
         for index, value in enumerate(self.problem.initial.values()):
             if isinstance(value, tuple):
@@ -37,31 +38,31 @@ class ContactNetworkField(SparseField):
         return chances.ravel()
 
     def totals(self, states: Array) -> Array:
-        totals: Array = states.reshape(self.equations.width, -1, states.shape[-1]).sum(axis=1)
+        totals: Array = states.reshape(self.width, -1, states.shape[-1]).sum(axis=1)
         return totals
 
     def seen(self, states: Array) -> Array:
         return self.totals(states)[..., None]
 
-    def bindings(self, times: Array, states: Array) -> dict[Expr, Any]:
-        chances = states.reshape(self.equations.width, self.places, -1)
+    def bindings(self, times: Array, states: Array, modes: Array = NO_MODES) -> Bindings:
+        chances = states.reshape(self.width, self.sites, -1)
         contacts = self.problem.structure.contacts
-        return super().bindings(times, states) | {
+        return self.node_bindings(times, states, modes) | {
             contact(index): (self.population._exposure @ chances[index]).T for index in contacts
         }
 
-    def _moves(self, time: float, state: Array, modes: Any) -> Array:
-        equations, chances = self.equations, state.reshape(-1, self.places)
+    def _moves(self, time: float, state: Array, modes: Array) -> Array:
+        equations, chances = self.equations, state.reshape(-1, self.sites)
         bindings = self._at(time, state, modes)
         moves: Array = self._flows(bindings) * chances[equations.sources]
         for source, rows in equations.flat_flows:
             amount = chances[source].sum()
-            if abs(amount) < 30 * _FEW * self.places:
+            if abs(amount) < 30 * _FEW * self.sites:
                 self._take_arrivals(moves, source, rows, chances[source], bindings)
         return moves
 
     def _take_arrivals(
-        self, moves: Array, source: int, rows: list[int], chances: Array, bindings: dict[Expr, Any]
+        self, moves: Array, source: int, rows: list[int], chances: Array, bindings: Bindings
     ) -> None:
         """Flat flows from a compartment that is all but empty take people as they arrive.
 
@@ -71,24 +72,18 @@ class ContactNetworkField(SparseField):
         if amount:
             rates = moves[rows].sum(axis=1)
         else:
-            evaluate = self.evaluator(f"flat {source}", lambda: [equations.rates[row] for row in rows])
-            rates = self._rows(evaluate(bindings), len(rows))[:, 0]
+            evaluate = self.evaluator(f"flat {source}", [equations.rates[row] for row in rows])
+            rates = stacked(evaluate(bindings), self.sites)[:, 0]
         arriving = np.maximum(equations.change[source], 0) @ moves
         inflow = arriving.sum()
-        shares = chances / amount if amount else arriving / inflow if inflow else 1 / self.places
+        shares = chances / amount if amount else arriving / inflow if inflow else 1 / self.sites
         if inflow > 0:
-            at_once = inflow / max(inflow, rates.sum()) * np.exp(-abs(amount) / (_FEW * self.places))
+            at_once = inflow / max(inflow, rates.sum()) * np.exp(-abs(amount) / (_FEW * self.sites))
             shares = shares + at_once * (arriving / inflow - shares)
         moves[rows] = rates[:, None] * shares
 
-    def change(self, time: float, state: Array, modes: Any) -> Any:
-        return (self.equations.change @ self._moves(time, state, modes)).ravel()
-
-    @property
-    def stoichiometry(self) -> Any:
-        if "stoichiometry" not in self._shared:
-            self._shared["stoichiometry"] = self._local_stoichiometry()
-        return self._shared["stoichiometry"]
+    def change(self, time: float, state: Array, modes: Array) -> Array:
+        return np.ravel(self.equations.change @ self._moves(time, state, modes))
 
     def rates(self, time: float, state: Array) -> Array:
         return self._moves(time, state, self.modes_at(time, state)).ravel()
@@ -96,19 +91,17 @@ class ContactNetworkField(SparseField):
     def rate_slopes(self, time: float, state: Array) -> Slopes:
         equations, contacts = self.equations, self.problem.structure.contacts
         bindings = self._at(time, state, self.modes_at(time, state))
-        movers = state.reshape(-1, self.places)[equations.sources]
+        movers = state.reshape(-1, self.sites)[equations.sources]
         own = [(row, int(equations.sources[row]), x) for row, x in enumerate(self._flows(bindings))]
         slopes = [(row, leaf, values * movers[row]) for row, leaf, values in self._slopes(bindings)]
-        count, everyone = len(equations.flows), np.ones(self.places)
+        count, everyone = len(equations.flows), np.ones(self.sites)
         # Through the totals, every flow can depend on every person: a product of low rank.
-        summing = sparse.kron(sparse.eye_array(equations.width), everyone[None], "csr")
+        summing = sparse.kron(sparse.eye_array(self.width), everyone[None], "csr")
         entries = [(row, leaf.value, values) for row, leaf, values in slopes if leaf.op == "state"]
-        by_total = self._blocks(entries, count, equations.width) @ summing.T
-        picking = self._blocks(
-            [(k, i, everyone) for k, i in enumerate(contacts)], len(contacts), equations.width
-        )
+        by_total = self._blocks(entries, count, self.width) @ summing.T
+        picking = self._blocks([(k, i, everyone) for k, i in enumerate(contacts)], len(contacts), self.width)
         return Slopes(
-            self._blocks(own, count, equations.width),
+            self._blocks(own, count, self.width),
             sparse.hstack([self._by_contact(slopes, self.population._exposure), by_total], format="csr"),
             sparse.vstack([picking, summing], format="csr"),
         )

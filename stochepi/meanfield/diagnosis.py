@@ -1,9 +1,5 @@
 """Finding the fault behind a solution that is invalid, or cannot be continued."""
 
-from __future__ import annotations
-
-from typing import Any
-
 import numpy as np
 
 from deterministic.stepper import IntegrationError, StalledError
@@ -11,11 +7,11 @@ from deterministic.system import Array
 from stochepi import limits
 from stochepi.errors import StochepiError
 from stochepi.expressions.features import jumps
-from stochepi.expressions.tree import Expr
 from stochepi.meanfield.equations import Equations
-from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.field import MeanField, stacked
 from stochepi.meanfield.metapopulation_field import MetapopulationField
 from stochepi.problem import faults
+from stochepi.problem.problem import Bindings
 
 
 def check_rates(field: MeanField, times: Array, states: Array) -> None:
@@ -26,14 +22,10 @@ def check_rates(field: MeanField, times: Array, states: Array) -> None:
         scales = np.broadcast_to(field.scale(bindings), (len(times), 1))[:, 0]
         for moment in np.flatnonzero(~((scales >= 0) & (scales <= field.population._largest_scale)))[:1]:
             raise faults.invalid_scale(scales[moment], times[moment])
-    evaluate = field.evaluator("literal rates", lambda: Equations.of(problem.structure, "literal").rates)
+    evaluate = field.evaluator("literal rates", Equations.of(problem.structure, "literal").rates)
 
-    def rates(bindings: dict[Expr, Any]) -> Array:
-        values = evaluate(bindings)
-        table = np.empty((len(times), len(values), field.places))
-        for row, value in enumerate(values):
-            table[:, row] = value
-        return table
+    def rates(bindings: Bindings) -> Array:
+        return stacked(evaluate(bindings), len(times), field.sites).transpose(1, 0, 2)
 
     found = rates(bindings)
     if found.min() >= 0 and found.max() < np.inf:
@@ -46,17 +38,17 @@ def check_rates(field: MeanField, times: Array, states: Array) -> None:
     # A transition does not fire from an empty source, so there its rate may be 1/0 times 0.
     is_empty = field.seen(states)[: field.equations.compartments] == 0
     wrong &= problem.structure.needs[: wrong.shape[1]] @ is_empty.transpose(1, 0, 2) == 0
-    for moment, row, place in np.argwhere(wrong)[:1]:
-        node = place if problem.labels else 0
+    for moment, row, site in np.argwhere(wrong)[:1]:
+        node = site if problem.labels else 0
         seen = field.seen(states)[:, moment, node]
-        raise faults.invalid_rate(problem, row, found[moment, row, place], times[moment], node, seen)
+        raise faults.invalid_rate(problem, row, found[moment, row, site], times[moment], node, seen)
 
 
 def diagnosis(error: IntegrationError) -> StochepiError:
     field = error.system
     assert isinstance(field, MeanField)
     problem = field.problem
-    amounts = field.seen(error.state[:, None])[:, 0]
+    amounts = field.counts(error.state)
     node = int(amounts.max(axis=0).argmax())
     if amounts.max() > min(limits.COUNT, 1e6 * max(problem.amounts.amounts.max(), 1)):
         return faults.runaway(problem, error.time, node, amounts[:, node])

@@ -6,8 +6,6 @@ the pool is down to a trace, each member counts in the share by its mode, the ch
 the whole flow is multiplied by the chance that the pool is not empty.
 """
 
-from __future__ import annotations
-
 from functools import reduce
 from math import inf
 

@@ -6,8 +6,9 @@ from functools import cached_property
 from typing import Literal, NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from deterministic.system import Array, Indices
+from deterministic.system import Array, Indices, Mask
 from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.features import sharp_parts
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
@@ -24,7 +25,6 @@ from stochepi.expressions.tree import (
     total,
     walk,
 )
-from stochepi.meanfield.brief_changes import magnitude
 from stochepi.meanfield.emptying import is_flat, stopping
 from stochepi.meanfield.modes import Modes
 from stochepi.problem import Structure
@@ -35,6 +35,14 @@ Form = Literal["literal", "switching", "stepped", "held"]
 
 def held(index: int) -> Expr:
     return Expr("held", value=index)
+
+
+def magnitude(expr: Expr) -> Expr:
+    """The sum of the sizes of the terms of `expr`, to which its rounding error is proportional."""
+    sums = ("add", "sub", "neg")
+    return total(
+        apply("abs", node) for node in walk([expr], lambda n: n.op not in sums) if node.op not in sums
+    )
 
 
 class Gradient(NamedTuple):
@@ -62,7 +70,6 @@ class Equations:
         # Migration has flows of its own, one for each link.
         count = len(structure.model.transitions)
         self.compartments = len(structure.compartments)
-        self.width = self.compartments + len(structure.counted)
         counting = np.zeros((len(structure.counted), count))
         counting[range(len(counting)), structure.counted] = 1
         self.change = np.vstack([structure.change[:count].T, counting])
@@ -125,7 +132,7 @@ class Equations:
         return list(map(magnitude, self.margins))
 
     @cached_property
-    def is_stepped(self) -> np.typing.NDArray[np.bool_]:
+    def is_stepped(self) -> Mask:
         """For each margin, whether it may jump, or stay at zero."""
         return np.array([bool(sharp_parts([margin])) or "mode" in margin.kinds for margin in self.margins])
 
@@ -159,7 +166,7 @@ class Equations:
         ]
 
     @cached_property
-    def drivers(self) -> list[Expr]:
+    def forcings(self) -> list[Expr]:
         """The parts of the rates that depend on time alone and could hide a brief bump."""
         weights = [weight for _, weight in self.structure.contact_terms.values()]
         curved = ("exp", "log", "sqrt", "sin", "cos", "pow", "div")
@@ -175,21 +182,21 @@ class Equations:
 
     def _on_floats(self, roots: list[Expr]) -> ScalarEvaluator:
         """As a function of (time, state, modes)."""
-        amounts = InArray([state(index) for index in range(self.width)])
+        amounts = InArray([state(index) for index in range(self.structure.width)])
         return ScalarEvaluator(roots, TIME, amounts, list(self._modes.values()))
 
     @cached_property
-    def derivative_program(self) -> ScalarEvaluator:
+    def derivative_on_floats(self) -> ScalarEvaluator:
         sums = [total(self.rates[j] * row[j] for j in np.flatnonzero(row > 0)) for row in self.change]
         losses = [total(self.rates[j] * -row[j] for j in np.flatnonzero(row < 0)) for row in self.change]
         return self._on_floats([gain - loss for gain, loss in zip(sums, losses, strict=True)])
 
     @cached_property
-    def rate_program(self) -> ScalarEvaluator:
+    def rate_on_floats(self) -> ScalarEvaluator:
         return self._on_floats(self.rates)
 
     @cached_property
-    def slope_program(self) -> ScalarEvaluator:
+    def slope_on_floats(self) -> ScalarEvaluator:
         return self._on_floats([slope for _, _, slope in self.slopes])
 
 
@@ -216,7 +223,7 @@ def _real(node: Expr) -> Expr:
     return rebuild(node, [*base, *node.args[1:]])
 
 
-def _whole(rate: Expr, needs: np.typing.NDArray[np.int32]) -> Expr:
+def _whole(rate: Expr, needs: NDArray[np.int32]) -> Expr:
     """A rate such as P * (P - 1) dips below zero between the whole counts at which it cannot fire."""
     for index in np.flatnonzero(needs > 1).tolist():
         rate = apply("select", apply("lt", state(index), needs[index]), apply("max", rate, 0), rate)

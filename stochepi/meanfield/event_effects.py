@@ -1,12 +1,10 @@
 """What an event does to the ODE: its settings, then its moves, each by its mean."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from deterministic.system import Array
+from deterministic.system import Array, Mask
 from stochepi import limits
 from stochepi.expressions.tree import parameter
 from stochepi.meanfield.field import MeanField
@@ -14,36 +12,34 @@ from stochepi.model.events import Move
 from stochepi.problem import faults
 from stochepi.problem.recording import SEEDED
 
-Places = NDArray[np.bool_]
-
 
 def apply_event(
-    field: MeanField, index: int, places: Places, time: float, amounts: Array, row: Mapping[str, float]
+    field: MeanField, index: int, places: Mask, time: float, amounts: Array, row: Mapping[str, float]
 ) -> tuple[MeanField, Array]:
     """`row` holds the columns of any table. What does not change is handed back itself."""
     problem, structure = field.problem, field.problem.structure
     event = structure.events[index]
     if not event.formulas:
         return field, amounts
-    bindings = MeanField.bindings(field, np.array([time]), np.maximum(amounts, 0)[:, None])
+    bindings = field.node_bindings(np.array([time]), np.maximum(amounts, 0)[:, None])
     bindings |= {parameter(name): value for name, value in row.items()}
-    values = iter([np.ravel(x) for x in field.evaluator(f"event {index}", lambda: event.formulas)(bindings)])
-    changes: dict[str, Any] = {
+    values = iter([np.ravel(x) for x in field.evaluator(f"event {index}", event.formulas)(bindings)])
+    changes: dict[str, float | Array] = {
         name: float(x[0]) if len(x) == 1 and places.all() else np.where(places, x, bindings[parameter(name)])
         for name, x in zip(event.parameters, values, strict=False)
     }
     if event.changes_counts:
-        counts = [_counts(field, amounts)]
+        counts = [field.counts(amounts)]
         if event.compartments:
             new = counts[0].copy()
             for compartment, value in zip(event.compartments, values, strict=False):
                 new[compartment] = np.where(places, value, new[compartment])
             amounts = _changed(field, index, time, amounts, new)
-            counts.append(_counts(field, amounts))
+            counts.append(field.counts(amounts))
         for move, amount in zip(event.moves, values, strict=True):
             new = _after_move(field, index, time, counts[-1], move, np.where(places, amount, 0.0))
             amounts = _changed(field, index, time, amounts, new)
-            counts.append(_counts(field, amounts))
+            counts.append(field.counts(amounts))
         if structure.tracks_seeding:
             brought = np.maximum(np.diff(counts, axis=0)[:, structure.cases].sum(axis=1), 0).sum(axis=0)
             changes[SEEDED] = bindings[parameter(SEEDED)] + (brought if problem.labels else float(brought[0]))
@@ -54,17 +50,11 @@ def apply_event(
     return field, amounts
 
 
-def _counts(field: MeanField, amounts: Array) -> Array:
-    """Over (state, node)."""
-    return field.seen(amounts[:, None])[:, 0]
-
-
 def _after_move(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> Array:
     # The solver's error may leave a difference of amounts a hair below zero.
     least = 0.0 if move.by_chance else -1e-9 * np.abs(old).sum(axis=0)
-    for node in np.flatnonzero(~((amount >= least) & (amount <= (1 if move.by_chance else limits.COUNT))))[
-        :1
-    ]:
+    most = 1 if move.by_chance else limits.COUNT
+    for node in np.flatnonzero(~((amount >= least) & (amount <= most)))[:1]:
         raise faults.invalid_move(field.problem, index, amount[node], time, int(node), old[:, node])
     new, moved = old.copy(), np.maximum(amount, 0)
     if move.source is not None:
@@ -78,21 +68,19 @@ def _after_move(field: MeanField, index: int, time: float, old: Array, move: Mov
 
 def _changed(field: MeanField, index: int, time: float, amounts: Array, new: Array) -> Array:
     """The state that has the `new` counts, if they are possible."""
-    problem, old = field.problem, _counts(field, amounts)
+    problem, old = field.problem, field.counts(amounts)
     noise = 1e-9 * np.abs(old).sum(axis=0)
     valid = (np.isfinite(new) & (new >= -noise)).all(axis=0)
-    crowded = (
-        field.places > problem.nodes and new[: field.equations.compartments].sum() > field.places + noise
-    )
+    crowded = field.sites > problem.nodes and new[: field.equations.compartments].sum() > field.sites + noise
     for node in np.flatnonzero(~valid | crowded)[:1]:
         raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
     new = np.maximum(new, 0)
-    return new.ravel() if field.places == problem.nodes else _moved(field, amounts, old, new)
+    return new.ravel() if field.sites == problem.nodes else _moved(field, amounts, old, new)
 
 
 def _moved(field: MeanField, amounts: Array, old: Array, new: Array) -> Array:
     """Each person's chances after an event has moved people, chosen at random, between compartments."""
-    moved = amounts.reshape(-1, field.places).copy()
+    moved = amounts.reshape(-1, field.sites).copy()
     count = field.equations.compartments
     chances, change = moved[:count], (new - old)[:count]
     gone = np.maximum(1 - chances.sum(axis=0), 0)

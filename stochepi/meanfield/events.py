@@ -1,37 +1,27 @@
 """Events in the ODE: located by root finding, then fired as in every engine."""
 
-from __future__ import annotations
-
 from itertools import product
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from deterministic.curves import first_negative
-from deterministic.integration import Step
-from deterministic.system import Array
+from deterministic.stepper import Step
+from deterministic.system import Array, Mask
 from stochepi import limits
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.features import JUMPS
-from stochepi.expressions.tree import (
-    COMPARISONS,
-    SIZE0,
-    Expr,
-    apply,
-    rewrite,
-    state,
-    substitute,
-    walk,
-)
-from stochepi.meanfield.brief_changes import magnitude
+from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, apply, rewrite, substitute, walk
+from stochepi.meanfield.equations import magnitude
 from stochepi.meanfield.event_effects import apply_event
-from stochepi.meanfield.field import MeanField
+from stochepi.meanfield.field import MeanField, stacked, summed_over_nodes
 from stochepi.problem import faults
 from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.state import EventFlag, State
 
 _BURST = 100
+_TOTAL_SIZE = Expr("total size")
 
 
 class Outcome(NamedTuple):
@@ -40,7 +30,7 @@ class Outcome(NamedTuple):
     stopped: bool
 
 
-class Events:
+class EventTracker:
     """Follows the events of a problem through one solution.
 
     A condition is read from the signs of its margins, one for each comparison on the state. The margins are
@@ -73,11 +63,7 @@ class Events:
 
     def _resume(self, carried: State) -> None:
         for index, event in enumerate(self.events):
-            flags = (
-                carried.events[0, : self.problem.nodes, index]
-                if event.by_node
-                else carried.events[0, -1:, index]
-            )
+            flags = carried.events[0, :, index][slice(self.problem.nodes) if event.by_node else [-1]]
             is_new = flags & EventFlag.NEW > 0
             self._armed[index] = np.where(is_new, event.fire_at_start, flags & EventFlag.HOLDS == 0)
             self._spent[index] = flags & EventFlag.SPENT > 0
@@ -104,23 +90,19 @@ class Events:
             return signed
 
         found = rewrite([when], rule)[0]
-        return found if by_node else substitute([found], {SIZE0: Expr("total size")})[0]
+        return found if by_node else substitute([found], {SIZE0: _TOTAL_SIZE})[0]
 
     def _measure(self, field: MeanField, times: Array, states: Array) -> Array:
         """The margins, and the rounding error of each, over (2, margin, node, time)."""
         measured = np.empty((2, len(self._margins), len(times), self.problem.nodes))
         for by_node, evaluate in self._evaluators.items():
-            bindings = MeanField.bindings(field, times, states)
+            bindings = field.node_bindings(times, states)
             if not by_node and self.problem.nodes > 1:
-                for leaf in (SIZE0, *map(state, range(field.equations.width))):
-                    bindings[leaf] = bindings[leaf].sum(axis=-1, keepdims=True)
+                bindings = summed_over_nodes(bindings)
             rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
-            for place, values in zip(product((0, 1), rows), evaluate(bindings), strict=True):
-                measured[place] = values
+            for cell, values in zip(product((0, 1), rows), evaluate(bindings), strict=True):
+                measured[cell] = values
         return measured.transpose(0, 1, 3, 2)
-
-    def _signs_at(self, field: MeanField, time: float, amounts: Array) -> Array:
-        return np.sign(self._measure(field, np.array([time]), amounts[:, None])[0, ..., 0])
 
     def scan(self, field: MeanField, step: Step, end: float) -> tuple[float, Outcome] | None:
         """Fire what turns true within a step, up to the first event that changes anything."""
@@ -136,7 +118,7 @@ class Events:
         while self._margins and time is not None:
             time = first_negative(clearances, time, end)
             if time is not None:
-                amounts = step.at(np.array([time]))[:, 0]
+                amounts = step.state_at(time)
                 outcome = self.fire(field, time, amounts, crossing=True)
                 if outcome.stopped or outcome.field is not field or outcome.state is not amounts:
                     return time, outcome
@@ -146,14 +128,11 @@ class Events:
         """Fire every event whose condition has turned true, and those that they set off."""
         stopped = False
         for _ in range(limits.EVENT_CASCADE):
-            before, self._signs = self._signs, self._signs_at(field, time, amounts)
-            due = (
-                self._turned_true(field, np.where(before * self._signs < 0, 0, self._signs))
-                if crossing
-                else 0
-            )
-            due = self._turned_true(field, self._signs) | due
-            crossing = False
+            signs = np.sign(self._measure(field, np.array([time]), amounts[:, None])[0, ..., 0])
+            # A margin that has just changed its sign was zero on the way.
+            passed = crossing and self._turned_true(field, np.where(self._signs * signs < 0, 0, signs))
+            due = self._turned_true(field, signs) | passed
+            self._signs, crossing = signs, False
             dated = [index for index in self._rows_done if self._rows_due(index, time)]
             if not due.any() and not dated:
                 return Outcome(field, amounts, False)
@@ -187,14 +166,11 @@ class Events:
         self._rows_done[index] = due.stop
         return field, amounts
 
-    def _turned_true(self, field: MeanField, signs: Array) -> Any:
+    def _turned_true(self, field: MeanField, signs: Array) -> Mask:
         bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
-        holds = np.empty_like(self._armed)
-        for row, value in enumerate(
-            self._conditions(bindings | {Expr("total size"): np.sum(bindings[SIZE0])})
-        ):
-            holds[row] = value != 0
-        due = holds & self._armed & ~self._spent & self._places
+        bindings[_TOTAL_SIZE] = float(np.sum(bindings[SIZE0]))
+        holds = stacked(self._conditions(bindings), self.problem.nodes) != 0
+        due: Mask = holds & self._armed & ~self._spent & self._places
         self._armed = ~holds
         self._spent |= due & np.array([[event.once] for event in self.events])
         return due

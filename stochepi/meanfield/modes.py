@@ -5,8 +5,6 @@ a stochastic run flickers between the two sides, and the mode is the share of th
 then its mean over that flicker, so rates are made linear in each mode.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import reduce
 

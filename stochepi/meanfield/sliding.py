@@ -4,20 +4,13 @@ Each margin has a drift, which depends on the modes. A mode on its boundary is 0
 zero there, 1 if it is not below zero there, and otherwise the fraction at which the drift is zero.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
 
-from deterministic.system import Array
-from stochepi.expressions.tree import Expr
-from stochepi.meanfield.field import MeanField
-from stochepi.meanfield.modes import mode
+from deterministic.system import Array, Mask
+from stochepi.meanfield.field import MeanField, stacked
 
-Mask = NDArray[np.bool_]
 # From modes over (mode, node): the drifts over (mode, node), and the derivative of the state.
 Response = Callable[[Array], tuple[Array, Array]]
 
@@ -27,22 +20,14 @@ _SWEEPS = 50
 _ROUNDING = 1e-10
 
 
-def bindings_of(field: MeanField, times: Array, states: Array, modes: Array) -> dict[Expr, Any]:
-    return MeanField.bindings(field, times, states) | {mode(k): values for k, values in enumerate(modes)}
-
-
-def table_of(values: list[Any], *shape: int) -> Array:
-    table = np.empty((len(values), *shape))
-    for row, value in enumerate(values):
-        table[row] = value
-    return table
-
-
 def margins_of(field: MeanField, times: Array, states: Array, modes: Array) -> Array:
     """Over (mode, node, time)."""
-    evaluate = field.evaluator("margins", lambda: field.equations.margins)
-    values = evaluate(bindings_of(field, times, states, modes))
-    return table_of(values, len(times), field.problem.nodes).transpose(0, 2, 1)
+    values = field.evaluator("margins", field.equations.margins)(field.node_bindings(times, states, modes))
+    return stacked(values, len(times), field.problem.nodes).transpose(0, 2, 1)
+
+
+def margins_at(field: MeanField, time: float, amounts: Array, modes: Array) -> Array:
+    return margins_of(field, np.array([time]), amounts[:, None], modes)[..., 0]
 
 
 class Drifts:
@@ -56,21 +41,20 @@ class Drifts:
         self.field, self.modes, self.lags = field, modes, lags
         self._is_lagged = bool(lags.any())
         self._gradient = gradient = field.equations.gradient
-        self._evaluate = field.evaluator("gradient", lambda: gradient.slopes)
+        self._evaluate = field.evaluator("gradient", gradient.slopes)
         self._is_fixed = not any(slope.kinds & {"state", "time"} for slope in gradient.slopes)
         self._slopes: Array | None = None
 
     def _response(self, time: float, amounts: Array) -> Response:
         field, gradient, nodes = self.field, self._gradient, self.field.problem.nodes
         if self._slopes is None or not self._is_fixed:
-            bindings = bindings_of(field, np.array([time]), amounts[:, None], self.modes)
-            self._slopes = table_of(self._evaluate(bindings), nodes)
+            bindings = field.node_bindings(np.array([time]), amounts[:, None], self.modes)
+            self._slopes = stacked(self._evaluate(bindings), nodes)
         by_time, by_state = self._slopes[: len(self.modes)], self._slopes[len(self.modes) :]
 
         def respond(modes: Array) -> tuple[Array, Array]:
             change = np.asarray(field.change(time, amounts, modes))
-            seen = field.seen(change[:, None])[:, 0]
-            return by_time + gradient.summing @ (by_state * seen[gradient.variables]), change
+            return by_time + gradient.summing @ (by_state * field.counts(change)[gradient.variables]), change
 
         return respond
 
@@ -78,7 +62,7 @@ class Drifts:
         plain, lags = self._response(time, amounts), self.lags
         if not self._is_lagged:
             return plain
-        margins = margins_of(self.field, np.array([time]), amounts[:, None], self.modes)[..., 0]
+        margins = margins_at(self.field, time, amounts, self.modes)
         instant = float(lags[lags > 0].min()) / 100
 
         def respond(modes: Array) -> tuple[Array, Array]:
@@ -100,10 +84,10 @@ class Sliding:
         self._inverse: Array | None = None
         # The last solutions at different times, from which the next is guessed.
         self._known: list[tuple[float, Array]] = []
-        pinned = np.zeros((field.equations.width, field.places), bool)
+        pinned = np.zeros((field.width, field.sites), bool)
         for index, (compartment, level) in field.equations.pins.items():
             # On a contact network a total is held, which holds each person only if it is zero.
-            if field.places == field.problem.nodes or (level.op == "const" and level.value == 0):
+            if field.sites == field.problem.nodes or (level.op == "const" and level.value == 0):
                 pinned[compartment] |= sliding[index] & (drifts.lags[index] == 0)
         self.pinned = pinned.ravel()
 
@@ -199,7 +183,7 @@ def _improve(inverse: Array, moves: Array, effects: Array) -> None:
     inverse += (moves.transpose(0, 2, 1) - predicted) * weights * (moves @ inverse)
 
 
-def settled(drifts: Drifts, time: float, amounts: Array, modes: Array, touching: Mask) -> Array:
+def consistent_modes(drifts: Drifts, time: float, amounts: Array, modes: Array, touching: Mask) -> Array:
     """The modes, with those in `touching` chosen to agree with their drifts, by projected Gauss-Seidel."""
     respond, modes = drifts.at(time, amounts), modes.copy()
     for _ in range(_SWEEPS):

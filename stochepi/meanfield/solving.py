@@ -3,23 +3,24 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
-from deterministic.integration import Step
+from deterministic.stepper import Step
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.engines.contract import EVENT_LOG
 from stochepi.errors import StochepiError
-from stochepi.meanfield.continuous import Continuous
+from stochepi.meanfield.conservation import DEFAULT_RTOL
+from stochepi.meanfield.dense_output import DenseOutput
 from stochepi.meanfield.integrator import Integrator
-from stochepi.meanfield.recorder import Recorder
+from stochepi.meanfield.observer import Recorder
 from stochepi.meanfield.solution import Solution
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
 from stochepi.results.contents import Contents
 
 # Steps are kept for reading between the output times while steps times variables stay below this.
@@ -31,49 +32,73 @@ _VALUES_AT_ONCE = 1_000_000
 def solve(
     model: Model,
     *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    until: Any = None,
-    start: Any = 0,
-    every: Any = 1,
-    times: Any = None,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: InitialInput | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
+    every: float = 1,
+    times: Moments | None = None,
     record: Sequence[str] | None = None,
-    rtol: float = 1e-6,
+    rtol: float = DEFAULT_RTOL,
 ) -> Solution:
-    """Solve the model's mean-field ODE, to a relative accuracy of about `rtol`.
+    """Solve the model's ODE: the mean field, which stochastic runs follow in a large population.
 
-    The other keywords mean what they do in `simulate`. On a contact network this is the individual-level
-    mean field, which treats neighbours as independent and so overestimates spread on sparse graphs.
+    On a contact network this is the individual-based mean field, which treats neighbours as independent and
+    so overestimates transmission on sparse graphs.
+
+    Parameters:
+        model: The model.
+        population: A size, a `Metapopulation` or a `ContactNetwork`. Default: the model's size.
+        parameters: New values for some parameters, such as `{"beta": 0.4}`.
+        initial: New starting amounts for some compartments, or an earlier solution to carry on.
+        until, start: The last and the first time, as numbers or dates.
+        every, times: The gap between output times, or the times themselves.
+        record: The compartments, outputs and transitions to keep. Default: compartments and outputs.
+        rtol: The relative accuracy, roughly.
+
+    Returns:
+        A `Solution`: a result that can also be read between its output times.
+
+    Examples:
+        >>> se.solve(se.load("sir"), until=10)["I"].shape
+        (11,)
     """
-    timeline = {"until": until, "start": start, "every": every, "times": times}
     problem = make_problem(
-        model, population=population, parameters=parameters, initial=initial, record=record, **timeline
+        model,
+        population=population,
+        parameters=parameters,
+        initial=initial,
+        until=until,
+        start=start,
+        every=every,
+        times=times,
+        record=record,
     )
     problem.warn_of_slips()
     return solve_problem(problem, rtol=rtol)
 
 
-def solve_problem(problem: Problem, *, rtol: float = 1e-6) -> Solution:
+def solve_problem(problem: Problem, *, rtol: float = DEFAULT_RTOL) -> Solution:
     rtol = fields.number(rtol, "rtol")
     if not 1e-12 <= rtol <= 0.1:
         raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
     integrator = Integrator(problem, rtol)
     values, path = sample(integrator)
-    continuous = Continuous(problem, rtol, path)
+    dense_output = DenseOutput(problem, rtol, path)
+    paths = values[..., 0] if problem.labels is None else values
     contents = Contents(
         problem,
-        dict(
-            zip(problem.structure.recorded, values[..., 0] if problem.labels is None else values, strict=True)
-        ),
+        dict(zip(problem.structure.recorded, paths, strict=True)),
         method="ode",
         runs=None,
         options={"rtol": rtol},
         events=[np.array(integrator.events.log if integrator.events else [], EVENT_LOG)],
-        locate_peak=continuous.locate_peak,
+        locate_peak=dense_output.locate_peak,
+        state=integrator.final_state(),
     )
     solution = Solution(contents)
-    solution._known, solution._contents.state = continuous, integrator.final_state()
+    solution._known = dense_output
     return solution
 
 
@@ -84,7 +109,7 @@ def sample(integrator: Integrator) -> tuple[Array, Trajectory | None]:
     observer, shape = Recorder(problem), (len(structure.recorded), len(times), problem.nodes)
     check_fits(8 * math.prod(shape), "The solution", "Keep less with record=, every= or times=.")
     values = np.empty(shape)
-    at_once = max(_VALUES_AT_ONCE // (integrator.field.equations.width * problem.nodes), 1)
+    at_once = max(_VALUES_AT_ONCE // (structure.width * problem.nodes), 1)
     kept: list[Step] | None = []
     done = 0
     for batch in integrator.summaries():

@@ -41,9 +41,7 @@ def first_counts(problem: Problem) -> FloatArray:
 def carried_parameters(problem: Problem) -> dict[Expr, float | FloatArray]:
     """What events have set before the start: one number, unless it differs by node."""
     earlier = {} if problem.carried is None else problem.carried.parameters
-    by_node = {
-        parameter(name): x[0, : problem.nodes] for name, x in earlier.items() if name in problem.values
-    }
+    by_node = {parameter(name): x[0, : problem.nodes] for name, x in earlier.items()}
     return {leaf: x if (x != x[0]).any() else float(x[0]) for leaf, x in by_node.items()}
 
 
@@ -67,7 +65,7 @@ def last_state(
         first_cases=start.amounts[..., structure.cases].sum(axis=-1)
         if before is None
         else before.first_cases,
-        parameters=settings if before is None else {**before.parameters, **settings},
+        parameters=settings,
         events=flags[None],
         stopped=np.array([stopped]),
     )

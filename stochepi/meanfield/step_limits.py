@@ -1,32 +1,31 @@
 """Limits on the solver's step, so that it cannot pass over a brief, smooth change in a rate."""
 
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
+from deterministic.system import Array
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.tree import TIME, Expr
+from stochepi.problem.problem import Bindings
 
 _EARLIEST, _LATEST = Expr("earliest"), Expr("latest")
-_MOST_PIECES = 200_000
+_MOST_INTERVALS = 200_000
 _DEEPEST = 45
-# Pieces share one limit while their lengths are within this ratio, since each new limit costs a restart.
+# Intervals share one limit while their lengths are within this ratio, since each new limit costs a restart.
 _ALIKE = 16
 
 
 class StepLimiter:
-    """Halves a stretch until no driver can cover more than half of its whole range within one piece."""
+    """Bisects time until no forcing can cover more than half of its whole range within one interval."""
 
-    def __init__(self, drivers: Sequence[Expr], tables: Sequence[Any]) -> None:
-        ends = [end for pair in bounds(drivers, {TIME: (_EARLIEST, _LATEST)}) for end in pair]
-        self._evaluate = Evaluator([*drivers, *ends], tables)
-        self._count = len(drivers)
+    def __init__(self, forcings: Sequence[Expr], tables: Sequence[Array]) -> None:
+        ends = [end for pair in bounds(forcings, {TIME: (_EARLIEST, _LATEST)}) for end in pair]
+        self._evaluate = Evaluator([*forcings, *ends], tables)
+        self._count = len(forcings)
 
-    def step_limits(
-        self, bindings: Mapping[Expr, Any], start: float, end: float
-    ) -> list[tuple[float, float]]:
+    def step_limits(self, bindings: Bindings, start: float, end: float) -> list[tuple[float, float]]:
         cuts = self.cuts(bindings, start, end)
         limits: list[tuple[float, float]] = []
         shortest, longest = np.inf, 0.0
@@ -37,7 +36,7 @@ class StepLimiter:
             shortest, longest = min(shortest, length), max(longest, length)
         return [*limits, (end, shortest)]
 
-    def cuts(self, bindings: Mapping[Expr, Any], start: float, end: float) -> Any:
+    def cuts(self, bindings: Bindings, start: float, end: float) -> Array:
         low, high = np.array([start]), np.array([end])
         cuts = [low, high]
         least, most = [np.inf] * self._count, [-np.inf] * self._count
@@ -54,7 +53,7 @@ class StepLimiter:
                     allowed = np.maximum((most[k] - least[k]) / 2, 1e-9 * np.abs(most[k]))
                     doubtful |= (width > allowed).any(axis=-1)
             low, high = low[doubtful], high[doubtful]
-            if not 0 < len(low) <= _MOST_PIECES:
+            if not 0 < len(low) <= _MOST_INTERVALS:
                 break
             middle = low + (high - low) / 2
             cuts.append(middle)

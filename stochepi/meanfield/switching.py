@@ -4,26 +4,24 @@ Where both sides of a switch push the state back to its boundary, the state slid
 takes the fraction that holds it there (Filippov's solution). That is the limit of the stochastic runs.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from deterministic.curves import first_negative, root_beyond
-from deterministic.integration import Step
-from deterministic.system import Array
-from stochepi.meanfield.field import MeanField
-from stochepi.meanfield.sliding import Drifts, Mask, Sliding, bindings_of, margins_of, settled, table_of
+from deterministic.stepper import Step
+from deterministic.system import Array, Mask
+from stochepi.meanfield.field import MeanField, stacked
+from stochepi.meanfield.sliding import Drifts, Sliding, consistent_modes, margins_at, margins_of
 
 # A margin that starts on its boundary has crossed it once it is this far over, as a share of its terms.
 _NOISE = 1e-12
 # With this slack, a margin that comes down to zero and stays there has crossed.
 _STRICT = -1e-300
 # After so many crossings in a row, each too slight to matter, a margin is held on its boundary.
-_FLUTTERS = 8
+_SWINGS = 8
 _SLIDING_PROBES = np.array([0.3, 0.65, 1.0])
 
 
-class Switches:
+class ModeTracker:
     """Follows the modes of a field through one solution. Arrays run over (mode, node)."""
 
     def __init__(self, field: MeanField, rtol: float) -> None:
@@ -33,12 +31,9 @@ class Switches:
         self._before = np.full(shape, np.nan)
         # Drift can leave a margin a hair on the wrong side as it stops sliding. That is not a crossing.
         self._slack = np.zeros(shape)
-        self._last_crossing, self._flutters = np.full(shape, -np.inf), np.zeros(shape, int)
+        self._last_crossing, self._swings = np.full(shape, -np.inf), np.zeros(shape, int)
         self._lags = np.zeros(shape)
         self._unit = min(float(field.first_state().sum()), 1.0) or 1.0
-
-    def _now(self, field: MeanField, time: float, amounts: Array) -> Array:
-        return margins_of(field, np.array([time]), amounts[:, None], self.modes)[..., 0]
 
     def scan(self, field: MeanField, step: Step) -> float | None:
         """The first time in the step at which a margin crosses zero or a slide ends."""
@@ -56,15 +51,17 @@ class Switches:
         if found is not None:
             self._crossed[fixed] = clearances(np.array([found]))[:, 0] < 0
         elif field.equations.is_stepped.any():
-            self._slack[(self.modes == 1) & (self._now(field, step.end, step.last) > 0)] = _STRICT
+            margins = margins_at(field, step.end, step.last, self.modes)
+            self._slack[(self.modes == 1) & (margins > 0)] = _STRICT
         return found
 
     @staticmethod
     def _end_of_slide(field: MeanField, step: Step, end: float) -> float | None:
-        sliding: Sliding = field.modes
+        sliding = field.modes
+        assert isinstance(sliding, Sliding)
 
         def clearance(time: float) -> float:
-            return float(sliding.clearances(time, step.at(np.array([time]))[:, 0]).min())
+            return float(sliding.clearances(time, step.state_at(time)).min())
 
         start, problem = step.start, field.problem
         is_short = end - start < 0.01 * (problem.times[-1] - problem.start)
@@ -79,32 +76,33 @@ class Switches:
 
     def interrupt(self, field: MeanField, time: float, amounts: Array) -> None:
         """An event has come before any crossing that `scan` found."""
-        self._crossed[:], self._before = False, self._now(field, time, amounts)
+        self._crossed[:], self._before = False, margins_at(field, time, amounts, self.modes)
 
     def arrive(self, field: MeanField, time: float, amounts: Array) -> Array:
         """Put whatever has just met its level exactly on it."""
-        is_over = (self._slack > 0) & ((2 * self.modes - 1) * self._now(field, time, amounts) < 0)
+        margins = margins_at(field, time, amounts, self.modes)
+        is_over = (self._slack > 0) & ((2 * self.modes - 1) * margins < 0)
         meeting = (self._crossed | self.sliding | is_over) & (self._lags == 0)
         pins = field.equations.pins
-        levels = field.evaluator("levels", lambda: [level for _, level in pins.values()])(field.values)
-        placed = amounts.reshape(-1, field.places).copy()
+        levels = field.evaluator("levels", [level for _, level in pins.values()])(field.values)
+        placed = amounts.reshape(-1, field.sites).copy()
         for (index, (compartment, _)), level in zip(pins.items(), levels, strict=True):
-            if field.places == field.problem.nodes:
+            if field.sites == field.problem.nodes:
                 placed[compartment] = np.where(meeting[index], level, placed[compartment])
             elif meeting[index, 0] and level == 0:
                 placed[compartment] = 0.0
-        self._before = self._now(field, time, placed.ravel())
+        self._before = margins_at(field, time, placed.ravel(), self.modes)
         return placed.ravel()
 
     def depart(self, field: MeanField, time: float, amounts: Array) -> MeanField:
         """The field with the modes that hold from here on, now that breakpoints and events have acted."""
         equations, was_sliding = field.equations, self.sliding
-        bindings = bindings_of(field, np.array([time]), amounts[:, None], self.modes)
-        sizes = table_of(field.evaluator("sizes", lambda: equations.sizes)(bindings), field.problem.nodes)
+        bindings = field.node_bindings(np.array([time]), amounts[:, None], self.modes)
+        sizes = stacked(field.evaluator("sizes", equations.sizes)(bindings), field.problem.nodes)
         held = field.modes.latest.clip(0, 1) if isinstance(field.modes, Sliding) else self.modes
         # A margin may hold another's mode.
         for _ in range(len(held) if any("mode" in margin.kinds for margin in equations.margins) else 1):
-            margins = self._now(field, time, amounts)
+            margins = margins_at(field, time, amounts, self.modes)
             unmoved = margins == self._before
             has_jumped = equations.is_stepped[:, None] & (np.abs(margins) > 1e-9 * sizes)
             lingering = np.abs(margins) <= self._slack
@@ -112,9 +110,9 @@ class Switches:
             is_kept = touching & unmoved & ~self._crossed & (was_sliding | (margins != 0))
             self.modes = np.where(is_kept, held, margins > 0)
         self._lags[~(touching & was_sliding)] = 0
-        self._notice_flutter(field, time, amounts, self._crossed & touching, sizes)
+        self._notice_chatter(field, time, amounts, self._crossed & touching, sizes)
         drifts = Drifts(field, self.modes, self._lags.copy())
-        self.modes = modes = settled(drifts, time, amounts, self.modes, touching)
+        self.modes = modes = consistent_modes(drifts, time, amounts, self.modes, touching)
         if (idle := touching[equations.members] & (modes[equations.members] == 0)).any():
             # Where it changes nothing an empty member counts as occupied, so that its filling is no switch.
             filled = modes.copy()
@@ -123,7 +121,7 @@ class Switches:
                 modes[:] = filled
         self.sliding = (modes > 0) & (modes < 1)
         self._lags[~self.sliding] = 0
-        wrong_side = np.maximum((1 - 2 * modes) * self._now(field, time, amounts), 0)
+        wrong_side = np.maximum((1 - 2 * modes) * margins_at(field, time, amounts, self.modes), 0)
         self._slack = np.where(touching, wrong_side + _NOISE * (sizes + self._unit), _STRICT * modes)
         self._crossed[:] = False
         if not self.sliding.any():
@@ -131,16 +129,16 @@ class Switches:
         drifts = Drifts(field, modes, self._lags.copy())
         return field.with_modes(Sliding(drifts, modes, self.sliding, min(1e-5 * self._rtol, 1e-11)))
 
-    def _notice_flutter(
+    def _notice_chatter(
         self, field: MeanField, time: float, amounts: Array, crossed: Mask, sizes: Array
     ) -> None:
-        """A mode that acts on its margin with a delay makes it swing ever faster and ever less."""
+        """A mode that acts on its margin with a delay makes it chatter: swing ever faster and ever less."""
         if (crossed & np.isfinite(self._last_crossing)).any():
             speeds = Drifts(field, self.modes, 0 * self._lags).at(time, amounts)(self.modes)[0]
             # How long a margin can move at its present speed before that matters.
             leeway = 4 * max(self._rtol, 1e-7) * sizes / np.abs(speeds)
             gaps, span = time - self._last_crossing, field.problem.times[-1] - field.problem.start
-            self._flutters = np.where(crossed, (self._flutters + 1) * (gaps < leeway), self._flutters)
+            self._swings = np.where(crossed, (self._swings + 1) * (gaps < leeway), self._swings)
             lags = np.maximum(10 * gaps, np.minimum(leeway, 1e-3 * span))
-            self._lags = np.where(crossed & (self._flutters >= _FLUTTERS), lags, self._lags)
+            self._lags = np.where(crossed & (self._swings >= _SWINGS), lags, self._lags)
         self._last_crossing[crossed] = time

@@ -3,23 +3,12 @@
 import numpy as np
 import pytest
 
-from deterministic import Curve, IntegrationError, Invasion, Slopes, System, Trajectory, integrate
+from deterministic import Curve, IntegrationError, Invasion, Trajectory, example, integrate
 from deterministic.branching import extinction_chances
 
 
-class Sir(System):
+class Sir(example.Sir):
     """Transmission stops at t = 10."""
-
-    stoichiometry = np.array([[-1.0, 0], [1, -1], [0, 1]])
-
-    def __init__(self, beta=3.0):
-        self.beta = beta
-
-    def rates(self, time, state):
-        return np.array([self.beta * state[0] * state[1], state[1]])
-
-    def rate_slopes(self, time, state):
-        return Slopes(np.array([[self.beta * state[1], self.beta * state[0], 0], [0, 1, 0]]))
 
     def breakpoints(self, start, end):
         return np.array([10.0] if start < 10 <= end else [])

@@ -26,7 +26,7 @@ def clock(rate="0", **keys):
 
 
 def steps(solution):
-    return len(solution._continuous.path.steps)
+    return len(solution._dense_output.path.steps)
 
 
 @pytest.mark.parametrize(

@@ -139,7 +139,7 @@ def test_a_count_that_begins_midway_gives_incidence_but_is_not_kept():
 @pytest.mark.parametrize("rtol", [None, 1e-6])
 def test_a_sweep_carries_on_what_an_event_has_left(rtol, stop):
     earlier = make_problem(with_events({"when": "t >= 5", "set": {"cut": 0.3}, "stop": stop}))
-    problem = carried(make_problem(SIR), state_at(earlier, 12).with_events([]), 30)
+    problem = make_problem(SIR, initial=state_at(earlier, 12).with_events([]), until=30)
     batch = solve_many(problem, {"beta": np.array([0.5, 0])}, 2, rtol, Control())
     whole = solve_problem(earlier)
     assert batch.values["cases"][0, 1:] == pytest.approx(whole["cases"].values[13:31], rel=1e-5)

@@ -1,4 +1,4 @@
-"""The ODE of one well-mixed population by the Dormand-Prince 5(4) pair, for sweeps."""
+"""The ODE of one well-mixed population, by the Runge-Kutta 5(4) pair of Dormand and Prince (1980)."""
 
 import numpy as np
 

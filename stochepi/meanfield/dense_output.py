@@ -1,11 +1,9 @@
 """The ODE between its output times: any expression as a curve."""
 
-from __future__ import annotations
-
 import copy
 from collections.abc import Callable
 from functools import cached_property
-from typing import Any
+from itertools import chain
 
 import numpy as np
 
@@ -15,6 +13,7 @@ from deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError, shorten
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.features import JUMPS, KINKS
 from stochepi.expressions.tree import (
     EPOCH,
     SIZE0,
@@ -27,7 +26,9 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.meanfield.integrator import Integrator, Observer, field_of
+from stochepi.meanfield.field import field_of
+from stochepi.meanfield.integrator import Integrator
+from stochepi.meanfield.observer import Observer
 from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
@@ -36,7 +37,7 @@ from stochepi.results.totals import is_share
 _FINE = np.linspace(0, 1, 65)
 
 
-class Continuous:
+class DenseOutput:
     """`path` is None where the steps were too many to keep. They are then made again if they are wanted."""
 
     def __init__(self, problem: Problem, rtol: float, path: Trajectory | None) -> None:
@@ -45,16 +46,14 @@ class Continuous:
     @property
     def path(self) -> Trajectory:
         if self._path is None:
-            self._path = Trajectory(
-                step for batch in Integrator(self.problem, self.rtol).summaries() for step in batch
-            )
+            self._path = Trajectory(chain.from_iterable(Integrator(self.problem, self.rtol).summaries()))
         return self._path
 
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
         return self.path.knots()
 
-    def read(self, text: Any) -> Expr:
+    def read(self, text: object) -> Expr:
         """A user's expression of compartments, outputs, parameters, t and recorded transitions."""
         structure = self.problem.structure
         if not isinstance(text, str):
@@ -108,7 +107,7 @@ class Continuous:
             states = self.path.at(times)
         return Curve(function, times, function(times, states))
 
-    def _observer(self, text: str, node: int | None) -> tuple[Observer, Any]:
+    def _observer(self, text: str, node: int | None) -> tuple[Observer, Callable[[list[Array]], Array]]:
         """For all nodes together, an output is totalled as in `Result.total`; else names mean totals."""
         problem, expr = self.problem, self.read(text)
         if node is not None or problem.nodes == 1:
@@ -130,14 +129,14 @@ class Continuous:
         (expr,), switches = schedules.freeze(substitute([expr], {EPOCH: TIME}))
         jumps = schedules.breakpoints(switches, problem.tables, values, start, end)
         found = [problem.times, jumps, np.nextafter(jumps, -np.inf)]
-        drivers = [node for node in walk([expr]) if node.kinds.isdisjoint({"state", "contact", "epoch"})]
-        drivers = [node for node in drivers if "time" in node.kinds and not is_affine(node, "time")]
-        if drivers:
-            cuts = StepLimiter(drivers, problem.tables).cuts(values, start, end)
+        forcings = [node for node in walk([expr]) if node.kinds.isdisjoint({"state", "contact", "epoch"})]
+        forcings = [node for node in forcings if "time" in node.kinds and not is_affine(node, "time")]
+        if forcings:
+            cuts = StepLimiter(forcings, problem.tables).cuts(values, start, end)
             found += [cuts, cuts[:-1] + np.diff(cuts) / 2]
         return np.concatenate(found)
 
-    def locate_peak(self, name: str, by_node: bool) -> tuple[Any, Any] | None:
+    def locate_peak(self, name: str, by_node: bool) -> tuple[float, float] | tuple[Array, Array] | None:
         if "previous" in self.problem.structure.meaning(name).kinds:
             return None
         if not by_node or self.problem.labels is None:
@@ -151,9 +150,7 @@ class Continuous:
         values = np.fmax(observer(self.path, knots, states)[0], -np.inf)
         best = values.argmax(axis=0)
         heights, times = values.max(axis=0), knots[best]
-        is_smooth = not any(
-            node.op in ("lt", "le", "eq", "floor", "min", "max", "abs") for node in walk([expr])
-        )
+        is_smooth = (KINKS | JUMPS).isdisjoint(node.op for node in walk([expr]))
         for knot in np.unique(best).tolist():
             nodes = np.flatnonzero(best == knot)
             start, end = knots[max(knot - 1, 0)], knots[min(knot + 1, len(knots) - 1)]

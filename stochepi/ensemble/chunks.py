@@ -1,16 +1,66 @@
-"""Cutting a study into chunks. Their sizes follow the clock, since no number depends on them."""
+"""Chunks of runs: what a worker is given and returns. Their sizes follow the clock, and change no number."""
 
 from __future__ import annotations
 
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, field
+from typing import NamedTuple
 
+from stochepi.arrays import NumberArray, Records
+from stochepi.ensemble.summaries.summary import Summary
+from stochepi.problem.problem import Draws
+from stochepi.problem.state import State
+from stochepi.results.contents import Contents
 from stochepi.storage.store import Chunk
 
+Arrays = dict[str, NumberArray]
+# A variable whose statistics are streamed, and whether it is totalled over nodes.
+Streamed = tuple[str, bool]
 # A chunk should be long enough to hide the cost of sending or saving it, and short enough to be worth losing.
-SECONDS = 1.0
+_SECONDS = 1.0
 _FASTEST_GROWTH = 8
+
+
+class ChunkInput(NamedTuple):
+    chunk: Chunk
+    draws: Draws  # of the chunk's runs
+    keeps_state: bool
+
+
+@dataclass
+class ChunkResult:
+    """What is kept of a chunk. Arrays lead with (point, run), and lists have an entry for each point."""
+
+    chunk: Chunk
+    values: Arrays
+    measures: Arrays
+    events: list[Records] = field(default_factory=list)
+    history: list[Records] = field(default_factory=list)
+    summaries: list[dict[Streamed, Summary]] = field(default_factory=list)
+    state: State | None = None
+    seconds: float = 0.0
+
+    def as_contents(self, plan: Contents, draws: Draws) -> Contents:
+        """For a store's file, which shows only the axes that the whole result has."""
+        axes = (slice(None) if plan.sweep else 0, 0 if plan.runs is None else slice(None))
+        return Contents(
+            plan.problem,
+            {name: array[axes] for name, array in self.values.items()},
+            plan.method,
+            runs=plan.runs and len(self.chunk.runs),
+            draws=chunk_draws(draws, self.chunk),
+            sweep={"point": self.chunk.points} if plan.sweep else {},
+            measures={name: array[axes] for name, array in self.measures.items()},
+            events=self.events if plan.problem.structure.events else [],
+            history=self.history,
+            state=self.state,
+        )
+
+
+def chunk_draws(draws: Draws, chunk: Chunk) -> Draws:
+    return {name: drawn[chunk.place[1]] for name, drawn in draws.items()}
 
 
 def missing(whole: Chunk, finished: Iterable[Chunk]) -> Iterator[Chunk]:
@@ -30,25 +80,25 @@ def missing(whole: Chunk, finished: Iterable[Chunk]) -> Iterator[Chunk]:
         yield from (Chunk(range(points[0], points[-1] + 1), runs) for runs in shared)
 
 
-class Cutter:
-    """Hands out the work in order, in chunks of about SECONDS that shrink near the end to keep all busy.
+class ChunkQueue:
+    """Hands out the work in order, in chunks of about _SECONDS that shrink near the end to keep all busy.
 
-    `grain` is the fewest runs that an engine does at full speed; `most_runs` and `most_points` bound memory.
+    An engine needs `least_runs` to be at full speed; `most_runs` and `most_points` bound memory.
     """
 
-    def __init__(self, work: Iterable[Chunk], grain: int, most_runs: int, most_points: int) -> None:
+    def __init__(self, work: Iterable[Chunk], least_runs: int, most_runs: int, most_points: int) -> None:
         self._work = deque(work)
         self.left = self._all = sum(chunk.size for chunk in self._work)
-        self._grain, self._most_runs, self._most_points = grain, most_runs, most_points
-        self._timely = grain
+        self._least_runs, self._most_runs, self._most_points = least_runs, most_runs, most_points
+        self._runs_in_time = least_runs
 
     def learn(self, chunk: Chunk, seconds: float) -> None:
-        pace = chunk.size * SECONDS / max(seconds, 1e-9)
-        self._timely = int(min(pace, max(self._timely, chunk.size * _FASTEST_GROWTH)))
+        pace = chunk.size * _SECONDS / max(seconds, 1e-9)
+        self._runs_in_time = int(min(pace, max(self._runs_in_time, chunk.size * _FASTEST_GROWTH)))
 
     def take(self, workers: int) -> Chunk:
-        least = min(self._grain, -(-self._all // workers))
-        size = min(max(min(self._timely, self.left // (2 * workers)), least), self._most_runs)
+        least = min(self._least_runs, -(-self._all // workers))
+        size = min(max(min(self._runs_in_time, self.left // (2 * workers)), least), self._most_runs)
         points, runs = self._work.popleft()
         count = min(max(1, size // len(runs)), self._most_points)
         taken = Chunk(points[:count], runs[:size])

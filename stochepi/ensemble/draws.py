@@ -4,22 +4,27 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, warn
 from stochepi.expressions.parser import plain
+from stochepi.expressions.tree import SIZE0
 from stochepi.model import Model
 from stochepi.model.drawn import Drawn, is_distribution
 from stochepi.model.fields import at
 from stochepi.problem import Problem
+from stochepi.problem.initial import starting_state
 from stochepi.problem.parameters import is_keyed_by_node
+from stochepi.problem.problem import Draws
 from stochepi.results.contents import unused
 
+_CHECKED_AT_ONCE = 4096
 
-def is_uncertain(value: Any) -> bool:
+
+def is_uncertain(value: object) -> bool:
     if isinstance(value, float | int | str):
         return False
     if isinstance(value, list | tuple | range) or is_distribution(value):
@@ -28,7 +33,7 @@ def is_uncertain(value: Any) -> bool:
     return getattr(value, "ndim", 0) > 0 and not hasattr(value, "index")
 
 
-class Sources(dict[str, Any]):
+class UncertainInputs(dict[str, object]):
     """The arrays and distributions among the inputs, by the name of their draws."""
 
     def __init__(self, model: object, whole_people: bool) -> None:
@@ -36,10 +41,8 @@ class Sources(dict[str, Any]):
         self._taken = [*model.parameters, *model.initial] if isinstance(model, Model) else []
         self._whole_people = whole_people
 
-    def take_parameters(self, parameters: Any) -> Any:
+    def take_parameters(self, parameters: Mapping[str, object]) -> dict[str, object]:
         """The parameters, with a stand-in for each that is uncertain."""
-        if not isinstance(parameters, Mapping):
-            return parameters
         fixed = dict(parameters)
         for key, value in parameters.items():
             name = plain(key) if isinstance(key, str) else key
@@ -52,10 +55,8 @@ class Sources(dict[str, Any]):
                     }
         return fixed
 
-    def take_initial(self, initial: Any) -> Any:
+    def take_initial(self, initial: Mapping[str, object]) -> dict[str, object]:
         """Likewise. Here a list names people, so only a distribution is drawn."""
-        if not isinstance(initial, Mapping):
-            return initial
         fixed = dict(initial)
         for key, value in initial.items():
             with at("initial", str(key)):
@@ -65,11 +66,42 @@ class Sources(dict[str, Any]):
                     fixed[key] = self._count(f"initial_{key}", value)
         return fixed
 
-    def _count(self, name: str, value: Any) -> Any:
+    def count_runs(self, problem: Problem, runs: int | None) -> int | None:
+        """The number of runs: `runs` if given, which every array of draws must match."""
+        for name, given in self.items():
+            if not isinstance(given, np.ndarray):
+                continue
+            if name in problem.overrides and len(given) == problem.nodes > 1:
+                warn(
+                    f"The {len(given):,} values of {name} are read as draws, one for each run, though there "
+                    "are as many nodes. For values by node give a dict, as in dict(zip(labels, values))."
+                )
+            if len(given) != (runs := runs or len(given)):
+                raise StochepiError(
+                    f"There are {len(given):,} draws of {name} for {runs:,} runs. Give one for each run. "
+                    "For values by node give a dict, for values over time a Series, or use sweep()."
+                )
+        return runs
+
+    def draw(self, seed: int, runs: int) -> Draws:
+        """Inverse transform sampling. The value for run k depends only on the seed, the name and k."""
+        draws = {}
+        for name, given in self.items():
+            if isinstance(given, np.ndarray):
+                draws[name] = given[:runs]
+                continue
+            key = hashlib.sha256(f"{seed:x} {name}".encode()).digest()[:16]
+            # Raw bits, since numpy promises to keep those from release to release.
+            bits = np.random.Philox(key=int.from_bytes(key, "little")).random_raw(runs)
+            with at(name):
+                draws[name] = _invert(given, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
+        return draws
+
+    def _count(self, name: str, value: object) -> object:
         uncertain = is_distribution(value)
         return self._drawn(name, _Rounded(value) if uncertain and self._whole_people else value, uncertain)
 
-    def _drawn(self, name: str, value: Any, uncertain: bool) -> Any:
+    def _drawn(self, name: str, value: object, uncertain: bool) -> object:
         if isinstance(value, Drawn) and value.values is not None:
             self[value.name] = value.values
             return Drawn(value.name, value.typical)
@@ -78,15 +110,19 @@ class Sources(dict[str, Any]):
         name = unused(name, [*self._taken, *self])
         return Drawn(name, self._add(name, value))
 
-    def _add(self, name: str, value: Any) -> float:
-        self[name] = value if is_distribution(value) else _read_array(value)
-        return float((_invert(value, np.array([0.5])) if is_distribution(value) else self[name])[0])
+    def _add(self, name: str, value: object) -> float:
+        """Returns a typical value."""
+        if is_distribution(value):
+            self[name] = value
+            return float(_invert(value, np.array([0.5]))[0])
+        self[name] = values = _read_array(value)
+        return float(values[0])
 
 
 class _Rounded(NamedTuple):
-    distribution: Any
+    distribution: object
 
-    def ppf(self, probabilities: NDArray[np.float64]) -> NDArray[np.float64]:
+    def ppf(self, probabilities: FloatArray) -> FloatArray:
         drawn = _invert(self.distribution, probabilities)
         if 0 < _invert(self.distribution, np.array([0.99]))[0] < 1:
             warn(
@@ -96,45 +132,20 @@ class _Rounded(NamedTuple):
         return np.floor(drawn + 0.5)
 
 
-def warn_of_values_by_node(problem: Problem, sources: Mapping[str, Any]) -> None:
-    for name, source in sources.items():
-        if name in problem.overrides and isinstance(source, np.ndarray) and len(source) == problem.nodes > 1:
-            warn(
-                f"The {len(source):,} values of {name} are read as draws, one for each run, though "
-                "there are as many nodes. For values by node give a dict, as in dict(zip(labels, values))."
-            )
+def check_start(problem: Problem, draws: Draws, whole: bool = True) -> None:
+    """Refuse a start, or a draw, that no run could use."""
+    runs = max(map(len, draws.values()), default=1)
+    for first in range(0, runs, _CHECKED_AT_ONCE):
+        some = {name: drawn[first : first + _CHECKED_AT_ONCE] for name, drawn in draws.items()}
+        sizes = starting_state(problem, some, whole).sizes
+        if draws and problem.carried is not None:
+            sizes = sizes[np.arange(first, min(first + _CHECKED_AT_ONCE, runs)) % len(sizes)]
+        if problem.structure.resolution.requirements:
+            problem.check_requirements(problem.parameter_bindings(some) | {SIZE0: sizes})
 
 
-def given_length(sources: Mapping[str, Any], runs: int | None) -> int | None:
-    """The number of runs: `runs` if given, which every array of draws must match."""
-    for name, source in sources.items():
-        if isinstance(source, np.ndarray):
-            runs = runs or len(source)
-            if len(source) != runs:
-                raise StochepiError(
-                    f"There are {len(source):,} draws of {name} for {runs:,} runs. Give one for each run. "
-                    "For values by node give a dict, for values over time a Series, or use sweep()."
-                )
-    return runs
-
-
-def draw(sources: Mapping[str, Any], seed: int, runs: int) -> dict[str, NDArray[np.float64]]:
-    """The values for the first `runs` runs. That of run k depends only on the seed, the name and k."""
-    draws = {}
-    for name, source in sources.items():
-        if isinstance(source, np.ndarray):
-            draws[name] = source[:runs]
-            continue
-        key = hashlib.sha256(f"{seed:x} {name}".encode()).digest()[:16]
-        # Raw bits, since numpy promises to keep those from release to release.
-        bits = np.random.Philox(key=int.from_bytes(key, "little")).random_raw(runs)
-        with at(name):
-            draws[name] = _invert(source, ((bits >> np.uint64(12)) + 0.5) * 2.0**-52)
-    return draws
-
-
-def _invert(distribution: Any, probabilities: NDArray[np.float64]) -> NDArray[np.float64]:
-    inverse = distribution.ppf if hasattr(distribution, "ppf") else distribution.icdf
+def _invert(distribution: object, probabilities: FloatArray) -> FloatArray:
+    inverse = getattr(distribution, "ppf" if hasattr(distribution, "ppf") else "icdf")
     try:
         values = np.asarray(inverse(probabilities), dtype=float)
     except (TypeError, ValueError) as error:
@@ -147,7 +158,7 @@ def _invert(distribution: Any, probabilities: NDArray[np.float64]) -> NDArray[np
     return values
 
 
-def _read_array(given: Any) -> NDArray[np.float64]:
+def _read_array(given: object) -> FloatArray:
     try:
         values = np.array(given, dtype=float)
     except (TypeError, ValueError, OverflowError):

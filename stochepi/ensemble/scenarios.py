@@ -5,21 +5,27 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from stochepi.ensemble.draws import is_uncertain
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import plain
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.model.drawn import drawn_in, is_distribution
 from stochepi.populations.network import Network
-from stochepi.problem import Problem
+from stochepi.problem import Problem, make_problem
 from stochepi.problem.parameters import is_keyed_by_node
+from stochepi.problem.state import State
 
-LABEL = "scenario"
+if TYPE_CHECKING:
+    import pandas as pd
+
+ScenariosInput: TypeAlias = "Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame"
+_LABEL = "scenario"
 _INITIAL = "initial_"
 _BYTES_A_SCENARIO = 500
 _FORMS = 'a grid such as {"beta": [0.3, 0.4]}, or a table: a DataFrame or a list of dicts'
@@ -37,13 +43,12 @@ class Key(NamedTuple):
         return _INITIAL + self.name if self.section == "initial" else self.name
 
 
-Scenario = dict[Key, Any]
+Scenario = dict[Key, object]
+# The scenarios in order, and the coordinates that they give the result.
+_Sweep = tuple[list[Scenario], dict[str, Any]]
 
 
-def read_scenarios(
-    problem: Problem, given: Any, drawn: Collection[str]
-) -> tuple[list[Scenario], dict[str, Any]]:
-    """The scenarios in order, and the coordinates that they give the result."""
+def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _Sweep:
     scenarios, coordinates = _read(problem, given)
     for key in dict.fromkeys(key for scenario in scenarios for key in scenario):
         if (key.section == "parameters" and key.name in drawn) or drawn_in(_default(problem, key)):
@@ -51,34 +56,38 @@ def read_scenarios(
     return scenarios, coordinates
 
 
-def _read(problem: Problem, given: Any) -> tuple[list[Scenario], dict[str, Any]]:
+def _read(problem: Problem, given: Any) -> _Sweep:
     if hasattr(given, "columns"):
-        named = LABEL not in given.columns and given.index.dtype.kind not in "iu"
-        rows = (given.rename_axis(LABEL).reset_index() if named else given).to_dict("records")
+        named = _LABEL not in given.columns and given.index.dtype.kind not in "iu"
+        rows = (given.rename_axis(_LABEL).reset_index() if named else given).to_dict("records")
         return _table(problem, [{key: None if _is_blank(v) else v for key, v in row.items()} for row in rows])
     if isinstance(given, Mapping) and given:
         if all(isinstance(row, Mapping) for row in given.values()):
-            return _table(problem, [{LABEL: label, **row} for label, row in given.items()])
+            return _table(problem, [{_LABEL: label, **row} for label, row in given.items()])
         return _grid(problem, given)
     if isinstance(given, list | tuple) and all(isinstance(row, Mapping) for row in given):
         return _table(problem, given)
     raise StochepiError(f"The scenarios must be {_FORMS}; not {shorten(given)}.")
 
 
-def changed(request: Mapping[str, Any], scenario: Scenario) -> dict[str, Any]:
-    """The keywords of `make_problem`, with a scenario's changes."""
-    keywords = {**request, "parameters": dict(request["parameters"]), "initial": dict(request["initial"])}
-    for key, value in scenario.items():
-        (keywords if key.section == "population" else keywords[key.section])[key.name] = value
-    return keywords
+def problem_for(model: Model, request: Mapping[str, Any], scenario: Scenario) -> Problem:
+    """`request` is that of `Contents`, to which the scenario makes its changes."""
+    keywords = dict(request)
+    for (section, name), value in scenario.items():
+        keywords[section] = value if section == "population" else keywords[section] | {name: value}
+    if isinstance(state := request["initial"], State):
+        # The scenario's value replaces what events had set.
+        kept = {name: x for name, x in state.parameters.items() if Key("parameters", name) not in scenario}
+        keywords["initial"] = replace(state, parameters=kept)
+    return make_problem(model, **keywords)
 
 
 def describe(scenario: Scenario) -> str:
     return ", ".join(f"{key.title} = {shorten(value, 40)}" for key, value in scenario.items()) or "no changes"
 
 
-def _grid(problem: Problem, given: Mapping[Any, Any]) -> tuple[list[Scenario], dict[str, Any]]:
-    axes: dict[Key, list[Any]] = {}
+def _grid(problem: Problem, given: Mapping[str, object]) -> _Sweep:
+    axes: dict[Key, list[object]] = {}
     for key, values in zip(_keys(problem, given), given.values(), strict=True):
         if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
             raise StochepiError(
@@ -95,25 +104,30 @@ def _grid(problem: Problem, given: Mapping[Any, Any]) -> tuple[list[Scenario], d
     return scenarios, {key.title: values for key, values in axes.items()}
 
 
-def _table(problem: Problem, rows: Iterable[Mapping[Any, Any]]) -> tuple[list[Scenario], dict[str, Any]]:
+def _table(problem: Problem, rows: Iterable[Mapping[str, object]]) -> _Sweep:
     scenarios: list[Scenario] = []
-    labels: list[Any] = []
+    labels: list[object] = []
     for row in rows:
-        cells = {name: value for name, value in row.items() if name != LABEL}
+        cells = {name: value for name, value in row.items() if name != _LABEL}
         entries = zip(_keys(problem, cells), cells.values(), strict=True)
         scenarios.append({key: _value(key, value) for key, value in entries if value is not None})
-        labels.append(len(labels) if row.get(LABEL) is None else row[LABEL])
+        labels.append(len(labels) if row.get(_LABEL) is None else row[_LABEL])
     if not scenarios:
         raise StochepiError("The table of scenarios has no rows. Add at least one.")
     _check_distinct(labels, "The names of the scenarios")
     keys = dict.fromkeys(key for scenario in scenarios for key in scenario)
     columns = {key.title: [row.get(key, _default(problem, key)) for row in scenarios] for key in keys}
-    return scenarios, {LABEL: {LABEL: labels} | columns}
+    return scenarios, {_LABEL: {_LABEL: labels} | columns}
 
 
-def _keys(problem: Problem, names: Iterable[Any]) -> list[Key]:
+def _keys(problem: Problem, names: Iterable[str]) -> list[Key]:
     keys = [_key(problem.model, plain(name).strip() if isinstance(name, str) else name) for name in names]
     _check_distinct([key.title for key in keys], "The things to vary")
+    if problem.carried is not None and (fixed := [key.name for key in keys if key.section != "parameters"]):
+        raise StochepiError(
+            f"Cannot sweep {listing(fixed)}: runs that are carried on start from where they ended. "
+            "Sweep a parameter, such as the amount in an event that moves people."
+        )
     if Key("population", "population") in keys and isinstance(problem.population, Network):
         raise StochepiError(
             "The size of a network cannot be swept. Sweep its parameters, or loop over networks."
@@ -121,7 +135,7 @@ def _keys(problem: Problem, names: Iterable[Any]) -> list[Key]:
     return keys
 
 
-def _key(model: Model, name: Any) -> Key:
+def _key(model: Model, name: str) -> Key:
     if name in model.parameters:
         return Key("parameters", name)
     if name in model.initial or str(name).removeprefix(_INITIAL) in model.initial:
@@ -134,7 +148,7 @@ def _key(model: Model, name: Any) -> Key:
     )
 
 
-def _value(key: Key, value: Any) -> Any:
+def _value(key: Key, value: Any) -> object:
     with fields.at("scenarios", key.title):
         if (key.section == "parameters" and is_uncertain(value)) or is_distribution(value):
             raise StochepiError(
@@ -152,19 +166,19 @@ def _value(key: Key, value: Any) -> Any:
         return value
 
 
-def _default(problem: Problem, key: Key) -> Any:
+def _default(problem: Problem, key: Key) -> object:
     if key.section == "parameters":
         return problem.overrides.get(key.name, problem.model.parameters[key.name])
     return problem.initial[key.name] if key.section == "initial" else problem.population
 
 
-def _is_blank(cell: Any) -> bool:
+def _is_blank(cell: object) -> bool:
     import pandas as pd
 
     return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
 
 
-def _check_distinct(values: Iterable[Any], what: str) -> None:
+def _check_distinct(values: Iterable[object], what: str) -> None:
     seen = set()
     for value in values:
         mark = value if isinstance(value, Hashable) else repr(value)

@@ -2,13 +2,16 @@
 
 import contextlib
 from collections.abc import Iterator
-from typing import Any
+from typing import TYPE_CHECKING
 
 from stochepi.errors import StochepiError, shorten
 
+if TYPE_CHECKING:
+    from distributed import Client
+
 
 @contextlib.contextmanager
-def connect(address: str, *, timeout: float = 10) -> Iterator[Any]:
+def connect(address: str, *, timeout: float = 10) -> "Iterator[Client]":
     """A client of the Dask scheduler at `address`, to pass as `executor`. It is closed after the block."""
     try:
         from distributed import Client

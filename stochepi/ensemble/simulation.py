@@ -6,20 +6,25 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import Any
+from typing import TYPE_CHECKING, NamedTuple
 
 from stochepi.engines.contract import Batch
-from stochepi.ensemble import settings
-from stochepi.ensemble.draws import Sources, draw, given_length, warn_of_values_by_node
+from stochepi.ensemble.draws import UncertainInputs, check_start
 from stochepi.ensemble.final_state import state_bytes
-from stochepi.ensemble.threads import MOST_THREADS, ThreadJob, available_cores
-from stochepi.ensemble.watching import Progress, Watch
+from stochepi.ensemble.methods import Method
+from stochepi.ensemble.settings import Execution, Executor, Sampling, read_sampling
+from stochepi.ensemble.tasks import Monitor, Progress, ThreadTask, thread_count
 from stochepi.errors import StochepiError
 from stochepi.memory import ALTERNATIVES, check_fits
-from stochepi.model import Model, fields
+from stochepi.model import Model
 from stochepi.problem import make_problem
+from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
 from stochepi.results import Result
 from stochepi.results.contents import Contents
+
+if TYPE_CHECKING:
+    from stochepi.ensemble.scenarios import ScenariosInput
+    from stochepi.measures import MeasuresInput
 
 # With `precision` and no `runs`, the most runs to try.
 _PRECISION_RUNS = 1_000_000
@@ -28,13 +33,13 @@ _PRECISION_RUNS = 1_000_000
 def simulate(
     model: Model,
     *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    until: Any = None,
-    start: Any = 0,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: InitialInput | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
     every: float = 1,
-    times: Any = None,
+    times: Moments | None = None,
     record: Sequence[str] | None = None,
     runs: float | None = None,
     seed: int | None = None,
@@ -43,54 +48,68 @@ def simulate(
     step: float | None = None,
     history: bool = False,
     mesa_model: type | None = None,
-    measures: Any = None,
+    measures: MeasuresInput | None = None,
     keep: str = "paths",
     precision: Mapping[str, float] | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
     """Run a model stochastically. Run k depends only on the inputs, the seed and k.
 
-    - `population`: a size, a `Metapopulation` or a `ContactNetwork`.
-    - `parameters`: for each, a number, an expression, a table over time, or a dict of these by node. A
-      scipy.stats distribution, or an array of draws, gives each run its own value.
-    - `initial`: counts that replace the model's. A distribution gives each run its own.
-    - `until`, `start`, `every`, `times`: when to record.
-    - `record`: which compartments, outputs and transitions.
-    - `runs`: 1 by default, or as many as there are draws. With no `seed`, one is drawn and kept.
-    - `method`: "gillespie" (exact), "tau-leap" (with `tolerance`, or a fixed `step`) or "mesa" (with your own
-      `mesa_model`, if you wish). `history` keeps each person's moves on a contact network.
-    - `measures`: numbers to take from each run, such as ["peak(I)", "final_size"]; see `stochepi.measures`.
-    - `keep`: "paths"; "summary" for the mean, sd and quantiles in bounded memory; or "measures" alone.
-    - `precision`: run until each named mean has a 95% interval of this half-width, or `runs` are done.
-    - `workers` (threads; by default one a core) and `executor` (a Dask client or a `concurrent.futures`
-      executor) change the speed, never the numbers.
-    - `store`: a folder to write to as the runs finish. The same call carries on from where it stopped.
-    - `progress`: called now and then with (done, total).
+    Parameters:
+        model: A model, from `load` or `Model`.
+        population: A size, a `Metapopulation` or a `ContactNetwork`.
+        parameters: For each, a number, an expression, a table over time, or a dict of these by node. A
+            scipy.stats distribution, or an array of draws, gives each run its own value.
+        initial: Counts that replace the model's. A distribution gives each run its own.
+        until, start, every, times: Record from `start` to `until` in steps of `every`, or at these `times`.
+        record: Which compartments, outputs and transitions to record.
+        runs: 1 by default, or as many as there are draws.
+        seed: A whole number. With none, one is drawn and kept in the result.
+        method: "gillespie" (exact), "tau-leap" (faster in large populations) or "mesa" (agents).
+        tolerance, step: For "tau-leap", the tolerance that adapts the step, or else a fixed step.
+        history: Whether to keep each person's moves on a contact network.
+        mesa_model: For "mesa", your own subclass of `agents.Epidemic` or `agents.Person`.
+        measures: Numbers to take from each run, such as ["peak(I)", "final_size"]; see `stochepi.measures`.
+        keep: "paths"; "summary" for the mean, sd and quantiles in bounded memory; or "measures" alone.
+        precision: Run until each named mean has a 95% interval of this half-width, or `runs` are done.
+        workers, executor: The number of threads (by default one for each core), and a Dask client or a
+            `concurrent.futures` executor. They change the speed, never the numbers.
+        store: A folder to write to as the runs finish. The same call resumes from where it stopped.
+        progress: A function, called now and then with (done, total).
+
+    Returns:
+        A `Result`, with each variable over (run, time), and over nodes on a metapopulation.
+
+    Examples:
+        >>> se.simulate(se.load("sir"), population=1000, until=10, runs=5, seed=1)["I"].shape
+        (5, 11)
     """
-    if method not in settings.STOCHASTIC:
-        if method == "ode":
-            raise StochepiError(
-                "The ODE is not simulated. Use solve(model, ...), or sweep() for many solutions."
-            )
-        with fields.at("method"):
-            fields.choice(method, settings.STOCHASTIC)
-    return _run(**locals())
+    given = _ProblemInput(model, population, parameters, initial, until, start, every, times, record)
+    chosen = Method(method, tolerance, step, mesa_model, history).checked(allows_ode=False)
+    sampling = read_sampling(runs, seed, keep, measures, precision)
+    execution = Execution(workers, executor, store, progress).checked()
+    contents, uncertain = _begin(given, chosen, sampling, execution)
+    if keep == "paths" and not (sampling.measures or precision) and executor is None and store is None:
+        return Result(_run_at_once(contents, uncertain, chosen, execution))
+    from stochepi.ensemble.runner import run_in_chunks
+
+    return Result(run_in_chunks(contents, uncertain, [{}], chosen, sampling, execution))
 
 
 def sweep(
     model: Model,
-    scenarios: Any,
+    scenarios: ScenariosInput,
     *,
-    population: Any = None,
-    parameters: Mapping[str, Any] | None = None,
-    initial: Mapping[str, Any] | None = None,
-    until: Any = None,
-    start: Any = 0,
+    population: PopulationInput | None = None,
+    parameters: ParametersInput | None = None,
+    initial: InitialInput | None = None,
+    until: Moment | None = None,
+    start: Moment = 0,
     every: float = 1,
-    times: Any = None,
+    times: Moments | None = None,
     record: Sequence[str] | None = None,
     runs: float | None = None,
     seed: int | None = None,
@@ -100,115 +119,123 @@ def sweep(
     rtol: float | None = None,
     history: bool = False,
     mesa_model: type | None = None,
-    measures: Any = None,
+    measures: MeasuresInput | None = None,
     keep: str = "paths",
     precision: Mapping[str, float] | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     store: str | os.PathLike[str] | None = None,
     progress: Progress | None = None,
 ) -> Result:
-    """Run every scenario, each with the same seeds and draws. The keywords are those of `simulate`.
+    """Run every scenario, each with the same seeds and draws.
 
-    `scenarios` is a grid, such as {"beta": [0.3, 0.4], "I": [1, 10]}, which adds a dimension for each key; or
-    a table, which adds the one dimension "scenario": a DataFrame, a list of dicts, or a dict of dicts by
-    name. Keys are parameters, compartments (their initial counts) or "population".
+    Parameters:
+        scenarios: A grid, such as {"beta": [0.3, 0.4], "I": [1, 10]}; or a table, which is a DataFrame, a
+            list of dicts, or a dict of dicts by name. Keys are parameters, compartments (their initial
+            counts) or "population".
+        method, rtol: The method may also be "ode", with `rtol` as in `solve`.
+        model, population, parameters, initial, until, start, every, times, record: As in `simulate`.
+        runs, seed, tolerance, step, history, mesa_model, measures, keep, precision: As in `simulate`.
+        workers, executor, store, progress: As in `simulate`.
 
-    `method` may also be "ode", with `rtol` as in `solve`.
+    Returns:
+        A `Result`. A grid adds a dimension for each key, and a table adds the one dimension "scenario".
+
+    Examples:
+        >>> se.sweep(se.load("sir"), {"beta": [0.3, 0.4]}, population=1000, until=10, runs=5)["I"].dims
+        ('beta', 'run', 'time')
     """
-    with fields.at("method"):
-        fields.choice(method, (*settings.STOCHASTIC, "ode"))
-    return _run(**locals())
+    from stochepi.ensemble.runner import run_in_chunks
+    from stochepi.ensemble.scenarios import read_scenarios
+
+    given = _ProblemInput(model, population, parameters, initial, until, start, every, times, record)
+    chosen = Method(method, tolerance, step, mesa_model, history, rtol).checked(allows_ode=True)
+    sampling = read_sampling(runs, seed, keep, measures, precision)
+    execution = Execution(workers, executor, store, progress).checked()
+    contents, uncertain = _begin(given, chosen, sampling, execution)
+    points, contents.sweep = read_scenarios(contents.problem, scenarios, uncertain)
+    return Result(run_in_chunks(contents, uncertain, points, chosen, sampling, execution))
 
 
-def _run(
-    model: Model,
-    *,
-    parameters: Any,
-    runs: Any,
-    seed: Any,
-    method: str,
-    history: Any,
-    tolerance: Any,
-    step: Any,
-    mesa_model: Any,
-    measures: Any,
-    keep: Any,
-    precision: Any,
-    workers: Any,
-    executor: Any,
-    store: Any,
-    progress: Any,
-    rtol: Any = None,
-    **request: Any,
-) -> Result:
-    swept = (request.pop("scenarios"),) if "scenarios" in request else None
-    sources = Sources(model, whole_people=method != "ode")
-    parameters, request["initial"] = (
-        sources.take_parameters(parameters),
-        sources.take_initial(request["initial"]),
+class _ProblemInput(NamedTuple):
+    """The arguments that `make_problem` checks."""
+
+    model: Model
+    population: PopulationInput | None
+    parameters: ParametersInput | None
+    initial: InitialInput | None
+    until: Moment | None
+    start: Moment
+    every: float
+    times: Moments | None
+    record: Sequence[str] | None
+
+
+def _begin(
+    given: _ProblemInput, method: Method, sampling: Sampling, execution: Execution
+) -> tuple[Contents, UncertainInputs]:
+    """A result with no values yet, but with its problem, runs and seed; and what is drawn for each run."""
+    model, population, parameters, initial, until, start, every, times, record = given
+    runs, seed = sampling.runs, sampling.seed
+
+    uncertain = UncertainInputs(model, whole_people=method.is_stochastic)
+    problem = make_problem(
+        model,
+        population=population,
+        parameters=uncertain.take_parameters(parameters) if isinstance(parameters, Mapping) else parameters,
+        initial=uncertain.take_initial(initial) if isinstance(initial, Mapping) else initial,
+        until=until,
+        start=start,
+        every=every,
+        times=times,
+        record=record,
     )
-    problem = make_problem(model, parameters=parameters, **request)
-    warn_of_values_by_node(problem, sources)
-    options = settings.method_options(
-        method, history, tolerance=tolerance, step=step, mesa_model=mesa_model, rtol=rtol
-    )
-    settings.check_running(keep, executor, store, progress)
-    runs = given_length(sources, None if runs is None else settings.count(runs, "runs"))
-    if workers is not None:
-        workers = settings.count(workers, "workers")
-        workers = workers if executor is not None else min(workers, MOST_THREADS)
-    elif executor is None:
-        workers = 1 if method == "mesa" else available_cores()  # Mesa holds the GIL.
-
-    if method == "ode" and not sources:
+    runs = uncertain.count_runs(problem, runs)
+    if not method.is_stochastic and not uncertain:
         if runs not in (None, 1):
             raise StochepiError(
                 "Runs of the ODE would all be the same. Leave runs out, or give parameters draws."
             )
-        base = Contents(problem, {}, method, None, None, options)
-    else:
-        if seed is None and store is not None:
-            from stochepi.ensemble.storing import stored_seed
+        return Contents(problem, {}, method.name, None, None, method.options()), uncertain
+    if seed is None and execution.store is not None:
+        from stochepi.storage.store_writer import stored_seed
 
-            seed = stored_seed(store)
-        runs = runs or (1 if precision is None else _PRECISION_RUNS)
-        base = Contents(problem, {}, method, runs, settings.read_seed(seed), options)
-
-    if swept is measures is precision is executor is store is None and keep == "paths":
-        _fill(base, sources, workers, progress)
-        return Result(base)
-    from stochepi.ensemble.conducting import conduct
-
-    return Result(
-        conduct(base, sources, swept, measures, keep, precision, workers, executor, store, progress)
-    )
+        seed = stored_seed(execution.store)
+    if seed is None:
+        seed = int.from_bytes(os.urandom(8)) >> 11  # Short enough to survive a spreadsheet's doubles.
+    runs = runs or (_PRECISION_RUNS if sampling.precision else 1)
+    return Contents(problem, {}, method.name, runs, seed, method.options()), uncertain
 
 
-def _fill(contents: Contents, sources: Mapping[str, Any], workers: int, progress: Progress | None) -> None:
+def _run_at_once(
+    contents: Contents, uncertain: UncertainInputs, method: Method, execution: Execution
+) -> Contents:
     """The plain case, in the fewest steps: each thread writes its share straight into the output."""
     problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
-    values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(sources)
+    values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(uncertain)
     state_size = state_bytes(problem, runs)
     check_fits(8 * runs * values + state_size, f"{runs:,} runs", ALTERNATIVES)
-    settings.warn_of_slips(problem, contents.options)
-    contents.draws = draws = draw(sources, seed, runs)
+    method.warn_of_slips(problem)
+    contents.draws = draws = uncertain.draw(seed, runs)
     if draws:
-        settings.check_start(problem, draws)
-    engine = settings.make_engine(problem, contents.method, contents.options)
-    batch, shares = Batch.allocate(problem, range(runs), len(problem.times)), min(workers, runs)
-    edges = itertools.pairwise(runs * k // shares for k in range(shares + 1))
-    parts = [batch.part(range(*edge)) for edge in edges] if shares > 1 else [batch]
-    with Watch(progress, 0, runs) as watch:
+        check_start(problem, draws)
+    engine = method.make_engine(problem)
+    batch = Batch.allocate(problem, range(runs), len(problem.times))
+    parts = [batch]
+    if runs > 1 and (shares := min(thread_count(execution.workers, method.holds_gil), runs)) > 1:
+        edges = itertools.pairwise(runs * k // shares for k in range(shares + 1))
+        parts = [batch.part(range(*edge)) for edge in edges]
+    monitor: Monitor[Batch] = Monitor(execution.progress, 0, runs)
+    with monitor:
         for part in parts:
             own = {name: drawn[part.runs.start : part.runs.stop] for name, drawn in draws.items()}
-            advance = partial(
-                engine.start(part.runs, seed, own).advance, into=part, keep_state=state_size > 0
-            )
-            watch.jobs[ThreadJob(watch.finished, advance, problem.times)] = len(part.runs)
-        while watch.jobs:
-            watch.poll()
-    if shares > 1:
+            started = engine.start(part.runs, seed, own)
+            advance = partial(started.advance, problem.times, into=part, keep_state=state_size > 0)
+            monitor.tasks[ThreadTask(monitor, advance)] = len(part.runs)
+        while monitor.tasks:
+            monitor.poll()
+    if len(parts) > 1:
         batch.gather(parts)
     contents.values, contents.events, contents.state = batch.values, [batch.events], batch.state
     contents.history = [] if batch.history is None else [batch.history]
+    return contents

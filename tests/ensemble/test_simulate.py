@@ -13,7 +13,7 @@ from ensembles import MODEL, assert_same
 from scipy import stats
 
 import stochepi as se
-from stochepi.ensemble import threads
+from stochepi.ensemble import tasks
 
 ENDLESS = se.Model(initial={"X": 0}, transitions=["-> X : 1e6", "X -> : X"], until=1e7)
 DECAY = se.Model(
@@ -113,7 +113,7 @@ def test_progress_rises_to_the_total(keep):
 
 def all_threads_come_to_rest():
     deadline = time.monotonic() + 30
-    while len(threads._idle) < sum(thread.name == "stochepi" for thread in threading.enumerate()):
+    while len(tasks._idle) < sum(thread.name == "stochepi" for thread in threading.enumerate()):
         if time.monotonic() > deadline:
             return False
         time.sleep(0.01)

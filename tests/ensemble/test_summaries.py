@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 import stochepi as se
-from stochepi.ensemble.summaries import LEVELS, Summary, bins_for
+from stochepi.ensemble.summaries.summary import LEVELS, Summary, bins_for
 
 counts = arrays(np.int64, st.tuples(st.integers(1, 70), st.just(3)), elements=st.integers(0, 10**15))
 reals = arrays(float, st.tuples(st.integers(1, 70), st.just(3)), elements=st.floats(-1e100, 1e100))

@@ -8,7 +8,7 @@ from scipy import stats
 
 import stochepi as se
 from stochepi.compiler.native import linker
-from stochepi.ensemble.chunks import Cutter, missing
+from stochepi.ensemble.chunks import ChunkQueue, missing
 from stochepi.storage.store import Chunk
 
 SEIR = se.load("seir")
@@ -209,10 +209,10 @@ def test_chunks_cover_what_is_missing_exactly_once(points, runs, most, random):
     whole, seen = Chunk(range(points), range(5, 5 + runs)), np.zeros((points, 5 + runs), int)
     finished = []
     for chance in (0.5, 1):
-        cutter = Cutter(missing(whole, finished), random.randint(1, 30), most, 3)
-        while cutter.left:
-            chunk = cutter.take(random.randint(1, 3))
-            cutter.learn(chunk, random.random())
+        queue = ChunkQueue(missing(whole, finished), random.randint(1, 30), most, 3)
+        while queue.left:
+            chunk = queue.take(random.randint(1, 3))
+            queue.learn(chunk, random.random())
             assert 0 < chunk.size <= most
             assert len(chunk.points) <= 3
             if random.random() < chance:

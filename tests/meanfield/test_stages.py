@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 
 import stochepi as se
-from stochepi.engines import make_engine
 from stochepi.engines.contract import Control
+from stochepi.ensemble.methods import Method
 from stochepi.meanfield.solving import solve_problem
 from stochepi.meanfield.sweeps import solve_many
 from stochepi.problem import make_problem
@@ -107,7 +107,7 @@ def test_the_state_means_what_that_of_the_engines_does():
         {"table": IMPORTS, "move": ["S -> I : amount"]},
     ]
     problem = make_problem(with_events(*events), until=5, **TOWNS)
-    runs = make_engine(problem, "gillespie").start(range(1), 1, {})
+    runs = Method("gillespie").make_engine(problem).start(range(1), 1, {})
     runs.advance(problem.times)
     ode, expected = state_at(problem, 5), runs.state()
     assert (ode.time, ode.stage, ode.counts.keys()) == (expected.time, expected.stage, expected.counts.keys())

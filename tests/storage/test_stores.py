@@ -5,15 +5,17 @@ import sys
 import tracemalloc
 from pathlib import Path
 
+import h5py
 import networkx as nx
 import numpy as np
 import pytest
 import xarray as xr
-from ensembles import MODEL, Interruption, assert_same, interrupt_after, towns
+from ensembles import MODEL, Interruption, assert_same, assert_same_state, interrupt_after, towns
 from scipy import stats
 
 import stochepi as se
-from stochepi.ensemble import storing
+from stochepi.ensemble import collector
+from stochepi.storage import store_writer
 
 FIXTURE = Path(__file__).parent / "store-format-1"
 posix_only = pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals and limits")
@@ -44,7 +46,10 @@ def assert_resumes(folder, call=se.simulate, **request):
     assert 0 < seen[0][0] <= seen[0][1]
     if "keep" not in request:
         assert before.items() < chunks(folder).items()
-    assert_same(se.open(folder), expected)
+    opened = se.open(folder)
+    assert_same(opened, expected)
+    if "keep" not in request and call is se.simulate:
+        assert_same_state(opened._contents.state, expected._contents.state)
 
 
 @posix_only
@@ -91,6 +96,18 @@ def test_an_interrupted_sweep_carries_on_and_is_indexed_lazily(tmp_path, more):
         {"run": [69, 3]} if "runs" in more else {}
     )
     assert se.open(tmp_path)["I"].isel(part).equals(se.sweep(MODEL, **request)["I"].isel(part))
+
+
+def test_a_chunk_without_a_state_leaves_the_result_without_one(folder):
+    (folder / "result.nc").unlink()
+    with h5py.File(folder / min(chunks(folder)), "r+") as file:
+        del file.attrs["final_state"]
+    assert se.simulate(MODEL, store=folder, **REQUEST)._contents.state is None
+
+
+def test_a_store_does_without_a_state_that_memory_cannot_hold(tmp_path, monkeypatch):
+    monkeypatch.setattr(collector, "available_memory", lambda: 0)
+    assert se.simulate(MODEL, store=tmp_path)._contents.state is None
 
 
 def test_networks_and_histories_are_stored(tmp_path):
@@ -166,7 +183,7 @@ def test_a_chunk_that_is_lost_or_cut_short_is_run_again(folder):
 
 
 def test_another_version_does_not_add_to_a_store(folder, monkeypatch):
-    monkeypatch.setattr(storing, "__version__", "99")
+    monkeypatch.setattr(store_writer, "__version__", "99")
     assert se.simulate(MODEL, store=folder, **REQUEST).runs == 900
     (folder / "result.nc").unlink()
     with pytest.raises(se.StochepiError, match="was begun by stochepi"):

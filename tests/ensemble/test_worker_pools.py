@@ -11,7 +11,7 @@ from scipy import stats
 
 import stochepi as se
 from experiments.benchmarks.local_dask import local_dask
-from stochepi.ensemble import executors
+from stochepi.ensemble import worker_pools
 from stochepi.ensemble.scheduler import connect
 
 RUNS = {"model": MODEL, "runs": 1500, "seed": 11, "parameters": {"beta": stats.gamma(25, scale=0.02)}}
@@ -112,7 +112,7 @@ def test_a_broken_or_closed_pool_is_explained():
 
 
 def test_a_worker_with_another_version_is_refused(processes, monkeypatch):
-    monkeypatch.setattr(executors, "__version__", "99")
+    monkeypatch.setattr(worker_pools, "__version__", "99")
     with pytest.raises(se.StochepiError, match="the caller has 99"):
         se.simulate(MODEL, executor=processes)
 

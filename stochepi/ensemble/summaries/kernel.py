@@ -1,13 +1,13 @@
-"""The tasks, compiled."""
+"""The inner loops of a summary."""
 
 import math
 
 from stochepi.compiler.native.jit import kernel
-from stochepi.ensemble.tallies import TILE, TallyJob, Task
+from stochepi.ensemble.summaries.job import TILE, Op, SummaryJob
 
 
 @kernel
-def count_values(job: TallyJob) -> None:
+def count_values(job: SummaryJob) -> None:
     """Add `values` to `counts`. `found` is working space for one tile."""
     mask, places = job.bins - 1, job.found
     for first in range(0, job.cells, TILE):
@@ -23,7 +23,7 @@ def count_values(job: TallyJob) -> None:
 
 
 @kernel
-def pour(job: TallyJob) -> None:
+def merge_bins(job: SummaryJob) -> None:
     """Add each cell's bins of `source`, `first` to `last`, to `counts`, whose bins are 2**shift as wide."""
     mask = job.bins - 1
     for cell in range(job.cells):
@@ -33,7 +33,7 @@ def pour(job: TallyJob) -> None:
 
 
 @kernel
-def find_ranks(job: TallyJob) -> None:
+def find_ranks(job: SummaryJob) -> None:
     """Fill `found` with the bin that holds each of the increasing `ranks`, starting from bin `first`."""
     mask = job.bins - 1
     for cell in range(job.cells):
@@ -46,7 +46,7 @@ def find_ranks(job: TallyJob) -> None:
 
 
 @kernel
-def add_in_pairs(job: TallyJob) -> None:
+def add_in_pairs(job: SummaryJob) -> None:
     """Reduce 2**k rows of `values` to their sum and squared deviations, joining equal halves throughout.
 
     `sums` and `squares` are stacks of depth k + 1, and the answer is left at the bottom.
@@ -70,12 +70,12 @@ def add_in_pairs(job: TallyJob) -> None:
 
 
 @kernel
-def run(job: TallyJob) -> None:
-    if job.task == Task.COUNT_VALUES:
+def run(job: SummaryJob) -> None:
+    if job.operation == Op.COUNT_VALUES:
         count_values(job)
-    elif job.task == Task.POUR:
-        pour(job)
-    elif job.task == Task.FIND_RANKS:
+    elif job.operation == Op.MERGE_BINS:
+        merge_bins(job)
+    elif job.operation == Op.FIND_RANKS:
         find_ranks(job)
     else:
         add_in_pairs(job)

@@ -1,11 +1,13 @@
-"""The inner loops of streaming statistics. A cell is one variable at one time, in one node.
+"""The arguments of a summary's kernel. A cell is one variable at one time, in one node.
 
 A value falls in the bin numbered floor(signed square root / 2**exponent). A cell's bins form a ring, so bin
 k is counted at k modulo the number of bins, and a range that slides needs no copying.
 """
 
 from enum import IntEnum
-from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
 
 from stochepi.compiler.native.linker import link
 from stochepi.compiler.native.structs import Floats, Indices, Ints, pack
@@ -14,17 +16,17 @@ from stochepi.compiler.native.structs import Floats, Indices, Ints, pack
 TILE = 8
 
 
-class Task(IntEnum):
+class Op(IntEnum):
     COUNT_VALUES = 0
-    POUR = 1
+    MERGE_BINS = 1
     FIND_RANKS = 2
     ADD_IN_PAIRS = 3
 
 
-class TallyJob:
-    """The arguments of every task; `kernel` says which each one uses."""
+class SummaryJob:
+    """The arguments of every operation; `kernel` says which each one uses."""
 
-    task: int
+    operation: int
     cells: int
     bins: int
     rows: int
@@ -41,8 +43,8 @@ class TallyJob:
     squares: Floats  # (depth, cell)
 
 
-def perform(task: Task, **fields: Any) -> None:
-    if "counts" in fields:
-        fields["cells"], fields["bins"] = fields["counts"].shape
-    block, _alive = pack(TallyJob, fields | {"task": task})
-    link(f"{__name__}.kernel")(block)
+def perform(operation: Op, **fields: float | NDArray[np.generic]) -> None:
+    if isinstance(counts := fields.get("counts"), np.ndarray):
+        fields["cells"], fields["bins"] = counts.shape
+    block, _alive = pack(SummaryJob, fields | {"operation": operation})
+    link("stochepi.ensemble.summaries.kernel")(block)

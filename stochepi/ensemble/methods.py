@@ -1,0 +1,119 @@
+"""The methods, their options, and the one place where an engine is chosen.
+
+A new method is a function from (problem, method) to an engine, and an entry in `ENGINES`.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from stochepi.engines.contact_network.engine import ContactNetworkEngine
+from stochepi.engines.contract import Engine
+from stochepi.engines.fixed_step.engine import FixedStepEngine
+from stochepi.engines.metapopulation.engine import MetapopulationEngine
+from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
+from stochepi.engines.well_mixed.engine import WellMixedEngine
+from stochepi.errors import StochepiError, shorten
+from stochepi.model import fields
+from stochepi.problem import Problem
+
+_BELONGS_TO = {"tolerance": "tau-leap", "step": "tau-leap", "mesa_model": "mesa", "rtol": "ode"}
+_LARGEST_TOLERANCE = 0.1
+_MOST_STEPS = 1e10
+
+
+class Method(NamedTuple):
+    """The keyword `method`, with its options."""
+
+    name: str
+    tolerance: float | None = None
+    step: float | None = None
+    mesa_model: type | None = None
+    history: bool = False
+    rtol: float | None = None
+
+    @property
+    def is_stochastic(self) -> bool:
+        return self.name != "ode"
+
+    @property
+    def holds_gil(self) -> bool:
+        return self.name == "mesa"
+
+    def options(self) -> dict[str, object]:
+        """Those that were given, as a result keeps them."""
+        given = {name: value for name in _BELONGS_TO if (value := getattr(self, name)) is not None}
+        return given | {"history": True} if self.history else given
+
+    def checked(self, allows_ode: bool) -> Method:
+        if self.name == "ode" and not allows_ode:
+            raise StochepiError(
+                "The ODE is not simulated. Use solve(model, ...), or sweep() for many solutions."
+            )
+        if not isinstance(self.name, str) or self.name not in ENGINES:
+            with fields.at("method"):
+                fields.choice(self.name, [*ENGINES, *["ode"] * allows_ode])
+        if not isinstance(self.history, bool):
+            raise StochepiError(f"history must be True or False, not {shorten(self.history)}.")
+        if self.history and not self.is_stochastic:
+            raise StochepiError("The ODE has no people, and so no history. Leave it out.")
+        for option, owner in _BELONGS_TO.items():
+            if getattr(self, option) is not None and owner != self.name:
+                raise StochepiError(
+                    f'{option} applies only to method="{owner}", not "{self.name}". '
+                    "Leave it out, or change the method."
+                )
+        tolerance, step = _positive(self.tolerance, "tolerance"), _positive(self.step, "step")
+        if tolerance and step:
+            raise StochepiError("tolerance adapts the step, and step fixes it. Give only one of them.")
+        return Method(self.name, tolerance, step, self.mesa_model, self.history, _positive(self.rtol, "rtol"))
+
+    def make_engine(self, problem: Problem) -> Engine:
+        if self.history and problem.structure.kind != "individuals":
+            raise StochepiError("history follows each person, which needs a ContactNetwork. Leave it out.")
+        return ENGINES[self.name](problem, self)
+
+    def warn_of_slips(self, problem: Problem) -> None:
+        if self.mesa_model is None:  # The caller's own agents may read any parameter.
+            problem.warn_of_slips()
+
+
+def _positive(value: float | None, option: str) -> float | None:
+    if value is not None and (value := fields.number(value, option)) <= 0:
+        raise StochepiError(f"{option} must be more than 0, not {value:g}.")
+    return value
+
+
+def _gillespie(problem: Problem, method: Method) -> Engine:
+    if problem.structure.kind == "individuals":
+        return ContactNetworkEngine(problem, method.history)
+    return WellMixedEngine(problem) if problem.structure.kind == "mixed" else MetapopulationEngine(problem)
+
+
+def _tau_leap(problem: Problem, method: Method) -> Engine:
+    if problem.structure.kind == "individuals":
+        raise StochepiError(
+            'Leaping moves groups, and a contact network has only individuals. Use method="gillespie".'
+        )
+    if method.step is None:
+        if (tolerance := method.tolerance or DEFAULT_TOLERANCE) > _LARGEST_TOLERANCE:
+            raise StochepiError(f"tolerance must be at most {_LARGEST_TOLERANCE}, not {tolerance:g}.")
+        return TauLeapEngine(problem, tolerance)
+    shortest = max(abs(problem.start), abs(problem.times[-1])) / _MOST_STEPS
+    if method.step < shortest:
+        raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {method.step:g}.")
+    return FixedStepEngine(problem, method.step)
+
+
+def _mesa(problem: Problem, method: Method) -> Engine:
+    from stochepi.agents.engine import MesaEngine
+
+    return MesaEngine(problem, method.mesa_model, method.history)
+
+
+ENGINES: dict[str, Callable[[Problem, Method], Engine]] = {
+    "gillespie": _gillespie,
+    "tau-leap": _tau_leap,
+    "mesa": _mesa,
+}

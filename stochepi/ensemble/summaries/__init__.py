@@ -1,0 +1,1 @@
+"""Streaming statistics, for keep="summary" and for precision."""

@@ -2,11 +2,16 @@
 
 from collections.abc import Iterable
 
+from stochepi.expressions.operations import FUNCTIONS
+from stochepi.expressions.parser import parse
 from stochepi.expressions.tree import ONE, ZERO, Expr, apply, leaves, state, substitute, walk
+
+_SLOPES = {name: parse(function.slope) for name, function in FUNCTIONS.items()}
+_X, _DX, _Y = map(parse, ("x", "dx", "y"))
 
 
 def derivatives(roots: Iterable[Expr], leaf: Expr) -> list[Expr]:
-    """The derivative of each root by one leaf. Jumps count as flat."""
+    """The derivative of each root by one leaf, by forward-mode differentiation. Jumps count as flat."""
     roots = list(roots)
     slopes: dict[Expr, Expr] = {}
     for node in walk(roots, lambda node: leaf.op not in node.kinds):
@@ -18,6 +23,8 @@ def derivatives(roots: Iterable[Expr], leaf: Expr) -> list[Expr]:
 
 def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
     a, b, da, db = node.args[0], node.args[-1], inner[0], inner[-1]
+    if node.op in _SLOPES:
+        return substitute([_SLOPES[node.op]], {_X: a, _DX: da, _Y: node})[0]
     match node.op:
         case "add" | "sub" | "neg":
             return apply(node.op, *inner)
@@ -30,16 +37,6 @@ def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
         case "pow":
             by_exponent = apply("select", apply("eq", a, 0), 0, node * apply("log", a))
             return da * b * apply("pow", a, b - 1) + db * by_exponent
-        case "exp":
-            return da * node
-        case "log":
-            return da / a
-        case "sqrt":
-            return da / (node * 2)
-        case "sin":
-            return da * apply("cos", a)
-        case "cos":
-            return -(da * apply("sin", a))
         case "abs":
             return apply("select", apply("lt", a, 0), -da, da)
         case "min":

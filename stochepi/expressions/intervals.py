@@ -1,13 +1,14 @@
-"""Interval arithmetic as a rewriting: from a tree, the two trees that bound it."""
+"""Interval arithmetic (Moore, 1966) as a rewriting: from a tree, the two trees that bound it."""
 
 import math
 from collections.abc import Iterable, Mapping
-from functools import reduce
+from functools import partial, reduce
 
+from stochepi.expressions.operations import RISING, RISING_FROM_0
 from stochepi.expressions.tree import ZERO, Expr, apply, const, is_false, rebuild, walk
 
 Interval = tuple[Expr, Expr]
-_RISING = frozenset({"add", "exp", "floor", "min", "max", "row"})
+_RISING = RISING | {"add", "floor", "min", "max", "row"}
 _EVERYTHING = const(-math.inf), const(math.inf)
 
 
@@ -37,25 +38,21 @@ def _is_never_negative(node: Expr, known: set[Expr]) -> bool:
 
 def _hull(values: Iterable[Expr]) -> Interval:
     distinct = list(dict.fromkeys(values))
-    return (
-        reduce(lambda a, b: apply("min", a, b), distinct),
-        reduce(lambda a, b: apply("max", a, b), distinct),
-    )
+    return reduce(partial(apply, "min"), distinct), reduce(partial(apply, "max"), distinct)
 
 
 def _either(condition: Expr, then: Interval, otherwise: Interval) -> Interval:
-    return apply("select", condition, then[0], otherwise[0]), apply(
-        "select", condition, then[1], otherwise[1]
-    )
+    low, high = (apply("select", condition, *ends) for ends in zip(then, otherwise, strict=True))
+    return low, high
 
 
 def _bound(node: Expr, args: list[Interval], never_negative: list[bool]) -> Interval:
     a, b = args[0], args[-1]
     if node.op in _RISING:
         return rebuild(node, (arg[0] for arg in args)), rebuild(node, (arg[1] for arg in args))
+    if node.op in RISING_FROM_0:
+        return apply(node.op, _nearest_zero(a)), apply(node.op, a[1])
     match node.op:
-        case "log" | "sqrt":
-            return apply(node.op, apply("min", apply("max", a[0], 0), a[1])), apply(node.op, a[1])
         case "sub":
             return a[0] - b[1], a[1] - b[0]
         case "neg":
@@ -70,7 +67,7 @@ def _bound(node: Expr, args: list[Interval], never_negative: list[bool]) -> Inte
             # Only counts are inverted, and the least count above zero is 1.
             return apply("inverse", a[1]) * apply("lt", 0, a[0]), apply("inverse", apply("max", a[0], 1))
         case "abs":
-            return _magnitude(a)
+            return apply("max", apply("max", a[0], -a[1]), ZERO), apply("max", -a[0], a[1])
         case "pow":
             return _power(a, b)
         case "lt" | "le":
@@ -96,13 +93,13 @@ def _product(a: Interval, b: Interval, never_negative: list[bool]) -> Interval:
     return _hull(x * y for x in a for y in b)
 
 
-def _magnitude(a: Interval) -> Interval:
-    return apply("max", apply("max", a[0], -a[1]), ZERO), apply("max", -a[0], a[1])
+def _nearest_zero(a: Interval) -> Expr:
+    return apply("min", apply("max", a[0], 0), a[1])
 
 
 def _power(base: Interval, exponent: Interval) -> Interval:
     """A power is monotone either side of a zero base, so its extremes are at the ends or at zero."""
-    nearest_zero = apply("min", apply("max", base[0], 0), base[1])
+    nearest_zero = _nearest_zero(base)
     whole = apply("eq", *exponent) * apply("eq", apply("floor", exponent[0]), exponent[0])
     lowest = apply("select", whole, base[0], nearest_zero)
     corners = _hull(apply("pow", x, y) for x in (lowest, nearest_zero, base[1]) for y in exponent)

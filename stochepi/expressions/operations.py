@@ -1,7 +1,11 @@
-"""The operations that a tree may hold, each with its form for numpy and for Python floats."""
+"""The operations that a tree may hold, and among them the smooth functions that users may call.
+
+To add a function, give it a line in `FUNCTIONS`. tests/expressions/test_functions.py then names each other
+place that needs one.
+"""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -9,11 +13,30 @@ from numpy.typing import ArrayLike
 
 class Operation(NamedTuple):
     numpy: Callable[..., ArrayLike]
-    # Source text, with {0}, {1}... for the arguments. It sees the names in `math`.
+    python: str  # source for floats, with {0}, {1}... for the arguments. It sees the names in `math`
+
+
+class SmoothFunction(NamedTuple):
+    """Of one argument. A shape of "other" needs a rule of its own in `intervals`."""
+
+    numpy: Callable[..., ArrayLike]
     python: str
+    slope: str  # of y = f(x), in the language itself, where dx is the slope of x
+    shape: Literal["rising", "rising from 0", "other"]  # "from 0": it has no value for a negative x
 
 
-OPERATIONS = {
+FUNCTIONS = {
+    "exp": SmoothFunction(np.exp, "exp({0})", "dx * y", "rising"),
+    "log": SmoothFunction(np.log, "log({0})", "dx / x", "rising from 0"),
+    "sqrt": SmoothFunction(np.sqrt, "sqrt({0})", "dx / (y * 2)", "rising from 0"),
+    "sin": SmoothFunction(np.sin, "sin({0})", "dx * cos(x)", "other"),
+    "cos": SmoothFunction(np.cos, "cos({0})", "-(dx * sin(x))", "other"),
+}
+RISING = frozenset(name for name, function in FUNCTIONS.items() if function.shape == "rising")
+RISING_FROM_0 = frozenset(name for name, function in FUNCTIONS.items() if function.shape == "rising from 0")
+
+OPERATIONS: dict[str, Operation | SmoothFunction] = {
+    **FUNCTIONS,
     "add": Operation(np.add, "{0} + {1}"),
     "sub": Operation(np.subtract, "{0} - {1}"),
     "mul": Operation(np.multiply, "{0} * {1}"),
@@ -23,11 +46,6 @@ OPERATIONS = {
     "neg": Operation(np.negative, "-{0}"),
     # 1 / a, or 0 where a is 0. Its bounds assume that a is a count.
     "inverse": Operation(lambda a: np.where(a == 0, 0.0, np.divide(1.0, a)), "1.0 / {0} if {0} else 0.0"),
-    "exp": Operation(np.exp, "exp({0})"),
-    "log": Operation(np.log, "log({0})"),
-    "sqrt": Operation(np.sqrt, "sqrt({0})"),
-    "sin": Operation(np.sin, "sin({0})"),
-    "cos": Operation(np.cos, "cos({0})"),
     "abs": Operation(np.abs, "fabs({0})"),
     "floor": Operation(np.floor, "float(floor({0}))"),
     "min": Operation(np.minimum, "{0} if {0} < {1} or {0} != {0} else {1}"),

@@ -7,6 +7,7 @@ from typing import NoReturn
 
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.expressions.operations import FUNCTIONS
 from stochepi.expressions.tree import Expr, apply, const
 
 NAME = r"[^\W\d]\w*"
@@ -24,7 +25,7 @@ _PASTED = str.maketrans(
 )
 # Read as arithmetic, 2020-03-15 would quietly be day 2002.
 _DATE = re.compile(r"(?<![\w.])(?:(?:19|20)\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d)(?![\w.])")
-_ARITY = dict.fromkeys(("exp", "log", "sqrt", "sin", "cos", "abs", "floor", "step", "contact"), 1)
+_ARITY = dict.fromkeys((*FUNCTIONS, "abs", "floor", "step", "contact"), 1)
 _ARITY |= {"incidence": 1, "chance": 1, "ramp": 2, "pulse": 2, "min": 2, "max": 2}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _NOT, _COMPARE, _SIGN = 3, 4, 7

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from stochepi.arrays import FloatArray
-from stochepi.expressions.evaluation import TABLE_TIME, Evaluator
+from stochepi.expressions.evaluation import Evaluator, lookup_column
 from stochepi.expressions.operations import OPERATIONS
 from stochepi.expressions.tree import Expr, walk
 
@@ -68,14 +68,8 @@ class ScalarEvaluator:
 
     def bind(self, bindings: Mapping[Expr, ArrayLike], tables: Sequence[FloatArray]) -> ScalarFunction:
         """The function, given the leaves that are not arguments. What reads only those is worked out once."""
-        columns = [
-            tables[node.value][1:, TABLE_TIME]
-            if node.op == "row"
-            else tables[node.value[0]][:, node.value[1]]
-            for node in self._lookups
-        ]
         fixed = map(float, Evaluator(self._fixed, tables)(bindings))
-        return self._bind(*fixed, *(column.tolist() for column in columns))
+        return self._bind(*fixed, *(lookup_column(node, tables).tolist() for node in self._lookups))
 
 
 def _assignment(op: str, name: str, args: list[str]) -> list[str]:

@@ -1,12 +1,12 @@
 """Everything that jumps or kinks in time, reduced to one form: switches that hold between breakpoints."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike
 
 from stochepi import limits
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
 from stochepi.expressions import ties
 from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME, TABLE_VALUE, Evaluator
@@ -95,12 +95,12 @@ def steady(switches: Sequence[Expr]) -> Expr:
 
 def breakpoints(
     switches: Sequence[Expr],
-    tables: Sequence[NDArray[np.float64]],
-    bindings: Mapping[Expr, Any],
+    tables: Sequence[FloatArray],
+    bindings: Mapping[Expr, ArrayLike],
     start: float,
     end: float,
-) -> NDArray[np.float64]:
-    """Each first time in (start, end] at which a switch has a new value, to the last bit.
+) -> FloatArray:
+    """Each first time in (start, end] at which a switch has a new value, to the last bit, by bisection.
 
     Values in `bindings` are numbers or one-dimensional, such as a value for each node.
     """
@@ -108,9 +108,9 @@ def breakpoints(
         return np.empty(0)
     is_steady = Evaluator([steady(switches)], tables)
 
-    def doubts(low: NDArray[np.float64], high: NDArray[np.float64]) -> Any:
+    def doubts(low: FloatArray, high: FloatArray) -> BoolArray:
         verdict = is_steady({**bindings, EPOCH: low[:, None], TIME: high[:, None]})[0]
-        return ~np.all(verdict * np.ones((len(low), 1)), axis=1)
+        return np.asarray(~np.all(verdict * np.ones((len(low), 1)), axis=1))
 
     low, high = np.array([float(start)]), np.array([float(end)])
     found = [np.empty(0)]

@@ -11,6 +11,7 @@ from operator import mul
 
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.intervals import bounds
+from stochepi.expressions.operations import RISING
 from stochepi.expressions.tree import (
     EPOCH,
     ONE,
@@ -30,6 +31,7 @@ _ROUNDING = const(2.0**-48)
 # Where a stretch is sampled, besides its ends. No period divides these evenly.
 _SHARES = (0.3183098861837907, 0.7071067811865476)
 # An exponential or a power that changes by more than this factor could hide a bump between samples.
+# Other rising functions are judged by the exponential of their argument.
 _STEEP = 4096.0
 _GENTLE_POWER = 4
 # As a share of t. A power of t is steep all the way to 0, so a stretch this brief is sampled anyway.
@@ -138,9 +140,9 @@ def _agree_when_sampled(a: Expr, b: Expr, rounding: Expr) -> Expr:
     is_close = apply("le", _size(a - b), rounding * 2)
     times = [EPOCH, *(EPOCH + _LENGTH * share for share in _SHARES), TIME]
     steep = [
-        _size(node)
+        _size(node if node.op == "pow" else apply("exp", *node.args))
         for node in walk([a, b], _is_still)
-        if not _is_still(node) and (node.op == "exp" or (node.op == "pow" and not _is_gentle(node.args[1])))
+        if not _is_still(node) and (node.op in RISING or (node.op == "pow" and not _is_gentle(node.args[1])))
     ]
     is_even = reduce(mul, (apply("le", high, low * _STEEP) for low, high in bounds(steep, _STRETCH)), ONE)
     is_brief = apply("le", _LENGTH, (_size(TIME) + 1) * _BRIEF)

@@ -1,4 +1,4 @@
-"""Expression trees. Equal trees are one object, so comparing is cheap and common parts are shared.
+"""Expression trees. Equal trees are one object (hash consing), so comparing is cheap and parts are shared.
 
 Leaves:    const, time, epoch, state, previous (a state at the last output time), parameter, size0, contact
 Operators: those in `OPERATIONS`, and `row` and `cell`, which look up a table
@@ -20,7 +20,7 @@ from stochepi.expressions.operations import OPERATIONS
 
 COMPARISONS = frozenset({"lt", "le", "eq"})
 
-_interned: weakref.WeakValueDictionary[tuple[Any, ...], Expr] = weakref.WeakValueDictionary()
+_interned: weakref.WeakValueDictionary[tuple[object, ...], Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
 
 
@@ -33,7 +33,7 @@ class Expr:
     value: Any
     kinds: frozenset[str]
 
-    def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: Any = None) -> Expr:
+    def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: object = None) -> Expr:
         key = (op, args, value)
         with _interning:
             node = _interned.get(key)

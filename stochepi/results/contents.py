@@ -26,7 +26,6 @@ if TYPE_CHECKING:
 Peak = tuple[ArrayLike, ArrayLike]  # height and time
 # From a variable's name and whether it is wanted by node, to its peak; None leaves it to the grid.
 PeakLocator = Callable[[str, bool], Peak | None]
-Log = Records
 Names = str | Iterable[str] | None
 VARIABLES = ("value", "total", "measure")
 # The axes, and the groups that share a file with the variables.

@@ -10,7 +10,7 @@ from stochepi.errors import shorten
 from stochepi.model.drawn import Drawn
 from stochepi.populations.network import Network
 from stochepi.results.contents import Contents
-from stochepi.storage import encoding, netcdf
+from stochepi.storage import encoding, writing
 
 
 def differences(stored: Contents, given: Contents) -> list[str]:
@@ -28,7 +28,7 @@ def _carried(contents: Contents) -> dict[object, object]:
 def _identity(contents: Contents) -> dict[str, object]:
     """Everything that decides the runs, as it would be after a trip through a file."""
     problem = contents.problem
-    described = netcdf.description(contents) | {"record": problem.structure.recorded}
+    described = writing.description(contents) | {"record": problem.structure.recorded}
     identity = encoding.loads(encoding.dumps(described))
     identity |= identity.pop("options")
     declared = problem.model.to_dict()
@@ -38,7 +38,7 @@ def _identity(contents: Contents) -> dict[str, object]:
     identity |= {"method": contents.method, "seed": contents.seed, "times": problem.times}
     identity |= {"draws": dict(contents.draws), "order of the sweep": list(contents.sweep)}
     if isinstance(problem.population, Network):
-        identity["network"] = netcdf.network_arrays(problem.population)
+        identity["network"] = writing.network_arrays(problem.population)
     return dict(identity)
 
 

@@ -23,7 +23,7 @@ from stochepi.problem import make_problem
 from stochepi.problem.state import State
 from stochepi.results.contents import Contents, KnownPeaks
 from stochepi.storage import encoding
-from stochepi.storage.netcdf import FORMAT
+from stochepi.storage.writing import FORMAT
 
 if TYPE_CHECKING:
     import h5py

@@ -8,7 +8,7 @@ from pathlib import Path
 from stochepi.errors import StochepiError, shorten, warn
 from stochepi.results.contents import Contents
 from stochepi.results.tables import tidy
-from stochepi.storage import netcdf, reading
+from stochepi.storage import reading, writing
 from stochepi.storage.store import INPUTS, RESULT, chunks_in
 from stochepi.tabular.writing import write_csv
 
@@ -16,7 +16,7 @@ from stochepi.tabular.writing import write_csv
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     name = os.fspath(path).lower()
     if name.endswith((".nc", ".nc4")):
-        netcdf.save(contents, path)
+        writing.save(contents, path)
     elif name.endswith((".csv", ".csv.gz")):
         write_csv(tidy(contents.dataset), path)
     else:

@@ -17,7 +17,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.results.contents import Contents
-from stochepi.storage import encoding, netcdf
+from stochepi.storage import encoding, writing
 
 INPUTS, RESULT = "inputs.nc", "result.nc"
 _CHUNK = re.compile(r"runs-([0-9]+)-([0-9]+)-([0-9]+)-([0-9]+)\.nc")
@@ -53,12 +53,12 @@ def write_chunk(
 
     `summaries` holds, for each point, the arrays of each running summary.
     """
-    with netcdf.creating(folder / chunk.file_name) as file:
-        file.attrs.update(point=chunk.points.start, keys=encoding.dumps(netcdf.keys(contents)))
-        netcdf.write_runs(file, replace(contents, first_run=chunk.runs.start))
+    with writing.creating(folder / chunk.file_name) as file:
+        file.attrs.update(point=chunk.points.start, keys=encoding.dumps(writing.keys(contents)))
+        writing.write_runs(file, replace(contents, first_run=chunk.runs.start))
         for place, of_point in enumerate(summaries):
             for index, arrays in enumerate(of_point):
-                netcdf.write_columns(file.create_group(f"summary-{place}-{index}"), arrays)
+                writing.write_columns(file.create_group(f"summary-{place}-{index}"), arrays)
 
 
 def chunks_in(folder: Path) -> dict[Chunk, Path]:

@@ -16,7 +16,7 @@ from stochepi.arrays import NumberArray
 from stochepi.errors import StochepiError, listing, warn
 from stochepi.problem.state import State
 from stochepi.results.contents import Contents
-from stochepi.storage import encoding, netcdf, reading, store
+from stochepi.storage import encoding, reading, store, writing
 from stochepi.storage.identity import differences
 from stochepi.storage.result_files import read_store
 from stochepi.storage.store import Chunk
@@ -107,7 +107,7 @@ class StoreWriter:
         for leftover in self._folder.glob(_SCRATCH):
             leftover.unlink()
         if not inputs.exists():
-            netcdf.save(self.plan, inputs)
+            writing.save(self.plan, inputs)
             return
         self._compare(inputs)
         with reading.opened(inputs) as file:
@@ -158,7 +158,7 @@ class StoreWriter:
             ) from error
 
     def finish(self, found: Contents) -> Contents:
-        netcdf.save(found, self._folder / store.RESULT)
+        writing.save(found, self._folder / store.RESULT)
         if self._keeps_paths:
             return self.open()
         for path in store.chunks_in(self._folder).values():

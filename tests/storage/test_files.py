@@ -14,7 +14,7 @@ import pytest
 import xarray as xr
 
 import stochepi as se
-from stochepi.storage import netcdf, reading
+from stochepi.storage import reading, writing
 
 FORMAT_1 = Path(__file__).with_name("format-1.nc")
 LABELS = ["01001", "NA", "São Paulo", "=1+1", "", 0, "0", 2.5, (1, ("a", None)), frozenset({1, 2})]
@@ -182,10 +182,10 @@ def test_other_files_are_refused(runs, tmp_path):
 FULL_DISK = """
 import resource, sys
 import stochepi as se
-from stochepi.storage import netcdf
+from stochepi.storage import writing
 
 result = se.open(sys.argv[1])
-for netcdf._LARGE_FROM in (0, 2**28):
+for writing._LARGE_FROM in (0, 2**28):
     for room in range(0, int(sys.argv[2]), int(sys.argv[2]) // 8 + 1):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, resource.getrlimit(resource.RLIMIT_FSIZE)[1]))
         try:
@@ -198,7 +198,7 @@ for netcdf._LARGE_FROM in (0, 2**28):
 def test_a_full_disk_leaves_the_earlier_file(town_runs, tmp_path, monkeypatch):
     pytest.importorskip("resource")
     path = tmp_path / "runs.nc"
-    monkeypatch.setattr(netcdf, "_LARGE_FROM", 0)
+    monkeypatch.setattr(writing, "_LARGE_FROM", 0)
     town_runs.save(path)
     command = [sys.executable, "-B", "-c", FULL_DISK, path, str(path.stat().st_size)]
     assert subprocess.check_output(command, text=True).count(os.strerror(errno.EFBIG)) == 16

@@ -13,7 +13,7 @@ from stochepi.engines.contract import HISTORY
 from stochepi.problem import make_problem
 from stochepi.problem.state import State
 from stochepi.results.contents import Contents
-from stochepi.storage import netcdf, reading, store
+from stochepi.storage import reading, store, writing
 from stochepi.storage.identity import differences
 
 MODEL = se.Model(
@@ -53,7 +53,7 @@ def contents():
 @pytest.mark.parametrize("lazy_from", [1, 2**22])
 def test_both_states_survive_a_file_and_a_pickle(contents, tmp_path, monkeypatch, lazy_from):
     monkeypatch.setattr(reading, "LAZY_STATE_FROM_BYTES", lazy_from)
-    netcdf.save(contents, tmp_path / "runs.nc")
+    writing.save(contents, tmp_path / "runs.nc")
     pickled = pickle.dumps(se.open(tmp_path / "runs.nc"))
     for again in (se.open(tmp_path / "runs.nc"), pickle.loads(pickled)):
         assert_same_state(again._contents.state, contents.state)
@@ -65,26 +65,26 @@ def test_both_states_survive_a_file_and_a_pickle(contents, tmp_path, monkeypatch
 
 def test_a_large_state_is_not_taken_from_a_later_file(contents, tmp_path, monkeypatch):
     monkeypatch.setattr(reading, "LAZY_STATE_FROM_BYTES", 1)
-    netcdf.save(contents, tmp_path / "runs.nc")
+    writing.save(contents, tmp_path / "runs.nc")
     state = reading.read(tmp_path / "runs.nc").state
-    netcdf.save(contents, tmp_path / "runs.nc")
+    writing.save(contents, tmp_path / "runs.nc")
     with pytest.raises(se.StochepiError, match="has changed since it was opened"):
         len(state)
 
 
 def test_a_store_holds_states_in_its_chunks_and_its_result(contents, tmp_path):
     chunk = store.Chunk(range(1), range(4))
-    netcdf.save(replace(contents, values={}, state=None), tmp_path / store.INPUTS)
+    writing.save(replace(contents, values={}, state=None), tmp_path / store.INPUTS)
     store.write_chunk(tmp_path, chunk, contents, [])
     with reading.opened(tmp_path / chunk.file_name) as file:
         assert_same_state(reading.read_state(file), contents.state)
     assert se.open(tmp_path)._contents.state is None
-    netcdf.save(replace(contents, values={}), tmp_path / store.RESULT)
+    writing.save(replace(contents, values={}), tmp_path / store.RESULT)
     assert_same_state(se.open(tmp_path)._contents.state, contents.state)
 
 
 def test_a_store_tells_earlier_results_apart(contents, tmp_path):
-    netcdf.save(contents, tmp_path / "inputs.nc")
+    writing.save(contents, tmp_path / "inputs.nc")
     stored = reading.read(tmp_path / "inputs.nc")
     assert differences(stored, contents) == []
     for other in (state_at(5.0, SIZES[::-1]), replace(state_at(5.0), stage=3), None):

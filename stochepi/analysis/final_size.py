@@ -11,15 +11,13 @@ from deterministic.stepper import Step
 from deterministic.system import Array, Undefined
 from stochepi.analysis import forcing, uninfected
 from stochepi.analysis.disease_free import RareInfection
-from stochepi.analysis.roles import roles_of
-from stochepi.analysis.snapshot import Snapshot, recording, unlisted
+from stochepi.analysis.snapshot import Snapshot, recording
 from stochepi.analysis.troughs import Totals, Trough, deepest
 from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.field import MeanField, field_of
-from stochepi.problem import Problem
-from stochepi.problem.infection import unlisted_stages
+from stochepi.problem.infection import infections, unlisted_message, unlisted_stages
 from stochepi.problem.recording import SEEDED
 
 _RTOL = 1e-5
@@ -42,7 +40,7 @@ class FinalSize(NamedTuple):
 
 def final_size(original: Snapshot) -> FinalSize:
     check_countable(original)
-    problem = recording(original.problem, sorted(infections(original.problem)))
+    problem = recording(original.problem, sorted(infections(original.problem.structure)))
     snapshot = Snapshot(problem, None, original.immune, "rest")
     span = forcing.span(snapshot.problem)
     try:
@@ -53,14 +51,6 @@ def final_size(original: Snapshot) -> FinalSize:
         raise Undefined(f"The ODE cannot be followed to the epidemic's end. {error}") from None
 
 
-def infections(problem: Problem) -> dict[str, int]:
-    """What to record for the final size, and the infected hosts that each adds."""
-    structure = problem.structure
-    gains = dict(zip(problem.model.transitions, roles_of(structure).new_cases.tolist(), strict=True))
-    gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
-    return {name: gain for name, gain in gains.items() if gain > 0}
-
-
 def check_countable(snapshot: Snapshot) -> None:
     """Refuse a model in which what raises the infected is not always a new case in a host."""
     roles = snapshot.roles
@@ -69,7 +59,7 @@ def check_countable(snapshot: Snapshot) -> None:
         raise Undefined(f"All that enters {names} would count as new cases. List the people under hosts.")
     filled = np.flatnonzero(snapshot.problem.amounts.amounts.any(axis=(0, 1))).tolist()
     if stages := unlisted_stages(snapshot.problem.structure, filled):
-        raise Undefined(unlisted(listing(sorted(snapshot.compartments[index] for index in stages))))
+        raise Undefined(unlisted_message(listing(sorted(snapshot.compartments[index] for index in stages))))
 
 
 def _arrivals(snapshot: Snapshot) -> BoolArray:

@@ -23,6 +23,7 @@ from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
 from stochepi.meanfield.field import MeanField, field_of
 from stochepi.meanfield.integrator import Integrator, make_field
 from stochepi.problem import Problem, Structure
+from stochepi.problem.infection import unlisted_message
 from stochepi.problem.recording import SEEDED
 
 RTOL = 1e-6
@@ -252,7 +253,7 @@ class Snapshot:
         from_others = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
         from_others[self.variables(roles.is_infected | roles.is_count)] = 0
         if (from_others > 1e-30).any():
-            raise Undefined(unlisted(self.names(np.flatnonzero(from_others > 1e-30))))
+            raise Undefined(unlisted_message(self.names(np.flatnonzero(from_others > 1e-30))))
         return invasion
 
     @cached_property
@@ -266,10 +267,3 @@ def recording(problem: Problem, names: Iterable[str] | None) -> Problem:
     structure = Structure.of(problem.model, shape)
     seeded = {SEEDED: 0.0} if structure.tracks_seeding else {}
     return replace(problem, structure=structure, values=problem.values | seeded)
-
-
-def unlisted(names: str) -> str:
-    return (
-        f"New infections also come from {names}, which the model does not list as infected. "
-        "Add it to infected."
-    )

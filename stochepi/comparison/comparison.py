@@ -15,7 +15,6 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from stochepi.analysis.final_size import infections
 from stochepi.arrays import FloatArray
 from stochepi.comparison import report
 from stochepi.comparison.distances import Reference
@@ -28,6 +27,7 @@ from stochepi.plotting.comparison import FigureData, draw
 from stochepi.plotting.drawing import Destination, save_figure
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
+from stochepi.problem.infection import infections
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.slips import slips
@@ -38,6 +38,8 @@ from stochepi.tabular.writing import replacing
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from stochepi.ensemble.settings import Executor
 
 # Output intervals when the caller names none: fine enough that peaks are not lost between them.
 _INTERVALS, _INTERVALS_BY_NODE = 1000, 250
@@ -134,7 +136,7 @@ def compare(
     tolerance: float | None = None,
     step: float | None = None,
     workers: int | None = None,
-    executor: Any = None,
+    executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Comparison:
     """Measure how far stochastic runs are from the ODE, and find the size from which it can be trusted.
@@ -271,4 +273,4 @@ def _grid(problem: Problem, automatic: bool) -> FloatArray:
 def _recorded(problem: Problem, scaling: Scaling, variable: str) -> list[str]:
     # The total of a share over nodes is weighted by their sizes.
     weights = problem.model.compartments if variable in problem.model.outputs and problem.labels else ()
-    return list(dict.fromkeys([variable, *scaling.infected, *infections(problem), *weights]))
+    return list(dict.fromkeys([variable, *scaling.infected, *infections(problem.structure), *weights]))

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 
 from deterministic.system import Undefined
 from stochepi.analysis import Analysis
-from stochepi.analysis.final_size import check_countable, infections
+from stochepi.analysis.final_size import check_countable
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.comparison import alignment
@@ -18,6 +18,7 @@ from stochepi.comparison.scaling import Inputs, Scaled, Scaling
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.meanfield.solving import solve_problem
 from stochepi.plotting.comparison import Band
+from stochepi.problem.infection import infections
 from stochepi.results import Result
 from stochepi.results.totals import is_share
 
@@ -141,7 +142,7 @@ class Reference:
     def _ever_infected(self, result: Result) -> FloatArray:
         first = self.problem.amounts.amounts[..., self.problem.structure.cases].sum()
         total = np.full(result.runs or (), first)
-        for name, gain in infections(self.problem).items():
+        for name, gain in infections(self.problem.structure).items():
             total += gain * result.total(name).values[..., -1]
         return np.asarray(total / self.scaled.size)
 

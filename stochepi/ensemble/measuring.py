@@ -15,7 +15,7 @@ from stochepi.expressions.tree import is_true
 from stochepi.measures import KINDS, Condition, Firings, Measure, Paths
 from stochepi.model.fields import at
 from stochepi.problem import Problem
-from stochepi.problem.infection import unlisted_stages
+from stochepi.problem.infection import infections, unlisted_message, unlisted_stages
 from stochepi.problem.initial import starting_state
 from stochepi.problem.problem import Draws
 from stochepi.problem.recording import SEEDED
@@ -128,7 +128,7 @@ class MeasureReader:
             variables = self._variables[name][: kind.arguments]
             paths = (batch.values[x] if measure.by_node else total(problem, batch, x) for x in variables)
             return kind.from_paths(Paths(problem, *paths))
-        size, gains = self._first_cases(problem, batch.runs, draws), _infections(problem) | {SEEDED: 1}
+        size, gains = self._first_cases(problem, batch.runs, draws), infections(problem.structure)
         for count in self._variables[name]:
             size += gains[count] * batch.values[count][:, -1].reshape(size.shape)
         return size if measure.by_node else size.sum(axis=-1)
@@ -166,11 +166,7 @@ def _check_infected(problem: Problem, is_counting: bool) -> None:
     # A few people there at the start may be first cases, or a small group that is infected from outside.
     for least, is_certain in ((0, is_counting), (0.05 * start.sum(), False)):
         if stages := unlisted_stages(problem.structure, np.flatnonzero(start > least).tolist()):
-            names = listing(problem.structure.compartments[index] for index in stages)
-            message = (
-                f"New infections also come from {names}, which the model does not list as infected. "
-                "Add it to infected."
-            )
+            message = unlisted_message(listing(problem.structure.compartments[index] for index in stages))
             if is_certain:
                 raise StochepiError(message)
             return warn(message)
@@ -178,17 +174,10 @@ def _check_infected(problem: Problem, is_counting: bool) -> None:
 
 def _counts_of_cases(problem: Problem) -> list[str]:
     """What to record for the final size."""
-    counts, carried = list(_infections(problem)), problem.carried
-    if carried is not None and (np.isnan(carried.first_cases).any() or {*counts} - {*carried.counts}):
+    counts, carried = list(infections(problem.structure)), problem.carried
+    if carried is not None and (np.isnan(carried.first_cases).any() or {*counts} - {*carried.counts, SEEDED}):
         raise StochepiError(
             "The earlier runs did not count their cases, so the final size is not known. "
             'Give measures=["final_size"] to the earlier call too.'
         )
-    return counts + [SEEDED] * any(event.changes_counts for event in problem.structure.events)
-
-
-def _infections(problem: Problem) -> dict[str, int]:
-    """The transitions that add to the infected hosts, and by how many."""
-    structure = problem.structure
-    gains = structure.change[:, structure.cases].sum(axis=1).tolist()
-    return {name: gain for name, gain in zip(problem.model.transitions, gains, strict=False) if gain > 0}
+    return counts

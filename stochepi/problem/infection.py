@@ -8,6 +8,7 @@ import numpy as np
 
 from stochepi.expressions.tree import ONE, leaves, substitute
 from stochepi.model.events import Event
+from stochepi.problem.recording import SEEDED
 from stochepi.problem.structure import Structure
 
 Link = tuple[int, int]
@@ -51,6 +52,14 @@ def _reads(structure: Structure, row: int) -> set[int]:
     return {*leaves([rate], "state"), *met}
 
 
+def infections(structure: Structure) -> dict[str, int]:
+    """What to record for the final size, and the infected hosts that each adds."""
+    added = structure.change[:, structure.cases].sum(axis=1).tolist()
+    gains = dict(zip(structure.model.transitions, added, strict=False))
+    gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
+    return {name: gain for name, gain in gains.items() if gain > 0}
+
+
 def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
     """Counters, stocks, reservoirs and vectors: they exchange nobody with `main`, yet are tied to it.
 
@@ -84,12 +93,18 @@ def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
     return sorted(found)
 
 
+def unlisted_message(names: str) -> str:
+    return (
+        f"New infections also come from {names}, which the model does not list as infected. "
+        "Add it to infected."
+    )
+
+
 def unlisted_stages(structure: Structure, filled: Collection[int]) -> list[int]:
     """Uninfected compartments that only the infected can enter, and that give cases without any contact."""
     sides, infected = _sides(structure), set(structure.infected)
-    links = [(a, b) for lowered, raised in sides for a in lowered for b in raised] + event_links(
-        *structure.events
-    )
+    links = [(a, b) for lowered, raised in sides for a in lowered for b in raised]
+    links += event_links(*structure.events)
     born = [index for lowered, raised in sides if not lowered for index in raised]
     born += [index for event in structure.events for index in event.compartments]
     healthy = _reached({*filled, *born} - infected, [link for link in links if infected.isdisjoint(link)])

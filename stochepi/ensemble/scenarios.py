@@ -52,7 +52,10 @@ def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _
     scenarios, coordinates = _read(problem, given)
     for key in dict.fromkeys(key for scenario in scenarios for key in scenario):
         if (key.section == "parameters" and key.name in drawn) or drawn_in(_default(problem, key)):
-            raise StochepiError(f"{key.name} is both swept and drawn for each run. Choose one of the two.")
+            remedy = "Choose one of the two."
+            if problem.carried is not None:
+                remedy = "To replace the earlier runs' draws, give it a number in parameters= too."
+            raise StochepiError(f"{key.name} is both swept and drawn for each run. {remedy}")
     return scenarios, coordinates
 
 

@@ -6,7 +6,7 @@ import itertools
 import os
 from collections.abc import Mapping, Sequence
 from functools import partial
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING
 
 from stochepi.engines.contract import Batch
 from stochepi.ensemble.draws import UncertainInputs, check_start
@@ -17,9 +17,10 @@ from stochepi.ensemble.tasks import Monitor, Progress, ThreadTask, thread_count
 from stochepi.errors import StochepiError
 from stochepi.memory import ALTERNATIVES, check_fits
 from stochepi.model import Model
-from stochepi.problem import make_problem
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
 from stochepi.results import Result
+from stochepi.results.carrying_on import carry_on
 from stochepi.results.contents import Contents
 
 if TYPE_CHECKING:
@@ -63,10 +64,11 @@ def simulate(
         population: A size, a `Metapopulation` or a `ContactNetwork`.
         parameters: For each, a number, an expression, a table over time, or a dict of these by node. A
             scipy.stats distribution, or an array of draws, gives each run its own value.
-        initial: Counts that replace the model's. A distribution gives each run its own.
+        initial: Counts that replace the model's. A distribution gives each run its own. Or an earlier
+            result, whose runs are then carried on from where they ended, with its population and parameters.
         until, start, every, times: Record from `start` to `until` in steps of `every`, or at these `times`.
         record: Which compartments, outputs and transitions to record.
-        runs: 1 by default, or as many as there are draws.
+        runs: 1 by default, or as many as there are draws or earlier runs.
         seed: A whole number. With none, one is drawn and kept in the result.
         method: "gillespie" (exact), "tau-leap" (faster in large populations) or "mesa" (agents).
         tolerance, step: For "tau-leap", the tolerance that adapts the step, or else a fixed step.
@@ -87,7 +89,7 @@ def simulate(
         >>> se.simulate(se.load("sir"), population=1000, until=10, runs=5, seed=1)["I"].shape
         (5, 11)
     """
-    given = _ProblemInput(model, population, parameters, initial, until, start, every, times, record)
+    given = Request(model, population, parameters, initial, until, start, every, times, record)
     chosen = Method(method, tolerance, step, mesa_model, history).checked(allows_ode=False)
     sampling = read_sampling(runs, seed, keep, measures, precision)
     execution = Execution(workers, executor, store, progress).checked()
@@ -148,7 +150,7 @@ def sweep(
     from stochepi.ensemble.runner import run_in_chunks
     from stochepi.ensemble.scenarios import read_scenarios
 
-    given = _ProblemInput(model, population, parameters, initial, until, start, every, times, record)
+    given = Request(model, population, parameters, initial, until, start, every, times, record)
     chosen = Method(method, tolerance, step, mesa_model, history, rtol).checked(allows_ode=True)
     sampling = read_sampling(runs, seed, keep, measures, precision)
     execution = Execution(workers, executor, store, progress).checked()
@@ -157,39 +159,17 @@ def sweep(
     return Result(run_in_chunks(contents, uncertain, points, chosen, sampling, execution))
 
 
-class _ProblemInput(NamedTuple):
-    """The arguments that `make_problem` checks."""
-
-    model: Model
-    population: PopulationInput | None
-    parameters: ParametersInput | None
-    initial: InitialInput | None
-    until: Moment | None
-    start: Moment
-    every: float
-    times: Moments | None
-    record: Sequence[str] | None
-
-
 def _begin(
-    given: _ProblemInput, method: Method, sampling: Sampling, execution: Execution
+    given: Request, method: Method, sampling: Sampling, execution: Execution
 ) -> tuple[Contents, UncertainInputs]:
     """A result with no values yet, but with its problem, runs and seed; and what is drawn for each run."""
-    model, population, parameters, initial, until, start, every, times, record = given
-    runs, seed = sampling.runs, sampling.seed
-
-    uncertain = UncertainInputs(model, whole_people=method.is_stochastic)
-    problem = make_problem(
-        model,
-        population=population,
-        parameters=uncertain.take_parameters(parameters) if isinstance(parameters, Mapping) else parameters,
-        initial=uncertain.take_initial(initial) if isinstance(initial, Mapping) else initial,
-        until=until,
-        start=start,
-        every=every,
-        times=times,
-        record=record,
-    )
+    given, runs = carry_on(given, sampling.runs, whole_people=method.is_stochastic)
+    uncertain, seed = UncertainInputs(given.model, whole_people=method.is_stochastic), sampling.seed
+    if isinstance(given.parameters, Mapping):
+        given = given._replace(parameters=uncertain.take_parameters(given.parameters))
+    if isinstance(given.initial, Mapping):
+        given = given._replace(initial=uncertain.take_initial(given.initial))
+    problem = given.problem()
     runs = uncertain.count_runs(problem, runs)
     if not method.is_stochastic and not uncertain:
         if runs not in (None, 1):

@@ -19,8 +19,10 @@ from stochepi.meanfield.observer import Recorder
 from stochepi.meanfield.solution import Solution
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
-from stochepi.problem import Problem, make_problem
+from stochepi.problem import Problem
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
+from stochepi.results.carrying_on import carry_on
 from stochepi.results.contents import Contents
 
 # Steps are kept for reading between the output times while steps times variables stay below this.
@@ -64,17 +66,8 @@ def solve(
         >>> se.solve(se.load("sir"), until=10)["I"].shape
         (11,)
     """
-    problem = make_problem(
-        model,
-        population=population,
-        parameters=parameters,
-        initial=initial,
-        until=until,
-        start=start,
-        every=every,
-        times=times,
-        record=record,
-    )
+    given = Request(model, population, parameters, initial, until, start, every, times, record)
+    problem = carry_on(given, None, whole_people=False)[0].problem()
     problem.warn_of_slips()
     return solve_problem(problem, rtol=rtol)
 

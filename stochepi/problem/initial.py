@@ -40,7 +40,7 @@ class Start(NamedTuple):
 
 def read_initial(model: Model, population: Population | None, changes: object) -> dict[str, InitialValue]:
     """For each compartment: a number, an expression, a draw, "rest", a dict by node or a tuple of people."""
-    if hasattr(changes, "_contents"):
+    if hasattr(changes, "inputs"):
         raise StochepiError("Only simulate(), sweep() and solve() carry a result on. Give initial as a dict.")
     if not isinstance(changes, Mapping):
         raise StochepiError(f'initial must be a dict such as {{"I": 20}}, not {shorten(changes)}.')

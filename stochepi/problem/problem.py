@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -144,6 +144,23 @@ class Problem:
         for message, met in zip(messages, self.structure.requirements(bindings), strict=True):
             if not np.all(met):
                 raise StochepiError(f"{message} Check the parameters that it uses.")
+
+
+class Request(NamedTuple):
+    """The arguments that `simulate`, `sweep` and `solve` share, as they were given."""
+
+    model: Model
+    population: PopulationInput | None
+    parameters: ParametersInput | None
+    initial: InitialInput | State | None
+    until: Moment | None
+    start: Moment
+    every: float
+    times: Moments | None
+    record: Sequence[str] | None
+
+    def problem(self) -> Problem:
+        return make_problem(**self._asdict())
 
 
 def make_problem(

@@ -20,44 +20,57 @@ from stochepi.model.table import as_date, days_since
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
 from stochepi.problem.keywords import Moment, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.state import State
 from stochepi.results.contents import Contents
+from stochepi.results.result import Result
+
+
+def carry_on(given: Request, runs: int | None, whole_people: bool) -> tuple[Request, int | None]:
+    """The request and its number of runs, with any result in `initial` replaced by what it passes on."""
+    if not isinstance(given.initial, Result) or not isinstance(given.model, Model):
+        return given, runs
+    contents = given.initial._contents
+    if contents.state is None:
+        raise StochepiError(f"This result cannot be carried on. {_why_no_state(contents)}")
+    earlier = len(contents.state)
+    if whole_people and contents.method == "ode":
+        raise StochepiError(
+            "Stochastic runs need whole people, so they cannot carry the ODE on. Give its last amounts, "
+            "rounded, as initial, and its last time as start."
+        )
+    if not whole_people and earlier > 1:
+        raise StochepiError(
+            f"The ODE starts from one state, and this result has {earlier:,} runs. "
+            "Carry them on with a stochastic method, or give a solution or a single run."
+        )
+    if runs is not None and runs > earlier > 1:
+        raise StochepiError(
+            f"The earlier result has {earlier:,} runs, so {runs:,} would share pasts and not be "
+            "independent. Ask for no more, or call again with another seed."
+        )
+    past = _Past(contents, contents.state.take(slice(runs)), given.model)
+    carried = given._replace(
+        population=past.population(given.population),
+        parameters=past.parameters(given.parameters),
+        initial=past.state(given.parameters),
+        start=past.start(given.start),
+    )
+    return carried, earlier if runs is None and earlier > 1 else runs
 
 
 @dataclass(frozen=True)
-class Past:
+class _Past:
     """An earlier result and the model that carries it on. Each method settles one keyword of the new call."""
 
     contents: Contents
     ended: State
     model: Model
 
-    @classmethod
-    def of(cls, contents: Contents, model: Model, whole_people: bool) -> Past:
-        if contents.state is None:
-            raise StochepiError(f"This result cannot be carried on. {_why_no_state(contents)}")
-        if whole_people and contents.method == "ode":
-            raise StochepiError(
-                "Stochastic runs need whole people, so they cannot carry the ODE on. Give its last amounts, "
-                "rounded, as initial, and its last time as start."
-            )
-        if not whole_people and len(contents.state) > 1:
-            raise StochepiError(
-                f"The ODE starts from one state, and this result has {len(contents.state):,} runs. "
-                "Carry them on with a stochastic method, or give a solution or a single run."
-            )
-        return cls(contents, contents.state, model)
-
-    def runs(self, given: int | None) -> int | None:
-        """Run k carries on the earlier run k. Any number may branch from a single run."""
-        earlier = len(self.ended)
-        if given is not None and given > earlier > 1:
-            raise StochepiError(
-                f"The earlier result has {earlier:,} runs, so {given:,} would share pasts and not be "
-                "independent. Ask for no more, or call again with another seed."
-            )
-        return earlier if given is None and earlier > 1 else given
+    @property
+    def draws(self) -> dict[str, FloatArray]:
+        return {name: drawn[: len(self.ended)] for name, drawn in self.contents.draws.items()}
 
     def population(self, given: PopulationInput | None) -> PopulationInput | None:
         """The same people, though their links may change."""
@@ -94,12 +107,11 @@ class Past:
             )
         return self.ended.time if origin is None else origin
 
-    def parameters(self, given: ParametersInput | None, runs: int | None) -> ParametersInput | None:
+    def parameters(self, given: ParametersInput | None) -> ParametersInput | None:
         """The earlier call's, with each run's own draws, apart from those that are given anew."""
         if not isinstance(given, Mapping | None):
             return given
-        problem = self.contents.problem
-        draws = {name: drawn[:runs] for name, drawn in self.contents.draws.items()}
+        problem, draws = self.contents.problem, self.draws
         kept = {
             name: self._with_draws(draws.get(name, value), draws)
             for name, value in problem.overrides.items()
@@ -144,7 +156,7 @@ class Past:
     def _set_by_events(self, given: ParametersInput | None) -> dict[str, FloatArray]:
         earlier, anew = self.contents.problem, _names(given)
         found = {name: values for name, values in self.ended.parameters.items() if name != SEEDED}
-        starting = earlier.values | {name: drawn[:, None] for name, drawn in self.contents.draws.items()}
+        starting = earlier.values | {name: drawn[:, None] for name, drawn in self.draws.items()}
         changed = [name for name, x in found.items() if (x[:, : earlier.nodes] != starting[name]).any()]
         for name in changed:
             # The same keywords, passed to both calls, are likelier a habit than a wish to undo the event.

@@ -3,11 +3,12 @@
 from collections.abc import Iterable
 
 from stochepi.expressions.algebra import is_affine
+from stochepi.expressions.operations import FUNCTIONS, RISING, RISING_FROM_0
 from stochepi.expressions.tree import COMPARISONS, ONE, Expr, apply, rewrite, walk
 
 KINKS = frozenset({"min", "max", "abs", *COMPARISONS})
 JUMPS = frozenset({"floor", *COMPARISONS})
-_SHARP = KINKS | {"floor", "exp", "sin", "cos", "pow"}
+_SHARP = KINKS | {"floor", "pow"} | (FUNCTIONS.keys() - RISING_FROM_0)
 _MOVING = frozenset({"state", "contact"})
 
 
@@ -34,9 +35,9 @@ def _is_gentle_power(node: Expr) -> bool:
 def exponent(part: Expr, largest: float) -> Expr:
     """What must move by about 1 for an exponential, a power or a wave to change its look."""
     a = part.args[0]
-    if part.op in ("sin", "cos"):
+    if part.op != "pow" and part.op not in RISING:
         return a
-    power = a if part.op == "exp" else part.args[1] * apply("log", apply("abs", a))
+    power = a if part.op in RISING else part.args[1] * apply("log", apply("abs", a))
     return apply("min", apply("max", power, -largest), largest)
 
 

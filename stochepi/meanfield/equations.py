@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from deterministic.system import Array, Indices, Mask
 from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.features import sharp_parts
+from stochepi.expressions.operations import FUNCTIONS, RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
 from stochepi.expressions.tree import (
     TIME,
@@ -169,7 +170,7 @@ class Equations:
     def forcings(self) -> list[Expr]:
         """The parts of the rates that depend on time alone and could hide a brief bump."""
         weights = [weight for _, weight in self.structure.contact_terms.values()]
-        curved = ("exp", "log", "sqrt", "sin", "cos", "pow", "div")
+        curved = (*FUNCTIONS, "pow", "div")
         return [
             node
             for node in walk(
@@ -216,7 +217,7 @@ def _holding_sizes(rates: list[Expr], infected: list[int]) -> list[Expr]:
 def _real(node: Expr) -> Expr:
     """Keep an amount that rounding has taken just below zero out of roots and logarithms."""
     whole_power = node.op == "pow" and node.args[1].op == "const" and node.args[1].value.is_integer()
-    if node.op not in ("sqrt", "log", "pow") or whole_power:
+    if node.op not in (*RISING_FROM_0, "pow") or whole_power:
         return node
     amounts = [leaf for leaf in walk(node.args[:1]) if leaf.op in ("state", "contact")]
     base = substitute(node.args[:1], {leaf: apply("max", leaf, 0) for leaf in amounts})

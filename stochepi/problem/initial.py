@@ -117,7 +117,7 @@ def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], w
     if isinstance(population, Metapopulation):
         everywhere = [not isinstance(value, dict) for value in initial.values()]
         amounts *= ~np.outer(population.sizes == 0, everywhere)
-    is_host = np.isin(np.arange(len(initial)), problem.structure.hosts)
+    is_host = np.array([index in problem.structure.hosts for index in range(len(initial))])
     if isinstance(population, ContactNetwork):
         for name in np.array(list(initial))[amounts.any(axis=(0, 1)) & ~is_host]:
             raise StochepiError(

@@ -197,7 +197,7 @@ def _why_no_state(contents: Contents) -> str:
         and (contents.runs or 1) * len(population) > limits.CARRIED_PEOPLE
     ):
         return f"People's states are kept only up to {limits.CARRIED_PEOPLE:,} in all runs. Use fewer runs."
-    return "It was saved by a version that did not keep where the runs ended. Run it again."
+    return "Where its runs ended was not kept: an older version saved it, or that was too large for memory."
 
 
 def _check_compartments(earlier: Problem, model: Model) -> None:

@@ -61,9 +61,9 @@ class Measure:
     def __post_init__(self) -> None:
         fields.choice(self.kind, list(KINDS))
         fields.flag(self.by_node)
-        if KINDS[self.kind].arguments > 0 and not isinstance(self.quantity, str):
+        if KINDS[self.kind].argument_count > 0 and not isinstance(self.quantity, str):
             raise StochepiError(f'{self.kind} needs a quantity such as "I", not {shorten(self.quantity)}.')
-        if KINDS[self.kind].arguments > 1 and not isinstance(self.level, str):
+        if KINDS[self.kind].argument_count > 1 and not isinstance(self.level, str):
             object.__setattr__(self, "level", fields.number(self.level, f"The level of {self.kind}"))
 
     @property
@@ -206,7 +206,10 @@ def time_above(quantity: str, capacity: float | str, *, by_node: bool = False) -
 
 
 class Paths(NamedTuple):
-    """The quantity and any level at the output times, over (run, time) or (run, time, node)."""
+    """The quantity and any level at the output times, over (run, time) or (run, time, node).
+
+    The first output time may be later than `problem.start`.
+    """
 
     problem: Problem
     quantity: NumberArray
@@ -246,7 +249,7 @@ class Kind(NamedTuple):
     Incidence exists only at the output times, so a measure of it is always taken from the paths.
     """
 
-    arguments: int  # a quantity, then a level
+    argument_count: int  # a quantity, then a level
     from_paths: Callable[[Paths], NumberArray] | None = None
     conditions: tuple[Condition, ...] = ()
     from_firings: Callable[..., FloatArray] | None = None  # given the `Firings` of each condition
@@ -338,8 +341,8 @@ def _read(entry: object) -> Measure:
         raise StochepiError(f"Unknown measure {shorten(kind)}. {suggestion(kind, KINDS)}")
     by_node = bool(arguments) and arguments[-1].replace(" ", "") in (_BY_NODE, f"{_BY_NODE}=True")
     arguments = arguments[: len(arguments) - by_node]
-    if len(arguments) != KINDS[kind].arguments:
-        example = ", ".join(["I", "500"][: KINDS[kind].arguments])
+    if len(arguments) != KINDS[kind].argument_count:
+        example = ", ".join(["I", "500"][: KINDS[kind].argument_count])
         raise StochepiError(f"Cannot read the measure {shorten(entry)}. Write it as {kind}({example}).")
     quantity, level = [*arguments, None, None][:2]
     is_number = level is not None and re.fullmatch(r"-?[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?", level)

@@ -8,18 +8,25 @@ import stochepi as se
 # A correct engine fails a test at this level once in 100,000 seeds.
 P_FLOOR = 1e-5
 SIGMAS = 4.5
-EXACT = ["lanes", "nodes", "mesa"]
-ENGINES = [*EXACT, "leap", "fixed step"]
+EXACT = ["well mixed", "metapopulation", "mesa"]
+# The keywords of `simulate` that choose each engine.
+ENGINES = {
+    "well mixed": {},
+    "metapopulation": {},
+    "mesa": {"method": "mesa"},
+    "leap": {"method": "tau-leap"},
+    "fixed step": {"method": "tau-leap", "step": 0.01},
+}
 
 
-def run_on(engine, model, *, runs, step=0.01, seed=1, **request):
+def run_on(engine, model, *, runs, step=None, seed=1, **request):
     """`simulate` for one well-mixed population. Agents get fewer runs, being far slower."""
-    options = {"leap": {"method": "tau-leap"}, "fixed step": {"method": "tau-leap", "step": step}}.get(
-        engine, {}
-    )
+    options = dict(ENGINES[engine])
+    if step and "step" in options:
+        options["step"] = step
     if engine == "mesa":
-        options, runs = {"method": "mesa"}, min(runs, 600)
-    if engine == "nodes":
+        runs = min(runs, 600)
+    if engine == "metapopulation":
         start = model.initial | request.get("initial", {})
         size = request.pop("population", model.population) or sum(start.values())
         options = {"population": se.Metapopulation.from_matrix([[0]], [size], coupling="migration")}

@@ -17,7 +17,6 @@ from stochepi.tabular.writing import write_csv
 if TYPE_CHECKING:
     from stochepi.results import Result
 
-_METHODS = ("gillespie", "tau-leap", "mesa", "ode")
 # What each view needs the population to be.
 _VIEWS: dict[str, tuple[type, ...]] = {"curves": (object,), "graph": (Metapopulation, ContactNetwork)}
 _VIEWS |= dict.fromkeys(("nodes", "heatmap", "arrivals"), (Metapopulation,))
@@ -140,8 +139,10 @@ def sweep(
 
 
 def _settings(given: RunOptions) -> _RunSettings:
+    from stochepi.ensemble.methods import STOCHASTIC_METHODS
+
     with fields.at("--method"):
-        fields.choice(given.method, _METHODS)
+        fields.choice(given.method, (*STOCHASTIC_METHODS, "ode"))
     widths = values.assignments(given.precision, "--precision", "peak_I=5")
     return _RunSettings(
         *(given.method, given.runs, given.seed, given.tolerance, given.step, given.rtol),

@@ -21,6 +21,7 @@ from stochepi.comparison.distances import Reference
 from stochepi.comparison.notes import cautions, describe_inputs, fatal_trough, for_slope, preface
 from stochepi.comparison.scaling import Inputs, Scaling, scale_to_sizes
 from stochepi.comparison.verdict import Slope, fit_slope, judge
+from stochepi.ensemble.methods import STOCHASTIC_METHODS
 from stochepi.errors import StochepiError, StochepiWarning, shorten
 from stochepi.model import Model, fields
 from stochepi.plotting.comparison import FigureData, draw
@@ -167,7 +168,7 @@ def compare(
     seed = secrets.randbits(63) if seed is None else _integer(seed, "seed", 0)
     if not 0 < fields.number(within, "within") < 1:
         raise StochepiError(f"within is a share of the peak, between 0 and 1, such as 0.05; not {within:g}.")
-    fields.choice(method, ("gillespie", "tau-leap", "mesa"))
+    fields.choice(method, list(STOCHASTIC_METHODS))
     given = Inputs(model, population, parameters, initial, until, start, 1 if every is None else every, times)
     scaling = scale_to_sizes(given, sizes, seeding)
     first = scaling.sizes[0].applied(given).problem()

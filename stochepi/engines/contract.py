@@ -116,9 +116,11 @@ class Engine(ABC):
 
     @abstractmethod
     def advance(self, stage: Stage, batch: Batch) -> None:
-        """Fill `batch`, and its state if the stage keeps one. Several threads may do so at once.
+        """Fill `batch` from `stage.before`, or from the problem's start. Several threads may do so at once.
 
-        After an event stops a run, its state holds. If cancelled, return early.
+        That means every recorded name, outputs included; the log of events; and the state, if it is kept.
+        Measures add events of their own, so an engine that cannot fire events must refuse them when it is
+        made. After an event stops a run, its state holds. If cancelled, return early.
         """
 
 

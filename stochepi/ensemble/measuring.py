@@ -125,7 +125,7 @@ class MeasureReader:
                 found[problem.carried.stopped[np.array(batch.runs) % len(problem.carried)]] = np.nan
             return found if measure.by_node else found[:, 0]
         if kind.from_paths:
-            variables = self._variables[name][: kind.arguments]
+            variables = self._variables[name][: kind.argument_count]
             paths = (batch.values[x] if measure.by_node else total(problem, batch, x) for x in variables)
             return kind.from_paths(Paths(problem, *paths))
         size, gains = self._first_cases(problem, batch.runs, draws), infections(problem.structure)

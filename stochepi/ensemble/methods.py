@@ -1,6 +1,6 @@
 """The methods, their options, and the one place where an engine is chosen.
 
-A new method is a function from (problem, method) to an engine, and an entry in `ENGINES`.
+A new method is a function from (problem, method) to an engine, and an entry in `STOCHASTIC_METHODS`.
 """
 
 from __future__ import annotations
@@ -17,10 +17,6 @@ from stochepi.engines.well_mixed.engine import WellMixedEngine
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import fields
 from stochepi.problem import Problem
-
-_BELONGS_TO = {"tolerance": "tau-leap", "step": "tau-leap", "mesa_model": "mesa", "rtol": "ode"}
-_LARGEST_TOLERANCE = 0.1
-_MOST_STEPS = 1e10
 
 
 class Method(NamedTuple):
@@ -39,11 +35,11 @@ class Method(NamedTuple):
 
     @property
     def holds_gil(self) -> bool:
-        return self.name == "mesa"
+        return self.is_stochastic and STOCHASTIC_METHODS[self.name].holds_gil
 
     def options(self) -> dict[str, object]:
         """Those that were given, as a result keeps them."""
-        given = {name: value for name in _BELONGS_TO if (value := getattr(self, name)) is not None}
+        given = {name: value for name in _ALL_OPTIONS if (value := getattr(self, name)) is not None}
         return given | {"history": True} if self.history else given
 
     def checked(self, allows_ode: bool) -> Method:
@@ -51,17 +47,18 @@ class Method(NamedTuple):
             raise StochepiError(
                 "The ODE is not simulated. Use solve(model, ...), or sweep() for many solutions."
             )
-        if not isinstance(self.name, str) or self.name not in ENGINES:
+        if not isinstance(self.name, str) or self.name not in STOCHASTIC_METHODS:
             with fields.at("method"):
-                fields.choice(self.name, [*ENGINES, *["ode"] * allows_ode])
+                fields.choice(self.name, [*STOCHASTIC_METHODS, *["ode"] * allows_ode])
         if not isinstance(self.history, bool):
             raise StochepiError(f"history must be True or False, not {shorten(self.history)}.")
         if self.history and not self.is_stochastic:
             raise StochepiError("The ODE has no people, and so no history. Leave it out.")
-        for option, owner in _BELONGS_TO.items():
-            if getattr(self, option) is not None and owner != self.name:
+        for option in _ALL_OPTIONS:
+            if getattr(self, option) is not None and option not in _OPTIONS[self.name]:
+                owners = " or ".join(f'"{name}"' for name, taken in _OPTIONS.items() if option in taken)
                 raise StochepiError(
-                    f'{option} applies only to method="{owner}", not "{self.name}". '
+                    f'{option} applies only to method={owners}, not "{self.name}". '
                     "Leave it out, or change the method."
                 )
         tolerance, step = _positive(self.tolerance, "tolerance"), _positive(self.step, "step")
@@ -72,7 +69,7 @@ class Method(NamedTuple):
     def make_engine(self, problem: Problem) -> Engine:
         if self.history and problem.structure.kind != "individuals":
             raise StochepiError("history follows each person, which needs a ContactNetwork. Leave it out.")
-        return ENGINES[self.name](problem, self)
+        return STOCHASTIC_METHODS[self.name].make_engine(problem, self)
 
     def warn_of_slips(self, problem: Problem) -> None:
         if self.mesa_model is None:  # The caller's own agents may read any parameter.
@@ -92,17 +89,8 @@ def _gillespie(problem: Problem, method: Method) -> Engine:
 
 
 def _tau_leap(problem: Problem, method: Method) -> Engine:
-    if problem.structure.kind == "individuals":
-        raise StochepiError(
-            'Leaping moves groups, and a contact network has only individuals. Use method="gillespie".'
-        )
     if method.step is None:
-        if (tolerance := method.tolerance or DEFAULT_TOLERANCE) > _LARGEST_TOLERANCE:
-            raise StochepiError(f"tolerance must be at most {_LARGEST_TOLERANCE}, not {tolerance:g}.")
-        return TauLeapEngine(problem, tolerance)
-    shortest = max(abs(problem.start), abs(problem.times[-1])) / _MOST_STEPS
-    if method.step < shortest:
-        raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {method.step:g}.")
+        return TauLeapEngine(problem, method.tolerance or DEFAULT_TOLERANCE)
     return FixedStepEngine(problem, method.step)
 
 
@@ -112,8 +100,16 @@ def _mesa(problem: Problem, method: Method) -> Engine:
     return MesaEngine(problem, method.mesa_model, method.history)
 
 
-ENGINES: dict[str, Callable[[Problem, Method], Engine]] = {
-    "gillespie": _gillespie,
-    "tau-leap": _tau_leap,
-    "mesa": _mesa,
+class _Entry(NamedTuple):
+    make_engine: Callable[[Problem, Method], Engine]
+    options: tuple[str, ...] = ()  # the fields of `Method` that it takes. One that is not given is None
+    holds_gil: bool = False
+
+
+STOCHASTIC_METHODS = {
+    "gillespie": _Entry(_gillespie),
+    "tau-leap": _Entry(_tau_leap, ("tolerance", "step")),
+    "mesa": _Entry(_mesa, ("mesa_model",), holds_gil=True),
 }
+_OPTIONS = {name: entry.options for name, entry in STOCHASTIC_METHODS.items()} | {"ode": ("rtol",)}
+_ALL_OPTIONS = tuple(dict.fromkeys(option for options in _OPTIONS.values() for option in options))

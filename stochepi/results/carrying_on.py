@@ -136,11 +136,10 @@ class _Past:
         _check_compartments(earlier, model)
         if state.stopped.any() and not any(event.get("stop") for event in model.events):
             warn(f"An event had stopped {state.stopped.sum():,} of the earlier runs. They stay stopped.")
-        added = [
-            name for name in (*model.initial, *model.transitions) if name not in earlier.model.transitions
-        ]
-        counts = {name: state.counts.get(name, 0 * state.sizes) for name in added}
-        counts |= {name: state.counts[name] for name in model.transitions if name in state.counts}
+        added = [name for name in model.initial if name not in earlier.model.initial]
+        added += [name for name in model.transitions if name not in earlier.model.transitions]
+        counts = {name: x for name, x in state.counts.items() if name in [*model.initial, *model.transitions]}
+        counts |= dict.fromkeys(added, 0 * state.sizes)
         people = state.people
         if people is not None and earlier.model.compartments != model.compartments:
             renumbered = [*map(model.compartments.index, earlier.model.compartments), -1]

@@ -82,7 +82,7 @@ def test_a_rate_ten_percent_off_is_caught_with_the_fewer_runs_of_agents():
     assert immigration_death("mesa", error=1.1) < P_FLOOR
 
 
-@pytest.mark.parametrize("engine", ["lanes", "nodes", "leap"])
+@pytest.mark.parametrize("engine", ["well mixed", "metapopulation", "leap"])
 @pytest.mark.parametrize(("people", "time"), [(3, 0.5), (5, 0.5), (10, 0.7), (25, 2)])
 def test_a_falling_rate_loses_no_jumps(engine, people, time):
     request = {"parameters": {"death": 1}, "initial": {"X": people}, "times": [time]}
@@ -94,7 +94,7 @@ def test_a_falling_rate_loses_no_jumps(engine, people, time):
 @pytest.mark.parametrize("start", [1, 4, 30])
 def test_lanes_are_exact_to_a_million_runs_on_any_grid(start, times):
     request = {"parameters": {"birth": 1.0, "death": 1.3}, "initial": {"X": start}, "times": times}
-    final = values(run_on("lanes", LINEAR, runs=1_000_000 // start, **request), "X")[:, -1]
+    final = values(run_on("well mixed", LINEAR, runs=1_000_000 // start, **request), "X")[:, -1]
     assert p_value(final, birth_death_law(start, 1.0, 1.3, 1.5)) > P_FLOOR
 
 

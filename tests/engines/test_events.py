@@ -63,7 +63,7 @@ def test_impossible_events_are_errors(engine, events, message):
 
 
 def test_leaping_meets_a_threshold_when_and_where_exact_runs_do():
-    exact, leapt = (run_on(engine, LOCKDOWN, runs=600, until=150) for engine in ("lanes", "leap"))
+    exact, leapt = (run_on(engine, LOCKDOWN, runs=600, until=150) for engine in ("well mixed", "leap"))
     for name in ("lock", "open"):
         times = [r.events[r.events["event"] == name].groupby("run")["time"].first() for r in (exact, leapt)]
         assert stats.ks_2samp(*times).pvalue > P_FLOOR

@@ -89,7 +89,7 @@ def test_a_rate_that_turns_negative_later_is_caught(engine):
         run_on(engine, ARRIVALS, parameters={"a": "2 - t"}, until=5, runs=5)
 
 
-@pytest.mark.parametrize("engine", ["lanes", "nodes", "leap", "fixed step"])
+@pytest.mark.parametrize("engine", ["well mixed", "metapopulation", "leap", "fixed step"])
 def test_growth_without_limit_is_an_error(engine):
     explosive = se.Model(initial={"X": 10}, transitions=["X -> 2 X : X ^ 4"])
     with pytest.raises(se.StochepiError, match="grows beyond what can be counted"):

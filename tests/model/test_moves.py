@@ -67,7 +67,7 @@ TRIGGERED = se.Model(
 )
 
 
-@pytest.mark.parametrize("engine", ["lanes", "nodes", "mesa", "leap"])
+@pytest.mark.parametrize("engine", ["well mixed", "metapopulation", "mesa", "leap"])
 def test_a_move_that_a_jump_sets_off_follows_the_master_equation(engine):
     exact, runs = se.master_equation(TRIGGERED, every=3), run_on(engine, TRIGGERED, runs=20_000, every=3)
     for name in TRIGGERED.compartments:

@@ -15,7 +15,7 @@ Ints = Annotated[Any, "int64"]
 Indices = Annotated[Any, "int32"]
 Labels = Annotated[Any, "int16"]
 Words = Annotated[Any, "uint64"]
-# A job's values, by the name of the field.
+# A job's values, by the name of the field. For an array, a number asks for that much zeroed working space.
 Fields = dict[str, float | NDArray[np.generic]]
 _BYTES = {"int16": 2, "int32": 4}
 _CACHE_LINE = 64

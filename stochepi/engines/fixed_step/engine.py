@@ -8,16 +8,21 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.fixed_step.job import FixedStepJob
 from stochepi.engines.shared.node_engine import NodesEngine
+from stochepi.errors import StochepiError
 from stochepi.problem import Problem
+
+_MOST_STEPS = 1e10
 
 
 class FixedStepEngine(NodesEngine):
     kernel_module = "stochepi.engines.fixed_step.kernel"
     job = FixedStepJob
-    slack = math.inf
+    slack = math.inf  # It reads rates at single times, and so needs no bounds over a window.
 
     def __init__(self, problem: Problem, step: float) -> None:
         super().__init__(problem)
+        if step < (shortest := max(abs(problem.start), abs(problem.times[-1])) / _MOST_STEPS):
+            raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {step:g}.")
         self.step = step
 
     def structural_fields(self, layout: Layout) -> Fields:

@@ -45,6 +45,7 @@ class KernelDriver:
     whole_people: ClassVar[bool] = True
     # The kernel function that is told whenever an event has changed a count.
     count_listener: ClassVar[str | None] = None
+    # How far, relatively, a rate that moves with t may vary before `windows` cuts time again.
     slack = 0.2
 
     def __init__(self, problem: Problem) -> None:

@@ -10,6 +10,7 @@ from stochepi.arrays import FloatArray
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
+from stochepi.errors import StochepiError
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem, faults
 from stochepi.problem.structure import SCALE
@@ -54,6 +55,13 @@ def _mixing(problem: Problem, population: Metapopulation, is_scaled: bool) -> Fi
 
 
 class NodesEngine(CompiledEngine):
+    def __init__(self, problem: Problem) -> None:
+        if problem.structure.kind == "individuals":
+            raise StochepiError(
+                'Leaping moves groups, and a contact network has only individuals. Use method="gillespie".'
+            )
+        super().__init__(problem)
+
     def problem_fields(self, layout: Layout) -> Fields:
         problem, structure = self.problem, self.problem.structure
         fields = super().problem_fields(layout)

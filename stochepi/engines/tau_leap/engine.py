@@ -19,9 +19,10 @@ from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.job import PAIR_CELLS, Plan, TauLeapJob
+from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 
-DEFAULT_TOLERANCE = 0.01
+DEFAULT_TOLERANCE, _LARGEST_TOLERANCE = 0.01, 0.1
 
 
 class TauLeapEngine(MetapopulationEngine):
@@ -30,6 +31,8 @@ class TauLeapEngine(MetapopulationEngine):
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         super().__init__(problem)
+        if tolerance > _LARGEST_TOLERANCE:
+            raise StochepiError(f"tolerance must be at most {_LARGEST_TOLERANCE}, not {tolerance:g}.")
         self.tolerance = tolerance
 
     def define_more(self, module: Module, layout: Layout) -> None:

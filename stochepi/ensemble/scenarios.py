@@ -20,6 +20,7 @@ from stochepi.populations.network import Network
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.state import State
+from stochepi.results.carrying_on import over_earlier
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -56,6 +57,13 @@ def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _
             if problem.carried is not None:
                 remedy = "To replace the earlier runs' draws, give it a number in parameters= too."
             raise StochepiError(f"{key.name} is both swept and drawn for each run. {remedy}")
+        if problem.carried is not None and key.name in problem.structure.unread:
+            raise StochepiError(f"Cannot sweep {key.name}: nothing reads it once the runs have started.")
+    for scenario in scenarios:
+        for key, value in scenario.items():
+            if problem.carried is not None:
+                earlier = problem.overrides.get(key.name)
+                scenario[key] = over_earlier(problem, problem.carried, key.name, value, earlier)
     return scenarios, coordinates
 
 

@@ -35,7 +35,8 @@ class State:
     # Over (run, node): every compartment, and the running count of each transition that has been counted.
     counts: Mapping[str, FloatArray]
     sizes: FloatArray  # (run, node): N0
-    first_cases: FloatArray  # (run, node): the infected hosts at the first start, for the final size
+    # Over (run, node), for the final size: the cases that the running counts leave out, such as the first.
+    first_cases: FloatArray
     parameters: Mapping[str, FloatArray]  # (run, place): those that events may have set
     events: NDArray[np.int8]  # (run, place, event): EventFlag bits, 0 where the event is not tested
     stopped: BoolArray  # (run,): an event has ended the run, and its state holds for good

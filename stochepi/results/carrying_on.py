@@ -2,24 +2,26 @@
 
 from __future__ import annotations
 
-import operator
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, replace
+from numbers import Real
+from typing import cast
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi import limits
 from stochepi.arrays import FloatArray
-from stochepi.errors import StochepiError, listing, shorten, warn
-from stochepi.expressions.parser import parse, plain
+from stochepi.errors import StochepiError, shorten, warn
+from stochepi.expressions.parser import plain
 from stochepi.model import Model
-from stochepi.model.drawn import Drawn
+from stochepi.model.drawn import Drawn, drawn_in, is_distribution
 from stochepi.model.fields import number
 from stochepi.model.table import as_date, days_since
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
 from stochepi.problem.keywords import Moment, ParametersInput, PopulationInput
+from stochepi.problem.matching import cases_added, check_compartments, match_events
+from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.problem import Request
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.state import State
@@ -75,6 +77,8 @@ class _Past:
     def population(self, given: PopulationInput | None) -> PopulationInput | None:
         """The same people, though their links may change."""
         earlier = self.contents.problem.population
+        if given is None and self.model.population != self.contents.problem.model.population:
+            given = self.model.population
         if given is None:
             return earlier
         if isinstance(earlier, Metapopulation | ContactNetwork):
@@ -85,7 +89,7 @@ class _Past:
         if not is_same or not (isinstance(given, ContactNetwork) or np.all(self.ended.sizes == sizes)):
             raise StochepiError(
                 "The population is not that of the earlier result. Its links may change, but not its kind, "
-                "its nodes, their order or their sizes. Leave population out to keep it."
+                "its nodes, their order or their sizes. Leave population as it was."
             )
         return given
 
@@ -115,9 +119,13 @@ class _Past:
         kept = {
             name: self._with_draws(draws.get(name, value), draws)
             for name, value in problem.overrides.items()
-            if name not in _names(given) and self._is_unchanged(name)
+            if self._is_unchanged(name)
         }
-        return {**kept, **(given or {})}
+        for name, value in _names(given).items():
+            if _has_distribution(value) and (name in draws or drawn_in(problem.overrides.get(name))):
+                warn(f"{name} is drawn again, midway through each run. Leave it out to keep its draws.")
+            kept[name] = over_earlier(problem, self.ended, name, value, kept.get(name))
+        return kept
 
     def _with_draws(self, value: object, draws: Mapping[str, FloatArray]) -> object:
         if isinstance(value, dict):
@@ -133,37 +141,53 @@ class _Past:
     def state(self, parameters: ParametersInput | None) -> State:
         """By the new model's compartments and events, and without the parameters that are given anew."""
         earlier, model, state = self.contents.problem, self.model, self.ended
-        _check_compartments(earlier, model)
+        check_compartments(earlier, model)
         if state.stopped.any() and not any(event.get("stop") for event in model.events):
             warn(f"An event had stopped {state.stopped.sum():,} of the earlier runs. They stay stopped.")
-        added = [name for name in model.initial if name not in earlier.model.initial]
-        added += [name for name in model.transitions if name not in earlier.model.transitions]
-        counts = {name: x for name, x in state.counts.items() if name in [*model.initial, *model.transitions]}
-        counts |= dict.fromkeys(added, 0 * state.sizes)
         people = state.people
         if people is not None and earlier.model.compartments != model.compartments:
             renumbered = [*map(model.compartments.index, earlier.model.compartments), -1]
             people = np.array(renumbered, np.int16)[people]
-        # Cases that events brought are known only if the final size was measured.
-        may_seed = any(event.changes_counts for event in earlier.structure.events)
-        seeded = state.parameters[SEEDED][:, : earlier.nodes] if SEEDED in state.parameters else None
-        cases = state.first_cases + (seeded if seeded is not None else np.nan if may_seed else 0.0)
+        counts = self._counts()
+        cases = state.first_cases + self._cases_lost(counts)
+        # A transition whose count is not known is left out. NaN keeps the fact while the model lacks it.
+        counts = {name: x for name, x in counts.items() if name not in model.transitions or x[0, 0] >= 0}
         state = replace(state, counts=counts, people=people, first_cases=cases)
         state = replace(state, parameters=self._set_by_events(parameters))
-        return state.with_events(_match_events(earlier.model, model, state.events))
+        return state.with_events(match_events(earlier, model, state))
+
+    def _counts(self) -> dict[str, FloatArray]:
+        """With those of transitions that only earlier models had, in case they come back."""
+        earlier, ended, zeros = self.contents.problem, self.ended, 0 * self.ended.sizes
+        counts = dict.fromkeys(self.model.transitions, zeros)
+        if earlier.carried is not None:
+            runs = np.arange(len(ended)) % len(earlier.carried)
+            counts |= {name: count[runs] for name, count in earlier.carried.counts.items()}
+        counts |= {**dict.fromkeys(earlier.model.transitions, np.nan * zeros), **ended.counts}
+        return counts | {name: zeros for name in self.model.initial if name not in earlier.model.initial}
+
+    def _cases_lost(self, counts: Mapping[str, FloatArray]) -> FloatArray:
+        """The cases so far that the new model's running counts leave out. NaN if they were not counted."""
+        earlier, lost = self.contents.problem, 0 * self.ended.sizes
+        if any(event.changes_counts for event in earlier.structure.events):
+            lost += self.ended.parameters.get(SEEDED, np.nan * lost)[:, : earlier.nodes]
+        before, now = cases_added(earlier.model), cases_added(self.model)
+        for name in before.keys() | now.keys():
+            if difference := before.get(name, 0) - now.get(name, 0):
+                lost += difference * counts[name]
+        return lost
 
     def _set_by_events(self, given: ParametersInput | None) -> dict[str, FloatArray]:
         earlier, anew = self.contents.problem, _names(given)
         found = {name: values for name, values in self.ended.parameters.items() if name != SEEDED}
         starting = earlier.values | {name: drawn[:, None] for name, drawn in self.draws.items()}
         changed = [name for name, x in found.items() if (x[:, : earlier.nodes] != starting[name]).any()]
-        for name in changed:
+        for name in [name for name in changed if name in anew]:
             # The same keywords, passed to both calls, are likelier a habit than a wish to undo the event.
-            if isinstance(anew.get(name), int | float) and np.all(anew[name] == starting[name]):
-                warn(
-                    f"An event had changed {name}, and parameters sets it back to {anew[name]}. "
-                    "Leave it out to keep what the event set."
-                )
+            value = anew[name]
+            is_other = isinstance(value, Real) and np.any(value != starting[name])
+            if not is_other and not (isinstance(value, dict) and value != earlier.overrides.get(name)):
+                warn(f"An event had changed {name}, and parameters sets it again. Leave it out to keep that.")
         for name in dict.fromkeys([*earlier.overrides, *changed]):
             is_number = isinstance(self.model.parameters.get(name), float)
             if name not in anew and not is_number and not self._is_unchanged(name):
@@ -176,7 +200,28 @@ class _Past:
         }
 
 
-def _names(parameters: object) -> dict[object, object]:
+def over_earlier(problem: Problem, state: State, name: str, value: object, earlier: object) -> object:
+    """A parameter's new value. If it names only some nodes, the others keep the `earlier` one."""
+    if problem.labels is None or not is_keyed_by_node(value):
+        return value
+    given = dict(cast(Mapping[Hashable, object], value).items())
+    others = [node for node, label in enumerate(problem.labels) if label not in given]
+    if name in state.parameters:
+        starting = np.resize(problem.values[name], problem.nodes)
+        if (state.parameters[name][:, others] != starting[others]).any():
+            raise StochepiError(
+                f"Events have set {name} in nodes that its new value leaves out. Give a value for every node."
+            )
+    if earlier is not None and not isinstance(earlier, dict):
+        earlier = dict.fromkeys(problem.labels, earlier)
+    return {**(earlier or {}), **given}
+
+
+def _has_distribution(value: object) -> bool:
+    return any(map(is_distribution, value.values() if isinstance(value, Mapping) else [value]))
+
+
+def _names(parameters: object) -> dict[str, object]:
     entries = parameters.items() if isinstance(parameters, Mapping) else ()
     return {plain(key) if isinstance(key, str) else key: value for key, value in entries}
 
@@ -197,49 +242,3 @@ def _why_no_state(contents: Contents) -> str:
     ):
         return f"People's states are kept only up to {limits.CARRIED_PEOPLE:,} in all runs. Use fewer runs."
     return "Where its runs ended was not kept: an older version saved it, or that was too large for memory."
-
-
-def _check_compartments(earlier: Problem, model: Model) -> None:
-    before = earlier.model
-    if lost := [name for name in before.compartments if name not in model.initial]:
-        raise StochepiError(
-            f"The earlier runs have people in {listing(lost)}, which this model lacks. "
-            "Run the past with a model that has the same compartments."
-        )
-    if filled := [name for name, count in model.initial.items() if name not in before.initial and count != 0]:
-        raise StochepiError(
-            f"The earlier runs lack {listing(filled)}, so it can only start empty. Give it 0 in the model, "
-            "and move people into it with an event."
-        )
-    was_host, is_host = (set(each.hosts or each.compartments) for each in (before, model))
-    if moved := [name for name in before.compartments if (name in was_host) != (name in is_host)]:
-        raise StochepiError(f"The two models differ in whether {listing(moved)} is among the hosts.")
-
-
-def _match_events(earlier: Model, model: Model, flags: NDArray[np.int8]) -> list[int]:
-    """For each event, its place among the earlier model's, or -1. Those that are unchanged pair off first."""
-    places = [-1] * len(model.events)
-    for is_same in (operator.eq, _is_version_of):
-        for index, event in enumerate(model.events):
-            found = (k for k, old in enumerate(earlier.events) if k not in places and is_same(event, old))
-            places[index] = next(found, -1) if places[index] < 0 else places[index]
-    for event, place in zip(model.events, places, strict=True):
-        if place >= 0 and event != earlier.events[place] and flags[..., place].any():
-            warn(
-                f"The event {event.get('name', event.get('when'))!r} has changed, but in some of the earlier "
-                "runs it has fired, or its condition holds, so it does not fire there afresh. "
-                "To make it a new event, give it a new name."
-            )
-    return places
-
-
-def _is_version_of(event: Mapping[str, object], old: Mapping[str, object]) -> bool:
-    """An event is known by its name, or else by its condition; and one with a table, by any of its parts."""
-    if "table" in event or "table" in old:
-        shared = (event[key] == old.get(key) for key in ("name", "table", "move", "set") if key in event)
-        return "table" in event and "table" in old and any(shared)
-    first, second = (
-        (each.get("name") or parse(str(each["when"])), each.get("scope", "total"), each.get("nodes"))
-        for each in (event, old)
-    )
-    return first == second

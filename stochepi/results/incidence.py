@@ -46,7 +46,13 @@ def by_period(contents: Contents, name: str, every: float | None) -> xr.DataArra
     def work(selection: Selection) -> xr.DataArray:
         block, axis = array.isel(selection).compute(), array.get_axis_num("time")
         running = (block if is_running else block.copy(data=block.values.cumsum(axis))).isel(time=ends)
-        return running.copy(data=np.maximum(np.diff(running.values, axis=axis, prepend=0), 0))
+        first = np.zeros(1, running.dtype)
+        if is_running and (carried := problem.carried) is not None:
+            runs = np.arange(contents.runs or 1)[selection.get("run", slice(None))] % len(carried)
+            shape = (*running.shape[len(contents.sweep) : axis], 1, *running.shape[axis + 1 :])
+            first = carried.counts[name][runs].reshape(shape).astype(running.dtype)
+        first = np.broadcast_to(first, (*running.shape[:axis], 1, *running.shape[axis + 1 :]))
+        return running.copy(data=np.maximum(np.diff(running.values, axis=axis, prepend=first), 0))
 
     return blockwise(array, "run", work).rename(f"incidence({name})")
 

@@ -67,6 +67,10 @@ def events(contents: Contents, stops_only: bool = False) -> pd.DataFrame:
     if stops_only:
         stopping = [index for index, event in enumerate(declared) if event.stop]
         logs = [log[np.isin(log["event"], stopping)] for log in logs]
+        if (carried := problem.carried) is not None:
+            runs = np.flatnonzero(np.resize(carried.stopped, contents.runs or 1))
+            earlier = np.array([(run, -1, -1, np.nan) for run in runs], EVENT_LOG)
+            logs = [np.concatenate([earlier, log]) for log in logs]
         logs = [log[np.unique(log["run"], return_index=True)[1]] for log in logs]
     log, columns = _log_table(contents, logs)
     columns["event"] = _named([event.name for event in declared], log["event"])

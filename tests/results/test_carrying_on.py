@@ -22,6 +22,7 @@ SIR = se.Model(
     transitions={"infection": "S -> I : cut * beta * S * contact(I)", "recovery": "I -> R : gamma * I"},
     events=[LOCKDOWN],
 )
+TOWNS = se.Metapopulation.from_matrix([[0, 0.1], [0.1, 0]], [200, 100])
 DECAY = se.Model(initial={"X": 100}, parameters={"k": 1}, transitions={"decay": "X -> : k * X"})
 
 
@@ -116,6 +117,61 @@ def test_running_counts_and_the_final_size_go_on_from_the_first_start():
     np.testing.assert_array_equal(later["infection"], 285 - later["S"])
 
 
+@pytest.mark.parametrize("population", [None, TOWNS])
+def test_incidence_leaves_out_the_past(population):
+    record = ["infection", "incidence(infection)"]
+    first = se.simulate(SIR, population=population, until=2, runs=3, seed=1, record=record)
+    for later in (
+        se.simulate(SIR, initial=first, times=[3, 5], record=record),
+        se.sweep(SIR, {"gamma": [0.1, 0.3]}, initial=first, times=[3, 5], record=record),
+        se.solve(SIR, initial=se.solve(SIR, until=2, record=record), record=record),
+    ):
+        np.testing.assert_allclose(later.incidence("infection"), later["incidence(infection)"], atol=1e-9)
+
+
+def test_the_final_size_and_counts_outlast_a_transition_that_is_renamed_for_a_while():
+    rates = dict(SIR.transitions)
+    renamed = se.Model(**SIR.to_dict() | {"transitions": {"spread": rates.pop("infection"), **rates}})
+    stages = [None]
+    for model, until in ((SIR, 1), (renamed, 2), (SIR, 3)):
+        request = {"record": ["S", *model.transitions], "measures": ["final_size"], "runs": 20, "seed": 1}
+        stages.append(se.simulate(model, initial=stages[-1], until=until, **request))
+        np.testing.assert_array_equal(stages[-1]["final_size"], 300 - stages[-1]["S"][:, -1])
+    np.testing.assert_array_equal(stages[3]["infection"][:, 0], stages[1]["infection"][:, -1])
+
+
+def test_a_value_for_some_nodes_leaves_the_others_as_they_were():
+    model = DECAY.replace(initial={"X": "rest"})
+    towns = se.Metapopulation.from_matrix([[0, 0], [0, 0]], [200, 100], coupling="migration")
+    first = se.solve(model, population=towns, parameters={"k": 0.1}, until=1)
+    for later in (
+        se.solve(model, initial=first, parameters={"k": {0: 0}}, until=2),
+        se.sweep(model, [{"k": {0: 0}}], initial=first, until=2, method="ode"),
+    ):
+        left = later["X"].isel(time=-1).values.ravel()
+        assert left == pytest.approx([200 * np.exp(-0.1), 100 * np.exp(-0.2)], rel=1e-5)
+    changed = se.solve(model.replace(events=[{"when": "t >= 0", "set": {"k": 2}}]), population=towns, until=1)
+    with pytest.raises(se.StochepiError, match="Give a value for every node"):
+        se.solve(model, initial=changed, parameters={"k": {0: 0}}, until=2)
+
+
+def test_a_distribution_that_is_given_again_is_pointed_out():
+    request = {"parameters": {"k": stats.uniform()}, "runs": 3}
+    with pytest.warns(se.StochepiWarning, match="k is drawn again"):
+        se.simulate(DECAY, initial=se.simulate(DECAY, until=1, **request), until=2, **request)
+
+
+def test_a_changed_table_fires_its_row_at_the_branch():
+    def arrivals(*times):
+        table = {"time": times, "n": [5] * len(times)}
+        return DECAY.replace(parameters={"k": 0}, events=[{"table": table, "move": ["-> X : n"]}])
+
+    later = se.solve(arrivals(1, 2, 3), initial=se.solve(arrivals(1), until=2), until=3)
+    assert later["X"].values.tolist() == [110, 115]
+    with pytest.warns(se.StochepiWarning, match="had a row at t = 3"):
+        se.solve(arrivals(3, 4), initial=later, until=4)
+
+
 def test_a_count_that_was_not_kept_gives_incidence_only(past):
     later = se.simulate(SIR, initial=past, record=["S", "incidence(infection)"])
     np.testing.assert_array_equal(later["incidence(infection)"].sum("time"), infections(later))
@@ -165,6 +221,8 @@ def test_a_stopped_run_stays_stopped():
     with pytest.warns(se.StochepiWarning, match="They stay stopped"):
         later = se.simulate(SIR, initial=first)
     np.testing.assert_array_equal((later["I"] == 31).all("time"), locked(first))
+    assert later.stops["run"].tolist() == first.stops["run"].tolist()
+    assert later.stops["time"].isna().all()
 
 
 def test_a_changed_event_that_has_fired_is_pointed_out(past):
@@ -177,6 +235,8 @@ def test_a_changed_event_that_has_fired_is_pointed_out(past):
     [
         (SIR, {"runs": 2001}, "would share pasts"),
         (SIR, {"population": 400}, "population is not that of the earlier result"),
+        (SIR.replace(population=400), {}, "population is not that of the earlier result"),
+        (SIR.replace(events=[LOCKDOWN | {"scope": "node"}]), {}, "changed its scope"),
         (SIR, {"start": 2}, "carry on from t = 4"),
         (SIR, {"until": 3}, "ended at t = 4"),
         (DECAY, {}, "people in S, I, R"),

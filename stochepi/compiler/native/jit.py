@@ -6,20 +6,11 @@ from typing import TypeVar, cast, get_type_hints
 
 import numba
 from llvmlite import binding, ir
-from numba import types
+from numba import extending, types
 from numba.core import cgutils
 from numba.core.base import BaseContext
 from numba.core.typeconv import Conversion
 from numba.core.typing.templates import AttributeTemplate, Signature, infer_getattr
-from numba.extending import (
-    intrinsic,
-    lower_builtin,
-    lower_cast,
-    lower_getattr_generic,
-    models,
-    register_model,
-    type_callable,
-)
 
 from stochepi.compiler.native.processors import target_machine
 from stochepi.compiler.native.structs import Floats, fields_of, kind_of
@@ -76,12 +67,14 @@ def _load_field(
     return value
 
 
-register_model(_StructType)(models.OpaqueModel)
+extending.register_model(_StructType)(extending.models.OpaqueModel)
 infer_getattr(_Fields)
-lower_getattr_generic(_StructType)(_load_field)
-lower_cast(_StructType, _StructType)(lambda context, builder, source, target, address: address)
-type_callable(operator.add)(lambda context: lambda a, b: a if isinstance(a, types.CPointer) else None)
-lower_builtin(operator.add, types.CPointer, types.Integer)(
+extending.lower_getattr_generic(_StructType)(_load_field)
+extending.lower_cast(_StructType, _StructType)(lambda context, builder, source, target, address: address)
+extending.type_callable(operator.add)(
+    lambda context: lambda a, b: a if isinstance(a, types.CPointer) else None
+)
+extending.lower_builtin(operator.add, types.CPointer, types.Integer)(
     lambda context, builder, signature, args: builder.gep(args[0], [args[1]])
 )
 
@@ -94,10 +87,10 @@ def symbol_of(function: Function) -> str:
     return f"{function.__module__}.{function.__name__}"
 
 
-def _declare(symbol: str, function: F) -> F:
+def _declare(symbol: str, signature: Signature) -> object:
     # numba insists on an address for its own copy of a caller, which is never run.
     binding.add_symbol(symbol, 1)
-    return cast(F, types.ExternalFunction(symbol, _signature(function)))
+    return types.ExternalFunction(symbol, signature)
 
 
 def kernel(function: F) -> F:
@@ -107,18 +100,23 @@ def kernel(function: F) -> F:
     each of its callers.
     """
     definitions[symbol_of(function)] = function, False
-    return _declare(symbol_of(function), function)
+    return cast(F, _declare(symbol_of(function), _signature(function)))
 
 
 def inlined(function: F) -> F:
     """As `kernel`, for a small function in a hot loop."""
     definitions[symbol_of(function)] = function, True
-    return _declare(symbol_of(function), function)
+    return cast(F, _declare(symbol_of(function), _signature(function)))
 
 
 def linked(declaration: F) -> F:
     """Declare a function whose body is generated from the model."""
-    return _declare(f"model_{declaration.__name__}", declaration)
+    return cast(F, _declare(f"model_{declaration.__name__}", _signature(declaration)))
+
+
+def constant(name: str) -> Callable[[], int]:
+    """Declare a whole number that the model supplies."""
+    return cast(Callable[[], int], _declare(f"model_{name}", types.int64()))
 
 
 def bitcode(symbol: str) -> bytes:
@@ -163,5 +161,5 @@ def _prefetch(_: object, pointer: types.CPointer) -> tuple[Signature, Function]:
     return types.void(pointer), generate
 
 
-prefetch: Callable[[Floats], None] = intrinsic(_prefetch)
-lowest_bit: Callable[[int], int] = intrinsic(_lowest_bit)
+prefetch: Callable[[Floats], None] = extending.intrinsic(_prefetch)
+lowest_bit: Callable[[int], int] = extending.intrinsic(_lowest_bit)

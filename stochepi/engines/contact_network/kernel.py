@@ -22,31 +22,11 @@ from stochepi.engines.contact_network.members import (
     place_people,
     save_people,
 )
+from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS, has_changed
-from stochepi.engines.shared.job import Fault
-from stochepi.engines.shared.model import (
-    CHANNELS,
-    CONTACTS,
-    SMOOTH,
-    STATES,
-    TRANSITIONS,
-    channel_bounds,
-    channel_compartment,
-    channel_rates,
-    channel_transition,
-    rate_bounds,
-    rates,
-    source_of,
-)
-from stochepi.engines.shared.node_runs import (
-    NEW_WINDOW,
-    NEXT_CANDIDATE,
-    NOW,
-    fire_due,
-    next_stop,
-    start_run,
-    write_totals,
-)
+from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
+from stochepi.engines.shared.model import CHANNELS, CONTACTS, STATES, TRANSITIONS
+from stochepi.engines.shared.node_runs import NEW_WINDOW, fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import bisect, clear, fire, halted, report
 from stochepi.engines.shared.streams import exponential, uniform
 
@@ -59,10 +39,9 @@ def _true_hazard(job: ContactNetworkJob, person: int, transition: int) -> float:
     clear(job.contact, CONTACTS())
     for edge in range(job.out_start[person], job.out_start[person + 1]):
         for term in range(CONTACTS()):
-            job.contact[term] += job.out_weight[edge] * (
-                job.status[job.out_index[edge]] == job.contacted[term]
-            )
-    rates(job.x, job.contact, job.c, job.tables, job.clock[NOW], job.rates)
+            is_met = job.status[job.out_index[edge]] == job.contacted[term]
+            job.contact[term] += job.out_weight[edge] * is_met
+    model.rates(job.x, job.contact, job.c, job.tables, job.clock[NOW], job.rates)
     hazard = float(job.rates[transition])
     if not 0 <= hazard < math.inf:
         report(job, Fault.INVALID_RATE.value, transition, -1, job.clock[NOW], hazard, job.x)
@@ -73,28 +52,28 @@ def _true_hazard(job: ContactNetworkJob, person: int, transition: int) -> float:
 def _check_everyone(job: ContactNetworkJob) -> None:
     for transition in range(TRANSITIONS()):
         for person in range(job.people if job.is_pulled[transition] else 0):
-            if job.status[person] == source_of(transition):
+            if job.status[person] == model.source_of(transition):
                 _true_hazard(job, person, transition)
 
 
 @inlined
 def _update_channels(job: ContactNetworkJob) -> None:
     """Running sums of the candidates' rates. A pulled transition uses the first of its channels."""
-    channel_bounds(job.x, job.c, job.channel_low, job.channel_high)
+    model.channel_bounds(job.x, job.c, job.channel_low, job.channel_high)
     any_pulled = False
     for transition in range(TRANSITIONS()):
         job.is_pulled[transition] = 0
     for channel in range(CHANNELS()):
         if not job.channel_low[channel] >= 0:
-            job.is_pulled[channel_transition(channel)], any_pulled = 1, True
+            job.is_pulled[model.channel_transition(channel)], any_pulled = 1, True
     if any_pulled:
-        rate_bounds(job.x, job.contact_range, job.contact_range + CONTACTS(), job.c, job.low, job.high)
+        model.rate_bounds(job.x, job.contact_range, job.contact_range + CONTACTS(), job.c, job.low, job.high)
     running = 0.0
     for channel in range(CHANNELS()):
-        transition, contacted = channel_transition(channel), channel_compartment(channel)
-        people = job.members[source_of(transition)]
+        transition, contacted = model.channel_transition(channel), model.channel_compartment(channel)
+        people = job.members[model.source_of(transition)]
         if job.is_pulled[transition]:
-            is_first = channel == 0 or channel_transition(channel - 1) != transition
+            is_first = channel == 0 or model.channel_transition(channel - 1) != transition
             # A hazard that may be negative is sampled as often as one that is positive, and so is caught.
             job.channel_high[channel] = max(job.high[transition], -job.low[transition]) if is_first else 0.0
         elif contacted >= 0 and people:
@@ -137,25 +116,25 @@ def _try_candidate(job: ContactNetworkJob, run: int) -> bool:
     height, channel = uniform(job) * job.channel_sums[CHANNELS() - 1], 0
     for earlier in range(CHANNELS() - 1):
         channel += job.channel_sums[earlier] <= height
-    transition, contacted, source = channel_transition(channel), channel_compartment(channel), -1
+    transition, contacted, source = model.channel_transition(channel), model.channel_compartment(channel), -1
     if job.is_pulled[transition]:
-        person = draw_member(job, source_of(transition), False)
+        person = draw_member(job, model.source_of(transition), False)
         if person < 0 or uniform(job) * job.channel_high[channel] >= _true_hazard(job, person, transition):
             return False
         source = _draw_infector(job, person, transition)
     else:
-        if SMOOTH():
+        if model.SMOOTH():
             height = uniform(job) * job.channel_high[channel]
             if height >= job.channel_low[channel]:
-                channel_rates(job.x, job.c, job.tables, job.clock[NOW], job.rates)
+                model.channel_rates(job.x, job.c, job.tables, job.clock[NOW], job.rates)
                 if height >= job.rates[channel]:
                     return False
         if contacted < 0:
-            person = draw_member(job, source_of(transition), False)
+            person = draw_member(job, model.source_of(transition), False)
         else:
             source = draw_member(job, contacted, True)
             person = _draw_exposed(job, source) if source >= 0 else -1
-        if person < 0 or job.status[person] != source_of(transition):
+        if person < 0 or job.status[person] != model.source_of(transition):
             return False
     move(job, person, job.targets[transition])
     fire(job, job.x, transition, 1.0)

@@ -9,9 +9,8 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Ints
 from stochepi.engines.contact_network.job import ContactNetworkJob
-from stochepi.engines.shared.job import Fault
+from stochepi.engines.shared.job import NOW, Fault
 from stochepi.engines.shared.model import COMPARTMENTS
-from stochepi.engines.shared.node_runs import NOW
 from stochepi.engines.shared.runs import clear, report
 from stochepi.engines.shared.streams import uniform
 

@@ -10,19 +10,11 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.fixed_step.job import FixedStepJob
-from stochepi.engines.shared.bulk_migration import deliver, deliver_mean, scatter
-from stochepi.engines.shared.job import Fault
-from stochepi.engines.shared.migration import departure
+from stochepi.engines.shared.job import NOW, Fault
+from stochepi.engines.shared.migration import deliver, deliver_mean, departure, scatter
 from stochepi.engines.shared.mixing import find_rates
 from stochepi.engines.shared.model import COMPARTMENTS, MIGRANTS, SMOOTH, STATES, TOUCHED, TRANSITIONS
-from stochepi.engines.shared.node_runs import (
-    NOW,
-    check_all_rates,
-    fire_due,
-    next_stop,
-    start_run,
-    write_outputs,
-)
+from stochepi.engines.shared.node_runs import check_all_rates, fire_due, next_stop, start_run, write_outputs
 from stochepi.engines.shared.runs import add_up, clear, copy, halted, nodes, report
 from stochepi.engines.shared.samplers import binomial, poisson
 from stochepi.limits import COUNT

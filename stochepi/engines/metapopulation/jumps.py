@@ -18,24 +18,12 @@ from stochepi.engines.metapopulation.rate_bounds import (
     weight_bound,
 )
 from stochepi.engines.metapopulation.rate_tree import choose_node, leaf, total_weight
+from stochepi.engines.shared import model
 from stochepi.engines.shared.events import has_changed
-from stochepi.engines.shared.job import Fault
+from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
 from stochepi.engines.shared.migration import choose_edge, departure
 from stochepi.engines.shared.mixing import find_prevalence, scale_at, weight
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    COMMUTING,
-    CONTACTS,
-    EVENTS,
-    LEAPING,
-    MIGRANTS,
-    SINGLE,
-    SMOOTH,
-    STATES,
-    TRANSITIONS,
-    rates,
-)
-from stochepi.engines.shared.node_runs import NEXT_CANDIDATE, NOW
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, MIGRANTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import check_rates, clear, copy, fire, halted, nodes, report, whole
 from stochepi.engines.shared.streams import exponential, uniform
 
@@ -54,17 +42,15 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
         copy(job.contact_bounds + terms_cell(node, LOW, 0), job.narrowed, 2 * CONTACTS())
         clear(contact, CONTACTS())
         for edge in range(first, job.out_start[node + 1]):
-            if edge > first and (COMMUTING() or (edge - first) % 8 == 0):
+            if edge > first and (model.COMMUTING() or (edge - first) % 8 == 0):
                 bound_rates(job, node, job.narrowed)
                 if not job.low[transition] <= height < job.high[transition]:
                     return bool(height < job.low[transition])
             place = job.out_index[edge]
             find_prevalence(job, job.x, place, scaled_by, t)
             for term in range(CONTACTS()):
-                part = (
-                    weight(job.out_base, job.out_slope, edge, scaled_by)
-                    * job.prevalence[place * CONTACTS() + term]
-                )
+                share = job.prevalence[place * CONTACTS() + term]
+                part = weight(job.out_base, job.out_slope, edge, scaled_by) * share
                 contact[term] += part
                 for side in range(2):
                     assumed = job.prevalence_intervals[terms_cell(place, side, term)]
@@ -74,7 +60,7 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
                     margin = (2 * side - 1) * 1e-9 * job.narrowed[cell]
                     job.narrowed[cell] = max(job.narrowed[cell] - assumed + part + margin, 0.0)
     x, true_rates = job.x + node * STATES(), job.rates + node * TRANSITIONS()
-    rates(x, contact, job.c + node * COEFFICIENTS(), job.tables, t, true_rates)
+    model.rates(x, contact, job.c + node * COEFFICIENTS(), job.tables, t, true_rates)
     return check_rates(job, true_rates, node, t, x) and bool(height < true_rates[transition])
 
 
@@ -97,17 +83,17 @@ def _next_node(job: MetapopulationJob) -> int:
 @inlined
 def _choose_transition(job: MetapopulationJob, node: int, t: float) -> int:
     """The transition that a candidate turns out to be, or TRANSITIONS if it is void."""
-    height = uniform(job) * job.tree[0 if SINGLE() else leaf(job, node)]
+    height = uniform(job) * job.tree[0 if model.SINGLE() else leaf(job, node)]
     # A single node's bounds are still there from its last update.
-    if not SINGLE():
+    if not model.SINGLE():
         bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
     chosen, running = 0, 0.0
     for transition in range(TRANSITIONS()):
         job.beneath[transition] = running
         high = job.high[transition]
-        running += high * job.exact[node * TRANSITIONS() + transition] if LEAPING() else high
+        running += high * job.exact[node * TRANSITIONS() + transition] if model.LEAPING() else high
         chosen += running <= height
-    if (SMOOTH() or CONTACTS()) and chosen < TRANSITIONS():
+    if (model.SMOOTH() or CONTACTS()) and chosen < TRANSITIONS():
         height -= job.beneath[chosen]
         if not height < job.low[chosen] and not _is_under_true_rate(job, node, chosen, height, t):
             return TRANSITIONS()
@@ -125,7 +111,7 @@ def _jump(job: MetapopulationJob, node: int, transition: int) -> int:
         state_changed(job, target)
         if has_changed(job, job.x, job.c, job.flags, target):
             return -1
-    elif EVENTS() and not SINGLE():
+    elif EVENTS() and not model.SINGLE():
         fire(job, job.x + whole(job) * STATES(), transition, 1.0)
         if has_changed(job, job.x, job.c, job.flags, whole(job)):
             return node
@@ -139,14 +125,14 @@ def jump_until(job: MetapopulationJob, stop: float, most: int) -> int:
     A candidate beyond `stop` is kept for the next call, so a path does not depend on where it is recorded.
     """
     for _ in range(most):
-        t, total = job.clock[NEXT_CANDIDATE], job.tree[0] if SINGLE() else total_weight(job)
+        t, total = job.clock[NEXT_CANDIDATE], job.tree[0] if model.SINGLE() else total_weight(job)
         if math.isnan(t):
             t = job.clock[NOW] + exponential(job) / total
         if t >= stop:
             job.clock[NOW], job.clock[NEXT_CANDIDATE] = stop, t
             break
         job.clock[NOW], job.clock[NEXT_CANDIDATE] = t, math.nan
-        node = 0 if SINGLE() else _next_node(job)
+        node = 0 if model.SINGLE() else _next_node(job)
         if node >= nodes(job):
             continue
         if total * abs(t) >= 2.0**52:

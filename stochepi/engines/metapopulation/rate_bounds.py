@@ -13,24 +13,11 @@ from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.metapopulation.job import MetapopulationJob
 from stochepi.engines.metapopulation.rate_tree import leaf, set_weight, sum_tree
-from stochepi.engines.shared.job import Fault
+from stochepi.engines.shared import model
+from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
 from stochepi.engines.shared.mixing import find_contacts, find_rates, head_count, scale_at, weight
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    COMMUTING,
-    CONTACTS,
-    FIXED_DIVISOR,
-    LEAPING,
-    SCALED,
-    SINGLE,
-    STATES,
-    TRANSITIONS,
-    WEIGHTED,
-    contact_weight_bound,
-    rate_bounds,
-    scale_bounds,
-)
-from stochepi.engines.shared.node_runs import NEXT_CANDIDATE, NOW, check_all_rates
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, STATES, TRANSITIONS
+from stochepi.engines.shared.node_runs import check_all_rates
 from stochepi.engines.shared.runs import nodes, report, whole
 from stochepi.engines.shared.streams import uniform
 
@@ -53,15 +40,15 @@ def terms_cell(node: int, side: int, term: int) -> int:
 
 @inlined
 def weight_bound(job: MetapopulationJob, base: Floats, slope: Floats, edge: int, side: int) -> float:
-    end = side if not SCALED() or slope[edge] >= 0 else 1 - side
-    return max(weight(base, slope, edge, job.scale_bounds[end]), 0.0) if SCALED() else float(base[edge])
+    end = side if not model.SCALED() or slope[edge] >= 0 else 1 - side
+    return max(weight(base, slope, edge, job.scale_bounds[end]), 0.0) if model.SCALED() else float(base[edge])
 
 
 @inlined
 def bound_rates(job: MetapopulationJob, node: int, contact: Floats) -> None:
     """Fill `low` and `high`, given the lower then the upper bounds on the node's contact terms."""
     c = job.c + node * COEFFICIENTS()
-    rate_bounds(job.x + node * STATES(), contact, contact + CONTACTS(), c, job.low, job.high)
+    model.rate_bounds(job.x + node * STATES(), contact, contact + CONTACTS(), c, job.low, job.high)
 
 
 @kernel
@@ -78,7 +65,7 @@ def _node_bound(job: MetapopulationJob, node: int) -> float:
     total, least = 0.0, 0.0
     for transition in range(TRANSITIONS()):
         high = job.high[transition]
-        total += high * job.exact[node * TRANSITIONS() + transition] if LEAPING() else high
+        total += high * job.exact[node * TRANSITIONS() + transition] if model.LEAPING() else high
         least = high if high < least else least
     if least >= 0 and total < math.inf:
         return total
@@ -89,7 +76,7 @@ def _node_bound(job: MetapopulationJob, node: int) -> float:
 @inlined
 def update_node(job: MetapopulationJob, node: int) -> None:
     bound = _node_bound(job, node)
-    if SINGLE():
+    if model.SINGLE():
         job.tree[0] = bound
     elif not _TOO_LOOSE * job.tree[leaf(job, node)] <= bound <= job.tree[leaf(job, node)]:
         set_weight(job, node, _HEADROOM * bound)
@@ -98,9 +85,9 @@ def update_node(job: MetapopulationJob, node: int) -> None:
 @inlined
 def _each(job: MetapopulationJob, node: int, side: int, term: int) -> float:
     """A bound on what each person in a term counts for."""
-    if not WEIGHTED() or term == CONTACTS():
+    if not model.WEIGHTED() or term == CONTACTS():
         return 1.0
-    return max(contact_weight_bound(2 * term + side, job.c + node * COEFFICIENTS()), 0.0)
+    return max(model.contact_weight_bound(2 * term + side, job.c + node * COEFFICIENTS()), 0.0)
 
 
 @inlined
@@ -109,10 +96,9 @@ def _set_count_interval(job: MetapopulationJob, node: int, term: int) -> None:
     if term < CONTACTS():
         room = job.margin * count + min(count, 1.0)
     else:
-        room = 0.0 if FIXED_DIVISOR() else job.margin * count / 4
-    job.count_intervals[counts_cell(node, LOW, term)] = max(count - room, min(count, 1.0)) * _each(
-        job, node, LOW, term
-    )
+        room = 0.0 if model.FIXED_DIVISOR() else job.margin * count / 4
+    least = max(count - room, min(count, 1.0))
+    job.count_intervals[counts_cell(node, LOW, term)] = least * _each(job, node, LOW, term)
     job.count_intervals[counts_cell(node, HIGH, term)] = (count + room) * _each(job, node, HIGH, term)
 
 
@@ -141,26 +127,25 @@ def _highest_visiting_prevalence(job: MetapopulationJob, place: int, term: int) 
     for edge in range(job.in_start[place], job.in_start[place + 1]):
         count = job.count_intervals[counts_cell(job.in_index[edge], HIGH, term)]
         if count > 0:
-            highest = max(
-                highest, count / job.count_intervals[counts_cell(job.in_index[edge], LOW, CONTACTS())]
-            )
+            size = job.count_intervals[counts_cell(job.in_index[edge], LOW, CONTACTS())]
+            highest = max(highest, count / size)
     return highest
 
 
 @inlined
 def _prevalence_bound(job: MetapopulationJob, place: int, side: int, term: int) -> float:
-    sums = job.place_bounds if COMMUTING() else job.count_intervals
+    sums = job.place_bounds if model.COMMUTING() else job.count_intervals
     size = sums[counts_cell(place, 1 - side, CONTACTS())]
     bound = float(sums[counts_cell(place, side, term)] / size) if size > 0 else 0.0
     # A place with few residents may be all but empty at one end of the window and not at the other.
-    if COMMUTING() and side == HIGH and 2 * size < sums[counts_cell(place, HIGH, CONTACTS())]:
+    if model.COMMUTING() and side == HIGH and 2 * size < sums[counts_cell(place, HIGH, CONTACTS())]:
         return min(_highest_visiting_prevalence(job, place, term), bound if size > 0 else math.inf)
     return bound
 
 
 @inlined
 def _set_prevalence_interval(job: MetapopulationJob, place: int, side: int, term: int) -> None:
-    room = 1 + (2 * side - 1) * job.margin if COMMUTING() else 1.0
+    room = 1 + (2 * side - 1) * job.margin if model.COMMUTING() else 1.0
     job.prevalence_intervals[terms_cell(place, side, term)] = room * _prevalence_bound(job, place, side, term)
 
 
@@ -189,18 +174,16 @@ def _review_place(job: MetapopulationJob, place: int, counted: int) -> None:
             low, high = _prevalence_bound(job, place, LOW, term), _prevalence_bound(job, place, HIGH, term)
             top = job.prevalence_intervals[terms_cell(place, HIGH, term)]
             inside = low >= job.prevalence_intervals[terms_cell(place, LOW, term)] and top / 2 <= high <= top
-            if not (COMMUTING() and inside):
+            if not (model.COMMUTING() and inside):
                 _propagate_prevalence(job, place, term)
 
 
 @kernel
 def _move_interval(job: MetapopulationJob, node: int, term: int) -> None:
-    low, high = (
-        job.count_intervals[counts_cell(node, LOW, term)],
-        job.count_intervals[counts_cell(node, HIGH, term)],
-    )
+    low = job.count_intervals[counts_cell(node, LOW, term)]
+    high = job.count_intervals[counts_cell(node, HIGH, term)]
     _set_count_interval(job, node, term)
-    if not COMMUTING():
+    if not model.COMMUTING():
         _review_place(job, node, term)
         return
     for side in range(2):
@@ -219,21 +202,21 @@ def _move_interval(job: MetapopulationJob, node: int, term: int) -> None:
 def rebuild(job: MetapopulationJob) -> None:
     """Derive every bound from the state alone."""
     job.clock[NEXT_CANDIDATE] = math.nan
-    if SINGLE():
+    if model.SINGLE():
         update_node(job, 0)
         return
     job.next_share[0] = uniform(job)
     if CONTACTS():
         scale_at(job, job.clock[NOW])
-        if WEIGHTED():
+        if model.WEIGHTED():
             # It reports any multiplier that is negative.
             find_contacts(job, job.x, job.clock[NOW])
-        scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)
+        model.scale_bounds(job.c + whole(job) * COEFFICIENTS(), job.scale_bounds, job.scale_bounds + 1)
         for node in range(nodes(job)):
             for term in range(CONTACTS() + 1):
                 _set_count_interval(job, node, term)
         for place in range(nodes(job)):
-            for cell in range(2 * (CONTACTS() + 1) if COMMUTING() else 0):
+            for cell in range(2 * (CONTACTS() + 1) if model.COMMUTING() else 0):
                 _sum_place(job, place, cell % 2, cell // 2)
             for cell in range(2 * CONTACTS()):
                 _set_prevalence_interval(job, place, cell % 2, cell // 2)
@@ -248,7 +231,7 @@ def rebuild(job: MetapopulationJob) -> None:
 
 @inlined
 def state_changed(job: MetapopulationJob, node: int) -> None:
-    for term in range(CONTACTS() if FIXED_DIVISOR() or not CONTACTS() else CONTACTS() + 1):
+    for term in range(CONTACTS() if model.FIXED_DIVISOR() or not CONTACTS() else CONTACTS() + 1):
         count = head_count(job, job.x, node, term)
         interval = job.count_intervals + counts_cell(node, LOW, term)
         low, high = count * _each(job, node, LOW, term), count * _each(job, node, HIGH, term)

@@ -14,7 +14,7 @@ from stochepi.compiler.native.linker import Kernel, link
 from stochepi.compiler.native.structs import Fields, pack
 from stochepi.engines.contract import Batch
 from stochepi.engines.shared.event_fields import event_fields, table_fields
-from stochepi.engines.shared.job import KNOWN_WINDOWS, Clock, Fault, Job
+from stochepi.engines.shared.job import CLOCK_CELLS, KNOWN_WINDOWS, Fault, Job
 from stochepi.errors import StochepiError
 from stochepi.expressions.schedules import UNRESOLVED_SWITCH
 from stochepi.expressions.tree import SIZE0, parameter
@@ -69,7 +69,7 @@ class KernelDriver:
             "control": 2,
             "stream": 4,
             "cursor": 1,
-            "clock": len(Clock),
+            "clock": CLOCK_CELLS,
             "low": len(layout.rates),
             "high": len(layout.rates),
         }

@@ -2,19 +2,9 @@
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared import model
 from stochepi.engines.shared.job import EventRule, Fault, Job
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    COMPARTMENTS,
-    DATED,
-    EVENTS,
-    MOVES,
-    STATES,
-    apply_settings,
-    condition,
-    counts_changed,
-    hold,
-)
+from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, EVENTS, STATES
 from stochepi.engines.shared.runs import add_up, nodes, report, whole
 from stochepi.engines.shared.samplers import binomial, round_at_random
 from stochepi.limits import COUNT, EVENT_CASCADE
@@ -39,7 +29,7 @@ def has_changed(job: Job, x: Floats, c: Floats, flags: Floats, row: int) -> bool
     """Whether any condition tested on this row differs from when it was last seen."""
     for event in range(EVENTS()):
         if is_tested(job, event, row):
-            now = condition(event, x + row * STATES(), c + row * COEFFICIENTS())
+            now = model.condition(event, x + row * STATES(), c + row * COEFFICIENTS())
             if now != flags[row * EVENTS() + event]:
                 return True
     return False
@@ -50,7 +40,7 @@ def reset_events(job: Job, x: Floats, c: Floats, flags: Floats) -> None:
     cells = (whole(job) + 1) * EVENTS()
     for row in range(whole(job) + 1):
         for event in range(EVENTS()):
-            now = condition(event, x + row * STATES(), c + row * COEFFICIENTS())
+            now = model.condition(event, x + row * STATES(), c + row * COEFFICIENTS())
             flags[row * EVENTS() + event] = 0.0 if job.event_rules[event] & AT_START else now
             flags[cells + row * EVENTS() + event] = 0.0
 
@@ -83,7 +73,7 @@ def _move(job: Job, run: int, event: int, state: Floats, node: int, t: float) ->
         if target >= 0:
             state[target] += count
             brought += count if job.is_case[target] and (source < 0 or not job.is_case[source]) else 0.0
-        counts_changed(job, run, event)
+        model.counts_changed(job, run, event)
     return brought
 
 
@@ -93,16 +83,16 @@ def _apply(job: Job, run: int, event: int, x: Floats, c: Floats, row: int, t: fl
     # The row of the whole takes part only for the parameters that all nodes share.
     is_node, cases = row < nodes(job), _cases(job, state)
     rounding = job.rounding + 2 * (event if is_node else EVENTS())
-    valid = apply_settings(event, state, own, job.tables, t, job.amounts, rounding) != 0
-    hold(own, job.tables, t)
+    valid = model.apply_settings(event, state, own, job.tables, t, job.amounts, rounding) != 0
+    model.hold(own, job.tables, t)
     for i in range(COMPARTMENTS()):
         valid &= 0 <= state[i] <= COUNT
     if is_node and not valid:
         report(job, Fault.INVALID_SETTING.value, event, row, t, 0.0, state)
     elif is_node and job.event_rules[event] & SETS_COMPARTMENTS:
-        counts_changed(job, run, event)
+        model.counts_changed(job, run, event)
         brought = max(_cases(job, state) - cases, 0.0)
-        if MOVES():
+        if model.MOVES():
             brought += _move(job, run, event, state, row, t)
         if job.seeded_input >= 0:
             own[job.seeded_input] += brought
@@ -120,8 +110,8 @@ def _fire(job: Job, run: int, event: int, x: Floats, c: Floats, node: int, t: fl
         return
     for row in range(max(node, 0), whole(job) + 1 if node < 0 else node + 1):
         if job.event_places[event * nodes(job) + row] if row < nodes(job) else rule & EVERYWHERE:
-            first = job.event_tables[3 * event + 2] if DATED() else 0
-            for column in range(first, job.event_tables[3 * event + 5] if DATED() else 0):
+            first = job.event_tables[3 * event + 2] if model.DATED() else 0
+            for column in range(first, job.event_tables[3 * event + 5] if model.DATED() else 0):
                 if job.column_inputs[column] >= 0:
                     c[row * COEFFICIENTS() + job.column_inputs[column]] = values[column - first]
             _apply(job, run, event, x, c, row, t)
@@ -153,7 +143,7 @@ def fire_events(job: Job, run: int, x: Floats, c: Floats, flags: Floats, t: floa
         for firing in range(2):
             for event in range(EVENTS()):
                 rule = job.event_rules[event]
-                if DATED() and rule & HAS_TABLE:
+                if model.DATED() and rule & HAS_TABLE:
                     if firing and _fire_rows(job, run, event, x, c, spent + event, t):
                         fired, last = fired | rule, event
                     continue
@@ -161,7 +151,7 @@ def fire_events(job: Job, run: int, x: Floats, c: Floats, flags: Floats, t: floa
                 for row in range(first, nodes(job) if rule & BY_NODE and only < 0 else first + 1):
                     cell = row * EVENTS() + event
                     if not firing and is_tested(job, event, row):
-                        now = condition(event, x + row * STATES(), c + row * COEFFICIENTS())
+                        now = model.condition(event, x + row * STATES(), c + row * COEFFICIENTS())
                         flags[cell] = _DUE if now > flags[cell] and not spent[cell] else now
                     elif firing and flags[cell] == _DUE:
                         flags[cell], spent[cell] = 1.0, rule & ONCE

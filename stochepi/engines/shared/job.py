@@ -37,11 +37,12 @@ class EventRule(IntEnum):
     HAS_TABLE = 128
 
 
-class Clock(IntEnum):
-    NOW = 0
-    NEXT_CANDIDATE = 1  # NaN if not yet drawn
-    WINDOW_END = 2
-    STOPPED = 3  # 1 if the run that has just been resumed had been stopped by an event
+# The cells of `clock`.
+NOW = 0
+NEXT_CANDIDATE = 1  # NaN if not yet drawn
+WINDOW_END = 2
+STOPPED = 3  # 1 if the run that has just been resumed had been stopped by an event
+CLOCK_CELLS = 4
 
 
 class Job:

@@ -4,70 +4,41 @@
 """
 # mypy: disable-error-code="empty-body"
 
-from stochepi.compiler.native.jit import linked
+from stochepi.compiler.native.jit import constant, linked
 from stochepi.compiler.native.structs import Floats, Ints, Words
 from stochepi.engines.shared.job import Job
 
-
-@linked
-def COMPARTMENTS() -> int: ...
-@linked
-def STATES() -> int:
-    """Compartments, the transitions' counts that are wanted, then some of those as at the last output."""
-
-
-@linked
-def TRANSITIONS() -> int: ...
-@linked
-def MIGRANTS() -> int:
-    """How many of the transitions, at the end, are departures to another node."""
-
-
-@linked
-def TOUCHED() -> int: ...
-@linked
-def CONTACTS() -> int: ...
-@linked
-def CHANNELS() -> int: ...
-@linked
-def INPUTS() -> int: ...
-@linked
-def COEFFICIENTS() -> int: ...
-@linked
-def EVENTS() -> int: ...
-@linked
-def MOVES() -> int: ...
-@linked
-def DATED() -> int:
-    """Whether any event has a table."""
+COMPARTMENTS = constant("COMPARTMENTS")
+# Compartments, the transitions' counts that are wanted, then some of those as at the last output.
+STATES = constant("STATES")
+TRANSITIONS = constant("TRANSITIONS")
+MIGRANTS = constant("MIGRANTS")  # how many of the transitions, at the end, are departures to another node
+TOUCHED = constant("TOUCHED")
+CONTACTS = constant("CONTACTS")
+CHANNELS = constant("CHANNELS")
+INPUTS = constant("INPUTS")
+COEFFICIENTS = constant("COEFFICIENTS")
+EVENTS = constant("EVENTS")
+MOVES = constant("MOVES")
+DATED = constant("DATED")  # whether any event has a table
+WEIGHTED = constant("WEIGHTED")  # whether a multiplier inside contact() differs by node
+STEPS = constant("STEPS")
+SMOOTH = constant("SMOOTH")
+SINGLE = constant("SINGLE")
+COMMUTING = constant("COMMUTING")
+SCALED = constant("SCALED")
+# Whether contact() divides by N0, rather than by a size that changes.
+FIXED_DIVISOR = constant("FIXED_DIVISOR")
+OUTPUTS_CONTACT = constant("OUTPUTS_CONTACT")
+LANES = constant("LANES")
+LEAPING = constant("LEAPING")
+PAIRS = constant("PAIRS")
+# How many rates hold a difference, and so may fall to 0 while no compartment is small.
+CAPPED = constant("CAPPED")
+BENDS = constant("BENDS")
+STEEP_RATES = constant("STEEP_RATES")
 
 
-@linked
-def WEIGHTED() -> int:
-    """Whether a multiplier inside contact() differs by node."""
-
-
-@linked
-def STEPS() -> int: ...
-@linked
-def SMOOTH() -> int: ...
-@linked
-def SINGLE() -> int: ...
-@linked
-def COMMUTING() -> int: ...
-@linked
-def SCALED() -> int: ...
-@linked
-def FIXED_DIVISOR() -> int:
-    """Whether contact() divides by N0, rather than by a size that changes."""
-
-
-@linked
-def OUTPUTS_CONTACT() -> int: ...
-@linked
-def LANES() -> int: ...
-@linked
-def LEAPING() -> int: ...
 @linked
 def hold(c: Floats, tables: Floats, t: float) -> None:
     """Compute the coefficients that hold from t to the next breakpoint."""
@@ -148,8 +119,6 @@ def rank(sums: Floats, target: float) -> int:
 
 
 @linked
-def PAIRS() -> int: ...
-@linked
 def net_change(flows: Floats, factor: float, base: Floats, out: Floats) -> None:
     """out = base + factor * the change that these numbers of firings make in their own node."""
 
@@ -164,19 +133,10 @@ def damping(
 
 
 @linked
-def CAPPED() -> int:
-    """How many rates hold a difference, and so may fall to 0 while no compartment is small."""
-
-
-@linked
 def firings_left(x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None:
     """For each such transition, about how many of its own firings would bring its rate to 0."""
 
 
-@linked
-def BENDS() -> int: ...
-@linked
-def STEEP_RATES() -> int: ...
 @linked
 def bends_in_rates(below: Floats, above: Floats, contact: Floats, c: Floats, share: float) -> float:
     """The kinks and jumps between `below` and `above`, with contacts moving by this share."""

@@ -2,24 +2,15 @@
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS_PARAMETERS, STOPS, fire_events, reset_events
-from stochepi.engines.shared.job import Clock, Job, NodesJob
+from stochepi.engines.shared.job import NOW, STOPPED, WINDOW_END, Job, NodesJob
 from stochepi.engines.shared.mixing import find_contacts
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    CONTACTS,
-    EVENTS,
-    OUTPUTS_CONTACT,
-    STATES,
-    TRANSITIONS,
-    hold,
-    record,
-)
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import check_rates, load_start, nodes, overlay, resume, save, whole
 from stochepi.engines.shared.streams import seed_stream
 from stochepi.engines.shared.windows import open_window
 
-NOW, NEXT_CANDIDATE, WINDOW_END, STOPPED = map(int, Clock)
 # Joins the rules of the events that fired, in what `fire_due` returns.
 NEW_WINDOW = 1 << 16
 
@@ -62,7 +53,7 @@ def _is_due(job: Job, output: int, outcome: int) -> bool:
     """Whether to record this output now. A stopped run records all that remain."""
     if outcome & STOPS and output < job.outputs:
         for row in range(whole(job) + 1):
-            hold(job.c + row * COEFFICIENTS(), job.tables, job.times[output])
+            model.hold(job.c + row * COEFFICIENTS(), job.tables, job.times[output])
         return True
     return bool(job.times[output] <= job.clock[NOW])
 
@@ -71,7 +62,8 @@ def _is_due(job: Job, output: int, outcome: int) -> bool:
 def write_totals(job: Job, run: int, output: int, outcome: int) -> int:
     """As `write_outputs`, where the result has no nodes."""
     while _is_due(job, output, outcome):
-        record(job.x, job.x, job.c, job.tables, job.times[output], job.columns, run * job.outputs + output)
+        index = run * job.outputs + output
+        model.record(job.x, job.x, job.c, job.tables, job.times[output], job.columns, index)
         output += 1
     if output == job.outputs:
         save(job, run, outcome & STOPS)
@@ -83,11 +75,11 @@ def write_outputs(job: NodesJob, run: int, output: int, outcome: int) -> int:
     """Record the outputs that are due, and return the index of the next. After the last, save the state."""
     while _is_due(job, output, outcome):
         t, first = job.times[output], (run * job.outputs + output) * nodes(job)
-        if OUTPUTS_CONTACT():
+        if model.OUTPUTS_CONTACT():
             find_contacts(job, job.x, t)
         for node in range(nodes(job)):
             contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
-            record(job.x + node * STATES(), contact, c, job.tables, t, job.columns, first + node)
+            model.record(job.x + node * STATES(), contact, c, job.tables, t, job.columns, first + node)
         output += 1
     if output == job.outputs:
         save(job, run, outcome & STOPS)

@@ -4,28 +4,20 @@ import math
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
-from stochepi.engines.shared.job import Clock, Fault, Job
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    COMPARTMENTS,
-    EVENTS,
-    INPUTS,
-    SINGLE,
-    STATES,
-    TOUCHED,
-    TRANSITIONS,
-)
+from stochepi.engines.shared import model
+from stochepi.engines.shared.job import STOPPED, Fault, Job
+from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, EVENTS, INPUTS, STATES, TRANSITIONS
 
 
 @inlined
 def nodes(job: Job) -> int:
-    return 1 if SINGLE() else job.node_count
+    return 1 if model.SINGLE() else job.node_count
 
 
 @inlined
 def whole(job: Job) -> int:
     """The row that describes the whole population. A single node is its own."""
-    return 0 if SINGLE() else job.node_count
+    return 0 if model.SINGLE() else job.node_count
 
 
 @inlined
@@ -62,16 +54,15 @@ def bisect(rising: Floats, low: int, high: int, target: float) -> int:
 
 @inlined
 def fire(job: Job, x: Floats, transition: int, count: float) -> None:
-    for entry in range(TOUCHED()):
-        x[job.touched[transition * TOUCHED() + entry]] += (
-            count * job.touched_by[transition * TOUCHED() + entry]
-        )
+    first = transition * model.TOUCHED()
+    for entry in range(model.TOUCHED()):
+        x[job.touched[first + entry]] += count * job.touched_by[first + entry]
 
 
 @kernel
 def add_up(job: Job, x: Floats) -> None:
     """Bring the totals, which only events read, up to date."""
-    if EVENTS() and not SINGLE():
+    if EVENTS() and not model.SINGLE():
         totals = x + whole(job) * STATES()
         clear(totals, STATES())
         for node in range(nodes(job)):
@@ -128,7 +119,7 @@ def save(job: Job, run: int, stopped: int) -> None:
         for k in range(job.saved):
             saved[k] = job.c[row * COEFFICIENTS() + job.saved_places[k]]
     job.saved_stopped[run] = stopped
-    job.clock[Clock.STOPPED.value] = 0.0
+    job.clock[STOPPED] = 0.0
 
 
 @kernel

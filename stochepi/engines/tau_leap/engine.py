@@ -4,21 +4,13 @@ import math
 
 import numpy as np
 
+from stochepi.compiler.codegen import stoichiometry
 from stochepi.compiler.codegen.bends import define_bends
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.codegen.stoichiometry import (
-    define_curvature,
-    define_damping,
-    define_firings_left,
-    define_stoichiometry,
-    live_states,
-    reversible_pairs,
-    stepped_rates,
-)
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
-from stochepi.engines.tau_leap.job import PAIR_CELLS, Plan, TauLeapJob
+from stochepi.engines.tau_leap.job import PAIR_CELLS, PLAN_CELLS, TauLeapJob
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
 
@@ -37,17 +29,17 @@ class TauLeapEngine(MetapopulationEngine):
 
     def define_more(self, module: Module, layout: Layout) -> None:
         module.constant("LEAPING", True)
-        define_stoichiometry(module, layout)
-        define_damping(module, layout)
-        define_firings_left(module, layout)
+        stoichiometry.define_stoichiometry(module, layout)
+        stoichiometry.define_damping(module, layout)
+        stoichiometry.define_firings_left(module, layout)
         define_bends(module, layout)
-        define_curvature(module, layout)
+        stoichiometry.define_curvature(module, layout)
 
     def structural_fields(self, layout: Layout) -> Fields:
         own: Fields = {
-            "is_live": live_states(layout) * 1.0,
-            "has_step": stepped_rates(layout) * 1.0,
-            "pairs": np.array(reversible_pairs(layout), np.int64),
+            "is_live": stoichiometry.live_states(layout) * 1.0,
+            "has_step": stoichiometry.stepped_rates(layout) * 1.0,
+            "pairs": np.array(stoichiometry.reversible_pairs(layout), np.int64),
         }
         return super().structural_fields(layout) | own
 
@@ -61,9 +53,9 @@ class TauLeapEngine(MetapopulationEngine):
             "few": max(0.3 / self.tolerance, 10.0),
             # Even where nothing turns over, one count's noise takes several steps to pass into another's.
             "least_pace": 1 / math.sqrt(self.tolerance) / max(span, 1e-300),
-            "plan": len(Plan),
+            "plan": PLAN_CELLS,
             "trial_contact": len(layout.structure.contacts),
-            "pair_work": nodes * len(reversible_pairs(layout)) * PAIR_CELLS,
+            "pair_work": nodes * len(stoichiometry.reversible_pairs(layout)) * PAIR_CELLS,
             "stages": 4 * rates,
             **dict.fromkeys(("exact", "leaping", "means", "probed"), rates),
             **dict.fromkeys(("level", "drift", "damping", "trial", "marks", "below", "above"), states),

@@ -46,10 +46,8 @@ def _find_settled(job: TauLeapJob, node: int, t: float, step: float) -> None:
         fast = k * step >= FAST and people >= job.few and people * min(forth, back) >= k * job.few / 3
         if fast:
             unsettled = abs(forth * drift[a] - back * drift[b]) / (k * k)
-            fast = (
-                unsettled
-                <= 2 * job.tolerance * min(x[a], x[b]) + 4 * math.sqrt(people * forth * back) / k + 2
-            )
+            noise = 4 * math.sqrt(people * forth * back) / k
+            fast = unsettled <= 2 * job.tolerance * min(x[a], x[b]) + noise + 2
         cells = work(job, node, pair)
         cells[FORTH], cells[BACK] = (forth, back) if fast else (0.0, 0.0)
 
@@ -129,9 +127,8 @@ def advance_fluxes(
                 e = decay * decay
                 forced = (g[0] + 2 * (g[1] + g[2]) + g[3]) / 6
                 if z < -0.01:
-                    forced = g[0] * (e * (4 - 3 * z + z * z) - 4 - z) + g[3] * (
-                        e * (4 - z) - 4 - 3 * z - z * z
-                    )
+                    forced = g[0] * (e * (4 - 3 * z + z * z) - 4 - z)
+                    forced += g[3] * (e * (4 - z) - 4 - 3 * z - z * z)
                     forced = (forced + 2 * (g[1] + g[2]) * (2 + z + e * (z - 2))) / (z * z * z)
                 cells[FIRST_FLUX] = e * cells[FIRST_FLUX] + h * forced
 

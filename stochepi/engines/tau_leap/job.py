@@ -1,7 +1,5 @@
 """The arguments of the adaptive leaping kernel."""
 
-from enum import IntEnum
-
 from stochepi.compiler.native.structs import Floats, Ints
 from stochepi.engines.metapopulation.job import MetapopulationJob
 
@@ -9,12 +7,9 @@ from stochepi.engines.metapopulation.job import MetapopulationJob
 PAIR_CELLS = 10
 
 
-class Plan(IntEnum):
-    """How many of each a leap has."""
-
-    LEAPING = 0
-    EXACT = 1
-    FAST_PAIRS = 2
+# The cells of `plan`: how many of each a leap has.
+PLAN_CELLS = 3
+LEAPING, EXACT, FAST_PAIRS = range(PLAN_CELLS)
 
 
 class TauLeapJob(MetapopulationJob):

@@ -7,19 +7,13 @@ step was planned for. The leap then covers just the time that the jumps did.
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.metapopulation.jumps import UNEVENTFUL, jump_until
 from stochepi.engines.metapopulation.rate_bounds import rebuild
+from stochepi.engines.shared.job import NOW
 from stochepi.engines.shared.mixing import find_rates
 from stochepi.engines.shared.model import SINGLE, STATES, TRANSITIONS
-from stochepi.engines.shared.node_runs import (
-    NOW,
-    check_all_rates,
-    fire_due,
-    next_stop,
-    start_run,
-    write_outputs,
-)
+from stochepi.engines.shared.node_runs import check_all_rates, fire_due, next_stop, start_run, write_outputs
 from stochepi.engines.shared.runs import copy, halted, nodes
-from stochepi.engines.tau_leap.job import TauLeapJob
-from stochepi.engines.tau_leap.plan import EXACT, LEAPING, plan_leap
+from stochepi.engines.tau_leap.job import EXACT, LEAPING, TauLeapJob
+from stochepi.engines.tau_leap.plan import plan_leap
 from stochepi.engines.tau_leap.step import leap
 
 

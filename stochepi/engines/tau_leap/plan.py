@@ -9,37 +9,15 @@ import math
 
 from stochepi.compiler.native.jit import inlined
 from stochepi.compiler.native.structs import Floats
-from stochepi.engines.shared.bulk_migration import add_arrivals
-from stochepi.engines.shared.model import (
-    BENDS,
-    CAPPED,
-    COEFFICIENTS,
-    CONTACTS,
-    EVENTS,
-    PAIRS,
-    SMOOTH,
-    STATES,
-    STEEP_RATES,
-    STEPS,
-    TRANSITIONS,
-    damping,
-    firings_left,
-    net_change,
-    outflows,
-    smallest_changed,
-    smallest_read,
-)
+from stochepi.engines.shared import model
+from stochepi.engines.shared.migration import add_arrivals
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, PAIRS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, copy, nodes
 from stochepi.engines.tau_leap.fast_pairs import FAST, NOISE, choose_fast_pairs, speed, work
-from stochepi.engines.tau_leap.job import Plan, TauLeapJob
-from stochepi.engines.tau_leap.step_limits import (
-    is_curved_in_time,
-    pace_of_fast_pairs,
-    pace_of_small_counts,
-)
+from stochepi.engines.tau_leap.job import EXACT, FAST_PAIRS, LEAPING, TauLeapJob
+from stochepi.engines.tau_leap.step_limits import is_curved_in_time, pace_of_fast_pairs, pace_of_small_counts
 from stochepi.engines.tau_leap.thresholds import AT_BEND, AT_THRESHOLD, look_ahead
 
-LEAPING, EXACT, FAST_PAIRS = map(int, Plan)
 # Near a condition or among modest counts, a transition that fires fewer times than this goes jump by jump.
 _HANDFUL = 4.0
 # Taking jumps and leaps in turn is less accurate than leaping alone, so it needs a faster pace.
@@ -66,7 +44,7 @@ def _sort_node(job: TauLeapJob, node: int, t: float) -> float:
     for pair in range(PAIRS()):
         if speed(job, node, pair):
             exact[job.pairs[4 * pair + 2]] = exact[job.pairs[4 * pair + 3]] = 0.0
-    outflows(rates, exact, outflow)
+    model.outflows(rates, exact, outflow)
     for pair in range(PAIRS()):
         if speed(job, node, pair):
             a, b = job.pairs[4 * pair], job.pairs[4 * pair + 1]
@@ -75,15 +53,15 @@ def _sort_node(job: TauLeapJob, node: int, t: float) -> float:
             _pool(drift, a, b)
             _pool(outflow, a, b)
 
-    smallest_changed(level, job.low)
+    model.smallest_changed(level, job.low)
     for transition in range(TRANSITIONS()):
         leaping[transition] = exact[transition] if job.low[transition] >= job.few else 0.0
         exact[transition] -= leaping[transition]
     contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
-    damping(job.x + node * STATES(), contact, c, job.tables, t, leaping, job.damping)
-    if CAPPED():
+    model.damping(job.x + node * STATES(), contact, c, job.tables, t, leaping, job.damping)
+    if model.CAPPED():
         # The last few free beds are a small count too, though no compartment holds them.
-        firings_left(job.x + node * STATES(), contact, c, job.tables, t, job.low)
+        model.firings_left(job.x + node * STATES(), contact, c, job.tables, t, job.low)
         for transition in range(TRANSITIONS()):
             if leaping[transition] and (job.low[transition] < job.few or rates[transition] == 0):
                 leaping[transition], exact[transition] = 0.0, 1.0
@@ -108,7 +86,7 @@ def _make_rare_exact(job: TauLeapJob, step: float, is_near: bool) -> float:
     """Make rare transitions exact where there are small counts. Returns the slowest fast pair's rate."""
     leaps, jumps, fast, slowest = 0, 0, 0, math.inf
     for node in range(nodes(job)):
-        smallest_read(job.level + node * STATES(), job.low)
+        model.smallest_read(job.level + node * STATES(), job.low)
         # Splitting one chain of transitions between the two parts would shift a near-critical growth rate.
         has_jumps = False
         for cell in range(node * TRANSITIONS(), (node + 1) * TRANSITIONS()):
@@ -142,7 +120,7 @@ def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
     clear(job.drift, nodes(job) * STATES())
     for node in range(nodes(job)):
         drift = job.drift + node * STATES()
-        net_change(job.rates + node * TRANSITIONS(), 1.0, drift, drift)
+        model.net_change(job.rates + node * TRANSITIONS(), 1.0, drift, drift)
     add_arrivals(job, job.rates, 1.0, job.drift)
     step, pace, is_sorted, is_near = longest, 0.0, False, False
     while True:
@@ -161,12 +139,13 @@ def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
         if step * needed > 1.001:
             step = 1 / needed
             continue
-        ahead = look_ahead(job, t, step, pace) if EVENTS() or STEPS() or BENDS() or STEEP_RATES() else 0
+        has_thresholds = EVENTS() or model.STEPS() or model.BENDS() or model.STEEP_RATES()
+        ahead = look_ahead(job, t, step, pace) if has_thresholds else 0
         if ahead == AT_THRESHOLD:
             is_near = True
         elif not (
             (ahead == AT_BEND and step * pace * _CAREFUL > 1)
-            or (SMOOTH() and is_curved_in_time(job, t, step))
+            or (model.SMOOTH() and is_curved_in_time(job, t, step))
         ):
             return step
         step /= 2

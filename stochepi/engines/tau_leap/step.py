@@ -10,17 +10,15 @@ A leap that the quadrature finds rough, or that would leave a count negative, is
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
-from stochepi.engines.shared.bulk_migration import add_arrivals, deliver, recall, scatter
 from stochepi.engines.shared.job import Fault
-from stochepi.engines.shared.migration import departure
+from stochepi.engines.shared.migration import add_arrivals, deliver, departure, recall, scatter
 from stochepi.engines.shared.mixing import find_rates
 from stochepi.engines.shared.model import MIGRANTS, PAIRS, STATES, TRANSITIONS, net_change
 from stochepi.engines.shared.node_runs import check_all_rates
 from stochepi.engines.shared.runs import add_up, clear, copy, halted, nodes, report
 from stochepi.engines.shared.samplers import poisson, round_at_random
 from stochepi.engines.tau_leap.fast_pairs import advance_fluxes, share_out
-from stochepi.engines.tau_leap.job import TauLeapJob
-from stochepi.engines.tau_leap.plan import FAST_PAIRS
+from stochepi.engines.tau_leap.job import FAST_PAIRS, TauLeapJob
 from stochepi.limits import COUNT
 
 
@@ -85,12 +83,8 @@ def _find_means(job: TauLeapJob, t: float, h: float) -> bool:
 def _draw(job: TauLeapJob, t: float, h: float) -> bool:
     """Draw the firings, and leave the state that they lead to in `trial`. False if a rate is invalid."""
     cells = nodes(job) * TRANSITIONS()
-    drawn, noise, response, last = (
-        job.stages,
-        job.stages + cells,
-        job.stages + 2 * cells,
-        job.stages + 3 * cells,
-    )
+    drawn, noise = job.stages, job.stages + cells
+    response, last = job.stages + 2 * cells, job.stages + 3 * cells
     for cell in range(cells):
         drawn[cell] = poisson(job, job.means[cell])
         noise[cell] = drawn[cell] - job.means[cell]

@@ -3,23 +3,9 @@
 import math
 
 from stochepi.compiler.native.jit import inlined, kernel
-from stochepi.engines.shared.bulk_migration import add_arrivals
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    COMPARTMENTS,
-    CONTACTS,
-    PAIRS,
-    SINGLE,
-    STATES,
-    STEPS,
-    TRANSITIONS,
-    curvature,
-    mark_changed,
-    mark_read,
-    net_change,
-    outflows,
-    rates,
-)
+from stochepi.engines.shared import model
+from stochepi.engines.shared.migration import add_arrivals
+from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, PAIRS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, copy, nodes, whole
 from stochepi.engines.tau_leap.fast_pairs import NOISE, speed, work
 from stochepi.engines.tau_leap.job import TauLeapJob
@@ -43,9 +29,9 @@ def _add_one_to_small_counts(job: TauLeapJob, node: int, t: float) -> bool:
     for term in range(CONTACTS()):
         job.trial_contact[term] = job.contact[node * CONTACTS() + term] + 1 / max(size, job.few)
     while has_grown:
-        rates(job.trial, job.trial_contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
+        model.rates(job.trial, job.trial_contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
         clear(job.below, STATES())
-        net_change(job.low, 1.0, job.below, job.below)
+        model.net_change(job.low, 1.0, job.below, job.below)
         has_grown = False
         for i in range(STATES()):
             if job.trial[i] == 0 and job.below[i] * job.is_live[i] > 0:
@@ -62,7 +48,7 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
     growth, outflow, drift, is_read, counted = job.below, job.above, job.damping, job.marks, job.high
     copy(job.drift + node * STATES(), drift, STATES())
     clear(is_read, STATES())
-    mark_read(job.leaping + node * TRANSITIONS(), is_read)
+    model.mark_read(job.leaping + node * TRANSITIONS(), is_read)
     for transition in range(TRANSITIONS()):
         counted[transition] = 1.0
     # Switching back and forth is harmless, unless the leap tells the two sides apart.
@@ -71,23 +57,23 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
         if is_read[a] + is_read[b] == 0:
             counted[job.pairs[4 * pair + 2]] = counted[job.pairs[4 * pair + 3]] = 0.0
             drift[a] = drift[b] = drift[a] + drift[b]
-    outflows(job.low, counted, outflow)
+    model.outflows(job.low, counted, outflow)
     # An exit such as `doses * (S > 0)` that outruns the inflow keeps its compartment all but empty.
     held = job.before_leap  # free until the step begins
-    if STEPS():
-        outflows(job.low, job.has_step, held)
+    if model.STEPS():
+        model.outflows(job.low, job.has_step, held)
     for transition in range(TRANSITIONS()):
         job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
     clear(growth, STATES())
-    net_change(job.low, 1.0, growth, growth)
+    model.net_change(job.low, 1.0, growth, growth)
     pace = 0.0
     for i in range(STATES()):
         if job.trial[i] > x[i]:
             hazard = outflow[i] / job.trial[i]
-            own = max(growth[i], hazard if is_read[i] or not SINGLE() else 0.4 * hazard)
+            own = max(growth[i], hazard if is_read[i] or not model.SINGLE() else 0.4 * hazard)
             own = max(own, drift[i] / (x[i] + job.few / 3) if is_read[i] else 0.0) / job.reach
             # The state with one more person may be one that the model never reaches, and has no rates for.
-            is_held = STEPS() > 0 and x[i] == 0 and held[i] > 2 * drift[i]
+            is_held = model.STEPS() > 0 and x[i] == 0 and held[i] > 2 * drift[i]
             pace = max(pace, own if own < math.inf and not is_held else 0.0)
             # Exact jumps must not fill a small compartment far past the point where it could leap.
             pace = max(pace, drift[i] / (4 * job.few))
@@ -103,7 +89,7 @@ def pace_of_fast_pairs(job: TauLeapJob) -> float:
         flows[cell] = job.exact[cell] * job.rates[cell]
     add_arrivals(job, flows, 1.0, moved)
     for node in range(nodes(job)):
-        mark_changed(flows + node * TRANSITIONS(), moved + node * STATES())
+        model.mark_changed(flows + node * TRANSITIONS(), moved + node * STATES())
         for pair in range(PAIRS()):
             if speed(job, node, pair):
                 pace = max(pace, work(job, node, pair)[NOISE] / (20 * job.tolerance))
@@ -117,6 +103,6 @@ def pace_of_fast_pairs(job: TauLeapJob) -> float:
 def is_curved_in_time(job: TauLeapJob, t: float, step: float) -> bool:
     """Whether a rate may wave or peak between the three times at which a leap looks at it."""
     for row in range(whole(job) + 1):
-        if curvature(job.c + row * COEFFICIENTS(), job.tables, t, t + step) > 8 * job.tolerance:
+        if model.curvature(job.c + row * COEFFICIENTS(), job.tables, t, t + step) > 8 * job.tolerance:
             return True
     return False

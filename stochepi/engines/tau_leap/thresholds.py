@@ -5,26 +5,11 @@ import math
 import numpy as np
 
 from stochepi.compiler.native.jit import inlined, kernel
-from stochepi.engines.shared.bulk_migration import add_arrivals
+from stochepi.engines.shared import model
 from stochepi.engines.shared.events import is_tested
+from stochepi.engines.shared.migration import add_arrivals
 from stochepi.engines.shared.mixing import find_contacts, find_rates
-from stochepi.engines.shared.model import (
-    BENDS,
-    COEFFICIENTS,
-    CONTACTS,
-    EVENTS,
-    SINGLE,
-    STATES,
-    STEEP_RATES,
-    TRANSITIONS,
-    bends_in_one_rate,
-    bends_in_rates,
-    is_settled,
-    mark_changed,
-    net_change,
-    rates_have_no_step,
-    variances,
-)
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, nodes, whole
 from stochepi.engines.tau_leap.job import TauLeapJob
 
@@ -42,10 +27,9 @@ def _find_final_rates(job: TauLeapJob, t: float, step: float) -> None:
     for cell in range(nodes(job) * TRANSITIONS()):
         job.means[cell] = job.leaping[cell] * job.rates[cell] * step
     for node in range(nodes(job)):
-        net_change(
-            job.means + node * TRANSITIONS(), 1.0, job.x + node * STATES(), job.trial + node * STATES()
-        )
-        variances(job.means + node * TRANSITIONS(), job.damping + node * STATES())
+        means = job.means + node * TRANSITIONS()
+        model.net_change(means, 1.0, job.x + node * STATES(), job.trial + node * STATES())
+        model.variances(means, job.damping + node * STATES())
     add_arrivals(job, job.means, 1.0, job.trial)
     for cell in range(nodes(job) * STATES()):
         noise = 3 * math.sqrt(job.damping[cell])
@@ -68,13 +52,13 @@ def _find_movement(job: TauLeapJob, t: float, step: float) -> None:
         final[cell] = final[cell] if 0 <= final[cell] < math.inf and not is_pair else job.rates[cell]
         highest[cell], job.stages[cell] = max(final[cell], job.rates[cell]), 1 - job.exact[cell]
     for node in range(nodes(job)):
-        net_change(final + node * TRANSITIONS(), 1.0, drift + node * STATES(), drift + node * STATES())
-        variances(highest + node * TRANSITIONS(), variance + node * STATES())
-        mark_changed(job.stages + node * TRANSITIONS(), leapt + node * STATES())
+        model.net_change(final + node * TRANSITIONS(), 1.0, drift + node * STATES(), drift + node * STATES())
+        model.variances(highest + node * TRANSITIONS(), variance + node * STATES())
+        model.mark_changed(job.stages + node * TRANSITIONS(), leapt + node * STATES())
     add_arrivals(job, final, 1.0, drift)
     add_arrivals(job, highest, 1.0, variance)
     add_arrivals(job, job.stages, 1.0, leapt)
-    for i in range(0 if SINGLE() else STATES()):
+    for i in range(0 if model.SINGLE() else STATES()):
         total = whole(job) * STATES() + i
         variance[total] = job.drift[total] = 0.0
         for node in range(nodes(job)):
@@ -97,10 +81,10 @@ def _may_cross(job: TauLeapJob, row: int, extent: int, with_rates: bool) -> bool
         radius = float(np.floor(drift + 1.5 * sd)) if extent == _LIKELY else radius
         job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
     c = job.c + row * COEFFICIENTS()
-    if with_rates and not rates_have_no_step(job.below, job.above, c):
+    if with_rates and not model.rates_have_no_step(job.below, job.above, c):
         return True
     for event in range(EVENTS()):
-        if is_tested(job, event, row) and not is_settled(event, job.below, job.above, c):
+        if is_tested(job, event, row) and not model.is_settled(event, job.below, job.above, c):
             return True
     return False
 
@@ -122,7 +106,7 @@ def _nears_a_band(job: TauLeapJob, node: int, share: float) -> bool:
         radius = leaps * (job.damping[cell] + math.sqrt(job.trial[cell])) if job.marks[cell] else 0.0
         job.below[i], job.above[i] = max(job.x[cell] - radius, 0.0), job.x[cell] + radius
     contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
-    return bends_in_one_rate(job.below, job.above, contact, c, min(leaps * share, 1.0)) > 1.5
+    return model.bends_in_one_rate(job.below, job.above, contact, c, min(leaps * share, 1.0)) > 1.5
 
 
 @kernel
@@ -135,12 +119,12 @@ def look_ahead(job: TauLeapJob, t: float, step: float, pace: float) -> int:
     found = 0
     for row in range(whole(job) + 1):
         is_node = row < nodes(job)
-        if STEEP_RATES() and is_node and _nears_a_band(job, row, job.reach * step * pace):
+        if model.STEEP_RATES() and is_node and _nears_a_band(job, row, job.reach * step * pace):
             return AT_THRESHOLD
         is_crossing = _may_cross(job, row, _POSSIBLE, is_node)
-        if BENDS() and is_node:
+        if model.BENDS() and is_node:
             contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
-            if bends_in_rates(job.below, job.above, contact, c, job.reach * step * pace):
+            if model.bends_in_rates(job.below, job.above, contact, c, job.reach * step * pace):
                 found = AT_BEND
         if is_crossing:
             is_seen = is_node and _leaps_a_stepped_rate(job, row)

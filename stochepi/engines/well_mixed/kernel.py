@@ -13,29 +13,11 @@ import math
 
 from stochepi.compiler.native.jit import inlined, kernel, lowest_bit
 from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS, has_changed
-from stochepi.engines.shared.job import Fault
-from stochepi.engines.shared.model import (
-    COEFFICIENTS,
-    EVENTS,
-    LANES,
-    SMOOTH,
-    STATES,
-    TRANSITIONS,
-    advance_all,
-    advance_few,
-    rate_bounds,
-    rates,
-)
-from stochepi.engines.shared.node_runs import (
-    NEW_WINDOW,
-    NOW,
-    WINDOW_END,
-    fire_due,
-    next_stop,
-    start_run,
-    write_totals,
-)
+from stochepi.engines.shared.job import NOW, WINDOW_END, Fault
+from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, LANES, STATES, TRANSITIONS
+from stochepi.engines.shared.node_runs import NEW_WINDOW, fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import check_rates, fire, halted, just_before, report
 from stochepi.engines.shared.samplers import beta, poisson
 from stochepi.engines.shared.streams import exponential, uniform
@@ -72,7 +54,7 @@ def _swap(job: WellMixedJob, lane: int, into_lane: bool, coefficients_too: bool)
 @inlined
 def _total_bound(job: WellMixedJob) -> float:
     """The sum of the rates' upper bounds, to the same bit as the lanes have it; NaN if one is negative."""
-    rate_bounds(job.x, job.x, job.x, job.c, job.low, job.high)
+    model.rate_bounds(job.x, job.x, job.x, job.c, job.low, job.high)
     total, least = 0.0, 0.0
     for transition in range(TRANSITIONS()):
         total += job.high[transition]
@@ -82,7 +64,7 @@ def _total_bound(job: WellMixedJob) -> float:
 
 @kernel
 def _diagnose(job: WellMixedJob, total: float) -> None:
-    rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
+    model.rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
     if check_rates(job, job.rates, 0, job.clock[NOW], job.x):
         fault = Fault.RUNAWAY.value if total < math.inf else Fault.UNBOUNDED_RATE.value
         report(job, fault, 0, 0, job.clock[NOW], 0.0, job.x)
@@ -91,7 +73,7 @@ def _diagnose(job: WellMixedJob, total: float) -> None:
 @kernel
 def _decide(job: WellMixedJob, height: float) -> None:
     """A candidate that fell between a rate's bounds."""
-    rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
+    model.rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
     if check_rates(job, job.rates, 0, job.clock[NOW], job.x):
         for transition in range(TRANSITIONS()):
             if 0 <= height < job.rates[transition]:
@@ -102,11 +84,8 @@ def _decide(job: WellMixedJob, height: float) -> None:
 @inlined
 def _close_span(job: WellMixedJob, lane: int, memory: Floats) -> None:
     """Find the time at which a waiting lane stands."""
-    left, bound, total = (
-        job.lanes[LEFT * LANES() + lane],
-        job.lanes[BOUND * LANES() + lane],
-        _total_bound(job),
-    )
+    left, bound = job.lanes[LEFT * LANES() + lane], job.lanes[BOUND * LANES() + lane]
+    total = _total_bound(job)
     is_within = job.lanes[FLOOR * LANES() + lane] <= total <= bound
     # Whether to break off must not depend on how many candidates remain, since that is the future.
     is_sound = is_within and not has_changed(job, job.x, job.c, job.flags, 0)
@@ -114,7 +93,7 @@ def _close_span(job: WellMixedJob, lane: int, memory: Floats) -> None:
     if is_sound and left == 0:
         memory[HEADROOM] *= 0.9 if memory[CANDIDATES] * memory[HEADROOM] > job.break_cost / 2 else 1.0
         return
-    is_undecided = bool(SMOOTH()) and is_sound
+    is_undecided = bool(model.SMOOTH()) and is_sound
     # The stream's next number is the undecided candidate's own.
     height = uniform(job) * bound if is_undecided else 0.0
     taken = memory[CANDIDATES] - left + is_undecided
@@ -125,9 +104,8 @@ def _close_span(job: WellMixedJob, lane: int, memory: Floats) -> None:
     if is_undecided:
         _decide(job, height)
     elif not is_within:
-        memory[HEADROOM] = min(
-            memory[HEADROOM] * (1.4 if taken * memory[HEADROOM] < job.break_cost else 0.8), 1.5
-        )
+        factor = 1.4 if taken * memory[HEADROOM] < job.break_cost else 0.8
+        memory[HEADROOM] = min(memory[HEADROOM] * factor, 1.5)
 
 
 @inlined
@@ -208,8 +186,8 @@ def run(job: WellMixedJob) -> None:
             return
         first = lowest_bit(active) // FEW_LANES * FEW_LANES
         if active >> first >= 1 << FEW_LANES:
-            waiting = advance_all(job.lanes, job.streams, active)
+            waiting = model.advance_all(job.lanes, job.streams, active)
         else:
             # A few runs are quicker in one register than in mostly empty ones.
             few = (active >> first) & ((1 << FEW_LANES) - 1)
-            waiting = advance_few(job.lanes + first, job.streams + first, few) << first
+            waiting = model.advance_few(job.lanes + first, job.streams + first, few) << first

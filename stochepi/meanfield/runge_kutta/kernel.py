@@ -4,8 +4,9 @@ import numpy as np
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
+from stochepi.engines.shared.job import NOW
 from stochepi.engines.shared.model import STATES, TRANSITIONS, net_change, rates
-from stochepi.engines.shared.node_runs import NOW, fire_due, next_stop, start_run, write_totals
+from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import clear, copy, halted
 from stochepi.meanfield.runge_kutta.job import RungeKuttaJob
 

@@ -38,8 +38,7 @@ class _Offspring:
 
     def _all_die(self, chances: Array) -> Array:
         """For each flow, the chance that the lines of all the cases it makes die out."""
-        found: Array = np.exp(self.made @ np.log(chances))
-        return found
+        return np.exp(self.made @ np.log(chances))
 
     def drift(self, chances: Array) -> Array:
         dying = self._all_die(chances)
@@ -78,8 +77,7 @@ def _backwards(
         state = with_trace(approach.at(np.array([moment]))[:, 0].clip(0), infected)
         chances = chances.clip(1e-12, 1)
         pull = system.rate_slopes(time, state).transposed().times(np.expm1(change @ np.log(chances)))
-        found: Array = -chances * pull[infected]
-        return found
+        return -chances * pull[infected]
 
     method = "LSODA" if len(chances) <= linear_algebra.DENSE_SIZE else "DOP853"
     solution = solve_ivp(drift, (end, 0.0), chances, method, rtol=1e-8, atol=1e-9)

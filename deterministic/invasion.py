@@ -117,8 +117,7 @@ class Invasion:
         """The rate at which one person in each infected variable makes new cases."""
         if not self.reproduction_number:
             raise Undefined("There is no onward transmission.")
-        rates: Array = self.gains.transposed().times(np.ones(len(self.infected)))
-        return rates
+        return self.gains.transposed().times(np.ones(len(self.infected)))
 
     @property
     def transmission_shares(self) -> Array:

@@ -72,8 +72,7 @@ class MesaEngine(Engine):
             if stage.keeps_state and self._given is None:
                 states.append(process.state())
             stage.control.count_run()
-        for event, (asked, made) in zip(declared, rounding.tolist(), strict=True):
-            warn_of_rounding(event.name, asked, made)
+        warn_of_rounding(declared, rounding)
         batch.events = np.array(events, EVENT_LOG)
         batch.history = np.array(history, HISTORY) if self._history else None
         batch.state = State.join(states) if states else None

@@ -15,8 +15,8 @@ from stochepi.engines.contract import Control, Stage
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
 from stochepi.model.fields import number
-from stochepi.problem import make_problem
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
 
 
 class Epidemic(mesa_classes.Model):  # type: ignore[misc]
@@ -58,17 +58,8 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
     ) -> None:
         super().__init__(rng=rng)
         if _order is None:
-            problem = make_problem(
-                model,
-                population=population,
-                parameters=parameters,
-                initial=initial,
-                until=until,
-                start=start,
-                every=every,
-                times=times,
-                record=record,
-            )
+            given = Request(model, population, parameters, initial, until, start, every, times, record)
+            problem = given.problem()
             # The stage's seed is for engines. Here Mesa has its own.
             stage = Stage(0, {}, None, problem.start, problem.times, False, Control())
             _order = RunSetup(PreparedProblem(problem), stage)

@@ -29,7 +29,7 @@ class Events:
         self._size0 = sum(values[self.prepared.slots[SIZE0]] for values in self.sites.values)
         self._has_nodes = self.problem.labels is not None
         self.stopped = before is not None and bool(before.stopped[0])
-        flags = np.full(self.prepared.events_tested.shape, _NEW) if before is None else before.events[0]
+        flags = np.full(self.problem.events_tested.shape, _NEW) if before is None else before.events[0]
         self._flags: list[list[int]] = flags.tolist()  # over (place, event)
         self._rows_done = [0 if flag & _NEW else self._rows_due(k) for k, flag in enumerate(self._flags[0])]
         # For each event: how far its settings have asked counts to change, and how far they did.
@@ -37,7 +37,7 @@ class Events:
 
     def flags(self) -> NDArray[np.int8]:
         """As a `State` holds them."""
-        return (np.array(self._flags, np.int8) & ~_NEW) * self.prepared.events_tested
+        return (np.array(self._flags, np.int8) & ~_NEW) * self.problem.events_tested
 
     def settle(self) -> None:
         """Fire what has turned true, and what that in turn sets off."""
@@ -50,7 +50,7 @@ class Events:
         raise faults.endless_events(self.problem, due[0][0], self.moves.now)
 
     def _rows_due(self, index: int) -> int:
-        return int(self.problem.event_rows[index].times.searchsorted(self.moves.now, side="right"))
+        return self.problem.event_rows[index].due_by(self.moves.now)
 
     def _values(self, node: int) -> list[float]:
         values = self.sites.values[max(node, 0)].copy()
@@ -83,12 +83,12 @@ class Events:
         self.log.append((index, node, now))
         if event.once:
             self._flags[node][index] |= _SPENT
-        columns = self.problem.event_rows[index].values[row].tolist() if event.columns else []
+        columns = self.problem.event_rows[index].bindings(row)
         asked, made = 0.0, 0.0
         for place in sorted(prepared.event_nodes[index]) if node == _TOTAL else (node,):
             values = self._values(place)
-            for name, value in zip(event.columns.values(), columns, strict=True):
-                values[prepared.slots[parameter(name)]] = value
+            for leaf, value in columns.items():
+                values[prepared.slots[leaf]] = value
             *settings, more_asked, more_made = prepared.settings[index](values, now, now)
             asked, made = asked + more_asked, made + more_made
             self._apply(index, place, iter(settings))

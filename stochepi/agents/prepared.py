@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from functools import cached_property, lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
@@ -36,11 +35,10 @@ from stochepi.expressions.tree import (
     substitute,
     walk,
 )
-from stochepi.model.events import Event
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.metapopulation import ScaledMatrix
 from stochepi.problem import Problem
-from stochepi.problem.rounding import whole_counts
+from stochepi.problem.rounding import whole_formulas
 from stochepi.problem.structure import OUTFLOW, SCALE
 
 if TYPE_CHECKING:
@@ -87,9 +85,8 @@ class PreparedProblem:
         counts = [*map(state, range(self.states)), *map(previous, self.marked), SIZE0]
         self.slots = {leaf: slot for slot, leaf in enumerate([*counts, *map(parameter, problem.values)])}
         terms = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
-        divisor = SIZE0 if problem.model.incidence == "density" else source.size
         self.contacts = terms if structure.coupled else []
-        self._mixed = {contact(i): state(i) * apply("inverse", divisor) for i in terms if not self.contacts}
+        self._mixed = {} if structure.coupled else structure.well_mixed(terms)
         people = problem.population
         # Of each place: a node, or a person on a contact network.
         self.labels = people.labels if isinstance(people, Metapopulation | ContactNetwork) else (None,)
@@ -112,9 +109,8 @@ class PreparedProblem:
         self.scale_bounds = self.function(bounds([scale], _WINDOW)[0])
         self.observed = self.function(observed)
         self.conditions = [self.function([event.when]) for event in source.events]
-        self.settings = [self._settings(event) for event in source.events]
-        self.event_nodes = [set(np.flatnonzero(row).tolist()) for row in problem.event_places()]
-        self.events_tested = problem.events_tested()
+        self.settings = [self.function(whole_formulas(event, structure.hosts)) for event in source.events]
+        self.event_nodes = [set(np.flatnonzero(row).tolist()) for row in problem.event_places]
         self.effects = [self._effect(row) for row in range(len(source.rates))]
         self.timing = [leaf for leaf in walk(self._switches) if leaf in self.slots]
         totals = [event.when for event in source.events if not event.by_node]
@@ -126,11 +122,6 @@ class PreparedProblem:
         contacts = [*map(contact, self.contacts), *map(_highest, self.contacts)]
         evaluator = ScalarEvaluator(substitute(roots, self._mixed), list(self.slots), EPOCH, TIME, contacts)
         return evaluator.bind({}, self.problem.tables)
-
-    def _settings(self, event: Event) -> ScalarFunction:
-        """As the event's `formulas`, in whole people; then how far counts are asked to change, and do."""
-        whole = whole_counts(event.compartments, self.structure.hosts)
-        return self.function([*replace(event, compartments=whole.counts).formulas, whole.asked, whole.made])
 
     def formula(self, name: str) -> ScalarFunction:
         if name not in self._formulas:

@@ -17,7 +17,6 @@ from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.sites import Member, Sites, check_size
 from stochepi.engines.contract import Stage
 from stochepi.expressions.tree import SIZE0, parameter, previous, state
-from stochepi.problem.initial import Start, starting_state
 from stochepi.problem.state import State
 
 _SITES = {"individuals": ContactSites, "contact": CoupledSites, "commuting": CoupledSites}
@@ -38,10 +37,7 @@ class Process:
     def __init__(self, model: MesaModel, setup: RunSetup) -> None:
         self.model, self.prepared, self.stage = model, setup.prepared, setup.stage
         problem, stage = self.prepared.problem, self.stage
-        if stage.before is not None:
-            self._start = Start.of(stage.before, problem.structure.compartments)
-        else:
-            self._start = starting_state(problem, stage.draws, whole=True) if stage.draws else problem.counts
+        self._start = stage.first_counts(problem)
         check_size(self._start.amounts.sum())
         kind = _SITES.get(problem.structure.kind, Sites)
         self.sites = kind(self.prepared, self._starting_values(), model.random)
@@ -79,12 +75,8 @@ class Process:
 
     def _place_at_random(self) -> list[int]:
         """Each person's compartment on a contact network. Those named in `initial` have theirs."""
-        problem, counts = self.prepared.problem, self._start.amounts[0, 0].astype(int)
-        placed = np.full(counts.sum(), -1)
-        for compartment, people in enumerate(problem.initial.values()):
-            if isinstance(people, tuple):
-                placed[problem.locate(people)] = compartment
-                counts[compartment] -= len(people)
+        placed, counts = self.prepared.problem.named_people(), self._start.amounts[0, 0].astype(int)
+        counts -= np.bincount(placed[placed >= 0], minlength=len(counts))
         placed[placed < 0] = self.model.rng.permutation(np.repeat(range(len(counts)), counts))
         return list(placed.tolist())
 

@@ -9,9 +9,8 @@ import numpy as np
 
 from deterministic.equilibria import settle
 from deterministic.invasion import Invasion, with_trace
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Mask, Undefined
 from stochepi.analysis.uninfected import Relaxation, has_thresholds
-from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError
 from stochepi.meanfield.diagnosis import check_rates
 from stochepi.meanfield.field import MeanField
@@ -92,9 +91,7 @@ class Point(NamedTuple):
 class RareInfection:
     """Infection while it is rare, as the uninfected go from a state to rest under the rates of one moment."""
 
-    def __init__(
-        self, snapshot: Snapshot, field: MeanField, time: float, state: Array, rows: BoolArray
-    ) -> None:
+    def __init__(self, snapshot: Snapshot, field: MeanField, time: float, state: Array, rows: Mask) -> None:
         self._snapshot, self._time, self._rows = snapshot, time, rows
         self._rare = snapshot.rare_like(field, time, np.zeros_like(state))
         self._first = self._invasion(state)

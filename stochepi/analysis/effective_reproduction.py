@@ -1,20 +1,17 @@
 """The effective reproduction number R(t), along the solution."""
 
-from __future__ import annotations
-
 import numpy as np
 
-from deterministic.system import Array
+from deterministic.system import Array, Mask
 from deterministic.trajectory import Trajectory
 from stochepi.analysis import forcing
 from stochepi.analysis.snapshot import Snapshot
-from stochepi.arrays import BoolArray
 from stochepi.errors import warn
 from stochepi.meanfield.field import field_of
 from stochepi.problem import Problem
 
 
-def reproduction_along(snapshot: Snapshot, problem: Problem, strain: BoolArray | None) -> Array:
+def reproduction_along(snapshot: Snapshot, problem: Problem, strain: Mask | None) -> Array:
     """Of a few more cases among the uninfected of the moment, in a population of the moment's size.
 
     Without a `strain`, it is for all those that anyone has had by then.

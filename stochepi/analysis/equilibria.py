@@ -1,7 +1,5 @@
 """The disease-free and endemic equilibria, and their stability."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -9,10 +7,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from deterministic import equilibria
-from deterministic.system import Array, Indices, Undefined
+from deterministic.system import Array, Indices, Mask, Undefined
 from stochepi.analysis.roles import roles_of
 from stochepi.analysis.snapshot import Snapshot
-from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 
 _SEARCH_SIZE = 60
@@ -54,8 +51,8 @@ def disease_free(snapshot: Snapshot) -> dict[str, float]:
     return _totals(snapshot, np.where(_is_filling(snapshot, snapshot.rest), np.inf, state))
 
 
-def _is_filling(snapshot: Snapshot, state: Array) -> BoolArray:
-    is_filling: BoolArray = snapshot.frozen.derivative(0, state) > 0
+def _is_filling(snapshot: Snapshot, state: Array) -> Mask:
+    is_filling: Mask = snapshot.frozen.derivative(0, state) > 0
     is_filling[_free_variables(snapshot)] = False
     return is_filling
 

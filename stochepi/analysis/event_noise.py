@@ -1,23 +1,19 @@
 """The covariance of the counts, carried through events that fire at set times."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
 
 import numpy as np
 
-from deterministic.system import Array, Indices, Undefined
+from deterministic.system import Array, Indices, Mask, Undefined
 from stochepi.analysis.uninfected import fired
-from stochepi.arrays import BoolArray
 from stochepi.expressions.algebra import derivatives, is_affine
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import Expr, leaves, parameter, state
+from stochepi.expressions.tree import Expr, leaves, state
 from stochepi.meanfield.event_effects import apply_event
 from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.integrator import Integrator
 from stochepi.model.events import Event
-from stochepi.problem.event_rows import EVERYWHERE
 
 _REMEDY = "End before then, or estimate the spread from runs."
 NOT_NORMAL = f"the spread is not normal. {_REMEDY}"
@@ -31,30 +27,24 @@ class EventNoise:
     def __init__(self, integrator: Integrator) -> None:
         self._problem = integrator.problem
         self._log = fired(integrator)[::-1]
-        self._rows_done = Counter[int]()
+        self._firings = Counter[int]()
 
     def across(self, time: float, field: MeanField, amounts: Array, covariance: Array) -> Array:
         """The covariance after the events up to `time`, from the system and the state just before it."""
         problem, field = self._problem, field.during(time)
         while self._log and self._log[-1][2] <= time:
             index, node, moment = self._log.pop()
-            event, row = problem.structure.events[index], self._next_row(index)
+            event = problem.structure.events[index]
+            row = problem.event_rows[index].bindings(self._firings[index])
+            self._firings[index] += 1
             if not event.formulas and not event.stop:
                 continue
             _check(event, moment, is_known=moment == problem.start and not covariance.any())
-            places = problem.event_places()[index] if node == EVERYWHERE else np.arange(problem.nodes) == node
+            places = problem.firing_places(index, node)
             if event.changes_counts:
                 covariance = _LinearisedEvent(field, event, places, time, amounts, row).applied(covariance)
             field, amounts = apply_event(field, index, places, time, amounts, row)
         return covariance
-
-    def _next_row(self, index: int) -> dict[str, float]:
-        event = self._problem.structure.events[index]
-        if event.table is None:
-            return {}
-        values = self._problem.event_rows[index].values[self._rows_done[index]]
-        self._rows_done[index] += 1
-        return dict(zip(event.columns.values(), values.tolist(), strict=True))
 
 
 def _check(event: Event, time: float, is_known: bool) -> None:
@@ -75,15 +65,15 @@ class _LinearisedEvent:
         self,
         field: MeanField,
         event: Event,
-        places: BoolArray,
+        places: Mask,
         time: float,
         amounts: Array,
-        row: Mapping[str, float],
+        row: Mapping[Expr, float],
     ) -> None:
         self._field, self._event, self._time, self._nodes = field, event, time, np.flatnonzero(places)
         self._amounts = np.maximum(amounts, 0)
         self._bindings = field.node_bindings(np.array([time]), self._amounts[:, None])
-        self._bindings |= {parameter(name): value for name, value in row.items()}
+        self._bindings |= row
 
     def _variables(self, row: int) -> Indices:
         return row * self._field.sites + self._nodes

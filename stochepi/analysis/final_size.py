@@ -1,19 +1,16 @@
 """The final size: the ODE is followed, for longer and longer, until infection has gone for good."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from deterministic.stepper import Step
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Mask, Undefined
 from stochepi.analysis import forcing, uninfected
 from stochepi.analysis.disease_free import RareInfection
 from stochepi.analysis.snapshot import Snapshot, recording
 from stochepi.analysis.troughs import Totals, Trough, deepest
-from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ZERO, parameter
 from stochepi.meanfield.field import MeanField, field_of
@@ -62,11 +59,11 @@ def check_countable(snapshot: Snapshot) -> None:
         raise Undefined(unlisted_message(listing(sorted(snapshot.compartments[index] for index in stages))))
 
 
-def _arrivals(snapshot: Snapshot) -> BoolArray:
+def _arrivals(snapshot: Snapshot) -> Mask:
     """The transitions that make cases even when nobody is infected."""
     roles, structure = snapshot.roles, snapshot.problem.structure
     rates = roles.without_cases(snapshot.in_force(structure.rates[: len(roles.change)], structure.settable))
-    found: BoolArray = np.array([rate is not ZERO for rate in rates], bool) & (roles.new_cases > 0)
+    found: Mask = np.array([rate is not ZERO for rate in rates], bool) & (roles.new_cases > 0)
     return found
 
 
@@ -95,7 +92,7 @@ def _check_that_it_ends(snapshot: Snapshot, span: float) -> None:
     raise Undefined(endless)
 
 
-def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Array, rows: BoolArray) -> float:
+def _mean_growth(snapshot: Snapshot, source: MeanField, start: float, state: Array, rows: Mask) -> float:
     """The growth rate of a rare infection among given people, averaged over any cycle in the schedules."""
     period, nobody = forcing.period(snapshot.problem), np.zeros_like(state)
     # Steps of the golden ratio spread evenly over the longest cycle, and over any shorter one.
@@ -167,7 +164,7 @@ def _check_that_arrivals_end(snapshot: Snapshot, step: Step, affordable: float) 
         )
 
 
-def _can_return(snapshot: Snapshot, step: Step, seen: BoolArray, ever: float) -> bool:
+def _can_return(snapshot: Snapshot, step: Step, seen: Mask, ever: float) -> bool:
     """Whether what is left of the infection can grow again, now or as people lose their protection."""
     roles, problem, source = snapshot.roles, snapshot.problem, field_of(step)
     rows, state = snapshot.strains.circulating(seen), np.maximum(step.last, 0)

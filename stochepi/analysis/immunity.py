@@ -4,16 +4,13 @@ The dead and the recovered often look alike in a declaration. What tells them ap
 still count in the population that the susceptible meet, and may lose their immunity or die later.
 """
 
-from __future__ import annotations
-
 from functools import cached_property, lru_cache
 from typing import Literal
 
 import numpy as np
 
-from deterministic.system import Array, Undefined
+from deterministic.system import Array, Mask, Undefined
 from stochepi.analysis.roles import Roles, reach
-from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import SIZE0, Expr, const, leaves, state, substitute, walk
@@ -71,7 +68,7 @@ class Immunity:
             if purpose == "state" and is_final and roles.moves[roles.is_case, source].any():
                 raise Undefined(f"{names[targets[0]]} could hold the immune or the dead. {_REMEDY}")
 
-    def _candidates(self, source: int) -> BoolArray:
+    def _candidates(self, source: int) -> Mask:
         roles = self._roles
         cases = roles.reach[source] & roles.is_case
         found = self._follows_infection[cases].any(axis=0)
@@ -88,7 +85,7 @@ class Immunity:
         found = _preferring(found, ~(self._follows_infection & others)[:, found].any(axis=1))
         return _preferring(found, is_left)
 
-    def _among_the_living(self, source: int, candidates: BoolArray) -> BoolArray:
+    def _among_the_living(self, source: int, candidates: Mask) -> Mask:
         """Those to which people can go without raising the risk of the susceptible who remain."""
         roles = self._roles
         is_neutral, is_shielding = np.zeros((2, len(candidates)), bool)
@@ -136,8 +133,7 @@ class Immunity:
     def _rates(self, amounts: Array) -> Array:
         roles, structure = self._roles, self._structure
         size = self._probe[roles.is_host].sum()
-        is_living = structure.model.incidence == "frequency" and not structure.size_is_fixed
-        met = amounts[roles.is_host].sum() if is_living else size
+        met = size if structure.divisor_is_fixed else amounts[roles.is_host].sum()
         bindings = {state(row): amount for row, amount in enumerate(amounts)} | {SIZE0: size}
         for leaf in (Expr("contact", value=index) for index in structure.contacts):
             bindings[leaf] = amounts[roles.row_of(leaf)] / met
@@ -147,5 +143,5 @@ class Immunity:
 immunity_of = lru_cache(maxsize=16)(Immunity)
 
 
-def _preferring(candidates: BoolArray, preferred: BoolArray | np.bool_) -> BoolArray:
+def _preferring(candidates: Mask, preferred: Mask | np.bool_) -> Mask:
     return candidates & preferred if (candidates & preferred).any() else candidates

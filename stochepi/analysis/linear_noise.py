@@ -1,7 +1,5 @@
 """The linear noise approximation (van Kampen) along a solution, through breakpoints and timed events."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The chance of a major outbreak: by a multitype branching process or, on a contact network, percolation."""
 
-from __future__ import annotations
-
 import warnings
 
 import numpy as np
@@ -146,14 +144,9 @@ def _percolation(snapshot: Snapshot, network: ContactNetwork, susceptible: Array
         )
     dose = percolation.doses(as_dense(invasion.losses[stages][:, stages]), gains.sum(axis=0))
     chances = percolation.extinction_chances(exposure, susceptible, dose, gains.sum(axis=1) / gains.sum())
-    is_named = np.zeros(size, bool)
-    named = {name: problem.locate(v) for name, v in problem.initial.items() if isinstance(v, tuple)}
-    is_named[[person for people in named.values() for person in people]] = True
-    dying = 1.0
+    named, dying = problem.named_people(), 1.0
     for stage, index in enumerate(np.flatnonzero(snapshot.circulating)):
-        people = named.get(snapshot.compartments[index])
-        if people is not None:
-            dying *= chances[stage, people].prod()
-        if drawn := seeds[stage] - (0 if people is None else len(people)):
-            dying *= chances[stage, ~is_named].mean() ** drawn
+        dying *= chances[stage, named == index].prod()
+        if drawn := seeds[stage] - np.count_nonzero(named == index):
+            dying *= chances[stage, named < 0].mean() ** drawn
     return float(1 - dying)

@@ -1,7 +1,5 @@
 """R0 in symbols, for small well-mixed models. Every formula is checked against the number."""
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Mapping, Sequence
 from typing import NamedTuple, TypeAlias

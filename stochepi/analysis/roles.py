@@ -1,7 +1,5 @@
 """What each compartment and transition is to the infection, read from the transitions alone."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from functools import cached_property, lru_cache
 
@@ -11,7 +9,7 @@ from scipy.sparse import csgraph
 
 from deterministic.system import Array
 from stochepi.arrays import BoolArray, IntArray
-from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, leaves, parameter, rewrite
+from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, parameter, rewrite
 from stochepi.problem import Structure
 from stochepi.problem.infection import event_links
 
@@ -77,11 +75,8 @@ class Roles:
     def is_read(self) -> BoolArray:
         """Whether any rate depends on it."""
         structure = self.structure
-        read = [Expr(kind, value=i) for kind in ("state", "contact") for i in leaves(structure.rates, kind)]
-        is_diluting = (
-            structure.coupled and structure.model.incidence == "frequency" and not structure.size_is_fixed
-        )
-        return self.mask(map(self.row_of, read)) | (self.is_host & is_diluting)
+        is_diluting = structure.coupled and not structure.divisor_is_fixed
+        return self.mask(structure.states_read(structure.rates)) | (self.is_host & is_diluting)
 
     def _added(self, active: BoolArray, among: BoolArray) -> IntArray:
         """For each transition, what it adds to the susceptible.
@@ -160,10 +155,8 @@ class Roles:
         """A share of the uninfected moved among the infected compartments of their kind, by weight."""
         sick = amounts.copy()
         for kind in np.unique(self.component[self.is_infected]):
-            cases, well = (
-                self.is_infected & (self.component == kind),
-                ~self.is_infected & (self.component == kind),
-            )
+            is_alike = self.component == kind
+            cases, well = self.is_infected & is_alike, ~self.is_infected & is_alike
             if weights[cases].any():
                 people = amounts[well].sum(axis=0) if amounts[well].any() else amounts.sum(axis=0) + 1
                 sick[well] *= 1 - share

@@ -1,7 +1,5 @@
 """How R0 and the solution respond to parameters: finite differences, and thresholds by Brent's method."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable
 from dataclasses import replace
 from functools import partial

@@ -11,13 +11,12 @@ import numpy as np
 
 from deterministic.equilibria import Frozen
 from deterministic.invasion import Invasion
-from deterministic.system import Array, Indices, Undefined
+from deterministic.system import Array, Indices, Mask, Undefined
 from stochepi.analysis import disease_free, forcing, uninfected
 from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.immunity import Purpose, immunity_of
 from stochepi.analysis.roles import Roles, coefficients, roles_of
 from stochepi.analysis.strains import Strains, strains_of
-from stochepi.arrays import BoolArray
 from stochepi.errors import listing
 from stochepi.expressions.tree import ZERO, Expr, parameter, substitute
 from stochepi.meanfield.field import MeanField, field_of
@@ -66,13 +65,13 @@ class Snapshot:
         return substitute(rates, dict.fromkeys(map(parameter, self.turned_off(despite)), ZERO))
 
     @cached_property
-    def active(self) -> BoolArray:
+    def active(self) -> Mask:
         """The transitions that can fire at some time."""
         structure = self.problem.structure
         rates = self.in_force(structure.rates[: len(structure.model.transitions)], structure.settable)
         return np.array([rate is not ZERO for rate in rates], bool)
 
-    def transitions(self, chosen: BoolArray) -> list[str]:
+    def transitions(self, chosen: Mask) -> list[str]:
         return sorted(self.problem.structure.transitions[row] for row in np.flatnonzero(chosen))
 
     @cached_property
@@ -152,7 +151,7 @@ class Snapshot:
     def frozen(self) -> Frozen:
         return Frozen(self.field, self.time)
 
-    def variables(self, chosen: BoolArray) -> Indices:
+    def variables(self, chosen: Mask) -> Indices:
         """The places in the state of the rows in a mask."""
         return np.flatnonzero(np.repeat(chosen, self.field_then.sites))
 
@@ -163,7 +162,7 @@ class Snapshot:
     def without_cases(self, state: Array) -> Array:
         return (self.table(state) * ~self.roles.is_infected[:, None]).ravel()
 
-    def named(self, chosen: BoolArray) -> list[str]:
+    def named(self, chosen: Mask) -> list[str]:
         return [self.compartments[index] for index in np.flatnonzero(chosen[: len(self.compartments)])]
 
     def names(self, variables: Indices) -> str:
@@ -221,12 +220,12 @@ class Snapshot:
         return strains_of(self.roles, self.turned_off(self.problem.structure.settable))
 
     @cached_property
-    def seeded(self) -> BoolArray:
+    def seeded(self) -> Mask:
         """The rows that hold cases at the start."""
         return self.table(self.field_then.first_state()).any(axis=1) & self.roles.is_infected
 
     @cached_property
-    def circulating(self) -> BoolArray:
+    def circulating(self) -> Mask:
         """The infected rows, less the strains that nobody has by `time`."""
         return self.strains.circulating(self.seeded | self.brought.any(axis=1), forcing.seeded_later(self))
 
@@ -234,13 +233,13 @@ class Snapshot:
         """Whether this many cases spread infection as a few do."""
         return not invasion.departure(cases, self.variables(self.strains.transmitting)) > _LINEAR
 
-    def linearised(self, field: MeanField, time: float, state: Array, rows: BoolArray) -> Invasion:
+    def linearised(self, field: MeanField, time: float, state: Array, rows: Mask) -> Invasion:
         """The infection in `rows` while it is rare, among the uninfected of `state`."""
         infected = self.variables(rows)
         hosts = np.isin(infected, self.variables(self.roles.is_host))
         return Invasion(field, time, self.without_cases(state), infected, hosts=hosts)
 
-    def invasion_at(self, state: Array, share: float = 0, rows: BoolArray | None = None) -> Invasion:
+    def invasion_at(self, state: Array, share: float = 0, rows: Mask | None = None) -> Invasion:
         """Among the people of `state`, with a share of them made immune."""
         field, roles, immunised = self.rare, self.roles, self.immunised(state, share)
         disease_free.check_free_of_infection(self, immunised)

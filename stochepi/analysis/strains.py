@@ -1,7 +1,5 @@
 """Strains: groups of infected compartments that keep up their own infection, and which of them circulate."""
 
-from __future__ import annotations
-
 from functools import lru_cache
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The population as it would go on with nobody infected: vaccination, waning, births and campaigns."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import cached_property

@@ -12,13 +12,14 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from stochepi.arrays import FloatArray, IntArray, NumberArray, Records
 from stochepi.errors import StochepiError
 from stochepi.problem import Problem
+from stochepi.problem.initial import Start, starting_state
 from stochepi.problem.problem import Draws
 from stochepi.problem.state import State
 
@@ -104,6 +105,11 @@ class Stage:
         """With the seed and a run's number, this alone decides the run's random numbers."""
         return 0 if self.before is None else self.before.stage
 
+    def first_counts(self, problem: Problem) -> Start:
+        if self.before is not None:
+            return Start.of(self.before, problem.structure.compartments)
+        return starting_state(problem, self.draws, whole=True) if self.draws else problem.counts
+
 
 class Engine(ABC):
     """Made from a problem, which it refuses at once if it cannot do it. It can be pickled."""
@@ -151,10 +157,8 @@ class Runs:
         batch = into or Batch.allocate(problem, self.numbers, len(times))
         stage = Stage(self.seed, self.draws, before, self.time, times, keep_state, control or Control())
         self.engine.advance(stage, batch)
-        if before is not None and batch.state is not None:
-            # A count that began midway serves for incidence, but is not the running count.
-            counts = {name: count for name, count in batch.state.counts.items() if name in before.counts}
-            batch.state = replace(batch.state, counts=counts, first_cases=before.first_cases)
+        if batch.state is not None:
+            batch.state = batch.state.following(before)
         self.time, self._state, self._has_begun = float(times[-1]), batch.state, True
         return batch
 

@@ -12,19 +12,7 @@ from operator import mul
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.operations import RISING
-from stochepi.expressions.tree import (
-    EPOCH,
-    ONE,
-    TIME,
-    ZERO,
-    Expr,
-    apply,
-    const,
-    rewrite,
-    substitute,
-    total,
-    walk,
-)
+from stochepi.expressions.tree import EPOCH, ONE, TIME, ZERO, Expr, apply, const, rewrite, substitute, walk
 
 # The error allowed to each operation, as a share of its result: 16 units in the last place.
 _ROUNDING = const(2.0**-48)
@@ -73,7 +61,7 @@ def _rounding(a: Expr, b: Expr) -> Expr:
             slopes = substitute(slopes, dict(zip(slots, node.args, strict=True)))
             # A power has no slope by its exponent where the base is negative.
             moving = zip(slopes[: 1 if node.op == "pow" else None], node.args, strict=False)
-            errors[node] = _size(node) + total(_size(slope) * errors[arg] for slope, arg in moving)
+            errors[node] = _size(node) + sum((_size(slope) * errors[arg] for slope, arg in moving), ZERO)
     error = (errors[a] + errors[b]) * _ROUNDING
     return apply("select", apply("lt", error, math.inf), error, 0)
 

@@ -110,10 +110,7 @@ def apply(op: str, *operands: Expr | float) -> Expr:
 
 
 def total(terms: Iterable[Expr]) -> Expr:
-    result = ZERO
-    for term in terms:
-        result += term
-    return result
+    return sum(terms, ZERO)
 
 
 def is_false(expr: Expr) -> Expr:

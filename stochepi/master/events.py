@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,12 +11,11 @@ from stochepi import limits
 from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import SIZE0, Expr, parameter, state
+from stochepi.expressions.tree import SIZE0, Expr, state
 from stochepi.master.markov_chain import MarkovChain, too_large
 from stochepi.model.events import Move
 from stochepi.problem import faults
-from stochepi.problem.event_rows import EVERYWHERE
-from stochepi.problem.rounding import warn_of_rounding, whole_counts
+from stochepi.problem.rounding import whole_formulas
 
 # The `armed` block: an event can fire, waits for its condition to turn false, or has had its one firing.
 _READY, _WAITING, _SPENT = 0.0, 1.0, 2.0
@@ -42,29 +40,22 @@ class Events:
     def __init__(self, chain: MarkovChain, max_states: int) -> None:
         self.chain, self.events, self._most = chain, chain.structure.events, max_states
         tables = chain.problem.tables
-        self._places = chain.problem.event_places()
+        self._places = chain.problem.event_places
         self._conditions = [Evaluator([event.when], tables) for event in self.events]
-        self._settings = []
+        self._settings = [Evaluator(whole_formulas(x, chain.structure.hosts), tables) for x in self.events]
         for event in self.events:
             if chain.people and event.changes_counts:
                 raise StochepiError(
                     f"The master equation cannot do the event {event.name!r}: on a contact network it sets "
                     "compartments, which moves people chosen at random. Use simulate()."
                 )
-            whole = whole_counts(event.compartments, chain.structure.hosts)
-            formulas = replace(event, compartments=whole.counts).formulas
-            self._settings.append(Evaluator([*formulas, whole.asked, whole.made], tables))
         # For each event: how far its settings have asked counts to change, and how far they did.
-        self._rounding = np.zeros((len(self.events), 2))
+        self.rounding = np.zeros((len(self.events), 2))
 
     def arm(self, rows: FloatArray) -> None:
         """Prepare the states at the start."""
         for index, event in enumerate(self.events):
             self.chain.block(rows, "armed")[:, index] = _READY if event.fire_at_start else _WAITING
-
-    def warn_of_rounding(self) -> None:
-        for event, (asked, made) in zip(self.events, self._rounding.tolist(), strict=True):
-            warn_of_rounding(event.name, asked, made)
 
     def settle(self, rows: FloatArray, epoch: float, after_jump: bool) -> Outcomes:
         """Fire all that has turned true: at `epoch`, or after a jump in the stretch from it."""
@@ -104,12 +95,10 @@ class Events:
                 yield index, where, {}
             return
         table, done = self.chain.problem.event_rows[index], armed.copy()
-        armed[:] = end = int(table.times.searchsorted(epoch, side="right"))
+        armed[:] = end = table.due_by(epoch)
         for row in range(int(done.min()), end):
-            node = table.nodes[row]
-            places = self._places[index] if node == EVERYWHERE else np.arange(armed.shape[1]) == node
-            columns = zip(map(parameter, event.columns.values()), table.values[row].tolist(), strict=True)
-            yield index, places & (done <= row), dict(columns)
+            places = self.chain.problem.firing_places(index, table.nodes[row])
+            yield index, places & (done <= row), table.bindings(row)
 
     def _turned_true(self, rows: FloatArray, index: int, epoch: float) -> BoolArray:
         event, bindings = self.events[index], self.chain.bindings(rows, epoch, epoch)
@@ -128,7 +117,7 @@ class Events:
     ) -> Outcomes:
         chain, event, rows = self.chain, self.events[index], before.rows
         *found, asked, made = self._settings[index](chain.bindings(rows.copy(), epoch, epoch) | columns)
-        self._rounding[index] += np.sum(asked * where), np.sum(made * where)
+        self.rounding[index] += np.sum(asked * where), np.sum(made * where)
         values, impossible = iter(found), np.zeros(where.shape, bool)
         for name, value in zip(event.parameters, values, strict=False):
             setting = chain.block(rows, "settings")[:, chain.structure.settable.index(name)]

@@ -113,10 +113,7 @@ class MarkovChain:
         return rows
 
     def _placements(self, amounts: FloatArray, most: int) -> Iterator[FloatArray]:
-        named = np.zeros((len(amounts), self.sites))
-        for index, value in enumerate(self.problem.initial.values()):
-            if isinstance(value, tuple):
-                named[index, self.problem.locate(value)] = 1
+        named = np.equal.outer(np.arange(len(amounts)), self.problem.named_people()) * 1.0
         drawn = [(i, int(count)) for i, count in enumerate(amounts - named.sum(axis=1)) if count]
         ways = math.factorial(sum(n for _, n in drawn)) // math.prod(math.factorial(n) for _, n in drawn)
         if ways > most:
@@ -175,9 +172,8 @@ class MarkovChain:
         scale = self._couple(rows, bindings)
         counts = self.block(rows, "counts")
         columns = []
-        for rate, needs in zip(
-            (self._ceilings if ceiling else self._rates)(bindings), self.structure.needs, strict=False
-        ):
+        evaluate = self._ceilings if ceiling else self._rates
+        for rate, needs in zip(evaluate(bindings), self.structure.needs, strict=False):
             if self.people:
                 rate = _share(rate, bindings[state(int(needs.argmax()))])
             columns.append(np.where((counts >= needs[:, None]).all(axis=1), rate, 0.0))

@@ -12,8 +12,10 @@ from stochepi.master.markov_chain import MarkovChain, too_large
 from stochepi.master.state_space import ForwardEquation, StateSpace
 from stochepi.model import Model
 from stochepi.model.fields import number
-from stochepi.problem import Problem, make_problem
+from stochepi.problem import Problem
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
+from stochepi.problem.rounding import warn_of_rounding
 
 # The jumps of the fastest state in one stride, after which the border is checked.
 _STRIDE = 200
@@ -53,17 +55,7 @@ def master_equation(
         raise StochepiError(f"tolerance is a probability, from 1e-14 to below 1, not {tolerance:g}.")
     if number(max_states, "max_states") < 1:
         raise StochepiError(f"max_states must be at least 1, not {max_states:g}.")
-    problem = make_problem(
-        model,
-        population=population,
-        parameters=parameters,
-        initial=initial,
-        until=until,
-        start=start,
-        every=every,
-        times=times,
-        record=record,
-    )
+    problem = Request(model, population, parameters, initial, until, start, every, times, record).problem()
     problem.warn_of_slips()
     solver = _Solver(problem, tolerance, int(max_states))
     marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}
@@ -80,7 +72,7 @@ def master_equation(
         if problem.structure.marked and time < problem.times[-1]:
             solver.chain.mark(rows)
             solver.begin_stretch(rows, mass)
-    solver.events.warn_of_rounding()
+    warn_of_rounding(problem.structure.events, solver.events.rounding)
     summed = totals if problem.labels else None
     return Distributions(problem.times, np.array(errors), solver.states, marginals, problem.labels, summed)
 

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
@@ -19,6 +20,23 @@ _REMEDY = (
     "The ODE's solution cannot be trusted from there on. Make each rate fall to 0 as its source empties, as "
     "min(doses, 10 * S) does; or lower rtol; or use simulate."
 )
+
+
+def conserved_sums(stoichiometry: NDArray[np.number]) -> FloatArray:
+    """A basis, over (sum, compartment), of the left null space of a matrix over (compartment, flow).
+
+    Gaussian elimination keeps unrelated compartments in separate sums, where an orthogonal basis would not.
+    """
+    count, flows = stoichiometry.shape
+    table = np.hstack([stoichiometry, np.eye(count)])
+    unused = np.ones(count, bool)
+    for flow in range(flows):
+        changed = np.flatnonzero(unused & (np.abs(table[:, flow]) > 1e-9))
+        if len(changed):
+            pivot, others = changed[0], changed[1:]
+            table[others] -= np.outer(table[others, flow] / table[pivot, flow], table[pivot])
+            unused[pivot] = False
+    return table[unused, flows:]
 
 
 def is_negative(amounts: FloatArray, highest: FloatArray, rtol: float) -> BoolArray:

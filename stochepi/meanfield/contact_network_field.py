@@ -28,12 +28,9 @@ class ContactNetworkField(SparseField):
 
     def first_state(self) -> Array:
         """Named people are certain; the other counts are shared evenly among everyone else."""
-        chances = np.zeros((self.width, self.sites))
-        drawn = self.problem.amounts.amounts[0, 0].copy()
-        for index, value in enumerate(self.problem.initial.values()):
-            if isinstance(value, tuple):
-                chances[index, self.problem.locate(value)], drawn[index] = 1.0, 0.0
-        unnamed = ~chances.any(axis=0)
+        named, drawn = self.problem.named_people(), self.problem.amounts.amounts[0, 0].copy()
+        chances, unnamed = np.equal.outer(np.arange(self.width), named) * 1.0, named < 0
+        drawn[named[~unnamed]] = 0.0
         chances[: len(drawn), unnamed] = drawn[:, None] / max(unnamed.sum(), 1)
         return chances.ravel()
 

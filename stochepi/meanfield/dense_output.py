@@ -14,18 +14,7 @@ from stochepi.errors import StochepiError, shorten
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.features import JUMPS, KINKS
-from stochepi.expressions.tree import (
-    EPOCH,
-    SIZE0,
-    TIME,
-    Expr,
-    apply,
-    contact,
-    leaves,
-    state,
-    substitute,
-    walk,
-)
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, apply, leaves, substitute, walk
 from stochepi.meanfield.field import field_of
 from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.observer import Observer
@@ -88,10 +77,8 @@ class DenseOutput:
             raise StochepiError(
                 "contact() differs from person to person, but results are totals. Leave it out."
             )
-        if structure.coupled:
-            return expr
-        each = apply("inverse", SIZE0 if structure.model.incidence == "density" else reader.size)
-        return substitute([expr], {contact(i): state(i) * each for i in leaves([expr], "contact")})[0]
+        terms = [] if structure.coupled else leaves([expr], "contact")
+        return substitute([expr], structure.well_mixed(terms))[0]
 
     def function(self, text: str, node: int | None) -> Callable[..., Array]:
         """Of increasing times, and the states at them if known; for one node, or the whole population."""

@@ -13,23 +13,11 @@ from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.features import sharp_parts
 from stochepi.expressions.operations import FUNCTIONS, RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
-from stochepi.expressions.tree import (
-    TIME,
-    ZERO,
-    Expr,
-    apply,
-    leaves,
-    rebuild,
-    rewrite,
-    state,
-    substitute,
-    total,
-    walk,
-)
+from stochepi.expressions.tree import TIME, ZERO, Expr, apply, leaves, rewrite, state, substitute, total, walk
+from stochepi.meanfield.conservation import conserved_sums
 from stochepi.meanfield.emptying import is_flat, stopping
 from stochepi.meanfield.modes import Modes
 from stochepi.problem import Structure
-from stochepi.problem.conserved import conserved_sums
 
 Form = Literal["literal", "switching", "stepped", "held"]
 
@@ -221,7 +209,7 @@ def _real(node: Expr) -> Expr:
         return node
     amounts = [leaf for leaf in walk(node.args[:1]) if leaf.op in ("state", "contact")]
     base = substitute(node.args[:1], {leaf: apply("max", leaf, 0) for leaf in amounts})
-    return rebuild(node, [*base, *node.args[1:]])
+    return apply(node.op, *base, *node.args[1:])
 
 
 def _whole(rate: Expr, needs: NDArray[np.int32]) -> Expr:

@@ -6,7 +6,7 @@ import numpy as np
 
 from deterministic.system import Array, Mask
 from stochepi import limits
-from stochepi.expressions.tree import parameter
+from stochepi.expressions.tree import Expr, parameter
 from stochepi.meanfield.field import MeanField
 from stochepi.model.events import Move
 from stochepi.problem import faults
@@ -14,7 +14,7 @@ from stochepi.problem.recording import SEEDED
 
 
 def apply_event(
-    field: MeanField, index: int, places: Mask, time: float, amounts: Array, row: Mapping[str, float]
+    field: MeanField, index: int, places: Mask, time: float, amounts: Array, row: Mapping[Expr, float]
 ) -> tuple[MeanField, Array]:
     """`row` holds the columns of any table. What does not change is handed back itself."""
     problem, structure = field.problem, field.problem.structure
@@ -22,7 +22,7 @@ def apply_event(
     if not event.formulas:
         return field, amounts
     bindings = field.node_bindings(np.array([time]), np.maximum(amounts, 0)[:, None])
-    bindings |= {parameter(name): value for name, value in row.items()}
+    bindings |= row
     values = iter([np.ravel(x) for x in field.evaluator(f"event {index}", event.formulas)(bindings)])
     changes: dict[str, float | Array] = {
         name: float(x[0]) if len(x) == 1 and places.all() else np.where(places, x, bindings[parameter(name)])

@@ -17,7 +17,6 @@ from stochepi.meanfield.equations import magnitude
 from stochepi.meanfield.event_effects import apply_event
 from stochepi.meanfield.field import MeanField, stacked, summed_over_nodes
 from stochepi.problem import faults
-from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.state import EventFlag, State
 
 _BURST = 100
@@ -52,7 +51,6 @@ class EventTracker:
         self._is_stepped = np.array(
             [any(node.op in JUMPS for node in walk([margin])) for margin, _ in self._margins], bool
         )
-        self._places = problem.event_places()
         self._armed = np.array([[event.fire_at_start] * problem.nodes for event in events])
         self._spent = np.zeros_like(self._armed)
         self._signs = np.zeros((len(self._margins), problem.nodes))
@@ -68,14 +66,14 @@ class EventTracker:
             self._armed[index] = np.where(is_new, event.fire_at_start, flags & EventFlag.HOLDS == 0)
             self._spent[index] = flags & EventFlag.SPENT > 0
             if index in self._rows_done and not is_new.all():
-                self._rows_done[index] = self._rows_due(index, carried.time).stop
+                self._rows_done[index] = self.problem.event_rows[index].due_by(carried.time)
 
     def flags(self) -> NDArray[np.int8]:
         """Where each event stands, over (place, event), as `State` holds it."""
         by_node = ~self._armed * EventFlag.HOLDS + self._spent * EventFlag.SPENT
         # An event on the totals has its condition in every node, but is spent only where it acts.
         flags = np.vstack([by_node.T, by_node.max(axis=1)])[: self.problem.places]
-        return np.asarray(flags * self.problem.events_tested(), np.int8)
+        return np.asarray(flags * self.problem.events_tested, np.int8)
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:
         literal: dict[Expr, Expr] = {}
@@ -141,7 +139,7 @@ class EventTracker:
                 if index in self._rows_done:
                     field, amounts = self._fire_rows(index, field, time, amounts)
                 else:
-                    places = self._places[index] & due[index]
+                    places = self.problem.event_places[index] & due[index]
                     self._note(index, np.flatnonzero(places).tolist() if event.by_node else [-1], time)
                     field, amounts = apply_event(field, index, places, time, amounts, {})
                 stopped |= event.stop
@@ -150,8 +148,7 @@ class EventTracker:
         raise faults.endless_events(self.problem, index, time)
 
     def _rows_due(self, index: int, time: float) -> range:
-        times = self.problem.event_rows[index].times
-        return range(self._rows_done[index], int(times.searchsorted(time, side="right")))
+        return range(self._rows_done[index], self.problem.event_rows[index].due_by(time))
 
     def _fire_rows(
         self, index: int, field: MeanField, time: float, amounts: Array
@@ -159,10 +156,9 @@ class EventTracker:
         rows, due = self.problem.event_rows[index], self._rows_due(index, time)
         for row in due:
             node = int(rows.nodes[row])
-            places = self._places[index] if node == EVERYWHERE else np.arange(self.problem.nodes) == node
-            values = dict(zip(self.events[index].columns.values(), rows.values[row].tolist(), strict=True))
+            places = self.problem.firing_places(index, node)
             self.log.append((0, index, node, time))
-            field, amounts = apply_event(field, index, places, time, amounts, values)
+            field, amounts = apply_event(field, index, places, time, amounts, rows.bindings(row))
         self._rows_done[index] = due.stop
         return field, amounts
 
@@ -170,7 +166,7 @@ class EventTracker:
         bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
         bindings[_TOTAL_SIZE] = float(np.sum(bindings[SIZE0]))
         holds = stacked(self._conditions(bindings), self.problem.nodes) != 0
-        due: Mask = holds & self._armed & ~self._spent & self._places
+        due: Mask = holds & self._armed & ~self._spent & self.problem.event_places
         self._armed = ~holds
         self._spent |= due & np.array([[event.once] for event in self.events])
         return due

@@ -30,7 +30,7 @@ class MetapopulationField(SparseField):
         super().__init__(problem, form)
         structure = problem.structure
         self.population, self.sites = population, len(population)
-        self._living = problem.model.incidence == "frequency" and not structure.size_is_fixed
+        self._living = not structure.divisor_is_fixed
         if structure.coupled:
             exposure, presence = population._mixing
             self._own_exposure, self._exposure = exposure.base.diagonal(), _quickest(exposure.slope)

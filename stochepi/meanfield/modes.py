@@ -8,18 +8,7 @@ then its mean over that flicker, so rates are made linear in each mode.
 from collections.abc import Iterable
 from functools import reduce
 
-from stochepi.expressions.tree import (
-    COMPARISONS,
-    ONE,
-    ZERO,
-    Expr,
-    apply,
-    const,
-    leaves,
-    rewrite,
-    substitute,
-    walk,
-)
+from stochepi.expressions.tree import COMPARISONS, ONE, ZERO, Expr, apply, leaves, rewrite, substitute, walk
 
 # A comparison that a rate makes on the state: 1, 0, or between while the state slides along its boundary.
 MODE = "mode"
@@ -131,7 +120,7 @@ class Modes:
         """The mode says whether the floor is even. Either form holds for half a unit beyond its own range."""
         even, odd = apply("floor", (value + 0.5) / 2) * 2, apply("floor", (value - 0.5) / 2) * 2 + 1
         # The nudge puts a whole number on its own side.
-        is_even = self._mode(apply("abs", value - even + (1e-9 - 0.5)), const(0.5))
+        is_even = self._mode(apply("abs", value - even + (1e-9 - 0.5)), ONE / 2)
         return is_even * even + (ONE - is_even) * odd
 
     def _modes_in(self, expr: Expr) -> frozenset[Expr]:

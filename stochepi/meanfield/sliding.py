@@ -170,8 +170,7 @@ class Sliding:
     def clearances(self, time: float, amounts: Array) -> Array:
         """For each sliding mode, a number that is below zero once the slide has ended."""
         modes, _, failing = self.solve(time, amounts)
-        found: Array = np.where(failing, -1.0, np.minimum(modes, 1 - modes) + _ROUNDING)[self.sliding]
-        return found
+        return np.where(failing, -1.0, np.minimum(modes, 1 - modes) + _ROUNDING)[self.sliding]
 
 
 def _improve(inverse: Array, moves: Array, effects: Array) -> None:

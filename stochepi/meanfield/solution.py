@@ -10,8 +10,8 @@ from deterministic.system import Array
 from stochepi.errors import StochepiError
 from stochepi.meanfield.dense_output import DenseOutput
 from stochepi.model import fields
-from stochepi.model.table import as_date, days_since
 from stochepi.problem.keywords import Moment, Moments
+from stochepi.problem.timeline import read_times
 from stochepi.results import Result
 
 _DIRECTIONS = {"up": (1,), "down": (-1,), "both": (1, -1)}
@@ -58,13 +58,7 @@ class Solution(Result):
 
     def _times(self, given: Sequence[Moment] | Array) -> Array:
         problem = self._contents.problem
-
-        def moment(value: object) -> float:
-            date = as_date(value)
-            return fields.number(value, "A time") if date is None else days_since(problem.origin, date)
-
-        is_numeric = np.asarray(given).dtype.kind in "iuf"
-        times = np.array(given if is_numeric else list(map(moment, given)), float)
+        times = read_times(given, "A time", problem.origin)
         for time in times[~((times >= problem.start) & (times <= problem.times[-1]))][:1]:
             raise StochepiError(
                 f"The solution runs from t = {problem.start:g} to {problem.times[-1]:g}, so it has no value "

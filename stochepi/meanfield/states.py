@@ -22,18 +22,13 @@ def check_carried(problem: Problem) -> None:
         raise StochepiError(f"The ODE carries on one run, but initial= has {len(problem.carried)}.")
 
 
-def _counted(problem: Problem) -> list[str]:
-    structure = problem.structure
-    return [*structure.compartments, *(structure.transitions[k] for k in structure.counted)]
-
-
 def first_counts(problem: Problem) -> FloatArray:
     """The compartments and running counts at the start, over (state, node)."""
     counts = np.zeros((problem.structure.width, problem.nodes))
     if problem.carried is None:
         counts[: len(problem.structure.compartments)] = problem.amounts.amounts[0].T
     else:
-        for index, name in enumerate(_counted(problem)):
+        for index, name in enumerate(problem.structure.state_names):
             counts[index] = problem.carried.counts.get(name, 0.0)
     return counts
 
@@ -54,18 +49,14 @@ def last_state(
 ) -> State:
     """From the counts over (state, node), the parameters, and the event flags over (place, event)."""
     structure, before, start = problem.structure, problem.carried, problem.amounts
-    named = zip(_counted(problem), np.maximum(counts, 0)[:, None], strict=True)
     settings = {name: np.resize(values[parameter(name)], (1, problem.places)) for name in structure.settable}
     return State(
         time=float(problem.times[-1]),
         stage=1 if before is None else before.stage + 1,
-        # A count that began midway serves for incidence, but is not the running count.
-        counts={name: count for name, count in named if before is None or name in before.counts},
+        counts=dict(zip(structure.state_names, np.maximum(counts, 0)[:, None], strict=True)),
         sizes=start.sizes,
-        first_cases=start.amounts[..., structure.cases].sum(axis=-1)
-        if before is None
-        else before.first_cases,
+        first_cases=start.amounts[..., structure.cases].sum(axis=-1),
         parameters=settings,
         events=flags[None],
         stopped=np.array([stopped]),
-    )
+    ).following(before)

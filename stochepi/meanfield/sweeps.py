@@ -8,12 +8,11 @@ from dataclasses import replace
 import numpy as np
 
 from stochepi.engines.contract import Batch, Control
-from stochepi.meanfield.conservation import DEFAULT_RTOL, is_negative, is_unconserved
+from stochepi.meanfield.conservation import DEFAULT_RTOL, conserved_sums, is_negative, is_unconserved
 from stochepi.meanfield.runge_kutta.driver import RungeKutta
 from stochepi.meanfield.states import check_carried
 from stochepi.model import fields
 from stochepi.problem import Problem
-from stochepi.problem.conserved import conserved_sums
 from stochepi.problem.problem import Draws
 
 # Some of scipy's solvers keep their state in globals, and none lets go of the GIL for long.

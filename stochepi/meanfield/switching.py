@@ -41,8 +41,7 @@ class ModeTracker:
         sides, slack = 2 * self.modes[fixed][:, None] - 1, self._slack[fixed][:, None]
 
         def clearances(times: Array) -> Array:
-            found: Array = sides * margins_of(field, times, step.at(times), self.modes)[fixed] + slack
-            return found
+            return sides * margins_of(field, times, step.at(times), self.modes)[fixed] + slack
 
         found = first_negative(clearances, step.start, step.end) if len(sides) else None
         if self.sliding.any():

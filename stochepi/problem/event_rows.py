@@ -6,8 +6,9 @@ from collections.abc import Hashable
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray, IntArray
+from stochepi.expressions.tree import Expr, parameter
 from stochepi.model.events import Event
 from stochepi.model.table import days_since
 
@@ -20,9 +21,17 @@ EVERYWHERE = -1
 class EventRows(NamedTuple):
     """Those from the start on, in order of time and then as written."""
 
-    times: NDArray[np.float64]
-    nodes: NDArray[np.int64]  # EVERYWHERE if the row names none
-    values: NDArray[np.float64]  # over (row, column), in the order of the event's `columns`
+    times: FloatArray
+    nodes: IntArray  # EVERYWHERE if the row names none
+    values: FloatArray  # over (row, column), in the order of the event's `columns`
+    leaves: list[Expr]  # the parameter that stands for each column
+
+    def due_by(self, time: float) -> int:
+        """How many rows have come by then."""
+        return int(self.times.searchsorted(time, side="right"))
+
+    def bindings(self, row: int) -> dict[Expr, float]:
+        return dict(zip(self.leaves, self.values[row].tolist(), strict=True)) if self.leaves else {}
 
 
 def rows_of(problem: Problem, event: Event) -> EventRows:
@@ -40,9 +49,8 @@ def rows_of(problem: Problem, event: Event) -> EventRows:
         nodes[named] = problem.locate(
             known.get(node, known.get(str(node).removesuffix(".0"), node)) for node in given
         )
-    values = (
-        np.array([table[name] for name in event.columns], float).reshape(len(event.columns), len(times)).T
-    )
+    columns = [table[name] for name in event.columns]
+    values = np.array(columns, float).reshape(len(columns), len(times)).T
     order = np.argsort(times, kind="stable")
     order = order[times[order] >= problem.start]
-    return EventRows(times[order], nodes[order], values[order])
+    return EventRows(times[order], nodes[order], values[order], [*map(parameter, event.columns.values())])

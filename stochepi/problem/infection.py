@@ -1,7 +1,5 @@
 """What compartments are to the population and to the infection, read from the transitions' form."""
 
-from __future__ import annotations
-
 from collections.abc import Collection, Iterable
 
 import numpy as np
@@ -46,10 +44,8 @@ def _reached(starts: Iterable[int], links: Iterable[Link]) -> set[int]:
 
 
 def _reads(structure: Structure, row: int) -> set[int]:
-    rate = structure.resolution.rates[row]
-    rate = substitute([rate], {structure.resolution.size: ONE})[0]
-    met = (structure.contact_term(term)[0] for term in leaves([rate], "contact"))
-    return {*leaves([rate], "state"), *met}
+    source = structure.resolution
+    return structure.states_read(substitute([source.rates[row]], {source.size: ONE}))
 
 
 def infections(structure: Structure) -> dict[str, int]:

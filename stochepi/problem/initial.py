@@ -6,7 +6,6 @@ from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi import limits
 from stochepi.arrays import FloatArray
@@ -30,8 +29,8 @@ InitialValue = Count | dict[Hashable, Count] | tuple[Hashable, ...]
 class Start(NamedTuple):
     """The leading axis has length 1 unless the start depends on parameters drawn for each run."""
 
-    amounts: NDArray[np.float64]  # (run, node, compartment); one node of totals on a contact network
-    sizes: NDArray[np.float64]  # N0, over (run, node)
+    amounts: FloatArray  # (run, node, compartment); one node of totals on a contact network
+    sizes: FloatArray  # N0, over (run, node)
 
     @classmethod
     def of(cls, state: State, compartments: Sequence[str]) -> Start:
@@ -90,7 +89,7 @@ def _count(value: object) -> Count:
     return value if isinstance(value, Drawn) else fields.count(value)
 
 
-def starting_state(problem: Problem, draws: Mapping[str, NDArray[np.float64]], whole: bool) -> Start:
+def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: bool) -> Start:
     """With `whole`, shares of N0 are rounded and any other fraction is refused."""
     if problem.carried is not None:
         return Start.of(problem.carried, problem.structure.compartments)

@@ -1,7 +1,5 @@
 """The types of the keywords that the public functions share. `make_problem` checks their values."""
 
-from __future__ import annotations
-
 import datetime as dt
 from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, TypeAlias

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from stochepi.arrays import FloatArray
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError, listing, shorten, warn
 from stochepi.expressions import schedules
 from stochepi.expressions.tree import SIZE0, Expr, parameter
@@ -21,7 +21,7 @@ from stochepi.model.drawn import drawn_in
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.table import days_since
 from stochepi.populations import ContactNetwork, Metapopulation, Population
-from stochepi.problem.event_rows import EventRows, rows_of
+from stochepi.problem.event_rows import EVERYWHERE, EventRows, rows_of
 from stochepi.problem.initial import InitialValue, Start, read_initial, starting_state
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.parameters import NodeValues, over_nodes, read_parameters
@@ -45,7 +45,7 @@ class Problem:
     values: dict[str, Any]  # each free parameter: a number, or an array over nodes
     initial: dict[str, InitialValue]  # the model's `initial` with the caller's changes
     start: float
-    times: NDArray[np.float64]
+    times: FloatArray
     origin: dt.datetime | None  # the date of t = 0
     # With `initial=result`: where the earlier runs ended, in this model's terms. It replaces `initial`.
     carried: State | None = None
@@ -69,7 +69,7 @@ class Problem:
         return self.nodes + (self.labels is not None)
 
     @cached_property
-    def tables(self) -> list[NDArray[np.float64]]:
+    def tables(self) -> list[FloatArray]:
         rows = []
         for rows_from, key in self.structure.tables:
             with at(*key):
@@ -104,7 +104,7 @@ class Problem:
         """The parameters and N0, each a number or an array over nodes."""
         return self.parameter_bindings() | {SIZE0: self.amounts.sizes[0]}
 
-    def breakpoints(self, start: float, end: float, bindings: Bindings) -> NDArray[np.float64]:
+    def breakpoints(self, start: float, end: float, bindings: Bindings) -> FloatArray:
         """The times in (start, end] at which a rate, output or condition jumps or kinks."""
         return schedules.breakpoints(self.structure.switches, self.tables, bindings, start, end)
 
@@ -113,7 +113,8 @@ class Problem:
             raise StochepiError("Nodes are named, but the population has none. Pass a Metapopulation.")
         return self.population._locate(nodes)
 
-    def event_places(self) -> NDArray[np.bool_]:
+    @cached_property
+    def event_places(self) -> BoolArray:
         """Over (event, node): whether the event acts there."""
         places = np.ones((len(self.structure.events), self.nodes), bool)
         for index, event in enumerate(self.structure.events):
@@ -122,15 +123,29 @@ class Problem:
                     places[index] = np.isin(np.arange(self.nodes), self.locate(event.nodes))
         return places
 
-    def events_tested(self) -> NDArray[np.bool_]:
+    def firing_places(self, event: int, node: int) -> BoolArray:
+        """Over nodes: where an event acts when it fires in one node, or EVERYWHERE."""
+        return np.asarray(self.event_places[event] if node == EVERYWHERE else np.arange(self.nodes) == node)
+
+    @cached_property
+    def events_tested(self) -> BoolArray:
         """Over (place, event): whether the event's condition is tested there."""
-        tested, acts = np.zeros((self.places, len(self.structure.events)), bool), self.event_places()
+        tested = np.zeros((self.places, len(self.structure.events)), bool)
         for index, event in enumerate(self.structure.events):
             if event.table is None and event.by_node:
-                tested[: self.nodes, index] = acts[index]
+                tested[: self.nodes, index] = self.event_places[index]
             elif event.table is None:
                 tested[-1, index] = True
         return tested
+
+    def named_people(self) -> NDArray[np.int16]:
+        """On a contact network: the compartment in which `initial` names each person, or -1."""
+        assert isinstance(self.population, ContactNetwork)
+        named = np.full(len(self.population), -1, np.int16)
+        for compartment, people in enumerate(self.initial.values()):
+            if isinstance(people, tuple):
+                named[self.locate(people)] = compartment
+        return named
 
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
@@ -191,9 +206,8 @@ def make_problem(
         for name, value in overrides.items():
             if isinstance(value, dict):
                 each = over_nodes(model, people, name, value, timeline.origin)
-                given[name] = (
-                    np.array(each.values) if all(isinstance(x, float) for x in each.values) else each
-                )
+                is_numeric = all(isinstance(x, float) for x in each.values)
+                given[name] = np.array(each.values) if is_numeric else each
     structure = Structure.of(model, _shape(model, people, given, record, carried))
     if carried is not None:
         _check_counts(structure, carried)

@@ -1,15 +1,16 @@
 """Rounding the counts that an event sets, so that what conserves people before rounding does so after."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from itertools import combinations
-from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import Expr, apply, state, substitute, total, walk
+from stochepi.model.events import Event
 
 # Up to this many linked counts, every subset is tried for one that conserves people.
 _MOST_SEARCHED = 12
@@ -17,16 +18,12 @@ _MOST_SEARCHED = 12
 _NEGLIGIBLE = 0.1
 
 
-class WholeCounts(NamedTuple):
-    """The new counts by compartment; how far the formulas ask counts to change, and how far they do."""
+def whole_formulas(event: Event, hosts: Collection[int]) -> list[Expr]:
+    """The event's `formulas` in whole people; then how far it asks counts to change, and how far they do.
 
-    counts: dict[int, Expr]
-    asked: Expr
-    made: Expr
-
-
-def whole_counts(settings: Mapping[int, Expr], hosts: Collection[int]) -> WholeCounts:
-    """Each goes to the nearest whole number, unless that would change a sum that the event keeps."""
+    Each count goes to the nearest whole number, unless that would change a sum that the event keeps.
+    """
+    settings = event.compartments
     counts = {index: apply("floor", value + 0.5) for index, value in settings.items()}
     fractional = {
         i for i, value in settings.items() if not (value.op == "const" and value.value.is_integer())
@@ -41,7 +38,7 @@ def whole_counts(settings: Mapping[int, Expr], hosts: Collection[int]) -> WholeC
         if len(fractional.intersection(group)) > 1:
             counts |= _largest_remainders({index: settings[index] for index in group}, counts)
     asked, made = (total(apply("abs", x - state(i)) for i, x in new.items()) for new in (settings, counts))
-    return WholeCounts(counts, asked, made)
+    return [*replace(event, compartments=counts).formulas, asked, made]
 
 
 def _largest_remainders(values: Mapping[int, Expr], nearest: Mapping[int, Expr]) -> dict[int, Expr]:
@@ -83,7 +80,7 @@ def _cancelling(settings: Mapping[int, Expr]) -> list[list[int]]:
     return [[indices[member] for member in group] for group in groups]
 
 
-def _probe(changes: list[Expr]) -> NDArray[np.float64]:
+def _probe(changes: list[Expr]) -> FloatArray:
     """Over (change, probe), at random states and parameters."""
     random, probes = np.random.default_rng(0), 2 * len(changes) + 8
     unknowns = [node for node in walk(changes, lambda node: node.op == "cell") if node.op != "const"]
@@ -98,7 +95,7 @@ def _probe(changes: list[Expr]) -> NDArray[np.float64]:
     return table[:, np.isfinite(table).all(axis=0)]
 
 
-def _linked(changes: NDArray[np.float64]) -> list[list[int]]:
+def _linked(changes: FloatArray) -> list[list[int]]:
     """The sets of changes that depend on one another: the blocks of the projection onto their null space."""
     from scipy.linalg import null_space
     from scipy.sparse.csgraph import connected_components
@@ -110,11 +107,13 @@ def _linked(changes: NDArray[np.float64]) -> list[list[int]]:
     return [np.flatnonzero(blocks == block).tolist() for block in range(count)]
 
 
-def warn_of_rounding(event: str, asked: float, made: float) -> None:
-    """Given the changes over all firings and nodes. The message has no figures, so that it shows once."""
-    if abs(made - asked) > _NEGLIGIBLE * asked + 1e-6:
-        warn(
-            f"Rounding to whole people makes the event {event!r} move {'more' if made > asked else 'fewer'} "
-            "than its set asks for, by over a tenth. Among small counts use a move, which is right on "
-            'average: move = ["S -> V : chance(0.1)"].'
-        )
+def warn_of_rounding(events: Sequence[Event], changes: FloatArray) -> None:
+    """Given each event's changes, asked and made, in all. The message has no figures, so it shows once."""
+    for event, (asked, made) in zip(events, changes.tolist(), strict=False):
+        if abs(made - asked) > _NEGLIGIBLE * asked + 1e-6:
+            how = "more" if made > asked else "fewer"
+            warn(
+                f"Rounding to whole people makes the event {event.name!r} move {how} than its set asks for, "
+                "by over a tenth. Among small counts use a move, which is right on average: "
+                'move = ["S -> V : chance(0.1)"].'
+            )

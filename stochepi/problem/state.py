@@ -82,6 +82,14 @@ class State:
         joined = {key: np.concatenate([part[key] for part in arrays]) for key in arrays[0]}
         return cls.from_arrays(parts[0].time, parts[0].stage, joined)
 
+    def following(self, before: State | None) -> State:
+        """This state, for runs that were carried on from `before`."""
+        if before is None:
+            return self
+        # A count that began midway serves for incidence, but is not the running count.
+        counts = {name: count for name, count in self.counts.items() if name in before.counts}
+        return replace(self, counts=counts, first_cases=before.first_cases)
+
     def with_events(self, order: Sequence[int]) -> State:
         """For a model whose k-th event is this one's `order[k]`, or is new if that is -1."""
         new = np.full((*self.events.shape[:2], 1), EventFlag.NEW, np.int8)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -45,9 +46,8 @@ class Shape(NamedTuple):
     """What, beside the model, decides a structure."""
 
     kind: str  # "mixed", "individuals", or a metapopulation's coupling
-    definitions: tuple[
-        tuple[str, ParameterValue | ByNode], ...
-    ]  # parameters that become, or cease to be, free
+    # The parameters that become, or cease to be, free.
+    definitions: tuple[tuple[str, ParameterValue | ByNode], ...]
     by_node: frozenset[str]
     immobile: tuple[str, ...]
     record: tuple[str, ...] | None
@@ -81,10 +81,8 @@ class Structure:
         self.cases = [index for index in self.infected if index in self.hosts]
         self.free, self.tables = source.free, source.tables
         self.migrants = self._migrants()
-        self.transitions = (
-            *model.transitions,
-            *(f"migration of {self.compartments[i]}" for i in self.migrants),
-        )
+        departures = [f"migration of {self.compartments[i]}" for i in self.migrants]
+        self.transitions = (*model.transitions, *departures)
         self._index_transitions()
         self.recorded = recorded_names(model, shape.record)
         is_conserved = not shape.size_has_moved and not self.change[:, self.hosts].sum(axis=1).any()
@@ -115,14 +113,9 @@ class Structure:
 
     def _resolve(self) -> Resolution:
         model, shape = self.model, self.shape
-        redefined = {
-            **model.parameters,
-            **dict(shape.definitions),
-            **dict.fromkeys([SEEDED] * self.tracks_seeding, 0.0),
-        }
-        source = (
-            Resolution(model, redefined) if shape.definitions or self.tracks_seeding else model._resolution
-        )
+        changes = dict(shape.definitions) | dict.fromkeys([SEEDED] * self.tracks_seeding, 0.0)
+        redefined = {**model.parameters, **changes}
+        source = Resolution(model, redefined) if changes else model._resolution
         # The free parameters that differ by node, or that an event can make differ.
         self.local = {*shape.by_node, *(name for name, x in source.free.items() if isinstance(x, np.ndarray))}
         known = -1
@@ -143,6 +136,24 @@ class Structure:
     def width(self) -> int:
         """The states in a node."""
         return len(self.compartments) + len(self.counted)
+
+    @property
+    def state_names(self) -> list[str]:
+        return [*self.compartments, *(self.transitions[row] for row in self.counted)]
+
+    @property
+    def divisor_is_fixed(self) -> bool:
+        """Whether contact() divides by N0, rather than by a size that changes."""
+        return self.size_is_fixed or self.model.incidence == "density"
+
+    def well_mixed(self, terms: Iterable[int], size_is_fixed: bool = False) -> dict[Expr, Expr]:
+        """What each of these contact terms stands for within one node."""
+        divisor = SIZE0 if size_is_fixed or self.model.incidence == "density" else self.resolution.size
+        return {contact(i): state(i) * apply("inverse", divisor) for i in terms}
+
+    def states_read(self, exprs: list[Expr]) -> set[int]:
+        """Directly, or through contact()."""
+        return {*leaves(exprs, "state"), *(self.contact_term(term)[0] for term in leaves(exprs, "contact"))}
 
     def contact_term(self, term: int) -> tuple[int, Expr]:
         """The compartment in `contact(term)`, and what each person in it counts for where they live."""
@@ -200,10 +211,7 @@ class Structure:
         fixed = self.size_is_fixed and len(self.hosts) > 1
         replacements = self.renumbering | ({source.size: SIZE0} if fixed else {})
         if not self.coupled:
-            divisor = SIZE0 if fixed or self.model.incidence == "density" else source.size
-            replacements |= {
-                contact(i): state(i) * apply("inverse", divisor) for i in leaves(roots, "contact")
-            }
+            replacements |= self.well_mixed(leaves(roots, "contact"), fixed)
         frozen, self.switches = schedules.freeze(substitute(roots, replacements))
         lowered = dict(zip(roots, frozen, strict=True))
 

@@ -4,9 +4,9 @@ import datetime as dt
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi import limits
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model
 from stochepi.model.fields import number
@@ -15,8 +15,18 @@ from stochepi.model.table import as_date, days_since
 
 class Timeline(NamedTuple):
     start: float
-    times: NDArray[np.float64]
+    times: FloatArray
     origin: dt.datetime | None  # the date of t = 0
+
+
+def read_time(value: object, what: str, origin: dt.datetime | None) -> float:
+    date = as_date(value)
+    return number(value, what) if date is None else days_since(origin, date)
+
+
+def read_times(times: Any, what: str, origin: dt.datetime | None) -> FloatArray:
+    is_numeric = np.asarray(times).dtype.kind in "iuf"
+    return np.array(times if is_numeric else [read_time(time, what, origin) for time in times], float)
 
 
 def make_timeline(
@@ -24,20 +34,14 @@ def make_timeline(
 ) -> Timeline:
     """Runs that are carried on start at `carried_from`, and `start` then serves only as the date of t = 0."""
     origin = model.start_date or as_date(start)
-
-    def moment(value: object, what: str) -> float:
-        date = as_date(value)
-        return number(value, what) if date is None else days_since(origin, date)
-
-    first = moment(start, "start") if carried_from is None else carried_from
+    first = read_time(start, "start", origin) if carried_from is None else carried_from
     if times is not None:
         if np.ndim(times) != 1 or not len(times):
             raise StochepiError(f"times must be a list of at least one time, not {shorten(times)}.")
-        numeric = np.asarray(times).dtype.kind in "iuf"
-        grid = np.array(times if numeric else [moment(time, "Each time") for time in times], dtype=float)
+        grid = read_times(times, "Each time", origin)
         if not (np.isfinite(grid).all() and (np.diff(grid) > 0).all() and grid[0] >= first):
             raise StochepiError(f"times must be finite, increasing, and not before the start at {first:g}.")
-        if until is not None and moment(until, "until") < grid[-1]:
+        if until is not None and read_time(until, "until", origin) < grid[-1]:
             raise StochepiError(
                 f"times run to {grid[-1]:g}, beyond until. Leave until out when giving times."
             )
@@ -45,7 +49,7 @@ def make_timeline(
 
     if until is None and model.until is None:
         raise StochepiError("The model has no default horizon. Give until, the time at which runs end.")
-    last, gap = moment(model.until if until is None else until, "until"), number(every, "every")
+    last, gap = read_time(model.until if until is None else until, "until", origin), number(every, "every")
     if carried_from is not None and (last < first or (last == first and until is None)):
         raise StochepiError(
             f"The earlier runs ended at t = {first:g}. Give an until that is later than that."

@@ -11,6 +11,7 @@ from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
 from stochepi.compiler.native.structs import BRANCHING
 from stochepi.expressions.intervals import Interval, bounds
 from stochepi.expressions.tree import EPOCH, ONE, TIME, Expr, contact, parameter, state
+from stochepi.problem.rounding import whole_formulas
 
 # The argument in which each kind of leaf is found.
 _ARRAYS = {"state": "x", "contact": "contact", "below": "below", "above": "above"}
@@ -39,7 +40,7 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None)
         "SINGLE": structure.kind in ("mixed", "individuals"),
         "COMMUTING": structure.kind == "commuting",
         "SCALED": layout.is_scaled,
-        "FIXED_DIVISOR": structure.size_is_fixed or structure.model.incidence == "density",
+        "FIXED_DIVISOR": structure.divisor_is_fixed,
         "OUTPUTS_CONTACT": any("contact" in expr.kinds for expr in structure.observed),
     }.items():
         module.constant(name, value)
@@ -170,29 +171,23 @@ class _Writer:
             function.finish(settled)
 
         def apply_settings(function: Function, index: int) -> None:
-            event, emit = events[index], self.emitter(function)
-            whole = self.layout.whole_counts[index]
-            parameters, counts = emit(event.parameters.values()), emit(whole.counts.values())
-            amounts, changes = emit(move.amount for move in event.moves), emit([whole.asked, whole.made])
-            for place, amount in enumerate(amounts):
-                function.store("amounts", place, amount)
-            for place, change in enumerate(changes):
-                function.store("rounding", place, function.load("rounding", place) + change)
-            for name, value in zip(event.parameters, parameters, strict=True):
+            event = events[index]
+            *found, asked, made = self.emitter(function)(whole_formulas(event, self.structure.hosts))
+            values, parameters = iter(found), found[: len(event.parameters)]
+            for name, value in zip(event.parameters, values, strict=False):
                 function.store("c", places[parameter(name)], value)
-            for compartment, value in zip(whole.counts, counts, strict=True):
+            for compartment, value in zip(event.compartments, values, strict=False):
                 function.store("x", compartment, value)
+            for place, amount in enumerate(values):
+                function.store("amounts", place, amount)
+            for place, change in enumerate((asked, made)):
+                function.store("rounding", place, function.load("rounding", place) + change)
             finite = [value.call("fabs") < float("inf") for value in parameters]
             function.finish(reduce(and_, finite).choose(1, 0) if finite else function.lift(1))
 
         self.by_index("condition", len(events), "ptr %x, ptr %c", test)
         box = "ptr %below, ptr %above, ptr %c"
-        self.by_index(
-            "is_settled",
-            len(events),
-            box,
-            lambda function, index: are_settled(function, [events[index].when]),
-        )
+        self.by_index("is_settled", len(events), box, lambda f, index: are_settled(f, [events[index].when]))
         are_settled(self.begin(FLOAT, "rates_have_no_step", box), self.layout.steps)
         arguments = "ptr %x, ptr %c, ptr %tables, double %t, ptr %amounts, ptr %rounding"
         self.by_index("apply_settings", len(events), arguments, apply_settings)

@@ -17,9 +17,8 @@ from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.features import jumps
 from stochepi.expressions.intervals import Interval
-from stochepi.expressions.tree import ONE, ZERO, Expr, const, leaves, parameter, rewrite, walk
+from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, const, leaves, parameter, rewrite, walk
 from stochepi.problem import Structure
-from stochepi.problem.rounding import whole_counts
 from stochepi.problem.structure import SCALE
 
 _VARYING = frozenset({"state", "previous", "contact"})
@@ -33,15 +32,12 @@ class Layout:
         totals = structure.guarded_rates if whole_people else structure.rates
         self.rates = _regroup(structure.hazards if individuals else totals)
         # Inlining pays for small models; for large ones it multiplies the time to compile.
-        self.is_small = len(self.rates) <= 24
-        self.inlining = "alwaysinline" if self.is_small else "noinline"
+        self.inlining = "alwaysinline" if len(self.rates) <= 24 else "noinline"
         self.is_scaled = structure.coupled and structure.scale not in (ONE, parameter(SCALE))
         self.states = structure.width + len(structure.marked)
         self.change = np.zeros((len(self.rates), self.states))
         self.change[:, : len(structure.compartments)] = structure.change
-        self.change[structure.counted, len(structure.compartments) : structure.width] = np.eye(
-            len(structure.counted)
-        )
+        self.change[structure.counted, range(len(structure.compartments), structure.width)] = 1
         # For each transition, the states that it changes, padded with others to a common length.
         width = max(1, int((self.change != 0).sum(axis=1).max()))
         self.touched = np.argsort(self.change == 0, axis=1, kind="stable")[:, :width].copy()
@@ -54,7 +50,6 @@ class Layout:
         self.smooth = [node for node in _parts(bounded, _VARYING) if "time" in node.kinds]
         fixed = _parts([*bounded, *triggers, *structure.observed], _VARYING | {"time"})
         self.held = [node for node in fixed if node.args]
-        self.whole_counts = [whole_counts(event.compartments, structure.hosts) for event in structure.events]
         settings = [expr for event in structure.events for expr in event.formulas]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
         self.inputs = [
@@ -68,12 +63,7 @@ class Layout:
         row = [*self.inputs, *self.held, *(end for ends in self.ranges.values() for end in ends)]
         self.places = {node: index for index, node in enumerate(row)}
         # The states that each rate reads.
-        self.reads = [
-            sorted(
-                {*leaves([rate], "state"), *(structure.contact_term(k)[0] for k in leaves([rate], "contact"))}
-            )
-            for rate in self.rates
-        ]
+        self.reads = [sorted(structure.states_read([rate])) for rate in self.rates]
         # Where a rate jumps as the state passes a threshold.
         self.steps = [node for node in jumps(self.rates) if not node.kinds & {"contact", "time"}]
         self.watched = leaves([*triggers, *self.steps], "state")
@@ -96,11 +86,9 @@ def _regroup(rates: Iterable[Expr]) -> list[Expr]:
             return node
         if node.op == "pow" and node.args[1] in (const(2), const(3), const(4)):
             return reduce(mul, [node.args[0]] * int(node.args[1].value))
-        if node.op == "div" and node.args[1].kinds.isdisjoint(_VARYING | {"time"}):
-            divisor = node.args[1]
+        if node.op == "div" and node.args[1] is SIZE0:
             # Dividing by an empty population gives 0, as 0/0 does.
-            factor = Expr("inverse", (divisor,)) if divisor.op == "size0" else None
-            node = node if factor is None else node.args[0] * factor
+            node = node.args[0] * Expr("inverse", (SIZE0,))
         if node.op != "mul":
             return node
         factors: list[Expr] = []

@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 
 import numpy as np
-from numpy.typing import NDArray
 
+from stochepi.arrays import BoolArray, FloatArray
 from stochepi.compiler.codegen.functions import POINT, emitter
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import FLOAT, Function, Module, Value
@@ -15,12 +15,12 @@ from stochepi.expressions.intervals import bounds
 from stochepi.expressions.tree import EPOCH, TIME, state, walk
 
 
-def live_states(layout: Layout) -> NDArray[np.bool_]:
+def live_states(layout: Layout) -> BoolArray:
     """Whether a rate reads each state. The others only accumulate, so they can leap at any size."""
     return np.isin(np.arange(layout.states), [index for read in layout.reads for index in read])
 
 
-def stepped_rates(layout: Layout) -> NDArray[np.bool_]:
+def stepped_rates(layout: Layout) -> BoolArray:
     """Whether each rate jumps as the state passes a threshold."""
     return np.array([not set(layout.steps).isdisjoint(walk([rate])) for rate in layout.rates], bool)
 
@@ -126,7 +126,7 @@ def _loads(function: Function, array: str, count: int) -> list[Value]:
     return [function.load(array, index) for index in range(count)]
 
 
-def _combinations(function: Function, values: Sequence[Value], weights: NDArray[np.float64]) -> list[Value]:
+def _combinations(function: Function, values: Sequence[Value], weights: FloatArray) -> list[Value]:
     """values @ weights."""
     terms = [[values[row] * column[row] for row in np.flatnonzero(column).tolist()] for column in weights.T]
     return [reduce(Value.__add__, row) if row else function.lift(0) for row in terms]

@@ -30,9 +30,6 @@ class Value:
     def __sub__(self, other: Value | float) -> Value:
         return self._binary("fsub", "sub", other)
 
-    def __rsub__(self, other: float) -> Value:
-        return self.function.lift(other, self.kind) - self
-
     def __mul__(self, other: Value | float) -> Value:
         return self._binary("fmul", "mul", other)
 

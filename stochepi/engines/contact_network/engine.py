@@ -58,27 +58,21 @@ class ContactNetworkEngine(CompiledEngine):
 
     def problem_fields(self, layout: Layout) -> Fields:
         problem, exposure = self.problem, self.network._exposure
-        named = np.full(len(self.network), -1, np.int16)
-        for compartment, people in enumerate(problem.initial.values()):
-            if isinstance(people, tuple):
-                named[problem.locate(people)] = compartment
+        named = problem.named_people()
         largest_contact = (exposure @ np.ones(len(named))).max() * (1 + 1e-9)
         fields = _pushing(exposure if self.network._is_symmetric else exposure.T.tocsr())
-        return (
-            super().problem_fields(layout)
-            | fields
-            | {
-                "people": len(named),
-                "named": named,
-                "out_start": exposure.indptr.astype(np.int64),
-                "out_index": exposure.indices.astype(np.int32, copy=False),
-                "out_weight": exposure.data,
-                "contact_range": np.repeat([0, largest_contact], len(problem.structure.contacts)),
-                "borders": fields["buckets"] * (len(problem.structure.compartments) + 1) + 1,
-                "rates": len(layout.channels),
-                **dict.fromkeys(("status", "order", "position"), len(named)),
-            }
-        )
+        fields |= {
+            "people": len(named),
+            "named": named,
+            "out_start": exposure.indptr.astype(np.int64),
+            "out_index": exposure.indices.astype(np.int32, copy=False),
+            "out_weight": exposure.data,
+            "contact_range": np.repeat([0, largest_contact], len(problem.structure.contacts)),
+            "borders": fields["buckets"] * (len(problem.structure.compartments) + 1) + 1,
+            "rates": len(layout.channels),
+            **dict.fromkeys(("status", "order", "position"), len(named)),
+        }
+        return super().problem_fields(layout) | fields
 
     def advance(self, stage: Stage, batch: Batch) -> None:
         structure, shape = self.problem.structure, (len(batch.runs), len(self.network))

@@ -10,7 +10,6 @@ from stochepi.compiler.native.structs import Fields
 from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Stage
 from stochepi.engines.shared.driver import KernelDriver, time_fields
 from stochepi.engines.shared.state_fields import StateFields
-from stochepi.problem.initial import Start, starting_state
 from stochepi.problem.rounding import warn_of_rounding
 
 
@@ -21,7 +20,7 @@ class CompiledEngine(KernelDriver, Engine):
     def advance_with(self, stage: Stage, batch: Batch, more: Fields, history_room: int) -> None:
         """A kernel cannot allocate, so if a log overflows the runs are repeated with the room they need."""
         problem, runs, control = self.problem, len(batch.runs), stage.control
-        events, start = problem.structure.events, self._start(stage)
+        events, start = problem.structure.events, stage.first_counts(problem)
         more = more | time_fields(stage.start, stage.times) | {"key": _key(stage), "control": control.flags}
         nodes = problem.nodes if any(event.by_node and not event.table for event in events) else 1
         dated = runs * sum(len(rows.times) for rows in problem.event_rows)
@@ -45,13 +44,7 @@ class CompiledEngine(KernelDriver, Engine):
             batch.history = _as_records(history[: needed[1]], HISTORY)
         if stage.keeps_state and not control.cancelled:
             batch.state = states.read(float(stage.times[-1]), stage.number + 1, start)
-        for event, (asked, made) in zip(events, rounding.tolist(), strict=False):
-            warn_of_rounding(event.name, asked, made)
-
-    def _start(self, stage: Stage) -> Start:
-        if stage.before is not None:
-            return Start.of(stage.before, self.problem.structure.compartments)
-        return starting_state(self.problem, stage.draws, whole=True) if stage.draws else self.problem.counts
+        warn_of_rounding(events, rounding)
 
 
 def _key(stage: Stage) -> NDArray[np.uint64]:

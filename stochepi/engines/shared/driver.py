@@ -50,7 +50,7 @@ class KernelDriver:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
-        self._places = problem.event_places()
+        self._places = problem.event_places
         self._fields: Fields | None = None
 
     def __getstate__(self) -> dict[str, object]:

@@ -35,7 +35,7 @@ def table_fields(problem: Problem, layout: Layout) -> Fields:
     tables = [np.column_stack([rows.times, rows.nodes, rows.values]) for rows in problem.event_rows]
     starts = np.cumsum([0, *(table.size for table in tables)])
     column_starts = np.cumsum([0, *(len(event.columns) for event in events)])
-    columns = [parameter(name) for event in events for name in event.columns.values()]
+    columns = [leaf for rows in problem.event_rows for leaf in rows.leaves]
     return {
         "event_tables": np.column_stack([starts, [*map(len, tables), 0], column_starts]),
         "event_rows": np.concatenate([table.ravel() for table in tables]),

@@ -16,7 +16,6 @@ class StateFields:
     def __init__(self, problem: Problem, layout: Layout, before: State | None, runs: int) -> None:
         structure = problem.structure
         self._problem = problem
-        self._counted = [*structure.compartments, *(structure.transitions[k] for k in structure.counted)]
         self._parameters = structure.settable
         self._x = np.zeros((runs, problem.nodes, layout.states))
         self._inputs = np.empty((runs, problem.places, len(self._parameters)))
@@ -34,7 +33,7 @@ class StateFields:
 
     def _write(self, state: State) -> None:
         problem, structure = self._problem, self._problem.structure
-        for index, name in enumerate(self._counted):
+        for index, name in enumerate(structure.state_names):
             self._x[..., index] = state.counts.get(name, 0.0)
         self._x[..., structure.width :] = self._x[..., structure.marked]
         for index, name in enumerate(self._parameters):
@@ -44,8 +43,7 @@ class StateFields:
         self._flags[:, 1] = state.events & EventFlag.SPENT
         for index, rows in enumerate(problem.event_rows):
             if len(rows.times):
-                done = np.searchsorted(rows.times, state.time, side="right")
-                self._flags[:, 1, 0, index] = np.where(is_new[:, 0, index], 0, done)
+                self._flags[:, 1, 0, index] = np.where(is_new[:, 0, index], 0, rows.due_by(state.time))
         self._stopped[:] = state.stopped
 
     def read(self, time: float, stage: int, start: Start) -> State:
@@ -53,11 +51,11 @@ class StateFields:
         events = np.zeros(self._flags[:, 0].shape, np.int8)
         if events.size:
             holds, spent = self._flags[:, 0] > 0, self._flags[:, 1] > 0
-            events[:] = (holds * EventFlag.HOLDS + spent * EventFlag.SPENT) * problem.events_tested()
+            events[:] = (holds * EventFlag.HOLDS + spent * EventFlag.SPENT) * problem.events_tested
         return State(
             time=time,
             stage=stage,
-            counts={name: self._x[..., index] for index, name in enumerate(self._counted)},
+            counts={name: self._x[..., index] for index, name in enumerate(problem.structure.state_names)},
             sizes=start.sizes + np.zeros(shape),
             first_cases=start.amounts[..., problem.structure.cases].sum(axis=-1) + np.zeros(shape),
             parameters={name: self._inputs[..., index] for index, name in enumerate(self._parameters)},

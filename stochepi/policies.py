@@ -15,6 +15,7 @@ from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.parser import NAME, parse, plain
 from stochepi.expressions.tree import ZERO, Expr, state, substitute, walk
+from stochepi.libraries import sparse
 from stochepi.model import Model, fields
 from stochepi.model.table import as_date
 from stochepi.populations import Metapopulation
@@ -213,7 +214,6 @@ def groups(population: float, count: int, *, leak: float = 0) -> Metapopulation:
     Examples:
         >>> classes = se.policies.groups(600, 20, leak=0.1)
     """
-    from scipy import sparse
 
     people, leak = fields.size(population), _share(leak, "leak")
     count = _whole(count, "The number of groups", _MOST_LEAKY_GROUPS if leak else _MOST_GROUPS)

@@ -23,6 +23,7 @@ from stochepi.comparison.scaling import Inputs, Scaling, scale_to_sizes
 from stochepi.comparison.verdict import Slope, fit_slope, judge
 from stochepi.ensemble.methods import STOCHASTIC_METHODS
 from stochepi.errors import StochepiError, StochepiWarning, shorten
+from stochepi.libraries import pd
 from stochepi.model import Model, fields
 from stochepi.plotting.comparison import FigureData, draw
 from stochepi.plotting.drawing import Destination, save_figure
@@ -37,7 +38,6 @@ from stochepi.results.contents import main_variable
 from stochepi.tabular.writing import replacing
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.figure import Figure
 
     from stochepi.ensemble.settings import Executor
@@ -160,7 +160,6 @@ def compare(
         >>> found.table["size"].tolist()
         [100, 400]
     """
-    import pandas as pd
 
     from stochepi.ensemble import simulate
 

@@ -1,7 +1,5 @@
 """How the runs at one size differ from the ODE and from the theory that goes with it."""
 
-from __future__ import annotations
-
 import warnings
 from functools import cached_property
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from itertools import chain
-from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -17,12 +16,10 @@ from stochepi.comparison.distances import Reference
 from stochepi.comparison.scaling import Inputs, Scaling
 from stochepi.comparison.verdict import SURVIVORS
 from stochepi.errors import listing, shorten
+from stochepi.libraries import pd
 from stochepi.plotting.comparison import percent
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 def describe_inputs(problem: Problem, given: Inputs, tolerance: float | None, step: float | None) -> str:

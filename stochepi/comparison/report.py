@@ -8,13 +8,12 @@ from collections.abc import Mapping
 from html import escape
 from typing import TYPE_CHECKING, NamedTuple
 
+from stochepi.libraries import pd
 from stochepi.plotting.comparison import draw, percent
 from stochepi.plotting.drawing import html_image
 from stochepi.version import __version__
 
 if TYPE_CHECKING:
-    import pandas as pd
-
     from stochepi.comparison.comparison import Comparison
 
 _WIDTH = 100
@@ -51,7 +50,6 @@ def _cell(row: Mapping[str, float], column: str, as_percent: bool) -> str:
 
 
 def sections(found: Comparison) -> list[Section]:
-    import pandas as pd
 
     table, name = found.table, found.variable
     who = "major outbreak, aligned in time," if found.aligned else "run"

@@ -10,6 +10,7 @@ import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
+from stochepi.libraries import sparse
 from stochepi.model import Model, fields
 from stochepi.model.fields import REST
 from stochepi.populations import ContactNetwork, Metapopulation, Population
@@ -182,7 +183,6 @@ def _resized(population: Population | None, entry: float | ContactNetwork) -> Po
         return entry
     if not isinstance(population, Metapopulation):
         return float(_size(entry))
-    from scipy import sparse
 
     before, weights = population.sizes, population.weights
     sizes = _apportioned(before * _size(entry) / before.sum())

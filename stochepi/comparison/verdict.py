@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from stochepi.analysis.troughs import Trough
+from stochepi.libraries import pd
 from stochepi.plotting.comparison import percent
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 _Z = 1.959964
 _THEORY = -0.5

@@ -1,7 +1,5 @@
 """Chunks of runs: what a worker is given and returns. Their sizes follow the clock, and change no number."""
 
-from __future__ import annotations
-
 import itertools
 from collections import deque
 from collections.abc import Iterable, Iterator

@@ -1,7 +1,5 @@
 """Putting the results of chunks together, in whatever order they arrive."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

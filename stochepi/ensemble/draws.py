@@ -1,7 +1,5 @@
 """Parameters and initial counts that take a value of their own in each run."""
 
-from __future__ import annotations
-
 import hashlib
 from collections.abc import Mapping
 from typing import NamedTuple

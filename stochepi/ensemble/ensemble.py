@@ -1,7 +1,5 @@
 """All that a worker needs in order to compute any chunk of the runs, in any scenario."""
 
-from __future__ import annotations
-
 import math
 import time
 from collections.abc import Iterator, Mapping, Sequence

@@ -1,7 +1,5 @@
 """Reading measures off runs. Moments are found by watchers: events with a condition, which set nothing."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """Chunks of a sweep of the ODE. Scenarios that differ only in numbers are solved together."""
 
-from __future__ import annotations
-
 from collections.abc import Hashable, Sequence
 from contextlib import AbstractContextManager
 

@@ -1,7 +1,5 @@
 """Deciding how many runs bring the means to a given precision. The decision rests on the runs alone."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 

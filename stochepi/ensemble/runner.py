@@ -1,7 +1,5 @@
 """The runner: chunks go out to a worker pool, and their results come back to a collector and any store."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack, closing
 from dataclasses import replace

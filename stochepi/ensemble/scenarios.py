@@ -6,13 +6,14 @@ import itertools
 import math
 from collections.abc import Collection, Hashable, Iterable, Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 
 from stochepi.ensemble.draws import is_uncertain
 from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import plain
+from stochepi.libraries import pd
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.model.drawn import drawn_in, is_distribution
@@ -21,9 +22,6 @@ from stochepi.problem import Problem, make_problem
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.state import State
 from stochepi.results.carrying_on import over_earlier
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 ScenariosInput: TypeAlias = "Mapping[str, object] | Iterable[Mapping[str, object]] | pd.DataFrame"
 _LABEL = "scenario"
@@ -184,7 +182,6 @@ def _default(problem: Problem, key: Key) -> object:
 
 
 def _is_blank(cell: object) -> bool:
-    import pandas as pd
 
     return not cell.strip() if isinstance(cell, str) else pd.isna(cell) is True
 

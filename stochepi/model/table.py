@@ -5,15 +5,13 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten
-
-if TYPE_CHECKING:
-    import pandas as pd
+from stochepi.libraries import pd
 
 
 def as_date(value: object) -> dt.datetime | None:

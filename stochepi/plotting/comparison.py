@@ -7,10 +7,10 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from stochepi.arrays import FloatArray
+from stochepi.libraries import pd
 from stochepi.plotting.drawing import COLOURS, INK, literal, new_figure, plain_axes
 
 if TYPE_CHECKING:
-    import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, warn
+from stochepi.libraries import xr
 from stochepi.plotting.drawing import (
     FAINT,
     INK,
@@ -29,7 +30,6 @@ from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents, Names, statistic_name
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.artist import Artist
     from matplotlib.axes import Axes
     from matplotlib.typing import ColorType

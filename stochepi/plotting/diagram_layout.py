@@ -1,7 +1,5 @@
 """Where the boxes, arrows and labels of a flow diagram go. Points are complex numbers, in inches."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Sequence
 from itertools import combinations, product
 

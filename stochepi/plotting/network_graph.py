@@ -10,6 +10,7 @@ import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
+from stochepi.libraries import nx, sparse
 from stochepi.model.fields import number
 from stochepi.plotting.drawing import FAINT, INK, Destination, colour, drawing, legend, literal, new_figure
 from stochepi.plotting.heatmap import HEAT, by_node, colour_scale
@@ -23,7 +24,6 @@ from stochepi.tabular.writing import replacing
 if TYPE_CHECKING:
     from matplotlib.animation import FuncAnimation
     from matplotlib.axes import Axes
-    from scipy.sparse import coo_array
 
     from stochepi.results.result import Result
 
@@ -116,9 +116,8 @@ def animate(
     return movie
 
 
-def _links(network: Network) -> coo_array:
+def _links(network: Network) -> sparse.coo_array:
     """The links to draw, in either direction. A dense graph would be a blot, so it keeps its strongest."""
-    from scipy import sparse
 
     links = without_diagonal(network.weights)
     links = sparse.csr_array(links + links.T)
@@ -131,8 +130,7 @@ def _links(network: Network) -> coo_array:
     return sparse.triu(links, format="coo")
 
 
-def _node_positions(network: Network, links: coo_array, positions: Positions) -> FloatArray:
-    import networkx as nx
+def _node_positions(network: Network, links: sparse.coo_array, positions: Positions) -> FloatArray:
 
     if positions is None:
         if len(network) > _LAID_OUT_NODES:

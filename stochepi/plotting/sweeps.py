@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.libraries import xr
 from stochepi.plotting.drawing import (
     Destination,
     colour,
@@ -21,7 +22,6 @@ from stochepi.results import statistics
 from stochepi.results.sweeps import Quantity, over_scenarios
 
 if TYPE_CHECKING:
-    import xarray as xr
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 

@@ -4,13 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable
 from functools import cached_property
-from typing import TYPE_CHECKING
 
+from stochepi.libraries import nx, sparse
 from stochepi.populations.network import Network, acts_both_ways, read_graph, read_matrix, without_diagonal
-
-if TYPE_CHECKING:
-    import networkx as nx
-    from scipy.sparse import csr_array
 
 
 class ContactNetwork(Network):
@@ -54,11 +50,11 @@ class ContactNetwork(Network):
         network._set(*read_matrix(matrix, labels), normalize)
         return network
 
-    def _set(self, labels: tuple[Hashable, ...], weights: csr_array, normalize: bool) -> None:
+    def _set(self, labels: tuple[Hashable, ...], weights: sparse.csr_array, normalize: bool) -> None:
         self.labels, self.weights, self.normalize = labels, without_diagonal(weights), bool(normalize)
 
     @cached_property
-    def _exposure(self) -> csr_array:
+    def _exposure(self) -> sparse.csr_array:
         """The matrix that turns each person's membership of X into each person's contact(X)."""
         mean_degree = self.weights.data.sum() / len(self)
         return self.weights / mean_degree if self.normalize and mean_degree else self.weights

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Iterable, Mapping, Set
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from stochepi import limits
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
+from stochepi.libraries import nx, sparse
 from stochepi.model import fields
 from stochepi.populations.network import (
     Network,
@@ -21,20 +22,16 @@ from stochepi.populations.network import (
     without_diagonal,
 )
 
-if TYPE_CHECKING:
-    import networkx as nx
-    from scipy.sparse import csr_array
-
 COUPLINGS = ("contact", "commuting", "migration")
 
 
 class ScaledMatrix(NamedTuple):
     """The sparse matrix `base + scale * slope`."""
 
-    base: csr_array
-    slope: csr_array
+    base: sparse.csr_array
+    slope: sparse.csr_array
 
-    def at(self, scale: float) -> csr_array:
+    def at(self, scale: float) -> sparse.csr_array:
         return self.base + scale * self.slope
 
 
@@ -131,7 +128,6 @@ class Metapopulation(Network):
         immobile: Iterable[str],
         scale: object,
     ) -> None:
-        from scipy import sparse
 
         self.sizes = self._read_sizes(sizes)
         self.coupling = fields.choice(coupling, COUPLINGS)
@@ -175,7 +171,6 @@ class Metapopulation(Network):
     @cached_property
     def _mixing(self) -> tuple[ScaledMatrix, ScaledMatrix]:
         """Exposure and presence: contact(X) = exposure @ ((presence @ X) / (presence @ N))."""
-        from scipy import sparse
 
         identity = sparse.eye_array(len(self), format="csr")
         at_home = ScaledMatrix(identity, sparse.csr_array(identity.shape))

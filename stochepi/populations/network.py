@@ -5,23 +5,23 @@ from __future__ import annotations
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from functools import cached_property
 from itertools import chain
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeAlias
 
 import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten, suggestion, warn
+from stochepi.libraries import nx, sparse
 
-if TYPE_CHECKING:
-    import networkx as nx
-    from scipy.sparse import csr_array
+# The labels of the nodes, and the weights between them.
+Weighted: TypeAlias = "tuple[tuple[Hashable, ...], sparse.csr_array]"
 
 
 class Network:
     """`weights[i, j]` is the weight of the edge from `labels[i]` to `labels[j]`."""
 
     labels: tuple[Hashable, ...]
-    weights: csr_array
+    weights: sparse.csr_array
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -42,9 +42,8 @@ class Network:
         return [self._places[node] for node in nodes]
 
 
-def read_graph(graph: nx.Graph, weight: str | None) -> tuple[tuple[Hashable, ...], csr_array]:
+def read_graph(graph: nx.Graph, weight: str | None) -> Weighted:
     """The labels and weights of a networkx graph. Parallel edges add up."""
-    from scipy import sparse
 
     if not hasattr(graph, "adjacency"):
         raise StochepiError(f"Expected a networkx graph, not {shorten(graph)}. For a matrix use from_matrix.")
@@ -105,7 +104,7 @@ def _rows_of_view(view: nx.Graph) -> tuple[tuple[Hashable, ...], list[dict[Hasha
     return labels, rows
 
 
-def acts_both_ways(graph: nx.Graph, labels: Sequence[Hashable], weights: csr_array) -> bool:
+def acts_both_ways(graph: nx.Graph, labels: Sequence[Hashable], weights: sparse.csr_array) -> bool:
     """Whether a graph is undirected. A view can say that it is, and still show each end another weight."""
     if graph.is_directed() or not _is_view(graph):
         return not graph.is_directed()
@@ -120,9 +119,8 @@ def acts_both_ways(graph: nx.Graph, labels: Sequence[Hashable], weights: csr_arr
     return not len(rows)
 
 
-def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> tuple[tuple[Hashable, ...], csr_array]:
+def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> Weighted:
     """The labels and weights of an array, a sparse matrix or a DataFrame."""
-    from scipy import sparse
 
     if hasattr(matrix, "columns"):
         if set(matrix.columns) == set(matrix.index):
@@ -154,7 +152,7 @@ def numbers_or_nan(values: Sequence[object]) -> FloatArray:
     return np.fromiter(map(convert, values), float, len(values))
 
 
-def _checked_weights(matrix: csr_array, labels: Sequence[Hashable]) -> csr_array:
+def _checked_weights(matrix: sparse.csr_array, labels: Sequence[Hashable]) -> sparse.csr_array:
     bad = np.flatnonzero(~(np.isfinite(matrix.data) & (matrix.data >= 0)))
     if len(bad):
         source, target = np.searchsorted(matrix.indptr, bad[0], side="right") - 1, matrix.indices[bad[0]]
@@ -167,8 +165,7 @@ def _checked_weights(matrix: csr_array, labels: Sequence[Hashable]) -> csr_array
     return matrix
 
 
-def without_diagonal(matrix: csr_array) -> csr_array:
-    from scipy import sparse
+def without_diagonal(matrix: sparse.csr_array) -> sparse.csr_array:
 
     diagonal = matrix.diagonal()
     return sparse.csr_array(matrix - sparse.diags_array(diagonal)) if diagonal.any() else matrix

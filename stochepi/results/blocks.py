@@ -3,10 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping
-from typing import TYPE_CHECKING, TypeVar
+from typing import TypeVar
 
-if TYPE_CHECKING:
-    import xarray as xr
+from stochepi.libraries import xr
 
 BLOCK_VALUES = 2**24
 Selection = Mapping[str, slice]
@@ -21,7 +20,6 @@ def slices(length: int, values: int) -> Iterator[slice]:
 
 def blockwise(array: xr.DataArray, dim: str, work: Callable[[Selection], Labelled]) -> Labelled:
     """Join what `work` makes of each selection along `dim`, so that only a block is ever in memory."""
-    import xarray as xr
 
     if array.size <= BLOCK_VALUES or dim not in array.dims:
         return work({})

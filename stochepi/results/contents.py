@@ -6,22 +6,20 @@ import re
 from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stochepi.arrays import FloatArray, Records
 from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.libraries import xr
 from stochepi.model import Model
 from stochepi.model.fields import number
 from stochepi.model.table import as_date, days_since
 from stochepi.problem import Problem
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.state import State
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 Peak = tuple[ArrayLike, ArrayLike]  # height and time
 # From a variable's name and whether it is wanted by node, to its peak; None leaves it to the grid.
@@ -123,7 +121,6 @@ class Contents:
 
     @cached_property
     def dataset(self) -> xr.Dataset:
-        import xarray as xr
 
         variables: dict[str, xr.Variable] = {}
         coordinates: dict[str, xr.Variable] = {}

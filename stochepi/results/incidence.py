@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from stochepi.arrays import IntArray
 from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.tree import ZERO, leaves
+from stochepi.libraries import xr
 from stochepi.model import Model, fields
 from stochepi.problem.recording import incidence_of
 from stochepi.results.blocks import Selection, blockwise
 from stochepi.results.contents import Contents
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 
 def warn_if_cumulative(model: Model, name: str) -> None:

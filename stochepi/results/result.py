@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
+from stochepi.libraries import pd, xr
 from stochepi.model import Model
 from stochepi.model.drawn import with_values
 from stochepi.plotting import arrival_times, curves, heatmap, network_graph
@@ -14,10 +15,6 @@ from stochepi.problem.keywords import Moment
 from stochepi.results import display, incidence, statistics, sweeps, tables, totals
 from stochepi.results.contents import Contents, Names
 from stochepi.storage import result_files
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 
 class Result:

@@ -4,20 +4,16 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten
+from stochepi.libraries import pd, xr
 from stochepi.model.fields import number
 from stochepi.results import totals
 from stochepi.results.blocks import Selection, blockwise
 from stochepi.results.contents import Contents, Peak, statistic_name
 from stochepi.results.tables import tidy
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -44,7 +40,6 @@ def over_runs(contents: Contents, name: str, quantiles: Sequence[float], total: 
 
 
 def _described(array: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
-    import xarray as xr
 
     names = list(map(statistic_name, quantiles))
     if "run" not in array.dims:
@@ -72,7 +67,6 @@ def _kept(contents: Contents, array: xr.DataArray, quantiles: Sequence[float]) -
 def summary(
     contents: Contents, names: Sequence[str], quantiles: Iterable[float] | None, total: bool
 ) -> pd.DataFrame:
-    import pandas as pd
 
     if quantiles is None:
         kept = [statistic for statistic in contents.statistics if not isinstance(statistic, str)]
@@ -85,7 +79,6 @@ def summary(
 
 
 def peak(contents: Contents, name: str, by_node: bool) -> xr.Dataset:
-    import xarray as xr
 
     array = contents.curve(name)
     contents.need_paths("A peak")
@@ -136,7 +129,6 @@ def arrivals(contents: Contents, names: Sequence[str], threshold: float) -> xr.D
 
 
 def estimates(contents: Contents, names: Sequence[str], confidence: float) -> pd.DataFrame:
-    import pandas as pd
 
     samples = []
     for name in names:
@@ -157,7 +149,6 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> pd
 
 def estimate(sample: xr.DataArray, confidence: float) -> xr.Dataset:
     """The mean over the runs that have a value, with its standard error and Student's t interval."""
-    import xarray as xr
     from scipy.special import stdtrit
 
     tail = (1 + _fraction(confidence, "confidence")) / 2

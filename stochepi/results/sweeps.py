@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from stochepi.arrays import BoolArray
 from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.libraries import pd, xr
 from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents
 from stochepi.results.tables import tidy
-
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
 
 Quantity: TypeAlias = "str | xr.DataArray | None"
 
@@ -36,7 +33,6 @@ def difference(contents: Contents, quantity: Quantity, baseline: object, confide
 
 def over_scenarios(contents: Contents, quantity: Quantity) -> xr.DataArray:
     """The quantity over the sweep and the runs."""
-    import xarray as xr
 
     if not contents.sweep:
         raise StochepiError("This result has one scenario, so there is nothing to compare. Use sweep().")

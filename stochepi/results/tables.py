@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -11,18 +11,14 @@ from numpy.typing import ArrayLike, NDArray
 from stochepi.arrays import FloatArray, IntArray, Records
 from stochepi.engines.contract import EVENT_LOG
 from stochepi.errors import StochepiError
+from stochepi.libraries import pd, xr
 from stochepi.populations import ContactNetwork
 from stochepi.problem.initial import starting_state
 from stochepi.results.contents import Contents, label_array
 
-if TYPE_CHECKING:
-    import pandas as pd
-    import xarray as xr
-
 
 def tidy(dataset: xr.Dataset, leading: Mapping[str, str] | None = None) -> pd.DataFrame:
     """A row for each point, with the coordinates first. Unlike a MultiIndex, it leaves labels as they are."""
-    import pandas as pd
 
     dims = list(dict.fromkeys(dim for array in dataset.data_vars.values() for dim in array.dims))
     sizes = {dim: dataset.sizes[dim] for dim in dims}
@@ -37,7 +33,6 @@ def tidy(dataset: xr.Dataset, leading: Mapping[str, str] | None = None) -> pd.Da
 
 def _named(labels: Sequence[object], indices: IntArray) -> ArrayLike:
     """The label at each index, and None at -1."""
-    import pandas as pd
 
     found = label_array(labels)[indices] if len(labels) else np.empty(len(indices), object)
     return pd.Series(found, dtype=object).where(indices >= 0, None) if (indices < 0).any() else found
@@ -60,7 +55,6 @@ def _log_table(contents: Contents, logs: Sequence[Records]) -> tuple[Records, di
 
 
 def events(contents: Contents, stops_only: bool = False) -> pd.DataFrame:
-    import pandas as pd
 
     problem, logs = contents.problem, contents.events or [np.empty(0, EVENT_LOG)]
     declared = problem.structure.events
@@ -90,7 +84,6 @@ def contact_network(contents: Contents) -> ContactNetwork:
 
 
 def history(contents: Contents, transmissions_only: bool = False) -> pd.DataFrame:
-    import pandas as pd
 
     labels, model = contact_network(contents).labels, contents.problem.model
     logs = [log[log["source"] >= 0] if transmissions_only else log for log in contents.history]
@@ -123,7 +116,6 @@ def state_codes(contents: Contents, run: int, times: FloatArray) -> NDArray[np.i
 
 
 def states(contents: Contents, time: object, run: int) -> pd.Series:
-    import pandas as pd
 
     codes = state_codes(contents, run, np.array([contents.read_time(time)]))[0]
     index = pd.Index(label_array(contact_network(contents).labels), name="person", tupleize_cols=False)

@@ -3,19 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from stochepi.errors import StochepiError, warn
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import walk
+from stochepi.libraries import xr
 from stochepi.problem import Problem
 from stochepi.results.blocks import blockwise
 from stochepi.results.contents import Contents
-
-if TYPE_CHECKING:
-    import xarray as xr
 
 _PROBES = 64
 
@@ -54,7 +51,6 @@ def warn_of_other_denominator(problem: Problem, name: str) -> None:
 
 def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) -> xr.DataArray:
     """The size of each node, as the output `name` means it: N where that moves, and otherwise N0."""
-    import xarray as xr
 
     problem = contents.problem
     structure = problem.structure

@@ -1,7 +1,5 @@
 """Inputs and labels as JSON that keeps their types. Reading it builds only the types listed here."""
 
-from __future__ import annotations
-
 import datetime as dt
 import json
 from collections.abc import Callable, Iterable, Mapping

@@ -1,7 +1,5 @@
 """Telling whether two results come from the same inputs, and if not, how they differ."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The chunks of a store, seen as whole arrays that are read only where they are indexed."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -10,13 +10,14 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from stochepi.arrays import FloatArray, Records
 from stochepi.engines.contract import EVENT_LOG, HISTORY
 from stochepi.errors import StochepiError, StochepiWarning
+from stochepi.libraries import h5py, sparse, xr
 from stochepi.model import Model
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import make_problem
@@ -24,10 +25,6 @@ from stochepi.problem.state import State
 from stochepi.results.contents import Contents, KnownPeaks
 from stochepi.storage import encoding
 from stochepi.storage.writing import FORMAT
-
-if TYPE_CHECKING:
-    import h5py
-    import xarray as xr
 
 LAZY_FROM_BYTES = 2**30
 LAZY_STATE_FROM_BYTES = 2**22
@@ -39,7 +36,6 @@ def opened(
     path: Path, remedy: str = "Restore it from a copy, or run the simulation again."
 ) -> Iterator[h5py.File]:
     """The HDF5 file of a result in a known format. A failure to read it inside the block is explained."""
-    import h5py
 
     try:
         with path.open("rb") as stream:
@@ -154,14 +150,12 @@ def dtype_of(variable: h5py.Dataset) -> np.dtype[np.generic]:
 
 
 def _lazy(path: Path, keys: dict[str, str]) -> dict[str, xr.Variable]:
-    import xarray as xr
 
     dataset = xr.open_dataset(path, engine="h5netcdf", cache=False, decode_cf=False)
     return {name: dataset.variables[key] for name, key in keys.items()}
 
 
 def _network(group: h5py.Group, settings: dict[str, Any]) -> Metapopulation | ContactNetwork:
-    from scipy import sparse
 
     labels = encoding.loads(group["labels"][:].tobytes().decode())
     parts = tuple(group[name][:] for name in ("weights", "targets", "pointers"))

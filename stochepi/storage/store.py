@@ -5,8 +5,6 @@ P to Q - 1. `result.nc` comes last, with all that is not in the chunks. A file a
 the names alone say what is finished.
 """
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace

@@ -1,7 +1,5 @@
 """Writing runs to a store, and resuming from what it holds. `store.py` has the layout."""
 
-from __future__ import annotations
-
 import errno
 import math
 import os

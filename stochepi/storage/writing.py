@@ -6,12 +6,13 @@ import io
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.arrays import Records
+from stochepi.libraries import h5netcdf, h5py
 from stochepi.populations import Metapopulation
 from stochepi.populations.network import Network
 from stochepi.problem.state import State
@@ -20,9 +21,6 @@ from stochepi.results.contents import VARIABLES, Contents, printable, unused
 from stochepi.storage import encoding
 from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
-
-if TYPE_CHECKING:
-    import h5netcdf
 
 FORMAT = 1
 _LARGE_FROM = 2**28  # values
@@ -54,7 +52,6 @@ class _DeferredErrorFile(io.FileIO):
 
 @contextmanager
 def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[h5netcdf.File]:
-    import h5netcdf
 
     # HDF5 can crash the process after a failed write, so it never sees one. Unless the file is `large`, it
     # does not touch the disk at all.
@@ -199,7 +196,6 @@ def _add_dimensions(group: h5netcdf.Group, dims: tuple[str, ...], shape: tuple[i
 def _write(
     group: h5netcdf.Group, key: str, dims: tuple[str, ...], array: NDArray[np.generic]
 ) -> h5netcdf.Variable:
-    import h5py
 
     _add_dimensions(group, dims, array.shape)
     if array.dtype == object:

@@ -6,12 +6,10 @@ import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, TextIO
+from typing import TextIO
 
 from stochepi.errors import StochepiError
-
-if TYPE_CHECKING:
-    import pandas as pd
+from stochepi.libraries import pd
 
 # What a spreadsheet would run: text that opens with a sign, unless it is just a number.
 FORMULA = re.compile(r"(?![-+][0-9]*\.?[0-9]+\Z)\s*[-+=@]")
@@ -55,7 +53,6 @@ def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | TextI
 
     Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove.
     """
-    import pandas as pd
 
     if any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu":
         frame = frame.reset_index(allow_duplicates=True)

@@ -1,6 +1,7 @@
 """Refusing, before any work, a request whose output cannot fit in memory."""
 
 import sys
+from contextlib import suppress
 from pathlib import Path
 
 from stochepi.errors import StochepiError
@@ -28,10 +29,8 @@ def available_memory() -> int:
     own = psutil.Process().memory_info()
     bounds = [psutil.virtual_memory().available]
     for path in _CGROUP_LIMITS:
-        try:
+        with suppress(OSError, ValueError):
             bounds.append(int(Path(path).read_text()) - own.rss)
-        except (OSError, ValueError):
-            continue
     if sys.platform == "linux":
         import resource
 

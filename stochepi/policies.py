@@ -121,7 +121,8 @@ def distancing(model: Model, cut: object, *, name: str = "cut") -> Model:
     Examples:
         >>> model = se.policies.distancing(se.load("sir"), se.policies.delayed(0.6, start=30))
     """
-    name = _unused(_checked(model), fields.symbol(name), "Choose another with name=.")
+    model, name = _checked(model), fields.symbol(name)
+    model._check_unused(name, "Choose another with name=.")
     if not any("contact" in rate.kinds for rate in model._resolution.rates):
         raise StochepiError(
             f"The model {model.name!r} has no contact() in any rate, so there is nothing to cut. "
@@ -130,13 +131,9 @@ def distancing(model: Model, cut: object, *, name: str = "cut") -> Model:
     value = fields.parameter_value(cut)
     if isinstance(value, float) and value > 1:
         raise StochepiError(f"The cut is a share of contacts, at most 1, not {value:g}. For 60% give 0.6.")
-    return model.replace(
-        parameters={name: value},
-        transitions={key: _cut_contacts(text, name) for key, text in model.transitions.items()},
-        outputs={
-            key: _cut_contacts(text, name) for key, text in model.outputs.items() if isinstance(text, str)
-        },
-    )
+    transitions = {key: _cut_contacts(text, name) for key, text in model.transitions.items()}
+    outputs = {key: _cut_contacts(text, name) for key, text in model.outputs.items() if isinstance(text, str)}
+    return model.replace(parameters={name: value}, transitions=transitions, outputs=outputs)
 
 
 def isolation(model: Model, rates: Mapping[str, object]) -> Model:
@@ -185,7 +182,7 @@ def isolation(model: Model, rates: Mapping[str, object]) -> Model:
     copies = [f"{name}_isolated" for name in model.compartments if name in stages]
     parameters = {f"isolate_{name}": rate for name, rate in rates.items()}
     for name in (*copies, *parameters, *added):
-        _unused(model, name, "Give all the rates in one call, or rename it.")
+        model._check_unused(name, "Give all the rates in one call, or rename it.")
     read = [*resolution.rates, *(resolution.meanings[name] for name in model.outputs)]
     read += [expr for event in resolution.events for expr in (event.when, *event.formulas)]
     copied = [key for key in model.transitions if f"{key}_isolated" in added]
@@ -277,12 +274,6 @@ def _checked(model: object) -> Model:
     if not isinstance(model, Model):
         raise StochepiError(f"A policy changes a Model, not {shorten(model)}. Pass it through load() first.")
     return model
-
-
-def _unused(model: Model, name: str, remedy: str) -> str:
-    if any(name in names for names in (model.initial, model.parameters, model.outputs, model.transitions)):
-        raise StochepiError(f"The model already uses the name {name!r}. {remedy}")
-    return name
 
 
 def _cut_contacts(text: str, cut: str) -> str:

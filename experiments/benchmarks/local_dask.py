@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from stochepi.ensemble.scheduler import connect
+from stochepi.ensemble.worker_pools import connect
 
 # Without a dashboard each process still serves a status page, so that too is kept to the loopback.
 _LOOPBACK = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")

@@ -5,7 +5,7 @@ from typing import Annotated
 from stochepi.cli import options, printing, values
 from stochepi.cli.destinations import CSV, PAGE, PICTURE, check_destinations, files_read
 from stochepi.cli.inputs import keywords, read_inputs
-from stochepi.cli.options import Many, Text, model_option, output_option, run_option
+from stochepi.cli.options import Many, Number, Text, model_option, output_option, run_option
 from stochepi.cli.progress import working
 from stochepi.tabular.writing import write_csv
 
@@ -20,9 +20,7 @@ def compare(
     seed: options.Seed = None,
     method: Annotated[Text, run_option("NAME", "gillespie (the default), tau-leap or mesa.")] = None,
     variable: Annotated[Text, run_option("NAME", "The compartment or output to compare.")] = None,
-    within: Annotated[
-        float | None, run_option("SHARE", "The gap from the ODE to accept. Default: 0.05.")
-    ] = None,
+    within: Annotated[Number, run_option("SHARE", "The gap from the ODE to accept. Default: 0.05.")] = None,
     seeding: Annotated[Text, run_option("KIND", "Hold the first cases as a share or as a count.")] = None,
     leaping: Annotated[bool, run_option(None, "Whether to set leaping beside the exact runs.")] = True,
     tolerance: options.Tolerance = None,
@@ -62,7 +60,7 @@ def analyze(
     model: options.Source,
     given: options.ModelOptions,
     time: Annotated[Text, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
-    immune: Annotated[float | None, model_option("SHARE", "The share who are immune at the outset.")] = None,
+    immune: Annotated[Number, model_option("SHARE", "The share who are immune at the outset.")] = None,
     at: Annotated[Text, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
     sensitivity: Annotated[

@@ -2,6 +2,7 @@
 
 import shutil
 import textwrap
+from functools import partial
 from typing import Annotated
 
 from stochepi import catalog
@@ -27,12 +28,8 @@ def models(json: Json = False) -> None:
         return
     indent = max(map(len, found)) + 2
     width = max(shutil.get_terminal_size((120, 0)).columns, indent + 40)
-    lines = [
-        textwrap.fill(
-            model.description, width, initial_indent=name.ljust(indent), subsequent_indent=" " * indent
-        )
-        for name, model in found.items()
-    ]
+    wrap = partial(textwrap.fill, width=width, subsequent_indent=" " * indent)
+    lines = [wrap(model.description, initial_indent=name.ljust(indent)) for name, model in found.items()]
     printing.say("\n".join(lines))
 
 
@@ -67,9 +64,8 @@ def show(
         from stochepi.analysis import equations
 
         text = equations(declared, latex=latex)
-        printing.say(
-            *([text] if latex else [*_sections(declared), f"equations\n{textwrap.indent(text, '  ')}"])
-        )
+        sections = [text] if latex else [*_sections(declared), f"equations\n{textwrap.indent(text, '  ')}"]
+        printing.say(*sections)
 
 
 def _sections(model: Model) -> list[str]:
@@ -82,14 +78,11 @@ def _sections(model: Model) -> list[str]:
         "immune": model.immune,
         "incidence": model.incidence,
     }
-    sections = {
-        "\n".join(filter(None, [model.name, model.description, model.citation])): list(settings.items()),
-        **{
-            key: list(getattr(model, key).items())
-            for key in ("parameters", "initial", "transitions", "outputs")
-        },
-        "events": [(_occasion(event), _action(event)) for event in model.events],
-    }
+    heading = "\n".join(filter(None, [model.name, model.description, model.citation]))
+    sections = {heading: list(settings.items())}
+    for key in ("parameters", "initial", "transitions", "outputs"):
+        sections[key] = list(getattr(model, key).items())
+    sections["events"] = [(_occasion(event), _action(event)) for event in model.events]
     return [
         f"{title}\n"
         + printing.table([(k, _in_full(v)) for k, v in rows if v is not None], left=2, indent="  ")

@@ -110,10 +110,8 @@ def _given(
 def _initial(options: ModelOptions, network: Metapopulation | ContactNetwork | None) -> dict[str, object]:
     people = isinstance(network, ContactNetwork)
     texts = [text + "=1" * (people and "@" in text and "=" not in text) for text in options.initial or ()]
-    initial = {}
-    for name, given in _given(
-        texts, "--initial", "I=20", lambda _, text: values.number_or_text(text)
-    ).items():
+    counts, initial = _given(texts, "--initial", "I=20", lambda _, text: values.number_or_text(text)), {}
+    for name, given in counts.items():
         if given.by_node and network is None:
             raise StochepiError(f"--initial {name}@NODE needs a --network. Without one, write {name}=COUNT.")
         if given.by_node and people and (given.everywhere is not None or set(given.by_node.values()) != {1}):

@@ -10,6 +10,7 @@ from typing import Annotated
 import typer
 
 Text = str | None
+Number = float | None
 Many = list[str] | None
 Source = Annotated[str, typer.Argument(metavar="MODEL", help="A catalog name, a TOML file or an SBML file.")]
 
@@ -27,9 +28,9 @@ _network, _file, _machine = _panel("Network"), _panel("Reading files"), _panel("
 Json = Annotated[bool, output_option(None, "Print JSON in place of text.", "--json")]
 Plot = Annotated[Text, output_option("FILE", "Draw a figure: .png, .pdf or .svg.")]
 Seed = Annotated[int | None, run_option("N", "By default one is drawn and printed.")]
-RunCount = Annotated[float | None, run_option("N", "How many runs.")]
-Tolerance = Annotated[float | None, run_option("X", "Accuracy of adaptive leaping.")]
-Step = Annotated[float | None, run_option("TIME", "Leap with this fixed step.")]
+RunCount = Annotated[Number, run_option("N", "How many runs.")]
+Tolerance = Annotated[Number, run_option("X", "Accuracy of adaptive leaping.")]
+Step = Annotated[Number, run_option("TIME", "Leap with this fixed step.")]
 
 
 @dataclass(frozen=True)
@@ -77,7 +78,7 @@ class ModelOptions:
 @dataclass(frozen=True)
 class TimeOptions:
     until: Annotated[Text, model_option("TIME", "When runs end: a time or a date.")] = None
-    every: Annotated[float | None, model_option("TIME", "Gap between output times.")] = None
+    every: Annotated[Number, model_option("TIME", "Gap between output times.")] = None
     times: Annotated[Text, model_option("LIST", "Output times, such as 0,7,30 or 0:50:0.5.")] = None
 
 
@@ -97,7 +98,7 @@ class RunOptions:
     seed: Seed = None
     tolerance: Tolerance = None
     step: Step = None
-    rtol: Annotated[float | None, run_option("X", "Relative accuracy of the ODE.")] = None
+    rtol: Annotated[Number, run_option("X", "Relative accuracy of the ODE.")] = None
     draw: Annotated[
         Many, run_option("NAME=LAW", "Each run's own value: uniform(low,high), normal(mean,sd), and others.")
     ] = None

@@ -2,6 +2,7 @@
 
 import json
 import math
+import operator
 import re
 import sys
 from collections.abc import Iterable, Sequence
@@ -60,11 +61,6 @@ def table(rows: Iterable[Sequence[object]], *, left: int = 1, indent: str = "") 
     """Aligned columns, of which the first `left` are flush left."""
     cells = [[" ".join(as_text(cell).split()) for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    lines = (
-        "  ".join(
-            cell.ljust(w) if k < left else cell.rjust(w)
-            for k, (cell, w) in enumerate(zip(row, widths, strict=True))
-        )
-        for row in cells
-    )
+    pads = [str.ljust if k < left else str.rjust for k in range(len(widths))]
+    lines = ("  ".join(map(operator.call, pads, row, widths)) for row in cells)
     return "\n".join(indent + line.rstrip() for line in lines)

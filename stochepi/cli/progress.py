@@ -49,9 +49,8 @@ class _Progress:
         columns = progress.TextColumn("{task.description}"), progress.BarColumn()
         counts = progress.MofNCompleteColumn(), progress.TimeElapsedColumn(), progress.TimeRemainingColumn()
         screen = console.Console(stderr=True, markup=False, highlight=False, emoji=False)
-        with progress.Progress(
-            *columns, *counts, console=screen, transient=True, redirect_stdout=False
-        ) as bar:
+        bar = progress.Progress(*columns, *counts, console=screen, transient=True, redirect_stdout=False)
+        with bar:
             task = bar.add_task("", total=None)
             while not self.ended.wait(0.1):
                 bar.update(task, description=self.activity(), completed=self.done, total=self.total or None)
@@ -63,7 +62,7 @@ def working(title: str, options: ComputeOptions) -> Iterator[Computing]:
     with contextlib.ExitStack() as stack:
         executor = None
         if options.scheduler is not None:
-            from stochepi.ensemble.scheduler import connect
+            from stochepi.ensemble.worker_pools import connect
 
             executor = stack.enter_context(connect(options.scheduler))
         if not options.quiet:

@@ -65,13 +65,8 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[Row]:
     from stochepi.results.incidence import warn_if_cumulative
 
     contents, records = result._contents, []
-    if (
-        result.runs is None
-        or contents.sweep
-        or contents.measures
-        or contents.statistics
-        or contents.problem.labels
-    ):
+    is_plain = not (contents.sweep or contents.measures or contents.statistics or contents.problem.labels)
+    if result.runs is None or not is_plain:
         return []
     for name in names or contents.values:
         paths = contents.values[name]
@@ -82,10 +77,8 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[Row]:
         samples = (paths.max(axis=1), contents.problem.times[paths.argmax(axis=1)], paths[:, -1])
         for measure, sample in zip(_USUAL_MEASURES, samples, strict=True):
             error = float(sample.std(ddof=1)) / len(sample) ** 0.5 if len(sample) > 1 else 0.0
-            mean = float(sample.mean())
-            records.append(
-                {"measure": f"{measure} {name}", "mean": mean, "error": error, "runs": len(sample)}
-            )
+            row = {"measure": f"{measure} {name}", "mean": float(sample.mean()), "error": error}
+            records.append(row | {"runs": len(sample)})
     return records
 
 
@@ -94,9 +87,8 @@ def _estimates(result: "Result", names: list[str]) -> list[Row]:
     if contents.statistics and (names or not contents.measures):
         # Without the runs there are no peaks, but the last row of the summary holds the final values.
         frame = result.summary(names or None, quantiles=[], total=True)
-        frame = frame[frame["time"] == frame["time"].max()].drop(
-            columns=["time", "date", "quantile_error"], errors="ignore"
-        )
+        frame = frame[frame["time"] == frame["time"].max()]
+        frame = frame.drop(columns=["time", "date", "quantile_error"], errors="ignore")
         frame = frame.assign(measure="final " + frame.pop("variable").astype(str), runs=result.runs)
     else:
         frame = result.estimates(names or None)
@@ -111,9 +103,8 @@ def _events(result: "Result") -> list[Row]:
     for name, firings in log.groupby("event", sort=False, observed=True):
         keys = list(log.columns[: list(log.columns).index("time")])
         firsts = firings.groupby(keys, observed=True)["time"].min() if keys else firings["time"].iloc[:1]
-        rows.append(
-            {"event": name, "runs": len(firsts), "firings": len(firings), "first_time": firsts.mean()}
-        )
+        counts = {"runs": len(firsts), "firings": len(firings)}
+        rows.append({"event": name, **counts, "first_time": firsts.mean()})
     return rows
 
 

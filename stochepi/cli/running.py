@@ -1,7 +1,7 @@
 """The commands that run a model: once over, or for many scenarios."""
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Annotated, NamedTuple
+from typing import TYPE_CHECKING, Annotated
 
 from stochepi.cli import options, reporting, values
 from stochepi.cli.destinations import ANIMATION, CSV, PICTURE, check_destinations, files_read
@@ -17,6 +17,7 @@ from stochepi.tabular.writing import write_csv
 if TYPE_CHECKING:
     from stochepi.results import Result
 
+_AS_GIVEN = ("method", "runs", "seed", "tolerance", "step", "rtol", "keep", "store")
 # What each view needs the population to be.
 _VIEWS: dict[str, tuple[type, ...]] = {"curves": (object,), "graph": (Metapopulation, ContactNetwork)}
 _VIEWS |= dict.fromkeys(("nodes", "heatmap", "arrivals"), (Metapopulation,))
@@ -29,21 +30,6 @@ class _PlotOptions:
     ] = None
     ode: Annotated[bool, output_option(None, "Draw the ODE over the runs.", "--ode")] = False
     log: Annotated[bool, output_option(None, "Plot on a log scale.", "--log")] = False
-
-
-class _RunSettings(NamedTuple):
-    """The fields are keywords of `simulate` and `sweep`."""
-
-    method: str
-    runs: float | None
-    seed: int | None
-    tolerance: float | None
-    step: float | None
-    rtol: float | None
-    measures: list[str] | None
-    precision: dict[str, float] | None
-    keep: str | None
-    store: str | None
 
 
 def run(
@@ -68,18 +54,18 @@ def run(
     inputs = read_inputs(model, given, timeline, ensemble.record)
     names = _variables(inputs, outputs, ensemble)
     view = _view(plotting, outputs.plot, inputs, ensemble, names)
-    settings, drawn = _settings(ensemble), _with_draws(inputs, ensemble.draw)
-    if settings.method == "ode":
+    chosen = _run_keywords(inputs, ensemble)
+    if ensemble.method == "ode":
         _check_for_ode(ensemble, history, compute.scheduler)
-    elif settings.rtol is not None:
+    elif ensemble.rtol is not None:
         raise StochepiError("--rtol applies to the ODE. Give --method ode, or remove it.")
     with working("Running", compute) as computing:
-        if settings.method == "ode":
-            result = _solve(inputs, settings.rtol)
+        if ensemble.method == "ode":
+            result = _solve(inputs, ensemble.rtol)
         else:
             from stochepi.ensemble import simulate
 
-            result = simulate(**keywords(drawn, settings, computing), history=history is not None)
+            result = simulate(**keywords(computing, **chosen), history=history is not None)
     if history is not None:
         write_csv(result.history, history)
     try:
@@ -119,9 +105,9 @@ def sweep(
     varied = read_scenarios(inputs.model, vary, scenarios, given)
     if difference and not ensemble.measure:
         raise StochepiError("--difference compares measures. Give one, such as --measure 'peak(I)'.")
-    settings, drawn = _settings(ensemble), _with_draws(inputs, ensemble.draw)
+    chosen = _run_keywords(inputs, ensemble)
     with working("Sweeping", compute) as computing:
-        result = run_scenarios(**keywords(drawn, settings, computing), scenarios=varied)
+        result = run_scenarios(**keywords(computing, **chosen), scenarios=varied)
     measures = list(result._contents.measures)
     names = names or ([] if measures else [result._contents.main_variable()])
     differences = [
@@ -138,19 +124,17 @@ def sweep(
             result.plot(names[0], path=outputs.plot)
 
 
-def _settings(given: RunOptions) -> _RunSettings:
+def _run_keywords(inputs: ModelInputs, given: RunOptions) -> dict[str, object]:
+    """Those that `simulate` and `sweep` share."""
     from stochepi.ensemble.methods import STOCHASTIC_METHODS
 
     with fields.at("--method"):
         fields.choice(given.method, (*STOCHASTIC_METHODS, "ode"))
     widths = values.assignments(given.precision, "--precision", "peak_I=5")
-    return _RunSettings(
-        *(given.method, given.runs, given.seed, given.tolerance, given.step, given.rtol),
-        measures=values.items(given.measure) or None,
-        precision={name: values.number(text, "--precision") for name, text in widths.items()} or None,
-        keep=given.keep,
-        store=given.store,
-    )
+    precision = {name: values.number(text, "--precision") for name, text in widths.items()}
+    chosen = {name: getattr(given, name) for name in _AS_GIVEN}
+    chosen |= {"measures": values.items(given.measure) or None, "precision": precision or None}
+    return keywords(_with_draws(inputs, given.draw), **chosen)
 
 
 def _with_draws(inputs: ModelInputs, draws: Many) -> ModelInputs:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 import os
 import re
 import secrets
@@ -19,10 +18,12 @@ from stochepi.arrays import FloatArray
 from stochepi.comparison import report
 from stochepi.comparison.distances import Reference
 from stochepi.comparison.notes import cautions, describe_inputs, fatal_trough, for_slope, preface
-from stochepi.comparison.scaling import Inputs, Scaling, scale_to_sizes
+from stochepi.comparison.scaling import Scaling, scale_to_sizes
 from stochepi.comparison.verdict import Slope, fit_slope, judge
+from stochepi.ensemble import simulate
 from stochepi.ensemble.methods import STOCHASTIC_METHODS
-from stochepi.errors import StochepiError, StochepiWarning, shorten
+from stochepi.errors import StochepiError, StochepiWarning
+from stochepi.expressions.tree import ZERO
 from stochepi.libraries import pd
 from stochepi.model import Model, fields
 from stochepi.plotting.comparison import FigureData, draw
@@ -31,6 +32,7 @@ from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 from stochepi.problem.infection import infections
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.problem import Request
 from stochepi.problem.recording import incidence_of
 from stochepi.problem.slips import slips
 from stochepi.results import Result
@@ -161,19 +163,17 @@ def compare(
         [100, 400]
     """
 
-    from stochepi.ensemble import simulate
-
-    runs = _integer(runs, "runs", 2)
-    seed = secrets.randbits(63) if seed is None else _integer(seed, "seed", 0)
+    runs = fields.whole(runs, "runs", 2)
+    seed = secrets.randbits(63) if seed is None else fields.whole(seed, "seed", 0)
     if not 0 < fields.number(within, "within") < 1:
         raise StochepiError(f"within is a share of the peak, between 0 and 1, such as 0.05; not {within:g}.")
     fields.choice(method, list(STOCHASTIC_METHODS))
-    given = Inputs(model, population, parameters, initial, until, start, 1 if every is None else every, times)
+    interval = 1 if every is None else every
+    given = Request(model, population, parameters, initial, until, start, interval, times, record=None)
     scaling = scale_to_sizes(given, sizes, seeding)
     first = scaling.sizes[0].applied(given).problem()
-    variable = (
-        main_variable(model, model.hosts or model.compartments) if variable is None else fields.text(variable)
-    )
+    hosts = model.hosts or model.compartments
+    variable = main_variable(model, hosts) if variable is None else fields.text(variable)
     grid = _grid(first, every is None and times is None and not _is_incidence(first, variable))
     inputs = given._replace(until=None, every=1, times=grid, record=_recorded(first, scaling, variable))
     scaling.sizes[-1].applied(given).problem().warn_of_slips()
@@ -247,18 +247,10 @@ def _without_slips(problem: Problem) -> Iterator[None]:
         yield
 
 
-def _integer(value: object, name: str, least: int) -> int:
-    if isinstance(value, bool) or not isinstance(value, numbers.Real) or value % 1 != 0 or value < least:
-        raise StochepiError(f"{name} must be a whole number, {least} or more, not {shorten(value)}.")
-    return int(value)  # type: ignore[call-overload,no-any-return]
-
-
 def _is_incidence(problem: Problem, variable: str) -> bool:
     """Such a variable counts the cases between output times, so a finer grid would change it."""
-    meaning = problem.structure.resolution.meanings.get(variable)
-    return incidence_of(problem.model, variable) is not None or (
-        meaning is not None and "previous" in meaning.kinds
-    )
+    meaning = problem.structure.resolution.meanings.get(variable, ZERO)
+    return incidence_of(problem.model, variable) is not None or "previous" in meaning.kinds
 
 
 def _grid(problem: Problem, automatic: bool) -> FloatArray:

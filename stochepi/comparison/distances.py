@@ -12,11 +12,12 @@ from stochepi.analysis.final_size import check_countable
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.arrays import BoolArray, FloatArray, IntArray
 from stochepi.comparison import alignment
-from stochepi.comparison.scaling import Inputs, Scaled, Scaling
+from stochepi.comparison.scaling import Scaled, Scaling
 from stochepi.errors import StochepiError, StochepiWarning
 from stochepi.meanfield.solving import solve_problem
 from stochepi.plotting.comparison import Band
 from stochepi.problem.infection import infections
+from stochepi.problem.problem import Request
 from stochepi.results import Result
 from stochepi.results.totals import is_share
 
@@ -34,13 +35,9 @@ def estimate(name: str, sample: ArrayLike) -> Row:
 class Reference:
     """The ODE at one size, to measure runs against. It is checked before any run is paid for."""
 
-    def __init__(self, inputs: Inputs, scaling: Scaling, scaled: Scaled, variable: str) -> None:
-        self.inputs, self.scaling, self.scaled, self.variable = (
-            scaled.applied(inputs),
-            scaling,
-            scaled,
-            variable,
-        )
+    def __init__(self, inputs: Request, scaling: Scaling, scaled: Scaled, variable: str) -> None:
+        self.scaling, self.scaled, self.variable = scaling, scaled, variable
+        self.inputs = scaled.applied(inputs)
         self.problem = self.inputs.problem()
         self.ode = solve_problem(self.problem, rtol=1e-8)
         self.times, self.limit = self.problem.times, self.ode.total(self.variable).values
@@ -88,9 +85,8 @@ class Reference:
             died = ~major & (self._infected(runs, self.scaling.infected)[:, -1] == 0)
             fates = estimate("minor", died) | {"undecided": float(np.mean(~major & ~died))}
             if aligned:
-                delays[major] = alignment.shifts(
-                    self.times, infected[major], self._infected(self.ode), self.level
-                )
+                expected = self._infected(self.ode)
+                delays[major] = alignment.shifts(self.times, infected[major], expected, self.level)
         counted = np.flatnonzero(major if aligned else np.ones_like(major))
         later = alignment.delayed(self.times, self.limit)
         gaps = np.reshape([paths[run] - later(delays[run]) for run in counted], (-1, len(self.times)))

@@ -13,16 +13,17 @@ from stochepi.analysis.roles import coefficients
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.analysis.troughs import Trough
 from stochepi.comparison.distances import Reference
-from stochepi.comparison.scaling import Inputs, Scaling
+from stochepi.comparison.scaling import Scaling
 from stochepi.comparison.verdict import SURVIVORS
 from stochepi.errors import listing, shorten
 from stochepi.libraries import pd
 from stochepi.plotting.comparison import percent
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
+from stochepi.problem.problem import Request
 
 
-def describe_inputs(problem: Problem, given: Inputs, tolerance: float | None, step: float | None) -> str:
+def describe_inputs(problem: Problem, given: Request, tolerance: float | None, step: float | None) -> str:
     changes = {key: getattr(given, key) for key in ("population", "parameters", "initial")}
     changes |= {"tolerance": tolerance, "step": step}
     lines = [f"{key} = {shorten(value, 2000)}" for key, value in changes.items() if value is not None]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,30 +11,13 @@ import numpy as np
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import sparse
-from stochepi.model import Model, fields
+from stochepi.model import fields
 from stochepi.model.fields import REST
 from stochepi.populations import ContactNetwork, Metapopulation, Population
-from stochepi.problem import Problem, make_problem
-from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem import Problem
+from stochepi.problem.problem import Request
 
 HANDFUL = 30
-
-
-class Inputs(NamedTuple):
-    """The arguments that `make_problem` and `simulate` share."""
-
-    model: Model
-    population: PopulationInput | None = None
-    parameters: ParametersInput | None = None
-    initial: Mapping[str, object] | None = None
-    until: Moment | None = None
-    start: Moment = 0
-    every: float = 1
-    times: Moments | None = None
-    record: list[str] | None = None
-
-    def problem(self) -> Problem:
-        return make_problem(**self._asdict())
 
 
 class Scaled(NamedTuple):
@@ -44,7 +27,7 @@ class Scaled(NamedTuple):
     seeded: int
     topped_up: bool  # its share of cases came to nobody, so it was given one
 
-    def applied(self, inputs: Inputs) -> Inputs:
+    def applied(self, inputs: Request) -> Request:
         return inputs._replace(population=self.population, initial=self.initial)
 
 
@@ -55,17 +38,15 @@ class Scaling(NamedTuple):
     notes: list[str]
 
 
-def scale_to_sizes(inputs: Inputs, sizes: object, seeding: str) -> Scaling:
+def scale_to_sizes(inputs: Request, sizes: object, seeding: str) -> Scaling:
     fields.choice(seeding, ("auto", "share", "count"))
-    model, asked = inputs.model, inputs.problem()
-    given = None if sizes is None else _read_sizes(sizes, asked.population)
-    unsized = asked.population is None and REST in asked.initial.values()
-    if given and isinstance(given[0], ContactNetwork) and not isinstance(asked.population, ContactNetwork):
+    model, base = inputs.model, inputs.problem()
+    given = None if sizes is None else _read_sizes(sizes, base.population)
+    unsized = base.population is None and REST in base.initial.values()
+    if given and isinstance(given[0], ContactNetwork) and not isinstance(base.population, ContactNetwork):
         base = inputs._replace(population=given[0]).problem()
     elif unsized:
         base = inputs._replace(population=given[0] if given else 1000).problem()
-    else:
-        base = asked
     size, start = base.amounts.sizes.sum(), _amounts(base)
     if not size:
         raise StochepiError("The population is 0, so there are no shares to hold. Give a population.")
@@ -114,9 +95,8 @@ def _seeding_note(counted: float, size: float, holds: bool, unsized: bool, small
             f"The model's seeding, {counted:g} in {size:,.0f}, is held as a share. "
             'To hold the count instead, pass seeding="count" (--seeding count).'
         )
-    reason = (
-        "the model has no population" if unsized else f"its share is less than one person in {smallest:,}"
-    )
+    too_small = f"its share is less than one person in {smallest:,}"
+    reason = "the model has no population" if unsized else too_small
     return (
         f"The number of first cases is held at {counted:g} because {reason}. "
         'To hold a share, write one, such as "0.01 * N0".'
@@ -189,8 +169,7 @@ def _resized(population: Population | None, entry: float | ContactNetwork) -> Po
     if population.coupling == "commuting":
         # These weights are people, and so shrink with their homes; the other couplings' are rates.
         weights = sparse.diags_array(sizes / np.where(before > 0, before, 1)) @ weights
-    settings = {name: getattr(population, name) for name in ("coupling", "away", "immobile", "scale")}
-    return Metapopulation.from_matrix(weights, sizes, population.labels, **settings)
+    return Metapopulation.from_matrix(weights, sizes, population.labels, **population._settings())
 
 
 def _in_whole_people(problem: Problem, people: Population, infected: list[str], filler: str) -> Scaled:

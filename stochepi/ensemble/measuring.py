@@ -53,8 +53,7 @@ class MeasureReader:
 
     def _add(self, problem: Problem, name: str, measure: Measure) -> None:
         model, kind, read = problem.model, KINDS[measure.kind], problem.structure.resolution.read
-        if name in [*model.initial, *model.outputs, *model.transitions, *model.parameters]:
-            raise StochepiError(f"The model already uses the name {name!r}. Give the measure another.")
+        model._check_unused(name, "Give the measure another.")
         if measure.by_node and problem.labels is None:
             raise StochepiError("by_node needs a Metapopulation. Leave it out.")
         if measure.quantity is None:

@@ -17,7 +17,7 @@ from stochepi.ensemble.summaries.summary import Summary
 from stochepi.ensemble.tasks import Monitor, Progress
 from stochepi.ensemble.worker_pools import WorkerPool, pool_for
 from stochepi.errors import StochepiError, suggestion
-from stochepi.model.fields import at
+from stochepi.model.fields import fault
 from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents
 from stochepi.storage.store import Chunk
@@ -69,8 +69,8 @@ def _check(base: Contents, method: Method, sampling: Sampling) -> None:
     known, keep = [*sampling.measures, *base.problem.structure.recorded], sampling.keep
     for name in sampling.precision:
         if name not in known:
-            with at("precision", str(name)):
-                raise StochepiError(f"It is not a measure or a recorded variable. {suggestion(name, known)}")
+            hint = suggestion(name, known)
+            raise fault(f"It is not a measure or a recorded variable. {hint}", "precision", str(name))
     if keep != "paths" and method.history:
         raise StochepiError(
             f'history keeps every move of every run, which keep="{keep}" cannot. Drop one of them.'

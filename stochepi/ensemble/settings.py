@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
@@ -74,12 +73,7 @@ def read_sampling(runs: float | None, seed: object, keep: str, given: object, pr
 
 
 def _count(value: float | None, what: str) -> int | None:
-    if value is None or (type(value) is int and value > 0):
-        return value
-    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and 1 <= value < math.inf and value == int(value)):
-        raise StochepiError(f"{what} must be a whole number, 1 or more, not {shorten(value)}.")
-    return int(value)
+    return None if value is None else fields.whole(value, what, 1)
 
 
 def _seed(seed: object) -> int:

@@ -17,7 +17,7 @@ from stochepi.ensemble.chunks import Arrays, ChunkInput, ChunkResult
 from stochepi.ensemble.ensemble import Ensemble
 from stochepi.ensemble.settings import Execution, Executor
 from stochepi.ensemble.tasks import Monitor, Task, ThreadTask, thread_count
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, shorten
 from stochepi.version import __version__
 
 if TYPE_CHECKING:
@@ -102,6 +102,27 @@ class DaskPool(WorkerPool):
     def close(self) -> None:
         if self._sent is not None:
             self._sent.release()
+
+
+@contextlib.contextmanager
+def connect(address: str, *, timeout: float = 10) -> Iterator[distributed.Client]:
+    """A client of the Dask scheduler at `address`, to pass as `executor`. It is closed after the block."""
+    try:
+        from distributed import Client
+    except ImportError:
+        raise StochepiError("A scheduler needs Dask. Run: pip install 'dask[distributed]'") from None
+    example = "such as tcp://127.0.0.1:8786, which `dask scheduler` prints when it starts"
+    if not isinstance(address, str) or not address.strip():
+        raise StochepiError(f"Expected the address of a scheduler, {example}; not {shorten(address)}.")
+    try:
+        client = Client(address, timeout=timeout, set_as_default=False)
+    except (OSError, ValueError) as error:
+        raise StochepiError(
+            f"Cannot reach a Dask scheduler at {address} ({error}). Check that it is running, and give its "
+            f"address, {example}."
+        ) from None
+    with contextlib.closing(client):
+        yield client
 
 
 def pool_for(ensemble: Ensemble, execution: Execution) -> WorkerPool:

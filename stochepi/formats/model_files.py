@@ -53,9 +53,8 @@ def tables_named_in(path: str) -> list[str]:
     except (ValueError, AttributeError, TypeError, RecursionError):
         return []
     files = [entry.get("table") if isinstance(entry, dict) else entry for entry in entries]
-    return [
-        checked_path(file, Path(path).parent) for file in files if isinstance(file, str) and names_table(file)
-    ]
+    folder = Path(path).parent
+    return [checked_path(file, folder) for file in files if isinstance(file, str) and names_table(file)]
 
 
 def _decode(data: bytes, name: str) -> str:
@@ -99,9 +98,8 @@ def _with_values_read(declaration: dict[str, Any], folder: Path) -> dict[str, An
 
 def _line_of(key: Key, lines: dict[Key, int]) -> int | None:
     """The line of a key, or of the nearest thing that holds it."""
-    lines = {
-        tuple(plain(p).strip() if isinstance(p, str) else p for p in k): n for k, n in lines.items()
-    } | lines
+    cleaned = {tuple(plain(p).strip() if isinstance(p, str) else p for p in k): n for k, n in lines.items()}
+    lines = cleaned | lines
     return next((lines[key[:length]] for length in range(len(key), 0, -1) if key[:length] in lines), None)
 
 

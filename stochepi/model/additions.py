@@ -34,9 +34,7 @@ def _check_transitions(old: Model, new: Model) -> None:
     before, after = old._resolution.transitions, new._resolution.transitions
     for name in [name for name in after if name not in before]:
         sides = after[name].sources, after[name].targets
-        alike = [
-            key for key, kept in before.items() if key in after and (kept.sources, kept.targets) == sides
-        ]
+        alike = [key for key, was in before.items() if key in after and (was.sources, was.targets) == sides]
         meant = nearest(name, alike, _LIKENESS)
         # A numbered or qualified name, as in infection2 or infection_A, is a second route and no slip.
         if meant is not None and not re.search(r"[0-9]$|_.{1,3}$", name):

@@ -15,7 +15,7 @@ from stochepi.model import fields
 from stochepi.model.additions import check_additions
 from stochepi.model.event_declaration import read_event
 from stochepi.model.events import DeclaredEvent
-from stochepi.model.fields import REST, ParameterValue, at
+from stochepi.model.fields import REST, ParameterValue, at, fault, section
 from stochepi.model.resolution import Resolution
 from stochepi.model.table import Table, as_date, days_since
 from stochepi.model.transitions import name_transitions
@@ -95,20 +95,17 @@ class Model:
         format: int = FORMAT,
         **unknown: object,
     ) -> None:
-        with at("format"):
-            if format != FORMAT:
-                raise StochepiError(
-                    f"This version reads model format {FORMAT}, not {shorten(format)}. Upgrade stochepi."
-                )
+        if format != FORMAT:
+            found = shorten(format)
+            raise fault(f"This version reads model format {FORMAT}, not {found}. Upgrade stochepi.", "format")
         fields.check_keys(unknown, KEYS)
         named = name_transitions(transitions)
         for title, entries, example in (
             ("initial", initial, 'S = "rest"'),
             ("transitions", named, 'recovery = "I -> R : gamma * I"'),
         ):
-            with at(title):
-                if entries is None or (isinstance(entries, Mapping) and not entries):
-                    raise StochepiError(f"A model needs this section, with entries such as {example}.")
+            if entries is None or (isinstance(entries, Mapping) and not entries):
+                raise fault(f"A model needs this section, with entries such as {example}.", title)
         own = vars(self)
         for key, value, read in (
             ("name", name, fields.text),
@@ -127,14 +124,10 @@ class Model:
             with at(key):
                 own[key] = None if optional is None else convert(optional)
         parameters, outputs = {} if parameters is None else parameters, {} if outputs is None else outputs
-        own["initial"] = fields.section("initial", initial, fields.count, limits.COMPARTMENTS)
-        own["parameters"] = fields.section(
-            "parameters", parameters, fields.parameter_value, limits.PARAMETERS
-        )
-        own["outputs"] = fields.section("outputs", outputs, fields.formula, limits.OUTPUTS)
-        own["transitions"] = fields.section(
-            "transitions", named, fields.text, limits.TRANSITIONS, fields.text
-        )
+        own["initial"] = section("initial", initial, fields.count, limits.COMPARTMENTS)
+        own["parameters"] = section("parameters", parameters, fields.parameter_value, limits.PARAMETERS)
+        own["outputs"] = section("outputs", outputs, fields.formula, limits.OUTPUTS)
+        own["transitions"] = section("transitions", named, fields.text, limits.TRANSITIONS, fields.text)
         with at("events"):
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
                 raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
@@ -154,32 +147,28 @@ class Model:
         return fields.number(value) if date is None else days_since(self.start_date, date)
 
     def _check_names(self) -> None:
-        sections = {
-            title: getattr(self, title) for title in ("initial", "parameters", "outputs", "transitions")
-        }
         for later, earlier in (
             *(("parameters", "initial"), ("outputs", "initial"), ("outputs", "parameters")),
             *(("transitions", "initial"), ("transitions", "outputs")),
         ):
-            for name in sorted(sections[later].keys() & sections[earlier].keys()):
-                with at(later, name):
-                    raise StochepiError(f"{name!r} is already declared in {earlier}. Rename one of them.")
+            for name in sorted(getattr(self, later).keys() & getattr(self, earlier).keys()):
+                raise fault(f"{name!r} is already declared in {earlier}. Rename one of them.", later, name)
         for name in [name for name, amount in self.initial.items() if amount == REST][1:]:
-            with at("initial", name):
-                raise StochepiError('Only one compartment can be "rest". Give this one a count.')
+            raise fault('Only one compartment can be "rest". Give this one a count.', "initial", name)
         immune = () if self.immune is None else (self.immune,)
         for key, names in (("infected", self.infected), ("hosts", self.hosts), ("immune", immune)):
             for name in [name for name in names if name not in self.initial]:
-                with at(key):
-                    raise StochepiError(f"Unknown compartment {name!r}. {suggestion(name, self.initial)}")
+                raise fault(f"Unknown compartment {name!r}. {suggestion(name, self.initial)}", key)
         for name in immune:
             if name in self.infected or name not in (self.hosts or self.initial):
-                with at("immune"):
-                    raise StochepiError(
-                        f"The immune must be uninfected hosts, and {name} is not. Choose another."
-                    )
+                message = f"The immune must be uninfected hosts, and {name} is not. Choose another."
+                raise fault(message, "immune")
         with at("hosts"):
             fields.check_rest(self.initial, self.hosts)
+
+    def _check_unused(self, name: str, remedy: str) -> None:
+        if any(name in names for names in (self.initial, self.parameters, self.outputs, self.transitions)):
+            raise StochepiError(f"The model already uses the name {name!r}. {remedy}")
 
     @property
     def compartments(self) -> tuple[str, ...]:
@@ -212,10 +201,8 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data: `Model(**model.to_dict())` equals the model."""
         given = {key: getattr(self, key) for key in KEYS}
-        stated = {
-            key: value for key, value in given.items() if value not in (None, "", (), {}) or key == "name"
-        }
-        return {"format": FORMAT} | {key: _plain(value) for key, value in stated.items()}
+        stated = [key for key in KEYS if given[key] not in (None, "", (), {}) or key == "name"]
+        return {"format": FORMAT} | {key: _plain(given[key]) for key in stated}
 
     def to_toml(self) -> str:
         """The text of a model file. Tables are written into it, so it stands alone."""

@@ -27,9 +27,8 @@ def read_event_table(
 ) -> EventTable:
     """From a file, a DataFrame or a dict of columns. Columns that no formula has `used` are left out."""
     needed = [name for name in used if name not in declared]
-    optional = [
-        name for name in used if name in declared and name not in (*fields.RESERVED, "time", "date", "node")
-    ]
+    taken = (*fields.RESERVED, "time", "date", "node")
+    optional = [name for name in used if name in declared and name not in taken]
     if isinstance(given, str | os.PathLike):
         path, dialect = checked_path(given), Dialect.from_keys(options)
         columns: Columns = read_dated_rows(path, dialect, options.get("time"), needed, optional)
@@ -49,10 +48,8 @@ def read_event_table(
         )
     if len({len(column) for column in columns.values()}) > 1:
         raise StochepiError("The table's columns differ in length. Give each a value for every row.")
-    if len(columns[clock]) > limits.EVENT_ROWS:
-        raise StochepiError(
-            f"The table has {len(columns[clock]):,} rows; the limit is {limits.EVENT_ROWS:,}."
-        )
+    if (rows := len(columns[clock])) > limits.EVENT_ROWS:
+        raise StochepiError(f"The table has {rows:,} rows; the limit is {limits.EVENT_ROWS:,}.")
     read = {clock, *needed, *optional} & columns.keys()
     for title in columns.keys() - read:
         for name in [name for name in used if name not in read and name.casefold() == str(title).casefold()]:

@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from types import MappingProxyType
-from typing import TypeVar
+from typing import Any, TypeVar
 
 from stochepi import limits
 from stochepi.errors import DeclarationError, StochepiError, listing, shorten, suggestion
@@ -23,6 +23,12 @@ REST = "rest"
 _NUMERAL = re.compile(r" *-?[0-9]+(\.[0-9]*)?([eE][-+]?[0-9]+)? *")
 
 
+def fault(message: str, *key: str | int) -> DeclarationError:
+    """An error at this place in the declaration."""
+    place = ".".join(str(part + 1 if isinstance(part, int) else part)[:60] for part in key)
+    return DeclarationError(f"{place}: {message}", key)
+
+
 @contextmanager
 def at(*key: str | int) -> Iterator[None]:
     """Tag any fault inside with its place in the declaration."""
@@ -31,15 +37,13 @@ def at(*key: str | int) -> Iterator[None]:
     except DeclarationError:
         raise
     except StochepiError as error:
-        place = ".".join(str(part + 1 if isinstance(part, int) else part)[:60] for part in key)
-        raise DeclarationError(f"{place}: {error}", key) from None
+        raise fault(str(error), *key) from None
 
 
 def check_keys(given: Iterable[object], known: Sequence[str], *place: str | int) -> None:
     for key in given:
         if key not in known:
-            with at(*place, str(key)):
-                raise StochepiError(f"Unknown key {shorten(key)}. {suggestion(key, known)}")
+            raise fault(f"Unknown key {shorten(key)}. {suggestion(key, known)}", *place, str(key))
 
 
 def number(value: object, what: str = "The value") -> float:
@@ -48,6 +52,13 @@ def number(value: object, what: str = "The value") -> float:
     if (isinstance(value, int) and abs(value) > 1e308) or not math.isfinite(value):
         raise StochepiError(f"{what} must be a finite number.")
     return float(value)
+
+
+def whole(value: Any, what: str, least: int) -> int:
+    is_number = isinstance(value, int | numbers.Real) and not isinstance(value, bool)
+    if not (is_number and least <= value < math.inf and value == int(value)):
+        raise StochepiError(f"{what} must be a whole number, {least} or more, not {shorten(value)}.")
+    return int(value)
 
 
 def size(value: object) -> float:

@@ -10,32 +10,13 @@ from typing import TYPE_CHECKING, Any
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import Key, StochepiError, shorten, suggestion
-from stochepi.expressions import schedules
+from stochepi.expressions import schedules, tree
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.parser import parse
-from stochepi.expressions.tree import (
-    COMPARISONS,
-    SIZE0,
-    TIME,
-    ZERO,
-    Expr,
-    apply,
-    const,
-    contact,
-    is_false,
-    is_true,
-    leaves,
-    parameter,
-    previous,
-    rewrite,
-    state,
-    substitute,
-    total,
-    walk,
-)
+from stochepi.expressions.tree import SIZE0, TIME, ZERO, Expr, apply, const, contact, leaves, state, total
 from stochepi.model.by_node import ByNode
 from stochepi.model.events import resolve_event
-from stochepi.model.fields import REST, ParameterValue, at
+from stochepi.model.fields import REST, ParameterValue, at, fault
 from stochepi.model.table import Table
 from stochepi.model.transitions import parse_transition
 
@@ -102,7 +83,7 @@ class Resolution:
         return self.resolve(parse(formula)) if isinstance(formula, str) else const(formula)
 
     def resolve(self, parsed: Expr) -> Expr:
-        return rewrite([parsed], self._resolve_node)[0]
+        return tree.rewrite([parsed], self._resolve_node)[0]
 
     def add_table(self, table: TableRows, *key: str | int) -> int:
         self.tables.append((table, key))
@@ -118,7 +99,7 @@ class Resolution:
 
     def _rate(self, parsed: Expr) -> Expr:
         # In "I -> R : recovery * I", a forgotten parameter must not pass for the transition of that name.
-        for node in walk([parsed], lambda node: node.op in COMPARISONS):
+        for node in tree.walk([parsed], lambda node: node.op in tree.COMPARISONS):
             if node.op == "name" and self.meanings.get(node.value, ZERO) is self.counts.get(node.value):
                 raise StochepiError(
                     f"{node.value!r} is a transition, and no parameter has that name. Declare it. For the "
@@ -153,16 +134,14 @@ class Resolution:
                     formulas[name], self.meanings[name] = parsed or self.read(outputs[name]), ZERO
                 else:
                     self.free[name] = value if parsed is None else parsed.value
-                    self.meanings[name] = parameter(name)
+                    self.meanings[name] = tree.parameter(name)
         needs = {name: [n for n in leaves([e], "name") if n in formulas] for name, e in formulas.items()}
         try:
             order = list(graphlib.TopologicalSorter(needs).static_order())
         except graphlib.CycleError as error:
             cycle = error.args[1][::-1]
-            with at(titles[cycle[0]], cycle[0]):
-                raise StochepiError(
-                    f"The definitions form a cycle: {' -> '.join(cycle)}. Give one of them a number."
-                ) from None
+            message = f"The definitions form a cycle: {' -> '.join(cycle)}. Give one of them a number."
+            raise fault(message, titles[cycle[0]], cycle[0]) from None
         for name in order:
             with at(titles[name], name):
                 self.meanings[name] = self.resolve(formulas[name])
@@ -192,9 +171,9 @@ class Resolution:
                     "chance() stands alone, as the amount of an event's move: 'S -> V : chance(0.4 * p)'."
                 )
             case "not", (a,):
-                return is_false(a)
+                return tree.is_false(a)
             case "and" | "or", (a, b):
-                return apply("min" if node.op == "and" else "max", is_true(a), is_true(b))
+                return apply("min" if node.op == "and" else "max", tree.is_true(a), tree.is_true(b))
             case "step", (start,):
                 return schedules.step(start)
             case "ramp", (start, end):
@@ -209,7 +188,7 @@ class Resolution:
         return node
 
     def incidence(self, transition: str) -> Expr:
-        return self.counts[transition] - previous(self.counts[transition].value)
+        return self.counts[transition] - tree.previous(self.counts[transition].value)
 
     def _require(self, condition: Expr, message: str) -> None:
         if condition is ZERO:
@@ -221,13 +200,13 @@ class Resolution:
         members = leaves([mixture], "state")
         is_plain = "contact" not in mixture.kinds and max(members, default=0) < len(self.index)
         is_linear = is_plain and is_affine(mixture, "state")
-        if is_linear and substitute([mixture], {state(i): ZERO for i in members})[0] is ZERO:
-            parts = walk([mixture], lambda node: "state" not in node.kinds)
+        if is_linear and tree.substitute([mixture], {state(i): ZERO for i in members})[0] is ZERO:
+            parts = tree.walk([mixture], lambda node: "state" not in node.kinds)
             weights = [part for part in parts if "state" not in part.kinds]
             if self._local is not None and differs_by_node(total(weights), self._local):
                 return total(self._term(*term) for term in affine_parts(mixture, "state")[1].items())
             self.contact_weights += weights
-            return substitute([mixture], {state(i): contact(i) for i in members})[0]
+            return tree.substitute([mixture], {state(i): contact(i) for i in members})[0]
         raise StochepiError(
             "contact() takes a linear combination of compartments, such as contact(I + 0.5 * A). "
             "Move anything else outside it."

@@ -72,9 +72,8 @@ def named_table(value: object, name: str | None = None, folder: str | os.PathLik
     for key in entry.keys() - set(_KEYS):
         raise StochepiError(f"Unknown key {shorten(key)} for a table. {suggestion(key, _KEYS)}")
     path, dialect = checked_path(entry["table"], folder), Dialect.from_keys(entry)
-    return read_table(
-        path, dialect, entry.get("interpolate", False), name, entry.get("time"), entry.get("column")
-    )
+    interpolate = entry.get("interpolate", False)
+    return read_table(path, dialect, interpolate, name, entry.get("time"), entry.get("column"))
 
 
 def checked_path(path: object, folder: str | os.PathLike[str] = "") -> str:

@@ -6,15 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from stochepi.plotting.drawing import (
-    Destination,
-    colour,
-    drawing,
-    label_ticks,
-    label_time,
-    literal,
-    plotted_times,
-)
+from stochepi.plotting.drawing import Destination, colour, drawing
+from stochepi.plotting.labels import label_ticks, label_time, literal, plotted_times
 from stochepi.results import statistics
 from stochepi.results.contents import Names
 

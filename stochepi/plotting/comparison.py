@@ -8,7 +8,8 @@ import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.libraries import pd
-from stochepi.plotting.drawing import COLOURS, INK, literal, new_figure, plain_axes
+from stochepi.plotting.drawing import COLOURS, INK, new_figure, plain_axes
+from stochepi.plotting.labels import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -99,9 +100,8 @@ def _runs(ax: Axes, found: FigureData) -> str:
 
     shades = colormaps["Blues"](np.linspace(0.25, 0.85, len(found.bands) + 1)[-len(found.bands) :])
     for size, band, shade in zip(found.table["size"], found.bands, shades, strict=True):
-        ax.fill_between(
-            found.times, band.low, band.high, color=shade, alpha=0.75, lw=0, label=f"N = {size:,}"
-        )
+        label = f"N = {size:,}"
+        ax.fill_between(found.times, band.low, band.high, color=shade, alpha=0.75, lw=0, label=label)
     for band in found.bands if found.aligned else found.bands[-1:]:
         ax.plot(found.times, band.ode, label="ODE" if band is found.bands[-1] else None, **_THEORY)
     ax.set(xlabel="time", ylabel=literal(found.quantity))
@@ -117,10 +117,8 @@ def _distance(ax: Axes, found: FigureData) -> str:
     if resolved.any():
         _points(ax, table[resolved], "bias", AMBER, "bias of the mean", "s")
     if not resolved.all():
-        noise = table[~resolved]
-        ax.plot(
-            noise["size"], noise["bias"], "s", color=AMBER, mfc="none", ms=4.5, label="bias, within noise"
-        )
+        sizes, noise = table["size"][~resolved], table["bias"][~resolved]
+        ax.plot(sizes, noise, "s", color=AMBER, mfc="none", ms=4.5, label="bias, within noise")
     if found.aligned:
         _points(ax, table, "unaligned_distance", RED, "distance, not aligned", "^")
     if slope is not None:
@@ -167,9 +165,7 @@ def _minor(ax: Axes, found: FigureData) -> str:
 
 def _leaping(ax: Axes, found: FigureData) -> str:
     table = found.table
-    ax.plot(
-        table["size"], table["leap_gap"], "o", color=AMBER, markersize=4.5, label="largest gap in the mean"
-    )
+    ax.plot(table["size"], table["leap_gap"], "o", color=AMBER, ms=4.5, label="largest gap in the mean")
     _prediction(ax, table.assign(noise=_NOISE * table["leap_gap_error"]), "noise", "four standard errors")
     _in_percent(ax, "share of the ODE's peak", log=True)
     return "Tau-leaping against exact"

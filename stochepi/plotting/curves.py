@@ -10,22 +10,8 @@ import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, warn
 from stochepi.libraries import xr
-from stochepi.plotting.drawing import (
-    FAINT,
-    INK,
-    Destination,
-    colour,
-    count_ticks,
-    drawing,
-    html_image,
-    label_time,
-    legend,
-    literal,
-    new_figure,
-    plain_axes,
-    plotted_times,
-    value_text,
-)
+from stochepi.plotting.drawing import FAINT, INK, Destination, colour, drawing, html_image, new_axes
+from stochepi.plotting.labels import count_ticks, label_time, legend, literal, plotted_times, value_text
 from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents, Names, statistic_name
 
@@ -138,9 +124,9 @@ def plot_nodes(
 
 def preview(contents: Contents, names: Sequence[str]) -> str:
     """A small plot, as HTML, for a notebook's display of the result."""
-    figure = new_figure((6.0, 2.8), on_screen=False)
-    _draw_variables(plain_axes(figure.add_subplot()), contents, names, [0.95])
-    return html_image(figure, f"{listing(names)} over time", dpi=120)
+    ax = new_axes((6.0, 2.8), on_screen=False)
+    _draw_variables(ax, contents, names, [0.95])
+    return html_image(ax.figure.figure, f"{listing(names)} over time", dpi=120)
 
 
 def _draw_variables(
@@ -221,9 +207,8 @@ def _checked_ode(
     if by_node and ours.labels is not None and theirs.labels is None:
         raise StochepiError(f"The ODE was not solved on a Metapopulation, so it has no nodes. {remedy}")
     size, ode_size = (float(each.amounts.sizes[0].sum()) for each in (ours, theirs))
-    if any(name not in ours.model.outputs for name in names) and not math.isclose(
-        size, ode_size, rel_tol=0.01
-    ):
+    has_counts = any(name not in ours.model.outputs for name in names)
+    if has_counts and not math.isclose(size, ode_size, rel_tol=0.01):
         warn(f"The ODE is of {ode_size:,.0f} people, but this result is of {size:,.0f}. {remedy}")
     return solution
 
@@ -237,9 +222,7 @@ def _select_node(contents: Contents, node: Hashable) -> dict[str, int]:
 
 def _band_edges(contents: Contents, bands: Iterable[float]) -> Edges:
     widths = statistics.read_fractions(bands, "A band") if contents.has_several_runs else []
-    return [
-        (round((1 - width) / 2, 12), round((1 + width) / 2, 12)) for width in sorted(widths, reverse=True)
-    ]
+    return sorted((round((1 - width) / 2, 12), round((1 + width) / 2, 12)) for width in widths)
 
 
 def _quantiles(contents: Contents, name: str, edges: Edges, total: bool) -> xr.Dataset:
@@ -267,9 +250,8 @@ def _legend(ax: Axes, contents: Contents, edges: Edges, paths: bool = False, ode
     from matplotlib.lines import Line2D
     from matplotlib.patches import Patch
 
-    key: list[Artist] = [
-        Line2D([], [], color="0.4", linewidth=1.8, label="median")
-    ] * contents.has_several_runs
+    median = Line2D([], [], color="0.4", linewidth=1.8, label="median")
+    key: list[Artist] = [median] if contents.has_several_runs else []
     for depth, (low, high) in enumerate(edges, 1):
         label = f"{100 * (high - low):.6g}% of runs"
         key.append(Patch(color="0.4", alpha=1 - 0.82**depth, linewidth=0, label=label))

@@ -69,9 +69,8 @@ class Placement:
         through = sum(_within(path, centre, self.box + 0.5 + 0.5j).mean() for centre in others)
         gaps = np.abs(path[::2, None] - self._ink[None]).min(axis=1, initial=1.0)
         through += sum(_within(path, centre, size + 0.15 + 0.15j).any() for centre, size in self._labels) / 10
-        return float(
-            100 * through + 4 * (gaps < 0.05).any() + 6 * (gaps < 0.35).mean() + 6 * (gaps < 0.1).mean()
-        )
+        cost = 100 * through + 4 * (gaps < 0.05).any() + 6 * (gaps < 0.35).mean() + 6 * (gaps < 0.1).mean()
+        return float(cost)
 
     def _trimmed(self, path: Points, ends: Iterable[int]) -> Points:
         for end in ends:
@@ -113,11 +112,9 @@ class Placement:
 
     def stub(self, index: int, is_inward: bool) -> Points:
         """An arrow from nowhere, for births, or to nowhere, for deaths."""
-        angles: tuple[int, ...] = (
-            (180, 90, 135, -90, -135) if is_inward else (-90, 90, 0, -55, 55, -125, 125, 180)
-        )
+        angles = [180, 90, 135, -90, -135] if is_inward else [-90, 90, 0, -55, 55, -125, 125, 180]
         if not is_inward and self.centres[index].imag > 0:
-            angles = (90, *angles)
+            angles.insert(0, 90)
         candidates = []
         for preference, angle in enumerate(angles):
             way = np.exp(1j * np.radians(angle))
@@ -136,9 +133,8 @@ class Placement:
                 cost = 2 * abs(share - 0.5) + 0.3 * (way.imag < -1e-9) + 0.1 * (way.real < -1e-9)
                 candidates.append((cost, self._beside(path[k], way, size)))
         if free_end is not None:
-            candidates.append(
-                (-1.0, self._beside(path[free_end], path[free_end] - path[len(path) // 2], size))
-            )
+            outward = path[free_end] - path[len(path) // 2]
+            candidates.append((-1.0, self._beside(path[free_end], outward, size)))
         _, centre = min(candidates, key=lambda entry: entry[0] + self._clutter(entry[1], size, path))
         self._labels.append((centre, size))
         return centre
@@ -151,12 +147,9 @@ class Placement:
     def _clutter(self, centre: complex, size: complex, own: Points) -> float:
         taken = [*self._labels, *((box, self.box) for box in self.centres)]
         here = np.array([centre])
-        overlaps: float = sum(
-            bool(_within(here, other, size + extent + 0.08 + 0.05j)[0]) for other, extent in taken
-        )
+        overlaps = sum(bool(_within(here, other, size + extent + 0.08 + 0.05j)[0]) for other, extent in taken)
         others = self._ink[~np.isin(self._ink, own)]
         crossed = _within(self._ink, centre, size + 0.04 + 0.04j).any()
-        overlaps += (
-            sum(_within(here, other, size + extent + 0.2 + 0.2j)[0] for other, extent in self._labels) / 10
-        )
-        return float(20 * overlaps + 10 * crossed + 1.5 * _within(others, centre, size + 0.3 + 0.3j).any())
+        close = sum(_within(here, other, size + extent + 0.2 + 0.2j)[0] for other, extent in self._labels)
+        beside = _within(others, centre, size + 0.3 + 0.3j).any()
+        return float(20 * (overlaps + close / 10) + 10 * crossed + 1.5 * beside)

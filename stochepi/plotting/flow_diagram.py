@@ -8,7 +8,8 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 
 from stochepi.errors import StochepiError
-from stochepi.plotting.drawing import INK, Destination, drawing, literal
+from stochepi.plotting.drawing import INK, Destination, drawing
+from stochepi.plotting.labels import literal
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -47,10 +48,10 @@ def _text(source: str, points: float) -> _Text:
 
 
 def _mathematics(latex: str, points: float) -> _Text | None:
+    if len(latex) >= _LONGEST_RATE:
+        return None
     try:
-        return (
-            _text(f"${latex.replace(r'frac{', r'dfrac{')}$", points) if len(latex) < _LONGEST_RATE else None
-        )
+        return _text(f"${latex.replace(r'frac{', r'dfrac{')}$", points)
     except (ValueError, RecursionError):
         return None
 
@@ -115,10 +116,8 @@ def draw_diagram(
 
     for name, rate in notes:
         line = corners()[0] - 1j * (0.18 + rate.size.imag / 2)
-        texts += [
-            (line + name.size.real / 2, name),
-            (line + name.size.real + 0.12 + rate.size.real / 2, rate),
-        ]
+        texts.append((line + name.size.real / 2, name))
+        texts.append((line + name.size.real + 0.12 + rate.size.real / 2, rate))
     low, high = corners()
     low, high = low - 0.15 - 0.15j, high + 0.15 + 0.15j
     shrink = min(1.0, 30 / max((high - low).real, (high - low).imag))
@@ -143,9 +142,8 @@ def _draw(
     style = "round,pad=0,rounding_size=0.09"
     for index, centre in enumerate(centres):
         (face, edge), low = _INFECTED if index in infected else _OTHER, centre - box / 2
-        ax.add_patch(
-            FancyBboxPatch((low.real, low.imag), box.real, box.imag, style, fc=face, ec=edge, lw=1.3)
-        )
+        patch = FancyBboxPatch((low.real, low.imag), box.real, box.imag, style, fc=face, ec=edge, lw=1.3)
+        ax.add_patch(patch)
     for path in arrows.values():
         shaft = path[np.abs(path - path[-1]) > 0.09]
         way = (path[-1] - shaft[-1]) / abs(path[-1] - shaft[-1])

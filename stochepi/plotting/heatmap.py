@@ -8,7 +8,8 @@ import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.model.fields import choice
-from stochepi.plotting.drawing import Destination, drawing, label_ticks, label_time, literal, plotted_times
+from stochepi.plotting.drawing import Destination, drawing
+from stochepi.plotting.labels import label_ticks, label_time, literal, plotted_times
 from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents
 

@@ -12,8 +12,9 @@ from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import nx, sparse
 from stochepi.model.fields import number
-from stochepi.plotting.drawing import FAINT, INK, Destination, colour, drawing, legend, literal, new_figure
+from stochepi.plotting.drawing import FAINT, INK, Destination, colour, drawing, new_figure
 from stochepi.plotting.heatmap import HEAT, by_node, colour_scale
+from stochepi.plotting.labels import legend, literal
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.network import Network, without_diagonal
 from stochepi.problem.keywords import Moment
@@ -138,15 +139,12 @@ def _node_positions(network: Network, links: sparse.coo_array, positions: Positi
                 f"Laying out {len(network):,} nodes would take too long. Give positions={{node: (x, y)}}."
             )
         graph = nx.from_scipy_sparse_array(links)
-        small = len(network) <= 500 and nx.is_connected(graph)
-        found = (
-            nx.kamada_kawai_layout(graph, weight=None)
-            if small
-            else nx.spring_layout(graph, weight=None, seed=0)
-        )
+        if len(network) <= 500 and nx.is_connected(graph):
+            found = nx.kamada_kawai_layout(graph, weight=None)
+        else:
+            found = nx.spring_layout(graph, weight=None, seed=0)
         return np.array([found[node] for node in range(len(network))])
-    missing = [repr(label) for label in network.labels if label not in positions]
-    if missing:
+    if missing := [repr(label) for label in network.labels if label not in positions]:
         raise StochepiError(f"positions lacks the nodes {listing(missing)}. Give every node an (x, y).")
     try:
         return np.array([positions[label] for label in network.labels], float).reshape(len(network), 2)
@@ -161,9 +159,8 @@ def _draw_people(ax: Axes, contents: Contents, points: FloatArray, run: int, tim
     codes, names = tables.state_codes(contents, run, times), contents.problem.model.compartments
     # The code for those who have left is -1, and so picks the last colour.
     shades = colors.to_rgba_array([*map(colour, range(len(names))), FAINT])
-    dots = ax.scatter(
-        points[:, 0], points[:, 1], s=np.clip(8000 / len(points), 1, 120), linewidths=0, zorder=2
-    )
+    area = np.clip(8000 / len(points), 1, 120)
+    dots = ax.scatter(points[:, 0], points[:, 1], s=area, linewidths=0, zorder=2)
     labels = [*map(literal, names), *["left"] * bool((codes < 0).any())]
     key = zip(labels, shades, strict=False)
     legend(ax, [Line2D([], [], marker="o", linestyle="", color=shade, label=label) for label, shade in key])

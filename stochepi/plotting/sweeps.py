@@ -8,16 +8,8 @@ import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.libraries import xr
-from stochepi.plotting.drawing import (
-    Destination,
-    colour,
-    count_ticks,
-    drawing,
-    label_ticks,
-    legend,
-    literal,
-    value_text,
-)
+from stochepi.plotting.drawing import Destination, colour, drawing
+from stochepi.plotting.labels import count_ticks, label_ticks, legend, literal, value_text
 from stochepi.results import statistics
 from stochepi.results.sweeps import Quantity, over_scenarios
 
@@ -64,9 +56,7 @@ def plot_sweep(
         )
     if kind not in (None, "lines", "map") or (kind == "map" and len(varied) < 2):
         raise StochepiError(f'kind is "lines" or, with two parameters, "map"; not {shorten(kind)}.')
-    choices = [
-        str(key) for key, array in sample.coords.items() if array.ndim == 1 and array.dims[0] in varied
-    ]
+    choices = [str(key) for key, axis in sample.coords.items() if axis.ndim == 1 and axis.dims[0] in varied]
     if x is not None and x not in choices:
         raise StochepiError(f"Cannot put {shorten(x)} on the horizontal axis. {suggestion(x, choices)}")
     across = sample[x or varied[0]]
@@ -99,11 +89,9 @@ def _lines(
             if noisy:
                 ax.fill_between(positions, low[k], high[k], color=shade, alpha=0.2, linewidth=0)
         else:
-            shift = 0.4 * (k - (len(mean) - 1) / 2) / len(mean)
+            shifted = positions + 0.4 * (k - (len(mean) - 1) / 2) / len(mean)
             margin = high[k] - mean[k] if noisy else None
-            ax.errorbar(
-                positions + shift, mean[k], margin, fmt="o", ms=4, capsize=3, color=shade, label=label
-            )
+            ax.errorbar(shifted, mean[k], margin, fmt="o", ms=4, capsize=3, color=shade, label=label)
     if not numeric:
         _name_ticks(ax.xaxis, across)
         ax.set_xlim(-0.5, len(positions) - 0.5)
@@ -125,10 +113,8 @@ def _map(ax: Axes, mean: xr.DataArray, across: xr.DataArray, up: xr.DataArray, t
         else:
             positions.append(np.arange(len(coordinate)))
             _name_ticks(axis, coordinate)
-    bar = ax.figure.colorbar(
-        ax.pcolormesh(*positions, values, shading="nearest"), ax=ax, label=literal(title)
-    )
-    count_ticks(bar.ax.yaxis)
+    mesh = ax.pcolormesh(*positions, values, shading="nearest")
+    count_ticks(ax.figure.colorbar(mesh, ax=ax, label=literal(title)).ax.yaxis)
     ax.set_ylabel(literal(up.attrs.get("long_name", up.name)))
 
 

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Iterable
 from functools import cached_property
 
 from stochepi.libraries import nx, sparse
-from stochepi.populations.network import Network, acts_both_ways, read_graph, read_matrix, without_diagonal
+from stochepi.populations.network import Network, read_graph, read_matrix, without_diagonal
 
 
 class ContactNetwork(Network):
@@ -23,11 +23,12 @@ class ContactNetwork(Network):
         >>> people = se.ContactNetwork(nx.cycle_graph(100))
     """
 
+    _SETTINGS = ("normalize",)
     _is_symmetric = False
 
     def __init__(self, graph: nx.Graph, *, weight: str | None = "weight", normalize: bool = True) -> None:
         self._set(*read_graph(graph, weight), normalize)
-        self._is_symmetric = acts_both_ways(graph, self.labels, self.weights)
+        self._is_symmetric = self._acts_both_ways(graph)
 
     @classmethod
     def from_matrix(

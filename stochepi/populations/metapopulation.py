@@ -13,14 +13,7 @@ from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import nx, sparse
 from stochepi.model import fields
-from stochepi.populations.network import (
-    Network,
-    acts_both_ways,
-    numbers_or_nan,
-    read_graph,
-    read_matrix,
-    without_diagonal,
-)
+from stochepi.populations.network import Network, numbers_or_nan, read_graph, read_matrix, without_diagonal
 
 COUPLINGS = ("contact", "commuting", "migration")
 
@@ -54,6 +47,7 @@ class Metapopulation(Network):
     """
 
     sizes: FloatArray
+    _SETTINGS = ("coupling", "away", "immobile", "scale")
 
     def __init__(
         self,
@@ -67,7 +61,7 @@ class Metapopulation(Network):
         scale: object = 1.0,
     ) -> None:
         self.labels, self.weights = read_graph(graph, weight)
-        acts_both_ways(graph, self.labels, self.weights)
+        self._acts_both_ways(graph)
         has_loop = [graph.has_edge(label, label) for label in self.labels]
         if isinstance(size, str):
             missing = [repr(label) for label, value in graph.nodes(data=size) if value is None]
@@ -80,7 +74,8 @@ class Metapopulation(Network):
         elif isinstance(size, Iterable) and not isinstance(size, Mapping):
             # A list follows the graph's own order, which for a view need not be that of the labels.
             size = dict(zip(graph, self._read_sizes(size), strict=True))
-        self._set(size, np.where(has_loop, self.weights.diagonal(), 1.0), coupling, away, immobile, scale)
+        self.sizes = self._read_sizes(size)
+        self._set(np.where(has_loop, self.weights.diagonal(), 1.0), coupling, away, immobile, scale)
 
     @classmethod
     def from_matrix(
@@ -116,20 +111,14 @@ class Metapopulation(Network):
         if fields.is_series(sizes):
             by_position = list(sizes.index) == list(range(len(sizes))) and 0 not in population.labels
             sizes = sizes.to_numpy() if by_position else dict(sizes)
-        population._set(sizes, population.weights.diagonal(), coupling, away, immobile, scale)
+        population.sizes = population._read_sizes(sizes)
+        population._set(population.weights.diagonal(), coupling, away, immobile, scale)
         return population
 
     def _set(
-        self,
-        sizes: object,
-        own: FloatArray,
-        coupling: str,
-        away: float,
-        immobile: Iterable[str],
-        scale: object,
+        self, own: FloatArray, coupling: str, away: float, immobile: Iterable[str], scale: object
     ) -> None:
 
-        self.sizes = self._read_sizes(sizes)
         self.coupling = fields.choice(coupling, COUPLINGS)
         self.away = fields.number(away, "away")
         # A set's order differs between processes, and a store would take that for another input.
@@ -175,16 +164,14 @@ class Metapopulation(Network):
         identity = sparse.eye_array(len(self), format="csr")
         at_home = ScaledMatrix(identity, sparse.csr_array(identity.shape))
         if self.coupling == "contact":
-            return ScaledMatrix(
-                sparse.diags_array(self.weights.diagonal(), format="csr"), self._links
-            ), at_home
+            own = sparse.diags_array(self.weights.diagonal(), format="csr")
+            return ScaledMatrix(own, self._links), at_home
         if self.coupling == "migration":
             return at_home, at_home
         per_person = np.divide(self.away, self.sizes, out=np.zeros(len(self)), where=self.sizes > 0)
         visits = sparse.diags_array(per_person) @ (self._links - sparse.diags_array(self._outflow))
-        return ScaledMatrix(identity, sparse.csr_array(visits)), ScaledMatrix(
-            identity, sparse.csr_array(visits.T)
-        )
+        exposure, presence = (ScaledMatrix(identity, sparse.csr_array(each)) for each in (visits, visits.T))
+        return exposure, presence
 
     @cached_property
     def _largest_scale(self) -> float:
@@ -193,6 +180,5 @@ class Metapopulation(Network):
         return float(1 / most_away) * (1 + 1e-9) if most_away > 0 else np.inf
 
     def __repr__(self) -> str:
-        return (
-            f"<Metapopulation of {self.sizes.sum():,.0f} people in {len(self):,} nodes, by {self.coupling}>"
-        )
+        people = self.sizes.sum()
+        return f"<Metapopulation of {people:,.0f} people in {len(self):,} nodes, by {self.coupling}>"

@@ -22,6 +22,11 @@ class Network:
 
     labels: tuple[Hashable, ...]
     weights: sparse.csr_array
+    _SETTINGS: tuple[str, ...]
+
+    def _settings(self) -> dict[str, Any]:
+        """The keywords with which `from_matrix` makes another like it."""
+        return {name: getattr(self, name) for name in self._SETTINGS}
 
     def __len__(self) -> int:
         return len(self.labels)
@@ -36,10 +41,24 @@ class Network:
         if unknown:
             alike = [label for label in self.labels if str(label) == str(unknown[0])]
             hint = f"Did you mean {alike[0]!r}?" if alike else suggestion(unknown[0], map(str, self.labels))
-            raise StochepiError(
-                f"Unknown node{'s' * (len(unknown) > 1)} {listing(map(repr, unknown))}. {hint}"
-            )
+            plural = "s" * (len(unknown) > 1)
+            raise StochepiError(f"Unknown node{plural} {listing(map(repr, unknown))}. {hint}")
         return [self._places[node] for node in nodes]
+
+    def _acts_both_ways(self, graph: nx.Graph) -> bool:
+        """Whether a graph is undirected. A view can say so, and still show each end another weight."""
+        if graph.is_directed() or not _is_view(graph):
+            return not graph.is_directed()
+        labels, weights = self.labels, self.weights
+        rows, columns = (weights != weights.T).nonzero()
+        if len(rows):
+            i, j = rows[0], columns[0]
+            warn(
+                f"The graph is an undirected view, but {labels[i]!r} -> {labels[j]!r} has weight "
+                f"{weights[i, j]:g} and the way back has {weights[j, i]:g}. Each direction keeps its own. "
+                "For one weight both ways, pass a copy, such as graph.to_undirected()."
+            )
+        return not len(rows)
 
 
 def read_graph(graph: nx.Graph, weight: str | None) -> Weighted:
@@ -102,21 +121,6 @@ def _rows_of_view(view: nx.Graph) -> tuple[tuple[Hashable, ...], list[dict[Hasha
     if view.is_multigraph():
         rows = [{other: dict(keys) for other, keys in row.items()} for row in rows]
     return labels, rows
-
-
-def acts_both_ways(graph: nx.Graph, labels: Sequence[Hashable], weights: sparse.csr_array) -> bool:
-    """Whether a graph is undirected. A view can say that it is, and still show each end another weight."""
-    if graph.is_directed() or not _is_view(graph):
-        return not graph.is_directed()
-    rows, columns = (weights != weights.T).nonzero()
-    if len(rows):
-        i, j = rows[0], columns[0]
-        warn(
-            f"The graph is an undirected view, but {labels[i]!r} -> {labels[j]!r} has weight "
-            f"{weights[i, j]:g} and the way back has {weights[j, i]:g}. Each direction keeps its own. "
-            "For one weight both ways, pass a copy, such as graph.to_undirected()."
-        )
-    return not len(rows)
 
 
 def read_matrix(matrix: Any, labels: Iterable[Hashable] | None) -> Weighted:

@@ -131,9 +131,8 @@ class Contents:
             notes = {title: int(x) if isinstance(x, bool) else x for title, x in notes.items()}
             target[key] = xr.Variable(dims, array, notes | ({} if key == name else {"long_name": name}))
         attrs = {"model": self.problem.model.name, "method": self.method}
-        return xr.Dataset(
-            variables, coordinates, attrs | ({} if self.seed is None else {"seed": str(self.seed)})
-        )
+        attrs |= {} if self.seed is None else {"seed": str(self.seed)}
+        return xr.Dataset(variables, coordinates, attrs)
 
     def located_peaks(self) -> KnownPeaks:
         if self.locate_peak is None:

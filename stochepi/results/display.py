@@ -6,7 +6,7 @@ import numpy as np
 
 from stochepi.errors import StochepiError, listing
 from stochepi.plotting import curves
-from stochepi.plotting.drawing import plain_number
+from stochepi.plotting.labels import plain_number
 from stochepi.populations.network import Network
 from stochepi.results import statistics
 from stochepi.results.contents import Contents
@@ -50,12 +50,9 @@ def as_text(contents: Contents) -> str:
 
 
 def as_html(contents: Contents) -> str:
-    left = 'style="text-align:left"'
-    rows = [
-        f"<tr><th {left}>{key}</th><td {left}>{escape(fact)}</td></tr>"
-        for key, fact in facts(contents).items()
-    ]
-    parts = [f"<p><strong>{escape(headline(contents))}</strong></p>", f"<table>{''.join(rows)}</table>"]
+    row = '<tr><th style="text-align:left">{}</th><td style="text-align:left">{}</td></tr>'
+    rows = "".join(row.format(key, escape(fact)) for key, fact in facts(contents).items())
+    parts = [f"<p><strong>{escape(headline(contents))}</strong></p>", f"<table>{rows}</table>"]
     names = contents.plotted(None)[:_PREVIEW_VARIABLES]
     size = sum(np.prod(contents.values[name].shape, dtype=float) for name in names)
     if names and not contents.sweep and size <= _PREVIEW_VALUES:

@@ -63,9 +63,8 @@ class Result:
         keywords = contents.request()
         for section in ("parameters", "initial"):
             keywords[section] = with_values(keywords[section], contents.draws)
-        keywords["parameters"] |= {
-            name: x for name, x in contents.draws.items() if name in self.model.parameters
-        }
+        drawn = {name: x for name, x in contents.draws.items() if name in self.model.parameters}
+        keywords["parameters"] |= drawn
         if contents.runs is not None:
             keywords |= {"runs": contents.runs, "seed": contents.seed}
         if contents.method != "ode" or contents.sweep:

@@ -119,6 +119,5 @@ def states(contents: Contents, time: object, run: int) -> pd.Series:
 
     codes = state_codes(contents, run, np.array([contents.read_time(time)]))[0]
     index = pd.Index(label_array(contact_network(contents).labels), name="person", tupleize_cols=False)
-    return pd.Series(
-        pd.Categorical.from_codes(codes, contents.problem.model.compartments), index, name="state"
-    )
+    compartments = pd.Categorical.from_codes(codes, contents.problem.model.compartments)
+    return pd.Series(compartments, index, name="state")

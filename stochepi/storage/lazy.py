@@ -65,9 +65,8 @@ class _Chunks(BackendArray):
                 f"That reads {size / 1e9:,.1f} GB from the store, more than the free memory. Select a part "
                 "with .sel() or .isel(), or use summary(), peak() or total(), which read it in blocks."
             )
-        points = (
-            np.arange(math.prod(self.sweep_shape)).reshape(self.sweep_shape)[np.ix_(*axes[:swept])].ravel()
-        )
+        grid = np.arange(math.prod(self.sweep_shape)).reshape(self.sweep_shape)
+        points = grid[np.ix_(*axes[:swept])].ravel()
         runs, *inner = axes[swept:] if self.has_runs else [np.zeros(1, int), *axes[swept:]]
         found = np.empty((len(points), len(runs), *map(len, inner)), self.dtype)
         for chunk, path in self.chunks.items() if size else ():
@@ -82,10 +81,9 @@ class _Chunks(BackendArray):
         return found.reshape([len(indices) for indices in wanted if np.ndim(indices)])
 
     def _take(self, path: Path, axes: list[IntArray]) -> NDArray[np.generic]:
+        span = tuple(slice(indices.min(), indices.max() + 1) for indices in axes)
         with reading.opened(path, _REMEDY) as file:
-            block: NDArray[np.generic] = file[self.key][
-                tuple(slice(indices.min(), indices.max() + 1) for indices in axes)
-            ]
+            block: NDArray[np.generic] = file[self.key][span]
         for axis, indices in enumerate(axes):
             if (np.diff(indices) != 1).any():
                 block = block.take(indices - indices.min(), axis)

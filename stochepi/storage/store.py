@@ -6,19 +6,18 @@ the names alone say what is finished.
 """
 
 import re
-from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
+from stochepi.arrays import NumberArray
 from stochepi.results.contents import Contents
 from stochepi.storage import encoding, writing
 
 INPUTS, RESULT = "inputs.nc", "result.nc"
 _CHUNK = re.compile(r"runs-([0-9]+)-([0-9]+)-([0-9]+)-([0-9]+)\.nc")
+# For each point of a chunk, the arrays of each running summary.
+Summaries = list[list[dict[str, NumberArray]]]
 
 
 class Chunk(NamedTuple):
@@ -41,16 +40,8 @@ class Chunk(NamedTuple):
         return f"runs-{points.start:06d}-{points.stop:06d}-{runs.start:010d}-{runs.stop:010d}.nc"
 
 
-def write_chunk(
-    folder: Path,
-    chunk: Chunk,
-    contents: Contents,
-    summaries: Sequence[Sequence[Mapping[str, NDArray[np.generic]]]],
-) -> None:
-    """`contents` holds the chunk's runs, their logs, and any state, which `reading.read_state` gives back.
-
-    `summaries` holds, for each point, the arrays of each running summary.
-    """
+def write_chunk(folder: Path, chunk: Chunk, contents: Contents, summaries: Summaries) -> None:
+    """`contents` holds the chunk's runs, their logs, and any state, which `reading.read_state` gives back."""
     with writing.creating(folder / chunk.file_name) as file:
         file.attrs.update(point=chunk.points.start, keys=encoding.dumps(writing.keys(contents)))
         writing.write_runs(file, replace(contents, first_run=chunk.runs.start))

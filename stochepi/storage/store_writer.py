@@ -5,7 +5,7 @@ import math
 import os
 import sys
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
 from typing import NamedTuple
@@ -17,7 +17,7 @@ from stochepi.results.contents import Contents
 from stochepi.storage import encoding, reading, store, writing
 from stochepi.storage.identity import differences
 from stochepi.storage.result_files import read_store
-from stochepi.storage.store import Chunk
+from stochepi.storage.store import Chunk, Summaries
 from stochepi.version import __version__
 
 _SCRATCH = ".*.part.nc"
@@ -47,7 +47,7 @@ class StoredChunk(NamedTuple):
 
     chunk: Chunk
     measures: dict[str, NumberArray]  # each over (point, run) or (point, run, node)
-    summaries: list[list[dict[str, NumberArray]]]  # for each point, the arrays of each summary
+    summaries: Summaries
     state: State | None
 
 
@@ -145,15 +145,12 @@ class StoreWriter:
             summaries = [[{name: group[name][:] for name in group} for group in point] for point in groups]
             return StoredChunk(chunk, measures, summaries, reading.read_state(file))
 
-    def write(
-        self, chunk: Chunk, contents: Contents, summaries: Sequence[Sequence[Mapping[str, NumberArray]]]
-    ) -> None:
+    def write(self, chunk: Chunk, contents: Contents, summaries: Summaries) -> None:
         try:
             store.write_chunk(self._folder, chunk, contents, summaries)
         except StochepiError as error:
-            raise StochepiError(
-                f"{error} The finished runs are kept: make room, and repeat the call."
-            ) from error
+            remedy = "The finished runs are kept: make room, and repeat the call."
+            raise StochepiError(f"{error} {remedy}") from error
 
     def finish(self, found: Contents) -> Contents:
         writing.save(found, self._folder / store.RESULT)

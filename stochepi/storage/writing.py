@@ -80,39 +80,26 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         _write_state(file, "initial_state", contents.problem.carried)
         if isinstance(contents.problem.population, Network):
             write_columns(file.create_group("network"), network_arrays(contents.problem.population))
-        peaks = contents.located_peaks()
-        if peaks:
+        if peaks := contents.located_peaks():
             group = file.create_group("peaks")
             group.attrs["of"] = encoding.dumps(list(peaks))
-            write_columns(
-                group, {f"peak{k}": np.array(peak).ravel() for k, peak in enumerate(peaks.values())}
-            )
+            columns = {f"peak{k}": np.array(peak).ravel() for k, peak in enumerate(peaks.values())}
+            write_columns(group, columns)
 
 
 def description(contents: Contents) -> dict[str, object]:
     """The inputs, but for the model, the method, the seed and the large arrays."""
     described = contents.request() | {"initial": dict(contents.problem.initial)}
-    population = described["population"]
-    if isinstance(population, Network):
-        settings = (
-            ("coupling", "away", "immobile", "scale")
-            if isinstance(population, Metapopulation)
-            else ("normalize",)
-        )
-        described["population"] = {name: getattr(population, name) for name in settings}
+    if isinstance(contents.problem.population, Network):
+        described["population"] = contents.problem.population._settings()
     del described["times"]
-    sweep = {
-        dim: {name: list(column) for name, column in given.items()}
-        if isinstance(given, Mapping)
-        else list(given)
-        for dim, given in contents.sweep.items()
-    }
-    return described | {
-        "runs": contents.runs,
-        "options": contents.options,
-        "sweep": sweep,
-        "statistics": contents.statistics,
-    }
+    sweep = {dim: _as_lists(given) for dim, given in contents.sweep.items()}
+    described |= {"runs": contents.runs, "options": contents.options}
+    return described | {"sweep": sweep, "statistics": contents.statistics}
+
+
+def _as_lists(given: Iterable[object]) -> object:
+    return {name: list(x) for name, x in given.items()} if isinstance(given, Mapping) else list(given)
 
 
 def keys(contents: Contents) -> dict[str, dict[str, str]]:
@@ -154,17 +141,12 @@ def _write_state(file: h5netcdf.File, title: str, state: State | None) -> None:
 def _write_entries(file: h5netcdf.File, contents: Contents) -> None:
     for entry in contents.entries:
         _add_dimensions(file, entry.dims, entry.array.shape)
-    beside = [
-        entry
-        for entry in contents.entries
-        if entry.role in ("date", "sweep", "draw") and entry.dims != (entry.key,)
-    ]
+    beside = [x for x in contents.entries if x.role not in VARIABLES and x.dims != (x.key,)]
     for role, name, key, dims, array in contents.entries:
         variable = _write(file, key, dims, contents.problem.times if role == "date" else array)
         if role == "date":
-            variable.attrs.update(
-                units=f"days since {contents.problem.origin}", calendar="proleptic_gregorian"
-            )
+            variable.attrs["units"] = f"days since {contents.problem.origin}"
+            variable.attrs["calendar"] = "proleptic_gregorian"
         if key != name:
             variable.attrs["long_name"] = printable(name)
         coordinates = [entry.key for entry in beside if entry.dims[0] in dims and " " not in entry.key]
@@ -174,8 +156,7 @@ def _write_entries(file: h5netcdf.File, contents: Contents) -> None:
 
 def _write_logs(file: h5netcdf.File, title: str, logs: Iterable[Records]) -> None:
     """The logs end to end, a variable a column. `lengths` says how many entries each point of a sweep has."""
-    parts = list(logs)
-    if parts:
+    if parts := list(logs):
         log, group = np.concatenate(parts), file.create_group(title)
         for column in log.dtype.names or ():
             _write(group, column, ("entry",), log[column])

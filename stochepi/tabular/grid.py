@@ -80,9 +80,8 @@ class Grid:
         return shorten(self.header[column], 40) if self.header and self.header[column] else str(column + 1)
 
     def fail(self, row: int, column: int, problem: str) -> NoReturn:
-        raise StochepiError(
-            f"{self.name}, {self.unit} {self.lines[row]}, column {self.title(column)}: {problem}"
-        )
+        place = f"{self.unit} {self.lines[row]}, column {self.title(column)}"
+        raise StochepiError(f"{self.name}, {place}: {problem}")
 
     def _refuse(self, columns: Sequence[int], codes: NDArray[np.integer], problem: str) -> None:
         """Fail at the first cell that has one of `codes`, if any does. `problem` follows its content."""
@@ -174,15 +173,12 @@ class Grid:
                 f"could have the day or the month first. Say which with {option('dayfirst', True)} or "
                 f"{option('dayfirst', False)}.",
             )
-        day_first = (
-            valid[:, 0].sum() >= valid[:, 1].sum() if self.dialect.dayfirst is None else self.dialect.dayfirst
-        )
-        order = 0 if day_first else 1
-        self._refuse(
-            [column],
-            codes[~valid[:, order]],
-            f"is not a date with the {('day', 'month')[order]} first. Write all dates in one order.",
-        )
+        day_first = self.dialect.dayfirst
+        if day_first is None:
+            day_first = valid[:, 0].sum() >= valid[:, 1].sum()
+        order, first = (0, "day") if day_first else (1, "month")
+        problem = f"is not a date with the {first} first. Write all dates in one order."
+        self._refuse([column], codes[~valid[:, order]], problem)
         return list(found[np.searchsorted(codes, self.codes[:, column]), order])
 
 

@@ -77,17 +77,12 @@ def find_header(grid: Grid, wanted: Mapping[tuple[str, ...], object], fewest: in
 
     Each column is known by its synonyms, unless the user has chosen a header for it.
     """
-    known = [
-        set(map(fold, [chosen] if isinstance(chosen, str) else usual)) for usual, chosen in wanted.items()
-    ]
+    known = [{fold(own)} if isinstance(own, str) else set(map(fold, usual)) for usual, own in wanted.items()]
     best, most = None, (fewest - 1, np.inf)
     for index in range(min(len(grid), _MOST_TITLE_ROWS)):
         names = list(map(fold, grid.row(index)))
         places = [place for place, name in enumerate(names) if any(name in group for group in known)]
-        score = (
-            sum(not group.isdisjoint(names) for group in known),
-            int(np.count_nonzero(grid.codes[index])),
-        )
+        score = sum(not group.isdisjoint(names) for group in known), int(np.count_nonzero(grid.codes[index]))
         if score > most and _heads(grid, index, places):
             best, most = index, score
         if grid.lines[index] > grid.comments and _is_data(grid, index):
@@ -97,10 +92,8 @@ def find_header(grid: Grid, wanted: Mapping[tuple[str, ...], object], fewest: in
 
 def _is_data(grid: Grid, index: int) -> bool:
     """Whether a row is as wide as those below and like them in where it has numbers."""
-    kinds = [
-        [cell != "" and 1 + is_number(cell) for cell in grid.row(row)]
-        for row in range(index, min(index + 4, len(grid)))
-    ]
+    rows = range(index, min(index + 4, len(grid)))
+    kinds = [[cell != "" and 1 + is_number(cell) for cell in grid.row(row)] for row in rows]
     return 2 in kinds[0] and all(kind == kinds[0] for kind in kinds) and len(kinds) > 3
 
 

@@ -132,10 +132,8 @@ def _guess(data: bytes, name: str, remedy: str) -> str:
     if len({readings[page] for page in likely}) == 1 or len(letters) >= _TELLING_LETTERS:
         page = _SUPERSETS.get(likely[0], likely[0])
         return _announce(data.decode(page), name, page, remedy)
-    choices = ", ".join(
-        f"{_example(readings[page])} in {_SUPERSETS.get(page, page)}"
-        for page in likely or ["cp1252", "cp1251"]
-    )
+    pages = likely or ["cp1252", "cp1251"]
+    choices = ", ".join(f"{_example(readings[page])} in {_SUPERSETS.get(page, page)}" for page in pages)
     raise StochepiError(f"{name} is not UTF-8, and its encoding is unclear: it has {choices}. {remedy}.")
 
 

@@ -31,9 +31,8 @@ def read_series(
     seen: dict[object, int] = {}
     for row, moment in enumerate(times):
         if seen.setdefault(moment, row) != row:
-            table.fail(
-                row, when, f"the time repeats that of {table.unit} {table.lines[seen[moment]]}. Remove one."
-            )
+            earlier = f"{table.unit} {table.lines[seen[moment]]}"
+            table.fail(row, when, f"the time repeats that of {earlier}. Remove one.")
     return times, table.numbers([what])[:, 0].tolist()
 
 

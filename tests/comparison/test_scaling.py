@@ -3,13 +3,15 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.comparison.scaling import Inputs, scale_to_sizes
+from stochepi.comparison.scaling import scale_to_sizes
+from stochepi.problem.problem import Request
 
 SEIR = se.load("seir")
 
 
 def scaling(model=SEIR, sizes=(1e3, 1e4, 1e5), seeding="auto", **inputs):
-    return scale_to_sizes(Inputs(model, **inputs), sizes, seeding)
+    defaults = Request(model, None, None, None, None, start=0, every=1, times=None, record=None)
+    return scale_to_sizes(defaults._replace(**inputs), sizes, seeding)
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from scipy import stats
 import stochepi as se
 from experiments.benchmarks.local_dask import local_dask
 from stochepi.ensemble import worker_pools
-from stochepi.ensemble.scheduler import connect
+from stochepi.ensemble.worker_pools import connect
 
 RUNS = {"model": MODEL, "runs": 1500, "seed": 11, "parameters": {"beta": stats.gamma(25, scale=0.02)}}
 CALLS = {

@@ -47,9 +47,8 @@ def read_edges(table: Grid, options: EdgeOptions) -> Links:
     values = np.ones(len(table)) if column is None else table.numbers([column])[:, 0]
     for row in np.flatnonzero(values < 0)[:1]:
         edge = " -> ".join(repr(labels[place]) for place in places[row])
-        table.fail(
-            row, column or 0, f"the edge {edge} has weight {values[row]:g}. Weights must be 0 or more."
-        )
+        problem = f"the edge {edge} has weight {values[row]:g}. Weights must be 0 or more."
+        table.fail(row, column or 0, problem)
     matrix = sparse.coo_array((values, tuple(places.T)), shape=(len(labels), len(labels)))
     title = "" if column is None or table.header is None else table.header[column]
     return Links(table.name, matrix, labels, _declared_direction(table), weight_title=title)

@@ -62,9 +62,7 @@ def _parse(data: bytes, name: str, encoding: str | None) -> nx.Graph:
 
 def _weight_key(edges: list[dict[str, object]], name: str, options: EdgeOptions) -> str | None:
     weight = options.weight
-    examples = {
-        key: value for edge in edges for key, value in edge.items() if key not in ("id", "networkx_key")
-    }
+    examples = {key: x for edge in edges for key, x in edge.items() if key not in ("id", "networkx_key")}
     for key in examples:
         if fold(key) == fold(str(weight or "weight")):
             return key

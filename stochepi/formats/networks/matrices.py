@@ -26,9 +26,8 @@ def as_matrix(grid: Grid, insist: bool) -> Links | None:
     table = headings.without_titles(grid)
     rows, columns = table.codes.shape
     top = table.row(0)
-    headed = rows == columns + 1 and (
-        2 * sum(map(is_number, top)) < columns or (columns > 3 and _counts_up(top))
-    )
+    is_words = 2 * sum(map(is_number, top)) < columns
+    headed = rows == columns + 1 and (is_words or (columns > 3 and _counts_up(top)))
     body = headings.under_header(table, 0) if headed else table
     if columns == rows + 1 and not table.is_numeric(0) and all(map(table.is_numeric, range(1, columns))):
         return _links(table.take(columns=slice(1, None)), _row_labels(table))
@@ -94,12 +93,8 @@ def _folded(table: Grid, column: int) -> set[str]:
 def _with_corner(table: Grid) -> Grid:
     """R leaves out the corner, so that its header is one cell short."""
     codes = table.codes
-    if (
-        codes[0, -1]
-        or not codes[0, 0]
-        or codes[0, 0] != codes[1, 0]
-        or set(codes[0, :-1]) != set(codes[1:, 0])
-    ):
+    is_short = codes[0, 0] and not codes[0, -1]
+    if not is_short or codes[0, 0] != codes[1, 0] or set(codes[0, :-1]) != set(codes[1:, 0]):
         return table
     return replace(table, codes=np.vstack([np.roll(codes[0], 1), codes[1:]]))
 

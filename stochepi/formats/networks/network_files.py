@@ -145,10 +145,8 @@ def _own_sizes(links: Links, size: str | None) -> list[object] | None:
     """The sizes in a graph file. Its "size" is for drawing, so only the plainest names are taken unasked."""
     for key, values in links.attributes.items():
         if fold(key) in (SIZE[:2] if size is None else (fold(size),)):
-            missing = [
-                repr(node) for node, value in zip(links.labels or (), values, strict=True) if value is None
-            ]
-            if missing:
+            nodes = zip(links.labels or (), values, strict=True)
+            if missing := [repr(node) for node, value in nodes if value is None]:
                 raise StochepiError(f"These nodes of {links.name} have no {key}: {listing(missing)}. Add it.")
             return list(values)
     if size is not None:

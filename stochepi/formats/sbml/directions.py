@@ -36,9 +36,8 @@ class Directions:
         rates: dict[int, list[Term]] = {1: [], -1: []}
         for sign, term in separate if separate and is_two_way else [(1, law)]:
             # If other parameters make a rate negative, that is an error; but a guard on it would hide that.
-            is_guarded = not all(
-                self.signs.vanishes(term, name) for name in (sources if sign > 0 else targets)
-            )
+            taken = sources if sign > 0 else targets
+            is_guarded = not all(self.signs.vanishes(term, name) for name in taken)
             above, below = _either_side_of_zero(term, self._cautious if is_guarded else self.signs)
             rates[sign].append(above)
             rates[-sign] += [below] * (below != ZERO)

@@ -83,9 +83,7 @@ class InitialValues:
 
 def _evaluate(stated: dict[str, float], formulas: dict[str, str]) -> dict[str, float]:
     """Let a model that has every quantity as a parameter resolve them."""
-    numbers = {
-        name: value if math.isfinite(value) else terms.number(value).text for name, value in stated.items()
-    }
+    numbers = {name: x if math.isfinite(x) else terms.number(x).text for name, x in stated.items()}
     spare = "_" * (1 + max(map(len, numbers | formulas), default=0))
     model = Model(initial={spare: 0}, transitions=[f"-> {spare} : 0"], parameters=numbers | formulas)
     resolution = model._resolution

@@ -96,9 +96,8 @@ class Translator:
         if node.isNumber() or kind == "name_avogadro":
             # libSBML multiplies out e-notation, which can be wrong in the last bit.
             exact = kind == "real_e" and "e" not in repr(node.getMantissa())
-            return terms.number(
-                float(f"{node.getMantissa()}e{node.getExponent()}") if exact else node.getValue()
-            )
+            value = float(f"{node.getMantissa()}e{node.getExponent()}") if exact else node.getValue()
+            return terms.number(value)
         if kind in _CONSTANTS:
             return terms.number(_CONSTANTS[kind])
         if kind == "name_time":
@@ -131,9 +130,8 @@ class Translator:
             return call(kind, *args)
         if (kind, len(args)) not in _FUNCTIONS:
             remedy = "Use a chain of compartments." if kind == "delay" else "Rewrite the formula without it."
-            raise unsupported(
-                f"the function {kind}() of {len(args)} argument{'s' * (len(args) != 1)}", remedy
-            )
+            arguments = f"{len(args)} argument{'s' * (len(args) != 1)}"
+            raise unsupported(f"the function {kind}() of {arguments}", remedy)
         risky = _PARTIAL.get(kind)
         is_polynomial = kind == "power" and args[1].text.isdigit()
         if risky is not None and mask != ONE and not args[risky].is_number and not is_polynomial:

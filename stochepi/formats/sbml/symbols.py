@@ -65,11 +65,8 @@ class Symbols:
         self.translate = Translator(functions)
         self.rules = {rule.getVariable(): rule.getMath() for rule in self._assignment_rules()}
         self.starts = {one.getSymbol(): one.getMath() for one in model.getListOfInitialAssignments()}
-        self.assigned = {
-            one.getVariable()
-            for event in model.getListOfEvents()
-            for one in event.getListOfEventAssignments()
-        }
+        assignments = (event.getListOfEventAssignments() for event in model.getListOfEvents())
+        self.assigned = {one.getVariable() for some in assignments for one in some}
         self._taken = {*self.quantities, *self.reactions}
         self.names = {key: self._name(key) for key in (*self.quantities, *self.reactions)}
         self.local_values: dict[str, float] = {}

@@ -25,5 +25,3 @@ if TYPE_CHECKING:
 else:
     h5netcdf, h5py, sparse = map(_OnFirstUse, ("h5netcdf", "h5py", "scipy.sparse"))
     nx, pd, xr = map(_OnFirstUse, ("networkx", "pandas", "xarray"))
-
-__all__ = ["h5netcdf", "h5py", "nx", "pd", "sparse", "xr"]

@@ -12,7 +12,7 @@ from stochepi.agents.person import Person
 from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.process import Process, RunSetup
 from stochepi.agents.sites import check_size
-from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Stage
+from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Segment
 from stochepi.errors import StochepiError, shorten
 from stochepi.problem import Problem
 from stochepi.problem.rounding import warn_of_rounding
@@ -29,7 +29,7 @@ class MesaEngine(Engine):
 
     def __init__(self, problem: Problem, model_class: object = None, history: bool = False) -> None:
         self.problem, self._given, self._history = problem, model_class, history
-        check_size(problem.amounts.sizes.sum(axis=-1).max())
+        check_size(problem.ode_start.sizes.sum(axis=-1).max())
         kind = model_class.func if isinstance(model_class, partial) else model_class
         self._make: Callable[..., Epidemic] = Epidemic
         self._person_class: Callable[..., Person] | None = None
@@ -38,7 +38,7 @@ class MesaEngine(Engine):
         elif isinstance(kind, type) and issubclass(kind, Epidemic):
             self._make = model_class if isinstance(model_class, partial) else kind
             try:
-                inspect.signature(self._make).bind(problem.model, rng=0, _order=None)
+                inspect.signature(self._make).bind(problem.model, rng=0, _setup=None)
             except TypeError as error:
                 raise StochepiError(
                     f"Cannot make {kind.__name__}: {error}. {_PASS_OPTIONS} Give its own arguments defaults, "
@@ -54,14 +54,14 @@ class MesaEngine(Engine):
     def __reduce__(self) -> tuple[object, ...]:
         return MesaEngine, (self.problem, self._given, self._history)
 
-    def advance(self, stage: Stage, batch: Batch) -> None:
+    def advance(self, segment: Segment, batch: Batch) -> None:
         events, history, states, declared = [], [], [], self.problem.structure.events
         rounding = np.zeros((len(declared), 2))
         for row, run in enumerate(batch.runs):
-            draws = {name: values[row : row + 1] for name, values in stage.draws.items()}
-            before = None if stage.before is None else stage.before.take(slice(row, row + 1))
-            process = self._complete(run, replace(stage, draws=draws, before=before))
-            if stage.control.cancelled:
+            draws = {name: values[row : row + 1] for name, values in segment.draws.items()}
+            before = None if segment.before is None else segment.before.take(slice(row, row + 1))
+            process = self._complete(run, replace(segment, draws=draws, before=before))
+            if segment.control.cancelled:
                 return
             records = np.array(process.records)
             for index, name in enumerate(self.problem.structure.recorded):
@@ -69,22 +69,24 @@ class MesaEngine(Engine):
             events += [(run, *entry) for entry in process.events.log]
             history += [(run, *move) for move in process.moves.history or ()]
             rounding += process.events.rounding
-            if stage.keeps_state and self._given is None:
+            if segment.keeps_state and self._given is None:
                 states.append(process.state())
-            stage.control.count_run()
+            segment.control.count_run()
         warn_of_rounding(declared, rounding)
         batch.events = np.array(events, EVENT_LOG)
         batch.history = np.array(history, HISTORY) if self._history else None
         batch.state = State.join(states) if states else None
 
-    def _complete(self, run: int, stage: Stage) -> Process:
-        seed = np.random.SeedSequence(stage.seed, spawn_key=(run, stage.number) if stage.number else (run,))
+    def _complete(self, run: int, segment: Segment) -> Process:
+        seed = np.random.SeedSequence(
+            segment.seed, spawn_key=(run, segment.number) if segment.number else (run,)
+        )
         # Given anything but an integer, Mesa seeds its own generator with 31 bits, and runs would repeat.
         rng = int.from_bytes(seed.generate_state(4).astype("<u4").tobytes(), "little")
-        setup = RunSetup(self._prepared, stage, self._history, self._person_class)
-        epidemic = self._make(self.problem.model, rng=rng, _order=setup)
+        setup = RunSetup(self._prepared, segment, self._history, self._person_class)
+        epidemic = self._make(self.problem.model, rng=rng, _setup=setup)
         name = type(epidemic).__name__
-        if not hasattr(epidemic, "_process") or epidemic._process.stage is not stage:
+        if not hasattr(epidemic, "_process") or epidemic._process.segment is not segment:
             raise StochepiError(f"{name} does not pass on its keywords. {_PASS_OPTIONS}")
         process = epidemic._process
         if process.events.stopped:
@@ -94,6 +96,6 @@ class MesaEngine(Engine):
             epidemic.step()
             if epidemic.running and len(process.records) == done:
                 raise StochepiError(f"{name}.step() does not advance time. Have it call super().step().")
-        while len(process.records) < len(stage.times):
+        while len(process.records) < len(segment.times):
             process.record_next()
         return process

@@ -11,7 +11,7 @@ from stochepi.agents.person import Person
 from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.process import Process, RunSetup
 from stochepi.agents.sites import Member
-from stochepi.engines.contract import Control, Stage
+from stochepi.engines.contract import Control, Segment
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import Model
 from stochepi.model.fields import number
@@ -30,7 +30,7 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         model, population, parameters, until, start, every, times, record: As in `simulate`.
         initial: Counts that replace the model's, such as {"I": 20}.
         rng: Mesa's seed.
-        _order: Given by `simulate`, and never by you.
+        _setup: Given by `simulate`, and never by you.
 
     Examples:
         >>> epidemic = se.agents.Epidemic(se.load("sir"), population=50, until=10, rng=1)
@@ -54,18 +54,18 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         times: Moments | None = None,
         record: Sequence[str] | None = None,
         rng: int | np.random.Generator | np.random.SeedSequence | None = None,
-        _order: RunSetup | None = None,
+        _setup: RunSetup | None = None,
     ) -> None:
         super().__init__(rng=rng)
-        if _order is None:
+        if _setup is None:
             given = Request(model, population, parameters, initial, until, start, every, times, record)
             problem = given.problem()
-            # The stage's seed is for engines. Here Mesa has its own.
-            stage = Stage(0, {}, None, problem.start, problem.times, False, Control())
-            _order = RunSetup(PreparedProblem(problem), stage)
-        self._problem = problem = _order.prepared.problem
-        self._given_person_class, self._people_made = _order.person_class, 0
-        self._process = Process(self, _order)
+            # The segment's seed is for engines. Here Mesa has its own.
+            segment = Segment(0, {}, None, problem.start, problem.times, False, Control())
+            _setup = RunSetup(PreparedProblem(problem), segment)
+        self._problem = problem = _setup.prepared.problem
+        self._given_person_class, self._people_made = _setup.person_class, 0
+        self._process = Process(self, _setup)
         self._process.populate()
         reporters = {
             name: partial(_latest, index, float if name in problem.model.outputs else int)
@@ -98,7 +98,7 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
 
     def step(self) -> None:
         """Run to the next output time. `running` turns false at the last, or when an event stops the run."""
-        times, records = self._process.stage.times, self._process.records
+        times, records = self._process.segment.times, self._process.records
         if not records and times[0] == self.now:
             self._process.record_next()
             self.datacollector.collect(self)

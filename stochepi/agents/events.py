@@ -30,7 +30,7 @@ class Events:
         self._has_nodes = self.problem.labels is not None
         self.stopped = before is not None and bool(before.stopped[0])
         flags = np.full(self.problem.events_tested.shape, _NEW) if before is None else before.events[0]
-        self._flags: list[list[int]] = flags.tolist()  # over (place, event)
+        self._flags: list[list[int]] = flags.tolist()  # over (scope, event)
         self._rows_done = [0 if flag & _NEW else self._rows_due(k) for k, flag in enumerate(self._flags[0])]
         # For each event: how far its settings have asked counts to change, and how far they did.
         self.rounding = np.zeros((len(self.declared), 2))

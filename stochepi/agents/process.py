@@ -15,7 +15,7 @@ from stochepi.agents.events import Events
 from stochepi.agents.moves import MesaModel, Moves
 from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.sites import Member, Sites, check_size
-from stochepi.engines.contract import Stage
+from stochepi.engines.contract import Segment
 from stochepi.expressions.tree import SIZE0, parameter, previous, state
 from stochepi.problem.state import State
 
@@ -25,35 +25,38 @@ _POLL = 512
 
 
 class RunSetup(NamedTuple):
-    """What is asked of one run. The stage's draws and state are that run's alone."""
+    """What is asked of one run. The segment's draws and state are that run's alone."""
 
     prepared: PreparedProblem
-    stage: Stage
+    segment: Segment
     history: bool = False
     person_class: Callable[[MesaModel, str, Hashable], Member] | None = None
 
 
 class Process:
     def __init__(self, model: MesaModel, setup: RunSetup) -> None:
-        self.model, self.prepared, self.stage = model, setup.prepared, setup.stage
-        problem, stage = self.prepared.problem, self.stage
-        self._start = stage.first_counts(problem)
+        self.model, self.prepared, self.segment = model, setup.prepared, setup.segment
+        problem, segment = self.prepared.problem, self.segment
+        self._start = segment.first_counts(problem)
         check_size(self._start.amounts.sum())
         kind = _SITES.get(problem.structure.kind, Sites)
         self.sites = kind(self.prepared, self._starting_values(), model.random)
-        self.moves = Moves(model, self.sites, stage.start, setup.history)
-        self._direct, self.events = DirectMethod(self.sites, stage.start), Events(self.moves, stage.before)
+        self.moves = Moves(model, self.sites, segment.start, setup.history)
+        self._direct, self.events = (
+            DirectMethod(self.sites, segment.start),
+            Events(self.moves, segment.before),
+        )
         self.records: list[list[list[float]]] = []  # over (time, node, recorded name)
         self._actions: list[tuple[float, int, Callable[[], object]]] = []
         self._asked = itertools.count()
 
     def _starting_values(self) -> list[list[float]]:
         """The compartments are empty until `populate`."""
-        prepared, problem, before = self.prepared, self.prepared.problem, self.stage.before
-        given = problem.parameter_bindings(self.stage.draws) | {SIZE0: self._start.sizes}
+        prepared, problem, before = self.prepared, self.prepared.problem, self.segment.before
+        given = problem.parameter_bindings(self.segment.draws) | {SIZE0: self._start.sizes}
         if before is not None:
             for name in before.parameters.keys() & problem.structure.settable:
-                given[parameter(name)] = before.parameters[name][:, : problem.nodes]
+                given[parameter(name)] = before.parameters[name]
             for name, count in problem.structure.resolution.counts.items():
                 given[count] = before.counts.get(name, 0.0)
             given |= {previous(index): given[state(index)] for index in prepared.marked}
@@ -63,7 +66,7 @@ class Process:
         return list(values.tolist())
 
     def populate(self) -> None:
-        counts, before = self._start.amounts[0].astype(int), self.stage.before
+        counts, before = self._start.amounts[0].astype(int), self.segment.before
         if isinstance(self.sites, ContactSites):
             known = None if before is None else before.people
             compartments = self._place_at_random() if known is None else known[0].tolist()
@@ -82,22 +85,20 @@ class Process:
 
     def state(self) -> State:
         """Where the run stands. Waits are exponential, so the one under way need not be kept."""
-        problem, structure, slots = self.prepared.problem, self.prepared.structure, self.prepared.slots
+        structure, slots = self.prepared.structure, self.prepared.slots
         values, width = np.array([self.sites.values]), self.prepared.width
         counts = {name: values[..., index] for index, name in enumerate(structure.compartments)}
         counts |= {structure.transitions[row]: values[..., width + row] for row in structure.counted}
-        # The whole population reads only parameters that all nodes share, so the first node's serve.
-        by_place = values[:, np.arange(problem.places) % problem.nodes]
         people = None
         if isinstance(self.sites, ContactSites):
             people = np.array([[-1 if p is None else p._compartment for p in self.sites.occupants]], np.int16)
         return State(
             time=self.moves.now,
-            stage=self.stage.number + 1,
+            advances=self.segment.number + 1,
             counts=counts,
             sizes=values[..., slots[SIZE0]],
             first_cases=self._start.amounts[..., structure.cases].sum(axis=-1),
-            parameters={name: by_place[..., slots[parameter(name)]] for name in structure.settable},
+            parameters={name: values[..., slots[parameter(name)]] for name in structure.settable},
             events=self.events.flags()[None],
             stopped=np.array([self.events.stopped]),
             people=people,
@@ -108,7 +109,7 @@ class Process:
 
     def record_next(self) -> None:
         """Run to the next output time, and record there."""
-        prepared, sites, time = self.prepared, self.sites, float(self.stage.times[len(self.records)])
+        prepared, sites, time = self.prepared, self.sites, float(self.segment.times[len(self.records)])
         self._advance(time)
         self.records.append([sites.evaluate(prepared.observed, k, time) for k in range(len(sites.values))])
         for index in prepared.marked:
@@ -119,7 +120,7 @@ class Process:
         """Do all that happens up to `until`, itself included. Pausing here draws no random number."""
         direct, model, sites, moves = self._direct, self.model, self.sites, self.moves
         for count in itertools.count():
-            if not count % _POLL and self.stage.control.cancelled:
+            if not count % _POLL and self.segment.control.cancelled:
                 model.running = False
             if model.running and (sites.stale or sites.changed):
                 if self.events.declared:

@@ -366,9 +366,9 @@ def analyze(
         except StochepiError as error:
             raise StochepiError(f"time must be a number or a date, from the start on: {error}") from None
     # A faulty start is refused now, not when the first quantity is read.
-    _ = problem.amounts
+    _ = problem.ode_start
     if at is not None:
         with fields.at("at"):
             fields.choice(at, ("start", "rest"))
-    problem.warn_of_slips()
+    problem.warn_of_mistakes()
     return Analysis(Snapshot(problem, time, share, cast(Basis | None, at)), start)

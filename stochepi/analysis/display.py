@@ -154,7 +154,7 @@ def _lines(name: str, value: Any, analysis: Analysis, snapshot: Snapshot) -> lis
 
 def _heading(analysis: Analysis, snapshot: Snapshot) -> str:
     problem = snapshot.problem
-    parts = [f"{analysis.model.name}: {problem.amounts.sizes.sum():,.10g} people"]
+    parts = [f"{analysis.model.name}: {problem.ode_start.sizes.sum():,.10g} people"]
     if isinstance(problem.population, Metapopulation):
         parts[0] += f" in {problem.nodes:,} nodes"
     if snapshot.immune:

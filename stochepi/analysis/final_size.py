@@ -54,7 +54,7 @@ def check_countable(snapshot: Snapshot) -> None:
     if roles.is_reservoir.any():
         names = listing(sorted(snapshot.named(roles.is_reservoir)))
         raise Undefined(f"All that enters {names} would count as new cases. List the people under hosts.")
-    filled = np.flatnonzero(snapshot.problem.amounts.amounts.any(axis=(0, 1))).tolist()
+    filled = np.flatnonzero(snapshot.problem.ode_start.amounts.any(axis=(0, 1))).tolist()
     if stages := unlisted_stages(snapshot.problem.structure, filled):
         raise Undefined(unlisted_message(listing(sorted(snapshot.compartments[index] for index in stages))))
 
@@ -130,7 +130,7 @@ def _followed(snapshot: Snapshot, span: float) -> FinalSize:
             if integrator.stopped_at is not None or is_ended:
                 if not ever:
                     raise Undefined("Nobody is ever infected. Give some cases with initial.")
-                size = problem.amounts.sizes.sum()
+                size = problem.ode_start.sizes.sum()
                 return FinalSize(float(ever / size), float(seeded / size), deepest(snapshot, path))
             spare -= len(batch)
             if spare < 0:

@@ -24,9 +24,9 @@ def first_cases(snapshot: Snapshot) -> Array:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StochepiWarning)
         try:
-            start = problem.counts
+            start = problem.whole_start
         except StochepiError:
-            start = problem.amounts
+            start = problem.ode_start
     seeds: Array = snapshot.brought.reshape(len(snapshot.brought), problem.nodes, -1).sum(axis=2)
     seeds[: len(snapshot.compartments)] += start.amounts[0].T
     seeds[~snapshot.roles.is_infected] = 0
@@ -69,7 +69,7 @@ def _on_the_way_to_rest(snapshot: Snapshot, cases: float) -> Array:
     """The first cases live while the uninfected are still being vaccinated, say, or losing their immunity."""
     rest, start = snapshot.rest_if_any, snapshot.immunised(snapshot.start, snapshot.immune, "solution")
     growing = RareInfection(snapshot, snapshot.field, snapshot.time, start, snapshot.circulating)
-    size = snapshot.problem.amounts.sizes.sum()
+    size = snapshot.problem.ode_start.sizes.sum()
     highest = lowest = rise = tried = 0.0
     previous: Array | float = np.inf
     for point in growing.points(None if snapshot.immune else rest):

@@ -40,7 +40,7 @@ def _variant(original: Structure, **parts: object) -> Structure:
 
 def _integrator(original: Problem, variant: Problem, state: Array | None = None) -> Integrator:
     """For a variant of a problem that has the same people at the start."""
-    vars(variant)["amounts"] = original.amounts
+    vars(variant)["ode_start"] = original.ode_start
     integrator = Integrator(variant, _RTOL)
     if state is not None:
         integrator.resume(state)

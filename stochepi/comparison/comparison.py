@@ -32,9 +32,9 @@ from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 from stochepi.problem.infection import infections
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.likely_mistakes import likely_mistakes
 from stochepi.problem.problem import Request
 from stochepi.problem.recording import incidence_of
-from stochepi.problem.slips import slips
 from stochepi.results import Result
 from stochepi.results.contents import main_variable
 from stochepi.tabular.writing import replacing
@@ -176,7 +176,7 @@ def compare(
     variable = main_variable(model, hosts) if variable is None else fields.text(variable)
     grid = _grid(first, every is None and times is None and not _is_incidence(first, variable))
     inputs = given._replace(until=None, every=1, times=grid, record=_recorded(first, scaling, variable))
-    scaling.sizes[-1].applied(given).problem().warn_of_slips()
+    scaling.sizes[-1].applied(given).problem().warn_of_mistakes()
     references = [Reference(inputs, scaling, scaled, variable) for scaled in scaling.sizes]
     largest = references[-1]
     aligned = scaling.fixed_seeding and largest.level is not None and largest.needs_first_cases()
@@ -188,7 +188,7 @@ def compare(
         # Each size has a stream of its own, so that its numbers do not depend on the other sizes.
         stream = np.random.SeedSequence([seed, reference.scaled.size, engine == "tau-leap"])
         takes_options = engine == "tau-leap" or not leaps
-        with _without_slips(reference.problem):
+        with _without_repeated_warnings(reference.problem):
             result = simulate(
                 **reference.inputs._asdict(),
                 runs=runs,
@@ -238,9 +238,9 @@ def compare(
 
 
 @contextmanager
-def _without_slips(problem: Problem) -> Iterator[None]:
+def _without_repeated_warnings(problem: Problem) -> Iterator[None]:
     """They are warned of once, not at every size and for every method."""
-    messages = list(slips(problem))
+    messages = list(likely_mistakes(problem))
     with warnings.catch_warnings() if messages else nullcontext():
         for message in messages:
             warnings.filterwarnings("ignore", re.escape(message), StochepiWarning)

@@ -134,7 +134,7 @@ class Reference:
         return row
 
     def _ever_infected(self, result: Result) -> FloatArray:
-        first = self.problem.amounts.amounts[..., self.problem.structure.cases].sum()
+        first = self.problem.ode_start.amounts[..., self.problem.structure.cases].sum()
         total = np.full(result.runs or (), first)
         for name, gain in infections(self.problem.structure).items():
             total += gain * result.total(name).values[..., -1]

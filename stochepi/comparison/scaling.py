@@ -47,7 +47,7 @@ def scale_to_sizes(inputs: Request, sizes: object, seeding: str) -> Scaling:
         base = inputs._replace(population=given[0]).problem()
     elif unsized:
         base = inputs._replace(population=given[0] if given else 1000).problem()
-    size, start = base.amounts.sizes.sum(), _amounts(base)
+    size, start = base.ode_start.sizes.sum(), _amounts(base)
     if not size:
         raise StochepiError("The population is 0, so there are no shares to hold. Give a population.")
     filler = next((name for name, value in base.initial.items() if value == REST), None)
@@ -75,7 +75,7 @@ def scale_to_sizes(inputs: Request, sizes: object, seeding: str) -> Scaling:
         try:
             exact = inputs._replace(population=people, initial=initial).problem()
             found.append(_in_whole_people(exact, people, cases, filler))
-            _ = found[-1].applied(inputs).problem().counts
+            _ = found[-1].applied(inputs).problem().whole_start
         except StochepiError as error:
             raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
 
@@ -134,7 +134,7 @@ def _default_sizes(base: Problem, seeded_share: float) -> list[float | ContactNe
 
 
 def _amounts(problem: Problem) -> dict[str, FloatArray]:
-    return dict(zip(problem.model.compartments, problem.amounts.amounts[0].T, strict=True))
+    return dict(zip(problem.model.compartments, problem.ode_start.amounts[0].T, strict=True))
 
 
 def _is_count(problem: Problem, value: object) -> bool:
@@ -173,7 +173,7 @@ def _resized(population: Population | None, entry: float | ContactNetwork) -> Po
 
 
 def _in_whole_people(problem: Problem, people: Population, infected: list[str], filler: str) -> Scaled:
-    amounts, sizes = _amounts(problem), problem.amounts.sizes[0]
+    amounts, sizes = _amounts(problem), problem.ode_start.sizes[0]
     seeds = [name for name in infected if name != filler]
     exact = np.array([amounts[name] for name in seeds])
     whole = dict(zip(seeds, _apportioned(exact, least=int(exact.any())), strict=True))

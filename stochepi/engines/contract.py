@@ -89,8 +89,8 @@ class Control:
 
 
 @dataclass(frozen=True)
-class Stage:
-    """One advance of some runs, as an engine is asked for it."""
+class Segment:
+    """The stretch of time that an engine is asked to take some runs through."""
 
     seed: int
     draws: Draws  # for each run, its own value of some free parameters
@@ -103,12 +103,12 @@ class Stage:
     @property
     def number(self) -> int:
         """With the seed and a run's number, this alone decides the run's random numbers."""
-        return 0 if self.before is None else self.before.stage
+        return 0 if self.before is None else self.before.advances
 
     def first_counts(self, problem: Problem) -> Start:
         if self.before is not None:
             return Start.of(self.before, problem.structure.compartments)
-        return starting_state(problem, self.draws, whole=True) if self.draws else problem.counts
+        return starting_state(problem, self.draws, whole=True) if self.draws else problem.whole_start
 
 
 class Engine(ABC):
@@ -121,8 +121,8 @@ class Engine(ABC):
         return Runs(self, runs, seed, draws)
 
     @abstractmethod
-    def advance(self, stage: Stage, batch: Batch) -> None:
-        """Fill `batch` from `stage.before`, or from the problem's start. Several threads may do so at once.
+    def advance(self, segment: Segment, batch: Batch) -> None:
+        """Fill `batch` from `segment.before`, or from the problem's start. Several threads may do so at once.
 
         That means every recorded name, outputs included; the log of events; and the state, if it is kept.
         Measures add events of their own, so an engine that cannot fire events must refuse them when it is
@@ -155,8 +155,8 @@ class Runs:
             raise ValueError(f"The runs can advance from {self.time:g} to {problem.times[-1]:g} only.")
         before = self.state() if self._has_begun else self._state
         batch = into or Batch.allocate(problem, self.numbers, len(times))
-        stage = Stage(self.seed, self.draws, before, self.time, times, keep_state, control or Control())
-        self.engine.advance(stage, batch)
+        segment = Segment(self.seed, self.draws, before, self.time, times, keep_state, control or Control())
+        self.engine.advance(segment, batch)
         if batch.state is not None:
             batch.state = batch.state.following(before)
         self.time, self._state, self._has_begun = float(times[-1]), batch.state, True

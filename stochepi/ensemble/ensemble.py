@@ -96,7 +96,7 @@ class Ensemble:
                 check_start(problem, draws)
                 if problem.structure not in structures:
                     structures.add(problem.structure)
-                    self.method.warn_of_slips(problem)
+                    self.method.warn_of_mistakes(problem)
                     self.engine(point)
 
     @contextmanager

@@ -11,6 +11,6 @@ def state_bytes(problem: Problem, runs: int) -> int:
     people = len(problem.population) if isinstance(problem.population, ContactNetwork) else 0
     if runs * people > limits.CARRIED_PEOPLE:
         return 0
-    numbers = problem.places * (structure.width + 2 + len(structure.settable))
+    numbers = problem.scopes * (structure.width + 2 + len(structure.settable))
     # It is held twice while its parts are joined.
-    return 2 * runs * (8 * numbers + problem.places * len(structure.events) + 2 * people)
+    return 2 * runs * (8 * numbers + problem.scopes * len(structure.events) + 2 * people)

@@ -159,7 +159,7 @@ def _check_infected(problem: Problem, is_counting: bool) -> None:
         raise StochepiError('The model does not say who is infected. Add, say, infected = ["E", "I"].')
     if problem.carried is not None:
         return  # The test below needs to know who was there before any infection.
-    start = problem.amounts.amounts[0].sum(axis=0)
+    start = problem.ode_start.amounts[0].sum(axis=0)
     # A few people there at the start may be first cases, or a small group that is infected from outside.
     for least, is_certain in ((0, is_counting), (0.05 * start.sum(), False)):
         if stages := unlisted_stages(problem.structure, np.flatnonzero(start > least).tolist()):

@@ -71,9 +71,9 @@ class Method(NamedTuple):
             raise StochepiError("history follows each person, which needs a ContactNetwork. Leave it out.")
         return STOCHASTIC_METHODS[self.name].make_engine(problem, self)
 
-    def warn_of_slips(self, problem: Problem) -> None:
+    def warn_of_mistakes(self, problem: Problem) -> None:
         if self.mesa_model is None:  # The caller's own agents may read any parameter.
-            problem.warn_of_slips()
+            problem.warn_of_mistakes()
 
 
 def _positive(value: float | None, option: str) -> float | None:

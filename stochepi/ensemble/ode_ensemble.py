@@ -26,7 +26,7 @@ class OdeEnsemble(Ensemble):
         for points in self._groups(range(len(self.scenarios))):
             try:
                 problem = self.problem(points[0])
-                problem.warn_of_slips()
+                problem.warn_of_mistakes()
                 if not draws:
                     check_start(problem, self._numbers(points, {}, 1), whole=False)
                     continue

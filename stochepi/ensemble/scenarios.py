@@ -19,6 +19,7 @@ from stochepi.model import Model, fields
 from stochepi.model.drawn import drawn_in, is_distribution
 from stochepi.populations.network import Network
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.likely_mistakes import read_by_initial
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.state import State
 from stochepi.results.carrying_on import over_earlier
@@ -55,8 +56,8 @@ def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _
             if problem.carried is not None:
                 remedy = "To replace the earlier runs' draws, give it a number in parameters= too."
             raise StochepiError(f"{key.name} is both swept and drawn for each run. {remedy}")
-        if problem.carried is not None and key.name in problem.structure.unread:
-            raise StochepiError(f"Cannot sweep {key.name}: nothing reads it once the runs have started.")
+        if problem.carried is not None and key.name in problem.structure.unread & read_by_initial(problem):
+            raise StochepiError(f"Cannot sweep {key.name}: it sets only the first start, which is past.")
     for scenario in scenarios:
         for key, value in scenario.items():
             if problem.carried is not None:

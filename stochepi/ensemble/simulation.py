@@ -195,7 +195,7 @@ def _run_at_once(
     values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(uncertain)
     state_size = state_bytes(problem, runs)
     check_fits(8 * runs * values + state_size, f"{runs:,} runs", ALTERNATIVES)
-    method.warn_of_slips(problem)
+    method.warn_of_mistakes(problem)
     contents.draws = draws = uncertain.draw(seed, runs)
     if draws:
         check_start(problem, draws)

@@ -58,7 +58,7 @@ class MarkovChain:
             self._blocks[name] = slice(self.width, self.width + math.prod(shape)), shape
             self.width += math.prod(shape)
         self.width += 1
-        self.sizes = problem.counts.sizes[0]
+        self.sizes = problem.whole_start.sizes[0]
         network = self.people or self.places
         self._weights = network.weights.toarray() if network else np.zeros((1, 1))
         self._links = self._weights - np.diag(self._weights.diagonal())
@@ -104,7 +104,7 @@ class MarkovChain:
 
     def starts(self, most: int) -> FloatArray:
         """The states at the start, which are equally likely, before any event."""
-        amounts = self.problem.counts.amounts[0]
+        amounts = self.problem.whole_start.amounts[0]
         counts = list(self._placements(amounts[0], most)) if self.people else [amounts.T]
         rows = np.zeros((len(counts), self.width))
         self.block(rows, "counts")[:] = counts

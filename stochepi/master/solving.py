@@ -56,7 +56,7 @@ def master_equation(
     if number(max_states, "max_states") < 1:
         raise StochepiError(f"max_states must be at least 1, not {max_states:g}.")
     problem = Request(model, population, parameters, initial, until, start, every, times, record).problem()
-    problem.warn_of_slips()
+    problem.warn_of_mistakes()
     solver = _Solver(problem, tolerance, int(max_states))
     marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}
     totals: dict[str, list[list[Marginal]]] = {name: [] for name in marginals if name not in model.outputs}

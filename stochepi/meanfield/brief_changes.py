@@ -16,8 +16,8 @@ from deterministic.stepper import Step
 from deterministic.system import Array, Mask
 from deterministic.trajectory import Trajectory
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.features import KINKS, exponent, is_linear, sharp_parts
 from stochepi.expressions.intervals import bounds
+from stochepi.expressions.sharp_parts import KINKS, exponent, is_linear, sharp_parts
 from stochepi.expressions.tree import COMPARISONS, TIME, ZERO, Expr, apply, substitute, walk
 from stochepi.meanfield.equations import magnitude
 from stochepi.meanfield.field import MeanField, field_of, summed_over_nodes

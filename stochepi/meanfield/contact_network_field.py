@@ -28,7 +28,7 @@ class ContactNetworkField(SparseField):
 
     def first_state(self) -> Array:
         """Named people are certain; the other counts are shared evenly among everyone else."""
-        named, drawn = self.problem.named_people(), self.problem.amounts.amounts[0, 0].copy()
+        named, drawn = self.problem.named_people(), self.problem.ode_start.amounts[0, 0].copy()
         chances, unnamed = np.equal.outer(np.arange(self.width), named) * 1.0, named < 0
         drawn[named[~unnamed]] = 0.0
         chances[: len(drawn), unnamed] = drawn[:, None] / max(unnamed.sum(), 1)

@@ -13,7 +13,7 @@ from deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError, shorten
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import is_affine
-from stochepi.expressions.features import JUMPS, KINKS
+from stochepi.expressions.sharp_parts import JUMPS, KINKS
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, apply, leaves, substitute, walk
 from stochepi.meanfield.field import field_of
 from stochepi.meanfield.integrator import Integrator

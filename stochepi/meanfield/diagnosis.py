@@ -6,7 +6,7 @@ from deterministic.stepper import IntegrationError, StalledError
 from deterministic.system import Array
 from stochepi import limits
 from stochepi.errors import StochepiError
-from stochepi.expressions.features import jumps
+from stochepi.expressions.sharp_parts import jumps
 from stochepi.meanfield.equations import Equations
 from stochepi.meanfield.field import MeanField, stacked
 from stochepi.meanfield.metapopulation_field import MetapopulationField
@@ -50,7 +50,7 @@ def diagnosis(error: IntegrationError) -> StochepiError:
     problem = field.problem
     amounts = field.counts(error.state)
     node = int(amounts.max(axis=0).argmax())
-    if amounts.max() > min(limits.COUNT, 1e6 * max(problem.amounts.amounts.max(), 1)):
+    if amounts.max() > min(limits.COUNT, 1e6 * max(problem.ode_start.amounts.max(), 1)):
         return faults.runaway(problem, error.time, node, amounts[:, node])
     times = np.linspace(error.time, error.attempted + 1e-9 * (problem.times[-1] - problem.start), 20)
     try:

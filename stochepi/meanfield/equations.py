@@ -10,9 +10,9 @@ from numpy.typing import NDArray
 
 from deterministic.system import Array, Indices, Mask
 from stochepi.expressions.algebra import derivatives, per_capita
-from stochepi.expressions.features import sharp_parts
 from stochepi.expressions.operations import FUNCTIONS, RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
+from stochepi.expressions.sharp_parts import sharp_parts
 from stochepi.expressions.tree import TIME, ZERO, Expr, apply, leaves, rewrite, state, substitute, total, walk
 from stochepi.meanfield.conservation import conserved_sums
 from stochepi.meanfield.emptying import is_flat, stopping

@@ -11,7 +11,7 @@ from deterministic.stepper import Step
 from deterministic.system import Array, Mask
 from stochepi import limits
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.features import JUMPS
+from stochepi.expressions.sharp_parts import JUMPS
 from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, apply, rewrite, substitute, walk
 from stochepi.meanfield.equations import magnitude
 from stochepi.meanfield.event_effects import apply_event
@@ -69,10 +69,10 @@ class EventTracker:
                 self._rows_done[index] = self.problem.event_rows[index].due_by(carried.time)
 
     def flags(self) -> NDArray[np.int8]:
-        """Where each event stands, over (place, event), as `State` holds it."""
+        """Where each event stands, over (scope, event), as `State` holds it."""
         by_node = ~self._armed * EventFlag.HOLDS + self._spent * EventFlag.SPENT
         # An event on the totals has its condition in every node, but is spent only where it acts.
-        flags = np.vstack([by_node.T, by_node.max(axis=1)])[: self.problem.places]
+        flags = np.vstack([by_node.T, by_node.max(axis=1)])[: self.problem.scopes]
         return np.asarray(flags * self.problem.events_tested, np.int8)
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:

@@ -57,7 +57,7 @@ class MeanField(System):
         self.equations = Equations.of(problem.structure, form)
         self.values = problem.bindings() | carried_parameters(problem) | {EPOCH: problem.start}
         if problem.labels is None:
-            self.values[SIZE0] = problem.amounts.sizes.item()
+            self.values[SIZE0] = problem.ode_start.sizes.item()
         # Over (mode, node), or a function of (time, state) that gives them while some slide.
         self.modes: Array | Sliding = NO_MODES
         self.width = problem.structure.width

@@ -127,7 +127,7 @@ class Integrator:
         problem, field = self.problem, field_of(self._last_step)
         if isinstance(field, ContactNetworkField):
             return None
-        flags = self.events.flags() if self.events else np.zeros((problem.places, 0), np.int8)
+        flags = self.events.flags() if self.events else np.zeros((problem.scopes, 0), np.int8)
         counts = self._last_step.last.reshape(-1, problem.nodes)
         return last_state(problem, counts, field.values, flags, self.stopped_at is not None)
 

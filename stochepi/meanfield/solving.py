@@ -68,7 +68,7 @@ def solve(
     """
     given = Request(model, population, parameters, initial, until, start, every, times, record)
     problem = carry_on(given, None, whole_people=False)[0].problem()
-    problem.warn_of_slips()
+    problem.warn_of_mistakes()
     return solve_problem(problem, rtol=rtol)
 
 

@@ -26,7 +26,7 @@ def first_counts(problem: Problem) -> FloatArray:
     """The compartments and running counts at the start, over (state, node)."""
     counts = np.zeros((problem.structure.width, problem.nodes))
     if problem.carried is None:
-        counts[: len(problem.structure.compartments)] = problem.amounts.amounts[0].T
+        counts[: len(problem.structure.compartments)] = problem.ode_start.amounts[0].T
     else:
         for index, name in enumerate(problem.structure.state_names):
             counts[index] = problem.carried.counts.get(name, 0.0)
@@ -36,7 +36,7 @@ def first_counts(problem: Problem) -> FloatArray:
 def carried_parameters(problem: Problem) -> dict[Expr, float | FloatArray]:
     """What events have set before the start: one number, unless it differs by node."""
     earlier = {} if problem.carried is None else problem.carried.parameters
-    by_node = {parameter(name): x[0, : problem.nodes] for name, x in earlier.items()}
+    by_node = {parameter(name): x[0] for name, x in earlier.items()}
     return {leaf: x if (x != x[0]).any() else float(x[0]) for leaf, x in by_node.items()}
 
 
@@ -47,12 +47,12 @@ def last_state(
     flags: NDArray[np.int8],
     stopped: bool,
 ) -> State:
-    """From the counts over (state, node), the parameters, and the event flags over (place, event)."""
-    structure, before, start = problem.structure, problem.carried, problem.amounts
-    settings = {name: np.resize(values[parameter(name)], (1, problem.places)) for name in structure.settable}
+    """From the counts over (state, node), the parameters, and the event flags over (scope, event)."""
+    structure, before, start = problem.structure, problem.carried, problem.ode_start
+    settings = {name: np.resize(values[parameter(name)], (1, problem.nodes)) for name in structure.settable}
     return State(
         time=float(problem.times[-1]),
-        stage=1 if before is None else before.stage + 1,
+        advances=1 if before is None else before.advances + 1,
         counts=dict(zip(structure.state_names, np.maximum(counts, 0)[:, None], strict=True)),
         sizes=start.sizes,
         first_cases=start.amounts[..., structure.cases].sum(axis=-1),

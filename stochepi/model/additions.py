@@ -15,7 +15,7 @@ _LIKENESS = 0.8
 
 
 def check_additions(old: Model, new: Model, hosts_given: bool) -> tuple[str, ...]:
-    """Warn of likely slips, and return the added parameters that no formula mentions."""
+    """Warn of likely mistakes, and return the added parameters that no formula mentions."""
     known = {*old.parameters, *old.initial}
     added = [name for name in (*new.parameters, *new.initial) if name not in known]
     words = _words(new) if added or old._added else set()

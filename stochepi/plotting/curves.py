@@ -206,7 +206,7 @@ def _checked_ode(
         )
     if by_node and ours.labels is not None and theirs.labels is None:
         raise StochepiError(f"The ODE was not solved on a Metapopulation, so it has no nodes. {remedy}")
-    size, ode_size = (float(each.amounts.sizes[0].sum()) for each in (ours, theirs))
+    size, ode_size = (float(each.ode_start.sizes[0].sum()) for each in (ours, theirs))
     has_counts = any(name not in ours.model.outputs for name in names)
     if has_counts and not math.isclose(size, ode_size, rel_tol=0.01):
         warn(f"The ODE is of {ode_size:,.0f} people, but this result is of {size:,.0f}. {remedy}")

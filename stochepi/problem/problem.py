@@ -24,8 +24,8 @@ from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.event_rows import EVERYWHERE, EventRows, rows_of
 from stochepi.problem.initial import InitialValue, Start, read_initial, starting_state
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.likely_mistakes import likely_mistakes
 from stochepi.problem.parameters import NodeValues, over_nodes, read_parameters
-from stochepi.problem.slips import slips
 from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
 from stochepi.problem.timeline import make_timeline
@@ -64,8 +64,8 @@ class Problem:
         return len(self.labels or "1")
 
     @property
-    def places(self) -> int:
-        """The nodes and, on a metapopulation, the whole population too."""
+    def scopes(self) -> int:
+        """Where an event may be tested: each node and, on a metapopulation, the whole population."""
         return self.nodes + (self.labels is not None)
 
     @cached_property
@@ -86,12 +86,12 @@ class Problem:
         return rows
 
     @cached_property
-    def amounts(self) -> Start:
+    def ode_start(self) -> Start:
         """The start of the ODE."""
         return starting_state(self, {}, whole=False)
 
     @cached_property
-    def counts(self) -> Start:
+    def whole_start(self) -> Start:
         """The start of a stochastic run."""
         return starting_state(self, {}, whole=True)
 
@@ -102,7 +102,7 @@ class Problem:
 
     def bindings(self) -> Bindings:
         """The parameters and N0, each a number or an array over nodes."""
-        return self.parameter_bindings() | {SIZE0: self.amounts.sizes[0]}
+        return self.parameter_bindings() | {SIZE0: self.ode_start.sizes[0]}
 
     def breakpoints(self, start: float, end: float, bindings: Bindings) -> FloatArray:
         """The times in (start, end] at which a rate, output or condition jumps or kinks."""
@@ -129,8 +129,8 @@ class Problem:
 
     @cached_property
     def events_tested(self) -> BoolArray:
-        """Over (place, event): whether the event's condition is tested there."""
-        tested = np.zeros((self.places, len(self.structure.events)), bool)
+        """Over (scope, event): whether the event's condition is tested there."""
+        tested = np.zeros((self.scopes, len(self.structure.events)), bool)
         for index, event in enumerate(self.structure.events):
             if event.table is None and event.by_node:
                 tested[: self.nodes, index] = self.event_places[index]
@@ -150,8 +150,8 @@ class Problem:
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"
 
-    def warn_of_slips(self) -> None:
-        for message in slips(self):
+    def warn_of_mistakes(self) -> None:
+        for message in likely_mistakes(self):
             warn(message)
 
     def check_requirements(self, bindings: Bindings) -> None:

@@ -24,21 +24,21 @@ class EventFlag(IntEnum):
 class State:
     """All that decides the runs' future, apart from the problem and its draws. Arrays lead with the run.
 
-    A *place* is a node or, after a metapopulation's last node, the whole population. Any other population is
-    one node and one place. The state is that at an output time, after the events of that time: so incidence
-    counts from it, and a table's rows up to it are done.
+    An event's *scope* is a node or, after a metapopulation's last node, the whole population. Other
+    populations have one node and one scope. The state is that at an output time, after the events of that
+    time: so incidence counts from it, and a table's rows up to it are done.
     """
 
     time: float
     # How many times the runs have been advanced. It enters the seed, so that no random number is used twice.
-    stage: int
+    advances: int
     # Over (run, node): every compartment, and the running count of each transition that has been counted.
     counts: Mapping[str, FloatArray]
     sizes: FloatArray  # (run, node): N0
     # Over (run, node), for the final size: the cases that the running counts leave out, such as the first.
     first_cases: FloatArray
-    parameters: Mapping[str, FloatArray]  # (run, place): those that events may have set
-    events: NDArray[np.int8]  # (run, place, event): EventFlag bits, 0 where the event is not tested
+    parameters: Mapping[str, FloatArray]  # (run, node): those that events may have set
+    events: NDArray[np.int8]  # (run, scope, event): EventFlag bits, 0 where the event is not tested
     stopped: BoolArray  # (run,): an event has ended the run, and its state holds for good
     # On a contact network, over (run, person): the index of each one's compartment, or -1 if they have left.
     people: NDArray[np.int16] | None = None
@@ -56,7 +56,7 @@ class State:
 
     @classmethod
     def from_arrays(
-        cls, time: float, stage: int, arrays: Mapping[tuple[str, ...], NDArray[np.generic]]
+        cls, time: float, advances: int, arrays: Mapping[tuple[str, ...], NDArray[np.generic]]
     ) -> State:
         """The reverse of `arrays`."""
         fields = {key[0]: array for key, array in arrays.items() if len(key) == 1}
@@ -67,11 +67,11 @@ class State:
         sizes, first_cases = (np.asarray(fields[name], float) for name in ("sizes", "first_cases"))
         events, stopped = np.asarray(fields["events"], np.int8), np.asarray(fields["stopped"], bool)
         people = np.asarray(fields["people"], np.int16) if "people" in fields else None
-        return cls(time, stage, counts, sizes, first_cases, parameters, events, stopped, people)
+        return cls(time, advances, counts, sizes, first_cases, parameters, events, stopped, people)
 
     def take(self, runs: IntArray | slice) -> State:
         """The state of these runs, in this order. A run may be taken many times."""
-        return State.from_arrays(self.time, self.stage, {key: array[runs] for key, array in self.arrays()})
+        return State.from_arrays(self.time, self.advances, {key: array[runs] for key, array in self.arrays()})
 
     @classmethod
     def join(cls, parts: Sequence[State]) -> State:
@@ -80,7 +80,7 @@ class State:
             return parts[0]
         arrays = [dict(part.arrays()) for part in parts]
         joined = {key: np.concatenate([part[key] for part in arrays]) for key in arrays[0]}
-        return cls.from_arrays(parts[0].time, parts[0].stage, joined)
+        return cls.from_arrays(parts[0].time, parts[0].advances, joined)
 
     def following(self, before: State | None) -> State:
         """This state, for runs that were carried on from `before`."""

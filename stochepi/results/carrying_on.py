@@ -170,7 +170,7 @@ class _Past:
         """The cases so far that the new model's running counts leave out. NaN if they were not counted."""
         earlier, lost = self.contents.problem, 0 * self.ended.sizes
         if any(event.changes_counts for event in earlier.structure.events):
-            lost += self.ended.parameters.get(SEEDED, np.nan * lost)[:, : earlier.nodes]
+            lost += self.ended.parameters.get(SEEDED, np.nan)
         before, now = cases_added(earlier.model), cases_added(self.model)
         for name in before.keys() | now.keys():
             if difference := before.get(name, 0) - now.get(name, 0):
@@ -181,7 +181,7 @@ class _Past:
         earlier, anew = self.contents.problem, _names(given)
         found = {name: values for name, values in self.ended.parameters.items() if name != SEEDED}
         starting = earlier.values | {name: drawn[:, None] for name, drawn in self.draws.items()}
-        changed = [name for name, x in found.items() if (x[:, : earlier.nodes] != starting[name]).any()]
+        changed = [name for name, x in found.items() if (x != starting[name]).any()]
         for name in [name for name in changed if name in anew]:
             # The same keywords, passed to both calls, are likelier a habit than a wish to undo the event.
             value = anew[name]

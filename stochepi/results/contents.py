@@ -160,7 +160,7 @@ class Contents:
 
     def initial_sizes(self) -> FloatArray:
         """N0 over (run, node), with a single row unless the runs were carried on from different sizes."""
-        sizes = self.problem.amounts.sizes
+        sizes = self.problem.ode_start.sizes
         if (sizes == sizes[0]).all():
             return sizes[:1]
         return sizes[(self.first_run + np.arange(self.runs or 1)) % len(sizes)]

@@ -30,7 +30,7 @@ def facts(contents: Contents) -> dict[str, str]:
     if isinstance(population, Network):
         people = repr(population).strip("<>")
     else:
-        people = f"{problem.amounts.sizes[0].sum() if population is None else population:,.0f}"
+        people = f"{problem.ode_start.sizes[0].sum() if population is None else population:,.0f}"
     sweep = zip(contents.sweep, contents.sweep_shape, strict=True)
     found = {
         "population": people,

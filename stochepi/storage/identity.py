@@ -20,7 +20,7 @@ def differences(stored: Contents, given: Contents) -> list[str]:
 
 def _carried(contents: Contents) -> dict[object, object]:
     state = contents.problem.carried
-    return {} if state is None else {"time": state.time, "stage": state.stage, **dict(state.arrays())}
+    return {} if state is None else {"time": state.time, "advances": state.advances, **dict(state.arrays())}
 
 
 def _identity(contents: Contents) -> dict[str, object]:

@@ -109,7 +109,7 @@ def read_state(file: h5py.File, title: str = "final_state") -> State | None:
     for key, kind, shape in encoding.loads(text(group.attrs["arrays"])):
         first, used[kind] = used[kind], used[kind] + math.prod(shape)
         arrays[key] = group[kind][first : used[kind]].reshape(shape)
-    return State.from_arrays(group.attrs["time"].item(), group.attrs["stage"].item(), arrays)
+    return State.from_arrays(group.attrs["time"].item(), group.attrs["advances"].item(), arrays)
 
 
 def _final_state(file: h5py.File, path: Path) -> State | None:

@@ -134,7 +134,7 @@ def _write_state(file: h5netcdf.File, title: str, state: State | None) -> None:
         listed.append([key, array.dtype.name, array.shape])
         by_type.setdefault(array.dtype.name, []).append(array)
     group = file.create_group(name)
-    group.attrs.update(time=state.time, stage=state.stage, arrays=encoding.dumps(listed))
+    group.attrs.update(time=state.time, advances=state.advances, arrays=encoding.dumps(listed))
     write_columns(group, {kind: np.concatenate(arrays, axis=None) for kind, arrays in by_type.items()})
 
 

@@ -11,9 +11,9 @@ from stochepi.analysis import r0_formula
 from stochepi.compiler.codegen import expressions as codegen
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.features import exponent, sharp_parts
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.operations import FUNCTIONS, OPERATIONS, RISING_FROM_0
+from stochepi.expressions.sharp_parts import exponent, sharp_parts
 from stochepi.expressions.tree import COMPARISONS, TIME, apply, const, state
 from stochepi.meanfield.equations import Equations
 from stochepi.problem import make_problem

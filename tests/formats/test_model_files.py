@@ -162,7 +162,7 @@ def test_population_sets_the_default_size():
 def test_sbml_in_fractions_is_given_a_size(data):
     pytest.importorskip("libsbml")
     model = se.load(data / "biomodels/BIOMD0000000955/Giordano2020.xml", population=6e7)
-    assert make_problem(model, until=1).counts.amounts.sum() == pytest.approx(6e7, rel=1e-6)
+    assert make_problem(model, until=1).whole_start.amounts.sum() == pytest.approx(6e7, rel=1e-6)
 
 
 @pytest.mark.parametrize("entry", ['{ table = "in/b.csv" }', '"in/b.csv"', "{table = in/b.csv}"])
@@ -181,7 +181,7 @@ def test_format_1_is_still_read():
     assert model.parameters["beta0"] == Table(march, [0.5, 0.35], interpolate=True)
     problem = make_problem(model)
     assert problem.values == {"cut": 0.25, "t_lock": 20, "σ": 0.25, "gamma": 0.2}
-    assert problem.counts.amounts.ravel().tolist() == [49_970, 10, 20, 0]
+    assert problem.whole_start.amounts.ravel().tolist() == [49_970, 10, 20, 0]
     assert (problem.times[-1], model.incidence, model.infected) == (60, "density", ("E", "I"))
     assert [(e.name, e.once, e.stop) for e in model._resolution.events] == [
         ("tighten", True, False),

@@ -110,7 +110,11 @@ def test_the_state_means_what_that_of_the_engines_does():
     runs = Method("gillespie").make_engine(problem).start(range(1), 1, {})
     runs.advance(problem.times)
     ode, expected = state_at(problem, 5), runs.state()
-    assert (ode.time, ode.stage, ode.counts.keys()) == (expected.time, expected.stage, expected.counts.keys())
+    assert (ode.time, ode.advances, ode.counts.keys()) == (
+        expected.time,
+        expected.advances,
+        expected.counts.keys(),
+    )
     for (key, array), (_, other) in zip(ode.arrays(), expected.arrays(), strict=True):
         assert (array.shape, array.dtype) == (other.shape, other.dtype)
         assert key[0] == "counts" or np.array_equal(array, other), key

@@ -90,14 +90,14 @@ def test_a_labelled_matrix_is_matched_by_label():
 
 def test_shares_are_rounded_for_stochastic_runs_only():
     problem = make_problem(SIR, population=1000, initial={"I": "0.0126 * N0"})
-    assert problem.counts.amounts.ravel().tolist() == [987, 13, 0]
-    assert problem.amounts.amounts.ravel() == pytest.approx([987.4, 12.6, 0])
+    assert problem.whole_start.amounts.ravel().tolist() == [987, 13, 0]
+    assert problem.ode_start.amounts.ravel() == pytest.approx([987.4, 12.6, 0])
     with pytest.warns(se.StochepiWarning, match="rounds to 0"):
         se.simulate(SIR, population=1000, initial={"I": "1e-5 * N0"})
 
 
 def test_seeding_named_nodes_leaves_the_others_empty():
-    amounts = make_problem(SIR, population=TOWNS, initial={"I": {"1": "0.2 * N0"}}).counts.amounts
+    amounts = make_problem(SIR, population=TOWNS, initial={"I": {"1": "0.2 * N0"}}).whole_start.amounts
     assert amounts[0].tolist() == [[100, 0, 0], [80, 20, 0]]
 
 
@@ -112,7 +112,7 @@ def test_setting_a_parameter_that_nothing_reads_is_warned_of():
 
 def test_rounding_is_absorbed_by_a_share_and_never_by_a_count():
     start = {"S": "0.15 * N0", "R": "0.15 * N0", "I": 7}
-    assert make_problem(SIR, population=10, initial=start).counts.amounts.ravel().tolist() == [1, 7, 2]
+    assert make_problem(SIR, population=10, initial=start).whole_start.amounts.ravel().tolist() == [1, 7, 2]
 
 
 def test_a_late_start_does_not_repeat_the_last_time():

@@ -250,6 +250,12 @@ def test_what_does_not_fit_the_earlier_runs_is_refused(past, model, keywords, me
         se.simulate(model, initial=past, **keywords)
 
 
+def test_a_parameter_that_sets_only_the_first_start_cannot_be_swept():
+    model = DECAY.replace(parameters={"first": 50}, initial={"X": "first"})
+    with pytest.raises(se.StochepiError, match="Cannot sweep first"):
+        se.sweep(model, {"first": [10, 90]}, initial=se.solve(model, until=1), until=2, method="ode")
+
+
 def test_results_that_hold_no_whole_runs_are_refused(past):
     for earlier, message in (
         (se.solve(SIR, until=4), "need whole people"),

@@ -31,7 +31,7 @@ def state_at(time, sizes=SIZES, people=None):
 
 
 def assert_same_state(found, expected):
-    assert (found.time, found.stage) == (expected.time, expected.stage)
+    assert (found.time, found.advances) == (expected.time, expected.advances)
     assert list(dict(found.arrays())) == list(dict(expected.arrays()))
     for (_, ours), (_, theirs) in zip(found.arrays(), expected.arrays(), strict=True):
         np.testing.assert_array_equal(ours, theirs, strict=True)
@@ -87,7 +87,7 @@ def test_a_store_tells_earlier_results_apart(contents, tmp_path):
     writing.save(contents, tmp_path / "inputs.nc")
     stored = reading.read(tmp_path / "inputs.nc")
     assert differences(stored, contents) == []
-    for other in (state_at(5.0, SIZES[::-1]), replace(state_at(5.0), stage=3), None):
+    for other in (state_at(5.0, SIZES[::-1]), replace(state_at(5.0), advances=3), None):
         given = replace(contents, problem=replace(contents.problem, carried=other))
         assert differences(stored, given) == ["the earlier result differs"]
 

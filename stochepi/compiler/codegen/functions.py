@@ -30,7 +30,7 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None)
         "CONTACTS": len(structure.contacts),
         "CHANNELS": len(layout.channels),
         "INPUTS": len(layout.inputs),
-        "COEFFICIENTS": len(layout.places),
+        "COEFFICIENTS": len(layout.slots),
         "EVENTS": len(structure.events),
         "MOVES": any(event.moves for event in structure.events),
         "DATED": any(event.table is not None for event in structure.events),
@@ -71,12 +71,12 @@ def _define_helpers(module: Module) -> None:
 
 def emitter(function: Function, layout: Layout, held: bool = True, epoch: str = "t") -> Emitter:
     """Reads leaves from the arguments of their usual names. Without `held`, coefficients are recomputed."""
-    places, structure, terms = layout.places, layout.structure, layout.structure.contacts
-    known = len(places) if held else len(layout.inputs)
+    slots, structure, terms = layout.slots, layout.structure, layout.structure.contacts
+    known = len(slots) if held else len(layout.inputs)
 
     def supply(node: Expr) -> Value:
-        if node in places:
-            return function.load("c", places[node])
+        if node in slots:
+            return function.load("c", slots[node])
         if node in (TIME, EPOCH):
             return function.argument("t" if node is TIME else epoch)
         if node.op == "previous":
@@ -85,7 +85,7 @@ def emitter(function: Function, layout: Layout, held: bool = True, epoch: str = 
             _ARRAYS[node.op], terms.index(node.value) if node.op == "contact" else node.value
         )
 
-    return Emitter(function, lambda node: places.get(node, known) < known, supply)
+    return Emitter(function, lambda node: slots.get(node, known) < known, supply)
 
 
 class _Writer:
@@ -110,7 +110,7 @@ class _Writer:
         layout = self.layout
         function = self.begin("void", "hold", "ptr %c, ptr %tables, double %t")
         for node, value in zip(layout.held, emitter(function, layout, held=False)(layout.held), strict=True):
-            function.store("c", layout.places[node], value)
+            function.store("c", layout.slots[node], value)
         function.finish()
 
         function = self.begin(FLOAT, "steady", "ptr %c, ptr %tables, double %start, double %t")
@@ -122,7 +122,7 @@ class _Writer:
         for node, ends in zip(layout.smooth, bounds(layout.smooth, {TIME: (EPOCH, TIME)}), strict=True):
             low, high = emit(ends)
             for end, value in zip(layout.ranges[node], (low, high), strict=True):
-                function.store("c", layout.places[end], value)
+                function.store("c", layout.slots[end], value)
             width = (high - low) / (high.call("fabs") + low.call("fabs") + 1e-300) * 2
             width = width.equals(width).choose(width, float("inf"))
             widest = (widest < width).choose(width, widest)
@@ -158,7 +158,7 @@ class _Writer:
         self.by_index("contact_weight_bound", len(weights), "ptr %c", weigh)
 
     def event_functions(self) -> None:
-        events, places = self.structure.events, self.layout.places
+        events, slots = self.structure.events, self.layout.slots
 
         def test(function: Function, index: int) -> None:
             function.finish(self.emitter(function)([events[index].when])[0])
@@ -175,7 +175,7 @@ class _Writer:
             *found, asked, made = self.emitter(function)(whole_formulas(event, self.structure.hosts))
             values, parameters = iter(found), found[: len(event.parameters)]
             for name, value in zip(event.parameters, values, strict=False):
-                function.store("c", places[parameter(name)], value)
+                function.store("c", slots[parameter(name)], value)
             for compartment, value in zip(event.compartments, values, strict=False):
                 function.store("x", compartment, value)
             for place, amount in enumerate(values):

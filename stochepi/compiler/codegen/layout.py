@@ -15,8 +15,8 @@ import numpy as np
 
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
-from stochepi.expressions.features import jumps
 from stochepi.expressions.intervals import Interval
+from stochepi.expressions.sharp_parts import jumps
 from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, const, leaves, parameter, rewrite, walk
 from stochepi.problem import Structure
 from stochepi.problem.structure import SCALE
@@ -61,7 +61,7 @@ class Layout:
             node: (Expr("low", value=k), Expr("high", value=k)) for k, node in enumerate(self.smooth)
         }
         row = [*self.inputs, *self.held, *(end for ends in self.ranges.values() for end in ends)]
-        self.places = {node: index for index, node in enumerate(row)}
+        self.slots = {node: index for index, node in enumerate(row)}
         # The states that each rate reads.
         self.reads = [sorted(structure.states_read([rate])) for rate in self.rates]
         # Where a rate jumps as the state passes a threshold.

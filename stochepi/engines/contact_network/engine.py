@@ -12,7 +12,7 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.contact_network.job import ContactNetworkJob
-from stochepi.engines.contract import Batch, Stage
+from stochepi.engines.contract import Batch, Segment
 from stochepi.engines.shared.compiled import CompiledEngine
 from stochepi.expressions.tree import leaves
 from stochepi.populations import ContactNetwork
@@ -74,14 +74,14 @@ class ContactNetworkEngine(CompiledEngine):
         }
         return super().problem_fields(layout) | fields
 
-    def advance(self, stage: Stage, batch: Batch) -> None:
+    def advance(self, segment: Segment, batch: Batch) -> None:
         structure, shape = self.problem.structure, (len(batch.runs), len(self.network))
-        people = np.empty(shape if stage.keeps_state else 0, np.int16)
-        more: Fields = {"saves_people": stage.keeps_state, "saved_people": people}
-        if stage.before is not None and stage.before.people is not None:
-            more["named"] = stage.before.people % (len(structure.compartments) + 1)
+        people = np.empty(shape if segment.keeps_state else 0, np.int16)
+        more: Fields = {"saves_people": segment.keeps_state, "saved_people": people}
+        if segment.before is not None and segment.before.people is not None:
+            more["named"] = segment.before.people % (len(structure.compartments) + 1)
         moves_each = min(len(structure.transitions), 4)
-        self.advance_with(stage, batch, more, self.history * shape[0] * shape[1] * moves_each)
+        self.advance_with(segment, batch, more, self.history * shape[0] * shape[1] * moves_each)
         if batch.state is not None:
             batch.state = replace(batch.state, people=people)
 

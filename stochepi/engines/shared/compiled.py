@@ -7,21 +7,25 @@ from numpy.typing import NDArray
 
 from stochepi.arrays import FloatArray, Records
 from stochepi.compiler.native.structs import Fields
-from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Stage
+from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Segment
 from stochepi.engines.shared.driver import KernelDriver, time_fields
 from stochepi.engines.shared.state_fields import StateFields
 from stochepi.problem.rounding import warn_of_rounding
 
 
 class CompiledEngine(KernelDriver, Engine):
-    def advance(self, stage: Stage, batch: Batch) -> None:
-        self.advance_with(stage, batch, {}, history_room=0)
+    def advance(self, segment: Segment, batch: Batch) -> None:
+        self.advance_with(segment, batch, {}, history_room=0)
 
-    def advance_with(self, stage: Stage, batch: Batch, more: Fields, history_room: int) -> None:
+    def advance_with(self, segment: Segment, batch: Batch, more: Fields, history_room: int) -> None:
         """A kernel cannot allocate, so if a log overflows the runs are repeated with the room they need."""
-        problem, runs, control = self.problem, len(batch.runs), stage.control
-        events, start = problem.structure.events, stage.first_counts(problem)
-        more = more | time_fields(stage.start, stage.times) | {"key": _key(stage), "control": control.flags}
+        problem, runs, control = self.problem, len(batch.runs), segment.control
+        events, start = problem.structure.events, segment.first_counts(problem)
+        more = (
+            more
+            | time_fields(segment.start, segment.times)
+            | {"key": _key(segment), "control": control.flags}
+        )
         nodes = problem.nodes if any(event.by_node and not event.table for event in events) else 1
         dated = runs * sum(len(rows.times) for rows in problem.event_rows)
         room = [len(events) * (8 * nodes * runs + 4096) + dated, history_room]
@@ -32,8 +36,8 @@ class CompiledEngine(KernelDriver, Engine):
                 more |= {"event_log": log, "event_room": len(log), "rounding": rounding, "logged": needed}
             if history_room:
                 more |= {"history": history, "history_room": len(history)}
-            states = StateFields(problem, self.built.layout, stage.before, runs)
-            self.execute(batch, start, stage.draws, more | states.fields)
+            states = StateFields(problem, self.built.layout, segment.before, runs)
+            self.execute(batch, start, segment.draws, more | states.fields)
             if control.cancelled or (needed[0] <= room[0] and needed[1] <= room[1]):
                 break
             control.flags[1] -= runs
@@ -42,13 +46,13 @@ class CompiledEngine(KernelDriver, Engine):
             batch.events = _as_records(log[: needed[0]], EVENT_LOG)
         if history_room:
             batch.history = _as_records(history[: needed[1]], HISTORY)
-        if stage.keeps_state and not control.cancelled:
-            batch.state = states.read(float(stage.times[-1]), stage.number + 1, start)
+        if segment.keeps_state and not control.cancelled:
+            batch.state = states.read(float(segment.times[-1]), segment.number + 1, start)
         warn_of_rounding(events, rounding)
 
 
-def _key(stage: Stage) -> NDArray[np.uint64]:
-    text = hex(stage.seed) + (f" {stage.number}" if stage.number else "")
+def _key(segment: Segment) -> NDArray[np.uint64]:
+    text = hex(segment.seed) + (f" {segment.number}" if segment.number else "")
     return np.frombuffer(hashlib.blake2b(text.encode(), digest_size=32).digest(), np.uint64)
 
 

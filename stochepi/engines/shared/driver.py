@@ -63,7 +63,7 @@ class KernelDriver:
         return event_fields(layout) | {
             "touched": layout.touched,
             "touched_by": np.take_along_axis(layout.change, layout.touched, axis=1),
-            "size_input": layout.places.get(SIZE0, -1),
+            "size_input": layout.slots.get(SIZE0, -1),
             "known_count": 1,
             "slivers": 1,
             "control": 2,
@@ -76,7 +76,7 @@ class KernelDriver:
 
     def problem_fields(self, layout: Layout) -> Fields:
         problem, structure = self.problem, self.problem.structure
-        rows = problem.places
+        rows = problem.scopes
         inputs = np.zeros((rows, len(layout.inputs)))
         for place, node in enumerate(layout.inputs):
             value = problem.values[node.value] if node.op == "parameter" else node.value or 0.0
@@ -90,9 +90,9 @@ class KernelDriver:
             "slack": self.slack,
             "event_places": self._places.astype(np.int64) if structure.events else 0,
             "known_ends": windows,
-            "known_coefficients": windows * (len(layout.places) - len(layout.inputs)),
+            "known_coefficients": windows * (len(layout.slots) - len(layout.inputs)),
             "x": rows * layout.states,
-            "c": rows * len(layout.places),
+            "c": rows * len(layout.slots),
             "flags": 2 * rows * len(structure.events),
             "rates": problem.nodes * len(layout.rates),
         }
@@ -129,10 +129,10 @@ class KernelDriver:
             "starts_differ": int(len(start.amounts) > 1),
             "fault": fault,
         }
-        if used := [name for name in draws if parameter(name) in built.layout.places]:
+        if used := [name for name in draws if parameter(name) in built.layout.slots]:
             fields |= {
                 "drawn": len(used),
-                "drawn_inputs": np.array([built.layout.places[parameter(name)] for name in used]),
+                "drawn_inputs": np.array([built.layout.slots[parameter(name)] for name in used]),
                 "draws": np.array([draws[name] for name in used]),
             }
         block, _alive = pack(self.job, fields)

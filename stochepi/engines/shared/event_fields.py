@@ -24,7 +24,7 @@ def event_fields(layout: Layout) -> Fields:
         ),
         "amounts": len(moves),
         "is_case": np.isin(np.arange(len(structure.compartments)), structure.cases),
-        "seeded_input": layout.places.get(parameter(SEEDED), -1),
+        "seeded_input": layout.slots.get(parameter(SEEDED), -1),
     }
 
 
@@ -39,7 +39,7 @@ def table_fields(problem: Problem, layout: Layout) -> Fields:
     return {
         "event_tables": np.column_stack([starts, [*map(len, tables), 0], column_starts]),
         "event_rows": np.concatenate([table.ravel() for table in tables]),
-        "column_inputs": np.array([layout.places.get(column, -1) for column in columns]),
+        "column_inputs": np.array([layout.slots.get(column, -1) for column in columns]),
     }
 
 

@@ -69,7 +69,7 @@ class Job:
     resumes: int
     saved_x: Floats  # (run, node, state)
     saved: int
-    saved_places: Ints  # among the inputs
+    saved_slots: Ints  # among the inputs
     saved_inputs: Floats  # (run, row, saved)
     saved_flags: Floats
     saved_stopped: Ints

@@ -106,7 +106,7 @@ def resume(job: Job, run: int) -> None:
     for row in range(whole(job) + 1):
         saved = job.saved_inputs + (run * (whole(job) + 1) + row) * job.saved
         for k in range(job.saved):
-            overlay(saved + k, job.c + (row * COEFFICIENTS() + job.saved_places[k]), 1)
+            overlay(saved + k, job.c + (row * COEFFICIENTS() + job.saved_slots[k]), 1)
 
 
 @kernel
@@ -117,7 +117,7 @@ def save(job: Job, run: int, stopped: int) -> None:
     for row in range(whole(job) + 1):
         saved = job.saved_inputs + (run * (whole(job) + 1) + row) * job.saved
         for k in range(job.saved):
-            saved[k] = job.c[row * COEFFICIENTS() + job.saved_places[k]]
+            saved[k] = job.c[row * COEFFICIENTS() + job.saved_slots[k]]
     job.saved_stopped[run] = stopped
     job.clock[STOPPED] = 0.0
 

@@ -18,13 +18,13 @@ class StateFields:
         self._problem = problem
         self._parameters = structure.settable
         self._x = np.zeros((runs, problem.nodes, layout.states))
-        self._inputs = np.empty((runs, problem.places, len(self._parameters)))
-        self._flags = np.empty((runs, 2, problem.places, len(structure.events)))
+        self._inputs = np.empty((runs, problem.scopes, len(self._parameters)))
+        self._flags = np.empty((runs, 2, problem.scopes, len(structure.events)))
         self._stopped = np.zeros(runs, np.int64)
         self.fields: Fields = {"saved_x": self._x, "saved_stopped": self._stopped}
         if self._parameters:
-            places = np.array([layout.places[parameter(name)] for name in self._parameters])
-            self.fields |= {"saved": len(places), "saved_places": places, "saved_inputs": self._inputs}
+            slots = np.array([layout.slots[parameter(name)] for name in self._parameters])
+            self.fields |= {"saved": len(slots), "saved_slots": slots, "saved_inputs": self._inputs}
         if structure.events:
             self.fields["saved_flags"] = self._flags
         if before is not None:
@@ -37,7 +37,9 @@ class StateFields:
             self._x[..., index] = state.counts.get(name, 0.0)
         self._x[..., structure.width :] = self._x[..., structure.marked]
         for index, name in enumerate(self._parameters):
-            self._inputs[..., index] = state.parameters.get(name, np.nan)
+            self._inputs[:, : problem.nodes, index] = state.parameters.get(name, np.nan)
+        # The whole population reads only parameters that all nodes share, so the first node's serve.
+        self._inputs[:, problem.nodes :] = self._inputs[:, :1]
         is_new = (state.events & EventFlag.NEW) > 0
         self._flags[:, 0] = np.where(is_new, np.nan, state.events & EventFlag.HOLDS)
         self._flags[:, 1] = state.events & EventFlag.SPENT
@@ -46,7 +48,7 @@ class StateFields:
                 self._flags[:, 1, 0, index] = np.where(is_new[:, 0, index], 0, rows.due_by(state.time))
         self._stopped[:] = state.stopped
 
-    def read(self, time: float, stage: int, start: Start) -> State:
+    def read(self, time: float, advances: int, start: Start) -> State:
         problem, shape = self._problem, self._x.shape[:2]
         events = np.zeros(self._flags[:, 0].shape, np.int8)
         if events.size:
@@ -54,11 +56,11 @@ class StateFields:
             events[:] = (holds * EventFlag.HOLDS + spent * EventFlag.SPENT) * problem.events_tested
         return State(
             time=time,
-            stage=stage,
+            advances=advances,
             counts={name: self._x[..., index] for index, name in enumerate(problem.structure.state_names)},
             sizes=start.sizes + np.zeros(shape),
             first_cases=start.amounts[..., problem.structure.cases].sum(axis=-1) + np.zeros(shape),
-            parameters={name: self._inputs[..., index] for index, name in enumerate(self._parameters)},
+            parameters={name: self._inputs[:, : problem.nodes, k] for k, name in enumerate(self._parameters)},
             events=events,
             stopped=self._stopped > 0,
         )

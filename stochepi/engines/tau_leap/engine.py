@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from stochepi.compiler.codegen import stoichiometry
-from stochepi.compiler.codegen.bends import define_bends
+from stochepi.compiler.codegen.curvature import define_bends
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields

@@ -20,12 +20,14 @@ class WellMixedEngine(CompiledEngine):
     def problem_fields(self, layout: Layout) -> Fields:
         lanes, events = lane_count(layout), len(layout.structure.events)
         fields = super().problem_fields(layout) | {
-            "lanes": lanes * (LaneRow.STATE + layout.states + len(layout.places) + 2 * events),
+            "lanes": lanes * (LaneRow.STATE + layout.states + len(layout.slots) + 2 * events),
             "streams": 4 * lanes,
             "lane_memory": LANE_MEMORY * lanes,
             "break_cost": max(240 / len(layout.rates), 10.0),
         }
         if layout.smooth:
             # Narrow windows cost a break each, and wide ones a break for each undecided candidate.
-            fields["slack"] = min(max(2 / math.sqrt(1 + self.problem.amounts.sizes[0, 0]), 0.002), self.slack)
+            fields["slack"] = min(
+                max(2 / math.sqrt(1 + self.problem.ode_start.sizes[0, 0]), 0.002), self.slack
+            )
         return fields

@@ -82,7 +82,7 @@ class _Step:
     def __init__(self, function: Function, layout: Layout, first: int) -> None:
         self.function, self.layout, self.first = function, layout, first
         self.coefficients_row = LaneRow.STATE + layout.states
-        self.emit = emit = Emitter(function, layout.places.__contains__, self.supply)
+        self.emit = emit = Emitter(function, layout.slots.__contains__, self.supply)
         self.stream = [function.load("streams", self.cell(word), INT) for word in range(4)]
         number, self.next_stream = elementary.random_from_one_to_two(self.stream)
         bound, self.left = self.load(LaneRow.BOUND), self.load(LaneRow.LEFT)
@@ -94,7 +94,7 @@ class _Step:
         least = reduce(lambda a, b: (a < b).choose(a, b), highs)
         self.can_move = (self.left >= 1) & (least >= 0)
         self.can_move &= (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
-        for row, event in enumerate(layout.structure.events, self.coefficients_row + len(layout.places)):
+        for row, event in enumerate(layout.structure.events, self.coefficients_row + len(layout.slots)):
             self.can_move &= emit([event.when])[0].equals(self.load(row))
         for row, (low, high) in enumerate(ranges):
             if low is not high:
@@ -113,7 +113,7 @@ class _Step:
     def supply(self, node: Expr) -> Value:
         if node.op == "state":
             return self.load(LaneRow.STATE + node.value)
-        return self.load(self.coefficients_row + self.layout.places[node])
+        return self.load(self.coefficients_row + self.layout.slots[node])
 
     def commit(self, moves: Value) -> None:
         function = self.function

@@ -119,7 +119,7 @@ def read_network(
         )
     if not normalize:
         raise StochepiError(f"normalize applies to people. Remove it, or give {option('coupling', _PEOPLE)}.")
-    _warn_of_likely_slips(links, coupling, directed)
+    _warn_of_likely_mistakes(links, coupling, directed)
     matrix = _oriented(_with_own_contact(links), directed, default=True)
     return Metapopulation.from_matrix(
         matrix, sizes, labels, coupling or "contact", away=away, immobile=immobile, scale=scale
@@ -174,7 +174,7 @@ def _oriented(links: Links, directed: bool | None, default: bool) -> sparse.csr_
     return matrix if not (matrix != matrix.T).nnz else matrix + without_diagonal(matrix).T
 
 
-def _warn_of_likely_slips(links: Links, coupling: str | None, directed: bool | None) -> None:
+def _warn_of_likely_mistakes(links: Links, coupling: str | None, directed: bool | None) -> None:
     between = without_diagonal(links.matrix.tocsr())
     one_way = between.nnz and not between.multiply(between.T).count_nonzero()
     if one_way and directed is links.directed is None and coupling != "commuting":

@@ -10,7 +10,7 @@ from stochepi.compiler.native.structs import Fields
 from stochepi.engines.contract import Batch
 from stochepi.engines.shared.driver import KernelDriver
 from stochepi.engines.shared.state_fields import StateFields
-from stochepi.expressions.features import jumps, may_be_brief
+from stochepi.expressions.sharp_parts import jumps, may_be_brief
 from stochepi.meanfield.runge_kutta.job import RungeKuttaJob
 from stochepi.problem import Problem
 from stochepi.problem.initial import Start, starting_state

@@ -25,7 +25,7 @@ _PROBES = 16
 _suspects: WeakKeyDictionary[Structure, dict[int, _Suspects]] = WeakKeyDictionary()
 
 
-def slips(problem: Problem) -> Iterator[str]:
+def likely_mistakes(problem: Problem) -> Iterator[str]:
     by_nodes = _suspects.setdefault(problem.structure, {})
     found = by_nodes.get(problem.nodes) or by_nodes.setdefault(problem.nodes, _Suspects(problem))
     yield from _unread(problem)
@@ -83,16 +83,19 @@ def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
         ]
 
 
+def read_by_initial(problem: Problem) -> set[str]:
+    """The parameters on which the initial counts depend."""
+    counts = [
+        x for each in problem.initial.values() for x in (each.values() if isinstance(each, dict) else [each])
+    ]
+    formulas = {count for count in counts if isinstance(count, str) and count != REST}
+    return set(leaves(map(problem.structure.resolution.initial_amount, formulas), "parameter"))
+
+
 def _unread(problem: Problem) -> Iterator[str]:
     model, unread = problem.model, problem.structure.unread
     for name in [name for name in (problem.overrides | dict.fromkeys(model._added)) if name in unread]:
-        amounts = [
-            x
-            for given in problem.initial.values()
-            for x in (given.values() if isinstance(given, dict) else [given])
-        ]
-        formulas = {amount for amount in amounts if isinstance(amount, str) and amount != REST}
-        if name in leaves(map(problem.structure.resolution.initial_amount, formulas), "parameter"):
+        if name in read_by_initial(problem):
             continue
         if name in problem.overrides:
             yield f"Setting {name} has no effect: nothing in this run reads it."
@@ -112,7 +115,7 @@ def _missing_hosts(problem: Problem) -> Iterator[str]:
     if model.hosts or not (reads_size or model.infected):
         return
     start = list(problem.initial.values())
-    sizes = problem.amounts.amounts[0].sum(axis=0)
+    sizes = problem.ode_start.amounts[0].sum(axis=0)
     main = start.index(REST) if REST in start else int(sizes.argmax())
     strays = not_people(structure, main, REST in start)
     if strays and (reads_size or any(index in structure.infected or sizes[index] for index in strays)):
@@ -171,7 +174,7 @@ def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
     structure = problem.structure
     ending = np.flatnonzero(structure.change[:, partner] < 0).tolist()
     amounts = np.zeros((structure.width, problem.nodes))
-    amounts[: len(structure.compartments)] = problem.amounts.amounts[0].T
+    amounts[: len(structure.compartments)] = problem.ode_start.amounts[0].T
     amounts[structure.infected], amounts[partner] = 0, 0
     bindings = problem.bindings() | {state(index): amount for index, amount in enumerate(amounts)}
     bindings |= {TIME: problem.start, EPOCH: problem.start}

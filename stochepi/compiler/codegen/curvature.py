@@ -3,8 +3,8 @@
 from stochepi.compiler.codegen.functions import emitter
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import FLOAT, Module
-from stochepi.expressions.features import exponent, sharp_parts
 from stochepi.expressions.intervals import bounds
+from stochepi.expressions.sharp_parts import exponent, sharp_parts
 from stochepi.expressions.tree import COMPARISONS, ONE, Expr, apply, contact, state, total, walk
 
 _SHARE = Expr("share")

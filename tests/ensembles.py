@@ -32,7 +32,7 @@ def assert_same(found, expected):
 
 
 def assert_same_state(found, expected):
-    assert (found.time, found.stage) == (expected.time, expected.stage)
+    assert (found.time, found.advances) == (expected.time, expected.advances)
     np.testing.assert_equal(dict(found.arrays()), dict(expected.arrays()))
 
 

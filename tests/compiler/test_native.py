@@ -12,7 +12,7 @@ import numpy as np
 import pytest
 
 import stochepi as se
-from stochepi.compiler.native import cache, linker
+from stochepi.compiler.native import cache, linker, sources
 
 SCRIPT = """
 import sys, stochepi as se
@@ -125,3 +125,11 @@ def test_compiled_functions_agree_with_numpy():
     for name, text in outputs.items():
         floor = 1e-15 if text[:3] in ("sin", "cos") else 1e-320
         np.testing.assert_allclose(result[name][0], expected[text], rtol=1e-15, atol=floor, err_msg=text)
+
+
+@pytest.mark.parametrize("edited", ["engines.shared.model", "engines.shared.job", "limits"])
+def test_a_kernel_is_compiled_again_when_anything_that_it_imports_changes(edited, monkeypatch):
+    kernel, read = "stochepi.engines.tau_leap.kernel", sources._source
+    before = sources.source_version(kernel)
+    monkeypatch.setattr(sources, "_source", lambda name: read(name) + b"#" * (name == f"stochepi.{edited}"))
+    assert sources.source_version.__wrapped__(kernel) != before

@@ -214,7 +214,9 @@ class Stepper:
             return False
         if isinstance(solver, LSODA):
             # Started at a stiff equilibrium, LSODA can fail to notice that it needs its implicit method.
-            if solver.njev or solver.t_bound - solver.t < 500 * solver.step_size:
+            # An implicit step costs more the more variables there are, so more steps must be at stake.
+            worthwhile = max(500, 2 * len(solver.y) ** 2)
+            if solver.njev or solver.t_bound - solver.t < worthwhile * solver.step_size:
                 return False
             fastest = np.abs(chosen.dense_jacobian(solver.t, solver.y).diagonal()).max()
             return bool(fastest * solver.step_size > 0.1)

@@ -9,6 +9,9 @@ from scipy.special import erf
 from strategies import models
 
 import stochepi as se
+from experiments.benchmarks.scaling import staged_model
+from stochepi.meanfield.integrator import Integrator
+from stochepi.problem import make_problem
 
 
 def source(rate, **keys):
@@ -235,3 +238,10 @@ def test_pulses_give_the_two_peaks_of_gevertz():
 def test_bad_questions_are_refused(read, message):
     with pytest.raises(se.StochepiError, match=message):
         read(se.solve(se.load("sir")))
+
+
+def test_a_long_chain_of_stages_takes_a_few_thousand_steps():
+    problem, steps = make_problem(staged_model(200)), 0
+    for batch in Integrator(problem, 1e-6).batches():
+        steps += len(batch)
+        assert steps < 5000

@@ -38,7 +38,7 @@ class MesaEngine(Engine):
         elif isinstance(kind, type) and issubclass(kind, Epidemic):
             self._make = model_class if isinstance(model_class, partial) else kind
             try:
-                inspect.signature(self._make).bind(problem.model, rng=0, _setup=None)
+                inspect.signature(self._make).bind(problem.model, rng=0, _order=None)
             except TypeError as error:
                 raise StochepiError(
                     f"Cannot make {kind.__name__}: {error}. {_PASS_OPTIONS} Give its own arguments defaults, "
@@ -84,7 +84,7 @@ class MesaEngine(Engine):
         # Given anything but an integer, Mesa seeds its own generator with 31 bits, and runs would repeat.
         rng = int.from_bytes(seed.generate_state(4).astype("<u4").tobytes(), "little")
         setup = RunSetup(self._prepared, segment, self._history, self._person_class)
-        epidemic = self._make(self.problem.model, rng=rng, _setup=setup)
+        epidemic = self._make(self.problem.model, rng=rng, _order=setup)
         name = type(epidemic).__name__
         if not hasattr(epidemic, "_process") or epidemic._process.segment is not segment:
             raise StochepiError(f"{name} does not pass on its keywords. {_PASS_OPTIONS}")

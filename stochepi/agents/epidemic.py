@@ -30,7 +30,7 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         model, population, parameters, until, start, every, times, record: As in `simulate`.
         initial: Counts that replace the model's, such as {"I": 20}.
         rng: Mesa's seed.
-        _setup: Given by `simulate`, and never by you.
+        _order: Given by `simulate`, and never by you.
 
     Examples:
         >>> epidemic = se.agents.Epidemic(se.load("sir"), population=50, until=10, rng=1)
@@ -54,18 +54,18 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         times: Moments | None = None,
         record: Sequence[str] | None = None,
         rng: int | np.random.Generator | np.random.SeedSequence | None = None,
-        _setup: RunSetup | None = None,
+        _order: RunSetup | None = None,
     ) -> None:
         super().__init__(rng=rng)
-        if _setup is None:
+        if _order is None:
             given = Request(model, population, parameters, initial, until, start, every, times, record)
             problem = given.problem()
             # The segment's seed is for engines. Here Mesa has its own.
             segment = Segment(0, {}, None, problem.start, problem.times, False, Control())
-            _setup = RunSetup(PreparedProblem(problem), segment)
-        self._problem = problem = _setup.prepared.problem
-        self._given_person_class, self._people_made = _setup.person_class, 0
-        self._process = Process(self, _setup)
+            _order = RunSetup(PreparedProblem(problem), segment)
+        self._problem = problem = _order.prepared.problem
+        self._given_person_class, self._people_made = _order.person_class, 0
+        self._process = Process(self, _order)
         self._process.populate()
         reporters = {
             name: partial(_latest, index, float if name in problem.model.outputs else int)

@@ -58,9 +58,9 @@ def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _
             raise StochepiError(f"{key.name} is both swept and drawn for each run. {remedy}")
         if problem.carried is not None and key.name in problem.structure.unread & read_by_initial(problem):
             raise StochepiError(f"Cannot sweep {key.name}: it sets only the first start, which is past.")
-    for scenario in scenarios:
-        for key, value in scenario.items():
-            if problem.carried is not None:
+    if problem.carried is not None:
+        for scenario in scenarios:
+            for key, value in scenario.items():
                 earlier = problem.overrides.get(key.name)
                 scenario[key] = over_earlier(problem, problem.carried, key.name, value, earlier)
     return scenarios, coordinates

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable
 import numpy as np
 
 from stochepi.expressions.tree import ONE, leaves, substitute
+from stochepi.model import Model
 from stochepi.model.events import Event
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.structure import Structure
@@ -48,10 +49,18 @@ def _reads(structure: Structure, row: int) -> set[int]:
     return structure.states_read(substitute([source.rates[row]], {source.size: ONE}))
 
 
+def cases_added(model: Model) -> dict[str, int]:
+    """How many infected hosts each transition adds."""
+    cases = [name for name in model.infected if name in (model.hosts or model.compartments)]
+    return {
+        name: max(sum(flow.targets.get(case, 0) - flow.sources.get(case, 0) for case in cases), 0)
+        for name, flow in model._resolution.transitions.items()
+    }
+
+
 def infections(structure: Structure) -> dict[str, int]:
     """What to record for the final size, and the infected hosts that each adds."""
-    added = structure.change[:, structure.cases].sum(axis=1).tolist()
-    gains = dict(zip(structure.model.transitions, added, strict=False))
+    gains = cases_added(structure.model)
     gains[SEEDED] = int(bool(structure.infected) and any(event.changes_counts for event in structure.events))
     return {name: gain for name, gain in gains.items() if gain > 0}
 

@@ -10,15 +10,6 @@ from stochepi.problem.problem import Problem
 from stochepi.problem.state import State
 
 
-def cases_added(model: Model) -> dict[str, int]:
-    """How many infected hosts each transition adds."""
-    cases = [name for name in model.infected if name in (model.hosts or model.compartments)]
-    return {
-        name: max(sum(flow.targets.get(case, 0) - flow.sources.get(case, 0) for case in cases), 0)
-        for name, flow in model._resolution.transitions.items()
-    }
-
-
 def check_compartments(earlier: Problem, model: Model) -> None:
     before = earlier.model
     if lost := [name for name in before.compartments if name not in model.initial]:

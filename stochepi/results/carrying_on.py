@@ -19,8 +19,9 @@ from stochepi.model.fields import number
 from stochepi.model.table import as_date, days_since
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
+from stochepi.problem.infection import cases_added
 from stochepi.problem.keywords import Moment, ParametersInput, PopulationInput
-from stochepi.problem.matching import cases_added, check_compartments, match_events
+from stochepi.problem.matching import check_compartments, match_events
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.problem import Request
 from stochepi.problem.recording import SEEDED

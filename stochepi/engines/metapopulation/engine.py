@@ -10,9 +10,11 @@ from stochepi.engines.shared.node_engine import NodesEngine
 class MetapopulationEngine(NodesEngine):
     kernel_module = "stochepi.engines.metapopulation.kernel"
     job = MetapopulationJob
+    is_leaping = False
 
     def define_more(self, module: Module, layout: Layout) -> None:
-        module.constant("LEAPING", False)
+        super().define_more(module, layout)
+        module.constant("LEAPING", self.is_leaping)
 
     def problem_fields(self, layout: Layout) -> Fields:
         fields = super().problem_fields(layout)

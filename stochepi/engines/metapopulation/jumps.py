@@ -38,7 +38,7 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
     """Replace the bounds on one place after another by the truth, heaviest first, until that decides it."""
     contact = job.contact + node * CONTACTS()
     if CONTACTS():
-        scaled_by, first = scale_at(job, t), job.out_start[node]
+        scaled_by, first = scale_at(job, job.c, t), job.out_start[node]
         copy(job.contact_bounds + terms_cell(node, LOW, 0), job.narrowed, 2 * CONTACTS())
         clear(contact, CONTACTS())
         for edge in range(first, job.out_start[node + 1]):
@@ -47,7 +47,7 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
                 if not job.low[transition] <= height < job.high[transition]:
                     return bool(height < job.low[transition])
             place = job.out_index[edge]
-            find_prevalence(job, job.x, place, scaled_by, t)
+            find_prevalence(job, job.x, job.c, place, scaled_by, t)
             for term in range(CONTACTS()):
                 share = job.prevalence[place * CONTACTS() + term]
                 part = weight(job.out_base, job.out_slope, edge, scaled_by) * share

@@ -207,7 +207,7 @@ def rebuild(job: MetapopulationJob) -> None:
         return
     job.next_share[0] = uniform(job)
     if CONTACTS():
-        scale_at(job, job.clock[NOW])
+        scale_at(job, job.c, job.clock[NOW])
         if model.WEIGHTED():
             # It reports any multiplier that is negative.
             find_contacts(job, job.x, job.clock[NOW])

@@ -127,6 +127,17 @@ class NodesJob(Job):
     in_slope: Floats
     onward: Floats  # under migration, each edge's running share of its node's outflow
     prevalence: Floats  # (place, term)
-    contact: Floats  # (node, term)
+    contact: Floats  # (run in the batch, node, term)
+    contact_time: Floats
     place_sizes: Floats  # the people present at each place, where that is constant
     edge_counts: Floats  # (edge, migrating compartment)
+    # Dense coupling. Under a scale that varies, the matrices hold the slopes off the diagonal.
+    stride: int  # the padded length of a vector over nodes, or 0 if the coupling is sparse
+    is_premultiplied: int  # whether `exposure` holds both stages and the division between them
+    exposure: Floats
+    presence: Floats
+    own_base: Floats  # the diagonal
+    own_slope: Floats
+    scales: Floats  # (run in the batch)
+    factors: Floats  # (vector, node)
+    products: Floats

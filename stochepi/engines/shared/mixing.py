@@ -1,6 +1,7 @@
 """Contact between nodes, in two stages: the prevalence at each place, then each node's exposure to places.
 
-Only commuters make a place differ from the node of the same index.
+Only commuters make a place differ from the node of the same index. A sparse network is summed edge by edge.
+On a dense one each stage is a matrix product, and the two are one where the places' sizes are fixed.
 """
 
 import math
@@ -8,6 +9,7 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
+from stochepi.engines.shared.dense_product import BLOCK_VECTORS, LONE_PANELS, PANEL
 from stochepi.engines.shared.job import Fault, NodesJob
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import nodes, report, whole
@@ -27,11 +29,11 @@ def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
 
 
 @inlined
-def _met(job: NodesJob, x: Floats, node: int, term: int, t: float) -> float:
+def _met(job: NodesJob, x: Floats, c: Floats, node: int, term: int, t: float) -> float:
     """The head count, times what each person counts for where they live."""
     if not model.WEIGHTED() or term == CONTACTS():
         return head_count(job, x, node, term)
-    each = model.contact_weight(term, job.c + node * COEFFICIENTS(), job.tables, t)
+    each = model.contact_weight(term, c + node * COEFFICIENTS(), job.tables, t)
     if not 0 <= each < math.inf:
         report(job, Fault.INVALID_WEIGHT.value, term, node, t, each, x + node * STATES())
         return 0.0
@@ -44,47 +46,126 @@ def weight(base: Floats, slope: Floats, edge: int, scaled_by: float) -> float:
 
 
 @inlined
-def scale_at(job: NodesJob, t: float) -> float:
+def scale_at(job: NodesJob, c: Floats, t: float) -> float:
     if not model.SCALED():
         return 0.0
-    value = model.scale(job.c + whole(job) * COEFFICIENTS(), job.tables, t)
+    value = model.scale(c + whole(job) * COEFFICIENTS(), job.tables, t)
     if not 0 <= value <= job.largest_scale:
         report(job, Fault.INVALID_SCALE.value, 0, -1, t, value, job.x)
     return value
 
 
 @inlined
-def present(job: NodesJob, x: Floats, place: int, term: int, scaled_by: float, t: float) -> float:
+def _present(job: NodesJob, x: Floats, c: Floats, place: int, term: int, scaled_by: float, t: float) -> float:
     if not model.COMMUTING():
-        return _met(job, x, place, term, t)
+        return _met(job, x, c, place, term, t)
     people = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
         share = weight(job.in_base, job.in_slope, edge, scaled_by)
-        people += share * _met(job, x, job.in_index[edge], term, t)
+        people += share * _met(job, x, c, job.in_index[edge], term, t)
     return people
 
 
 @inlined
-def find_prevalence(job: NodesJob, x: Floats, place: int, scaled_by: float, t: float) -> None:
-    known = model.FIXED_DIVISOR() and not model.SCALED()
-    size = job.place_sizes[place] if known else present(job, x, place, CONTACTS(), scaled_by, t)
+def _has_fixed_places() -> bool:
+    return model.FIXED_DIVISOR() != 0 and not model.SCALED()
+
+
+@inlined
+def find_prevalence(job: NodesJob, x: Floats, c: Floats, place: int, scaled_by: float, t: float) -> None:
+    size = (
+        job.place_sizes[place]
+        if _has_fixed_places()
+        else _present(job, x, c, place, CONTACTS(), scaled_by, t)
+    )
     for term in range(CONTACTS()):
-        share = present(job, x, place, term, scaled_by, t) / size if size > 0 else 0.0
+        share = _present(job, x, c, place, term, scaled_by, t) / size if size > 0 else 0.0
         job.prevalence[place * CONTACTS() + term] = share
 
 
-@kernel
-def find_contacts(job: NodesJob, x: Floats, t: float) -> None:
-    scaled_by = scale_at(job, t)
+@inlined
+def _sum_over_edges(job: NodesJob, x: Floats, c: Floats, t: float, contact: Floats) -> None:
+    scaled_by = scale_at(job, c, t)
     for place in range(nodes(job)):
-        find_prevalence(job, x, place, scaled_by, t)
+        find_prevalence(job, x, c, place, scaled_by, t)
     for node in range(nodes(job)):
         for term in range(CONTACTS()):
             exposure = 0.0
             for edge in range(job.out_start[node], job.out_start[node + 1]):
                 share = job.prevalence[job.out_index[edge] * CONTACTS() + term]
                 exposure += weight(job.out_base, job.out_slope, edge, scaled_by) * share
-            job.contact[node * CONTACTS() + term] = exposure
+            contact[node * CONTACTS() + term] = exposure
+
+
+@kernel
+def _multiply(job: NodesJob, matrix: Floats, runs: int, each: int) -> None:
+    """Set `products` to a stage's matrix times `factors`, of which every run has `each`."""
+    size, stride, done = nodes(job), job.stride, 0
+    while runs * each - done > 1:
+        for row in range(0, size, PANEL):
+            out = job.products + (done * stride + row)
+            model.multiply_block(matrix + row * size, size, job.factors + done * stride, out, stride)
+        done += BLOCK_VECTORS
+    for row in range(0, size if done < runs * each else 0, PANEL * LONE_PANELS):
+        out = job.products + (done * stride + row)
+        model.multiply_lone(matrix + row * size, size, job.factors + done * stride, out, stride)
+    # The diagonal is kept apart, since its slope is negative and would cancel.
+    for vector in range(runs * each if model.SCALED() else 0):
+        scaled_by, out = job.scales[vector // each], job.products + vector * stride
+        for node in range(size):
+            own = max(weight(job.own_base, job.own_slope, node, scaled_by), 0.0)
+            out[node] = scaled_by * out[node] + own * job.factors[vector * stride + node]
+
+
+@inlined
+def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
+    is_one_product = _has_fixed_places() and job.is_premultiplied != 0
+    each, rows, stride = CONTACTS() + (not is_one_product), whole(job) + 1, job.stride
+    counts = job.factors if is_one_product or model.COMMUTING() else job.products
+    for run in range(runs):
+        state, c = x + run * rows * STATES(), job.c + run * rows * COEFFICIENTS()
+        job.scales[run] = scale_at(job, c, times[run])
+        for term in range(each):
+            for node in range(nodes(job)):
+                counts[(run * each + term) * stride + node] = _met(job, state, c, node, term, times[run])
+    if not is_one_product:
+        if model.COMMUTING():
+            _multiply(job, job.presence, runs, each)
+        for vector in range(runs * CONTACTS()):
+            run = vector // CONTACTS()
+            people, sizes = (
+                job.products + (vector + run) * stride,
+                job.products + (run * each + each - 1) * stride,
+            )
+            for place in range(nodes(job)):
+                job.factors[vector * stride + place] = (
+                    people[place] / sizes[place] if sizes[place] > 0 else 0.0
+                )
+    _multiply(job, job.exposure, runs, CONTACTS())
+    for run in range(runs):
+        contact, found = job.contact + run * nodes(job) * CONTACTS(), job.products + run * CONTACTS() * stride
+        for node in range(nodes(job)):
+            for term in range(CONTACTS()):
+                contact[node * CONTACTS() + term] = found[term * stride + node]
+
+
+@kernel
+def find_contacts_of_runs(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
+    """Fill `contact` for up to the engine's `batch` of runs, whose rows follow each other in `x` and `c`."""
+    if not CONTACTS():
+        return
+    if job.stride:
+        _mix_densely(job, x, runs, times)
+        return
+    for run in range(runs):
+        row, contact = run * (whole(job) + 1), job.contact + run * nodes(job) * CONTACTS()
+        _sum_over_edges(job, x + row * STATES(), job.c + row * COEFFICIENTS(), times[run], contact)
+
+
+@inlined
+def find_contacts(job: NodesJob, x: Floats, t: float) -> None:
+    job.contact_time[0] = t
+    find_contacts_of_runs(job, x, 1, job.contact_time)
 
 
 @inlined

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from typing import TYPE_CHECKING
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
+from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, padded
 from stochepi.errors import StochepiError
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem, faults
@@ -17,6 +20,15 @@ from stochepi.problem.structure import SCALE
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
+
+# From this share of all possible links, a dense product is faster than a loop over edges.
+_DENSE = 1 / 8
+# Premultiplying takes a time that is cubic in the nodes: about a second for this many.
+_MOST_PREMULTIPLIED = 1500
+# Preparing a dense network takes longer than a run on it, so the points of a sweep share that work.
+_last_mixing: WeakKeyDictionary[Metapopulation, tuple[tuple[float | None, bool], Fields]] = (
+    WeakKeyDictionary()
+)
 
 
 def _sparse_rows(prefix: str, base: csr_array, slope: csr_array) -> dict[str, FloatArray]:
@@ -42,19 +54,53 @@ def _migration(population: Metapopulation, migrants: int) -> Fields:
     return {**links, "onward": (running - before).astype(float), "edge_counts": len(running) * migrants}
 
 
-def _mixing(problem: Problem, population: Metapopulation, is_scaled: bool) -> Fields:
+def _dense(
+    base: csr_array, slope: csr_array | None, place_sizes: FloatArray | None, is_commuting: bool
+) -> Fields:
+    """`slope` is given if the scale varies, and `place_sizes` if they never change."""
+    nodes = base.shape[0]
+    fields: Fields = {"stride": padded(nodes)}
+    matrix = (base if slope is None else slope).toarray()
+    if slope is not None:
+        fields |= {"own_base": base.diagonal(), "own_slope": slope.diagonal()}
+        np.fill_diagonal(matrix, 0)
+    if place_sizes is not None and nodes <= _MOST_PREMULTIPLIED:
+        each = np.divide(1, place_sizes, out=np.zeros(nodes), where=place_sizes > 0)
+        # No term is negative, so nothing cancels. The sparse product's order, unlike that of BLAS, is fixed.
+        both = base @ np.ascontiguousarray((matrix * each).T) if is_commuting else matrix * each
+        return fields | {"exposure": in_panels(both), "is_premultiplied": 1}
+    return fields | {"exposure": in_panels(matrix), "presence": in_panels(matrix.T) if is_commuting else 0}
+
+
+def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: bool) -> Fields:
+    """`scale` is None if it varies."""
     exposure, presence = population._mixing
     base, slope, place_sizes = exposure.base, exposure.slope, population.sizes
-    if not is_scaled:
-        scale = problem.values[SCALE]
-        if not 0 <= scale <= population._largest_scale:
-            raise faults.invalid_scale(scale, problem.start)
+    if scale is not None:
         base, slope, place_sizes = exposure.at(scale).maximum(0), 0 * slope, presence.at(scale) @ place_sizes
     links = _sparse_rows("out", base, slope) | _sparse_rows("in", base.T, slope.T)
-    return {**links, "place_sizes": place_sizes, "largest_scale": min(population._largest_scale, 1e300)}
+    fields: Fields = {**links, "place_sizes": place_sizes}
+    if len(links["out_index"]) >= _DENSE * len(population) ** 2:
+        known = place_sizes if divisor_is_fixed and scale is not None else None
+        fields |= _dense(base, slope if scale is None else None, known, population.coupling == "commuting")
+    return fields | {"largest_scale": min(population._largest_scale, 1e300)}
+
+
+def _coupling(problem: Problem, population: Metapopulation, is_scaled: bool) -> Fields:
+    scale = None if is_scaled else float(problem.values[SCALE])
+    if scale is not None and not 0 <= scale <= population._largest_scale:
+        raise faults.invalid_scale(scale, problem.start)
+    key = scale, problem.structure.divisor_is_fixed
+    known = _last_mixing.get(population)
+    if known is None or known[0] != key:
+        known = _last_mixing[population] = key, _mixing(population, *key)
+    return known[1]
 
 
 class NodesEngine(CompiledEngine):
+    # The most runs whose contacts the kernel finds at once.
+    batch = 1
+
     def __init__(self, problem: Problem) -> None:
         if problem.structure.kind == "individuals":
             raise StochepiError(
@@ -62,17 +108,24 @@ class NodesEngine(CompiledEngine):
             )
         super().__init__(problem)
 
+    def define_more(self, module: Module, layout: Layout) -> None:
+        define_products(module)
+
     def problem_fields(self, layout: Layout) -> Fields:
         problem, structure = self.problem, self.problem.structure
         fields = super().problem_fields(layout)
         if isinstance(problem.population, Metapopulation):
             terms = problem.nodes * len(structure.contacts)
-            fields |= {"contact": terms, "prevalence": terms}
+            fields |= {"contact": self.batch * terms, "prevalence": terms, "contact_time": 1}
             contacted = [structure.contact_term(term)[0] for term in structure.contacts]
             fields |= {"contacted": np.array(contacted), "migrants": np.array(structure.migrants)}
             fields["is_host"] = np.isin(np.arange(len(structure.compartments)), structure.hosts)
             if structure.coupled:
-                fields |= _mixing(problem, problem.population, layout.is_scaled)
+                fields |= _coupling(problem, problem.population, layout.is_scaled)
+                if "stride" in fields:
+                    vectors = padded(self.batch * (len(structure.contacts) + 1), BLOCK_VECTORS)
+                    fields |= dict.fromkeys(("factors", "products"), vectors * padded(problem.nodes))
+                    fields["scales"] = self.batch
             else:
                 fields |= _migration(problem.population, len(structure.migrants))
         return fields

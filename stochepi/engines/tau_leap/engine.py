@@ -20,6 +20,7 @@ DEFAULT_TOLERANCE, _LARGEST_TOLERANCE = 0.01, 0.1
 class TauLeapEngine(MetapopulationEngine):
     kernel_module = "stochepi.engines.tau_leap.kernel"
     job = TauLeapJob
+    is_leaping = True
 
     def __init__(self, problem: Problem, tolerance: float) -> None:
         super().__init__(problem)
@@ -28,7 +29,7 @@ class TauLeapEngine(MetapopulationEngine):
         self.tolerance = tolerance
 
     def define_more(self, module: Module, layout: Layout) -> None:
-        module.constant("LEAPING", True)
+        super().define_more(module, layout)
         stoichiometry.define_stoichiometry(module, layout)
         stoichiometry.define_damping(module, layout)
         stoichiometry.define_firings_left(module, layout)

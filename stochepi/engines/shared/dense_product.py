@@ -1,0 +1,67 @@
+"""A dense matrix times many vectors, by register blocking, with SIMD lanes over the matrix's rows.
+
+Every entry of a result is one chain of multiply-adds over the columns in order. So its bits depend neither on
+the other vectors nor on the width of the processor's registers.
+"""
+
+import numpy as np
+
+from stochepi.arrays import FloatArray
+from stochepi.compiler.native.ir import FLOAT, Module, Value
+
+# The rows that are stored side by side: one cache line.
+PANEL = 8
+# A block's sums fill 12 of AVX2's 16 registers. A lone vector takes several panels, to hide latency.
+BLOCK_VECTORS, LONE_PANELS = 6, 4
+
+
+def padded(count: int, multiple: int = PANEL * LONE_PANELS) -> int:
+    return -(-count // multiple) * multiple
+
+
+def in_panels(matrix: FloatArray) -> FloatArray:
+    """A square matrix as (panel, column, row in the panel), starting on a cache line."""
+    size = len(matrix)
+    rows = np.pad(matrix, ((0, padded(size) - size), (0, 0)))
+    space = np.empty(rows.size + PANEL)
+    panels = space[-space.ctypes.data // space.itemsize % PANEL :][: rows.size]
+    panels.reshape(-1, size, PANEL)[:] = rows.reshape(-1, PANEL, size).transpose(0, 2, 1)
+    return panels
+
+
+def define_products(module: Module) -> None:
+    _define(module, "multiply_block", 1, BLOCK_VECTORS)
+    _define(module, "multiply_lone", LONE_PANELS, 1)
+
+
+def _define(module: Module, name: str, panels: int, vectors: int) -> None:
+    arguments = "ptr %panels, i64 %size, ptr %vectors, ptr %out, i64 %stride"
+    function = module.define("void", name, arguments, PANEL, 'noinline "min-legal-vector-width"="512"')
+    lanes, cells = function.type(FLOAT), [(p, v) for v in range(vectors) for p in range(panels)]
+
+    def rows_of(pointer: str, length: str, count: int) -> list[str]:
+        return [function.address(pointer, function.raw(f"mul i64 {length}, {k}")) for k in range(count)]
+
+    starts = rows_of("panels", function.raw(f"mul i64 %size, {PANEL}"), panels)
+    given, out = rows_of("vectors", "%stride", vectors), rows_of("out", "%stride", vectors)
+    function.write("br label %next", "next:", "%column = phi i64 [0, %entry], [%following, %next]")
+    for p, v in cells:
+        function.write(f"%sum{p}.{v} = phi {lanes} [zeroinitializer, %entry], [%new{p}.{v}, %next]")
+    offset = function.raw(f"mul i64 %column, {PANEL}")
+    weights = [function.load(start, offset) for start in starts]
+    for v in range(vectors):
+        number = function.raw(f"load double, ptr {function.address(given[v], '%column')}")
+        first = function.raw(f"insertelement {lanes} poison, double {number}, i64 0")
+        every = function.emit(
+            FLOAT, f"shufflevector {lanes} {first}, {lanes} poison, <{PANEL} x i32> zeroinitializer"
+        )
+        for p in range(panels):
+            total = weights[p].call("fmuladd", every, function.argument(f"sum{p}.{v}"))
+            function.write(f"%new{p}.{v} = bitcast {total} to {lanes}")
+    function.write("%following = add i64 %column, 1")
+    function.write(
+        f"br i1 {function.raw('icmp slt i64 %following, %size')}, label %next, label %done", "done:"
+    )
+    for p, v in cells:
+        function.store(out[v], p * PANEL, Value(function, FLOAT, f"%new{p}.{v}"))
+    function.finish()

@@ -192,6 +192,7 @@ def isolation(model: Model, rates: Mapping[str, object]) -> Model:
         initial=dict.fromkeys(copies, 0),
         parameters=parameters,
         transitions=added,
+        noise={f"{key}_isolated": model.noise[key] for key in copied if key in model.noise},
         infected=[*model.infected, *copies],
         hosts=[*model.hosts, *(f"{name}_isolated" for name in model.hosts if name in stages)],
     )

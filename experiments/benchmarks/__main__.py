@@ -5,7 +5,7 @@ import importlib.metadata
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from experiments.benchmarks import analysis, chart, costs, ensembles, peers, scaling
+from experiments.benchmarks import analysis, chart, costs, daily_steps, ensembles, peers, scaling
 from experiments.benchmarks.race import HEADER, Row
 from stochepi.compiler.native.processors import processor
 
@@ -18,6 +18,7 @@ def main() -> None:
         "single": peers.single_runs,
         "networks": peers.networks,
         "leaping": peers.leaping,
+        "steps": lambda: daily_steps.main(options.data),
         "overheads": peers.overheads,
         "schedules": costs.schedules_and_threads,
         "avx2": costs.without_avx512,

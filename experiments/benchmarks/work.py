@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 import networkx as nx
+import numpy as np
 
 import stochepi as se
 
@@ -73,6 +74,18 @@ def german_districts(data: Path) -> se.Metapopulation:
     districts = se.read_network(*files, "commuting")
     assert isinstance(districts, se.Metapopulation)
     return districts
+
+
+def uk_ages(data: Path) -> se.Metapopulation:
+    """Sixteen bands, from Prem et al. (2021). Contacts are scaled so that R0 is that of one population."""
+    folder = data / "contacts" / "United_Kingdom"
+    matrix = folder / "contact_matrices" / "prem_2021" / "contacts_matrix_all.csv"
+    ages = se.read_network(matrix, folder / "demographic" / "age_distribution.csv", bands=5)
+    assert isinstance(ages, se.Metapopulation)
+    weights = ages.weights.toarray()
+    return se.Metapopulation.from_matrix(
+        weights / np.abs(np.linalg.eigvals(weights)).max(), ages.sizes, ages.labels
+    )
 
 
 def ring_of(nodes: int, size: int) -> se.Metapopulation:

@@ -40,6 +40,7 @@ from stochepi.populations.metapopulation import ScaledMatrix
 from stochepi.problem import Problem
 from stochepi.problem.rounding import whole_formulas
 from stochepi.problem.structure import OUTFLOW, SCALE
+from stochepi.problem.suitability import refuse_noise
 
 if TYPE_CHECKING:
     from scipy.sparse import csr_array
@@ -75,6 +76,7 @@ class PreparedProblem:
     """
 
     def __init__(self, problem: Problem) -> None:
+        refuse_noise(problem.structure)
         self.problem, self.structure = problem, problem.structure
         structure, source = self.structure, self.structure.resolution
         self.width = len(structure.compartments)

@@ -35,6 +35,8 @@ def _covariances(snapshot: Snapshot, problem: Problem) -> Iterator[Array]:
     """The covariance of the state at each output time, starting from a state that is known exactly."""
     if problem.structure.kind == "individuals":
         raise Undefined("It needs large counts, and on a contact network each node is one person.")
+    if problem.structure.noise:
+        raise Undefined("It leaves out the model's [noise], so would be too small. Estimate it from runs.")
     integrator, times = snapshot.integrator(problem), problem.times
     size = len(integrator.state)
     if size > _NOISE_SIZE:

@@ -35,6 +35,8 @@ def first_cases(snapshot: Snapshot) -> Array:
 
 def outbreak_probability(snapshot: Snapshot) -> float:
     invasion, problem = snapshot.invasion, snapshot.problem
+    if problem.structure.noise:
+        raise Undefined("Under [noise], cases do not act independently. Estimate it from runs.")
     seeds = first_cases(snapshot)[snapshot.circulating]
     if not seeds.any():
         can_come = forcing.seeded_later(snapshot).any()

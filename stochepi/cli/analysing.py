@@ -18,7 +18,9 @@ def compare(
     sizes: Annotated[Many, run_option("LIST", "Population sizes, such as 1e3,1e4,1e5.")] = None,
     runs: options.RunCount = None,
     seed: options.Seed = None,
-    method: Annotated[Text, run_option("NAME", "gillespie (the default), tau-leap or mesa.")] = None,
+    method: Annotated[
+        Text, run_option("NAME", "gillespie (the default), tau-leap, chain-binomial or mesa.")
+    ] = None,
     variable: Annotated[Text, run_option("NAME", "The compartment or output to compare.")] = None,
     within: Annotated[Number, run_option("SHARE", "The gap from the ODE to accept. Default: 0.05.")] = None,
     seeding: Annotated[Text, run_option("KIND", "Hold the first cases as a share or as a count.")] = None,

@@ -12,6 +12,7 @@ from stochepi.cli.options import Json, Source, output_option
 from stochepi.errors import StochepiError
 from stochepi.formats import load
 from stochepi.model import Model
+from stochepi.model.declaration import SECTIONS
 from stochepi.model.events import DeclaredEvent
 
 
@@ -80,7 +81,7 @@ def _sections(model: Model) -> list[str]:
     }
     heading = "\n".join(filter(None, [model.name, model.description, model.citation]))
     sections = {heading: list(settings.items())}
-    for key in ("parameters", "initial", "transitions", "outputs"):
+    for key in SECTIONS:
         sections[key] = list(getattr(model, key).items())
     sections["events"] = [(_occasion(event), _action(event)) for event in model.events]
     return [

@@ -30,7 +30,7 @@ Plot = Annotated[Text, output_option("FILE", "Draw a figure: .png, .pdf or .svg.
 Seed = Annotated[int | None, run_option("N", "By default one is drawn and printed.")]
 RunCount = Annotated[Number, run_option("N", "How many runs.")]
 Tolerance = Annotated[Number, run_option("X", "Accuracy of adaptive leaping.")]
-Step = Annotated[Number, run_option("TIME", "Leap with this fixed step.")]
+Step = Annotated[Number, run_option("TIME", "A fixed step, for tau-leap or chain-binomial.")]
 
 
 @dataclass(frozen=True)
@@ -91,9 +91,9 @@ class ComputeOptions:
 
 @dataclass(frozen=True)
 class RunOptions:
-    method: Annotated[str, run_option("NAME", "gillespie (the default), tau-leap, mesa or ode.")] = (
-        "gillespie"
-    )
+    method: Annotated[
+        str, run_option("NAME", "gillespie (the default), tau-leap, chain-binomial, mesa or ode.")
+    ] = "gillespie"
     runs: RunCount = None
     seed: Seed = None
     tolerance: Tolerance = None

@@ -174,7 +174,10 @@ def compare(
     first = scaling.sizes[0].applied(given).problem()
     hosts = model.hosts or model.compartments
     variable = main_variable(model, hosts) if variable is None else fields.text(variable)
-    grid = _grid(first, every is None and times is None and not _is_incidence(first, variable))
+    is_discrete = method == "chain-binomial"
+    grid = _grid(
+        first, every is None and times is None and not (is_discrete or _is_incidence(first, variable))
+    )
     inputs = given._replace(until=None, every=1, times=grid, record=_recorded(first, scaling, variable))
     scaling.sizes[-1].applied(given).problem().warn_of_mistakes()
     references = [Reference(inputs, scaling, scaled, variable) for scaled in scaling.sizes]
@@ -217,6 +220,12 @@ def compare(
     verdict = judge(table, variable, within, aligned, trough)
     if trough is not None and verdict.size is not None:
         notes.append(f"At N = {largest.scaled.size:,} {trough}. Runs die out in such a trough.")
+    if is_discrete:
+        notes.append(
+            "A chain binomial differs from the ODE by an amount that falls with step, and not with N."
+        )
+    if model.noise:
+        notes.append("The model's [noise] spreads the runs by a share that does not fall with N.")
     notes += cautions(references, table, aligned)
     quantity = variable if largest.unit == 1 else f"{variable} / N"
     return Comparison(

@@ -13,6 +13,7 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import ClassVar
 
 import numpy as np
 
@@ -115,6 +116,8 @@ class Engine(ABC):
     """Made from a problem, which it refuses at once if it cannot do it. It can be pickled."""
 
     problem: Problem
+    # A model with [noise] is refused for any engine that does not say so.
+    takes_noise: ClassVar[bool] = False
 
     def start(self, runs: range, seed: int, draws: Draws) -> Runs:
         """These runs, at the problem's start. Run k depends only on its draws, the seed and k."""

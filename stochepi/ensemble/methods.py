@@ -10,13 +10,14 @@ from typing import NamedTuple
 
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
 from stochepi.engines.contract import Engine
-from stochepi.engines.fixed_step.engine import FixedStepEngine
+from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine
 from stochepi.errors import StochepiError, shorten
 from stochepi.model import fields
 from stochepi.problem import Problem
+from stochepi.problem.suitability import refuse_noise
 
 
 class Method(NamedTuple):
@@ -64,12 +65,16 @@ class Method(NamedTuple):
         tolerance, step = _positive(self.tolerance, "tolerance"), _positive(self.step, "step")
         if tolerance and step:
             raise StochepiError("tolerance adapts the step, and step fixes it. Give only one of them.")
+        step = step or (1.0 if self.name == "chain-binomial" else None)
         return Method(self.name, tolerance, step, self.mesa_model, self.history, _positive(self.rtol, "rtol"))
 
     def make_engine(self, problem: Problem) -> Engine:
         if self.history and problem.structure.kind != "individuals":
             raise StochepiError("history follows each person, which needs a ContactNetwork. Leave it out.")
-        return STOCHASTIC_METHODS[self.name].make_engine(problem, self)
+        engine = STOCHASTIC_METHODS[self.name].make_engine(problem, self)
+        if not engine.takes_noise:
+            refuse_noise(problem.structure)
+        return engine
 
     def warn_of_mistakes(self, problem: Problem) -> None:
         if self.mesa_model is None:  # The caller's own agents may read any parameter.
@@ -94,6 +99,11 @@ def _tau_leap(problem: Problem, method: Method) -> Engine:
     return FixedStepEngine(problem, method.step)
 
 
+def _chain_binomial(problem: Problem, method: Method) -> Engine:
+    assert method.step is not None
+    return ChainBinomialEngine(problem, method.step)
+
+
 def _mesa(problem: Problem, method: Method) -> Engine:
     from stochepi.agents.engine import MesaEngine
 
@@ -109,6 +119,7 @@ class _Entry(NamedTuple):
 STOCHASTIC_METHODS = {
     "gillespie": _Entry(_gillespie),
     "tau-leap": _Entry(_tau_leap, ("tolerance", "step")),
+    "chain-binomial": _Entry(_chain_binomial, ("step",)),
     "mesa": _Entry(_mesa, ("mesa_model",), holds_gil=True),
 }
 _OPTIONS = {name: entry.options for name, entry in STOCHASTIC_METHODS.items()} | {"ode": ("rtol",)}

@@ -70,8 +70,10 @@ def simulate(
         record: Which compartments, outputs and transitions to record.
         runs: 1 by default, or as many as there are draws or earlier runs.
         seed: A whole number. With none, one is drawn and kept in the result.
-        method: "gillespie" (exact), "tau-leap" (faster in large populations) or "mesa" (agents).
-        tolerance, step: For "tau-leap", the tolerance that adapts the step, or else a fixed step.
+        method: "gillespie" (exact), "tau-leap" (faster in large populations), "chain-binomial" (the
+            discrete-time model) or "mesa" (agents).
+        tolerance, step: For "tau-leap", the tolerance that adapts the step, or else a fixed step. The step
+            of "chain-binomial" is 1 by default.
         history: Whether to keep each person's moves on a contact network.
         mesa_model: For "mesa", your own subclass of `agents.Epidemic` or `agents.Person`.
         measures: Numbers to take from each run, such as ["peak(I)", "final_size"]; see `stochepi.measures`.

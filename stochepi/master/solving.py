@@ -16,6 +16,7 @@ from stochepi.problem import Problem
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.problem import Request
 from stochepi.problem.rounding import warn_of_rounding
+from stochepi.problem.suitability import refuse_noise
 
 # The jumps of the fastest state in one stride, after which the border is checked.
 _STRIDE = 200
@@ -56,6 +57,7 @@ def master_equation(
     if number(max_states, "max_states") < 1:
         raise StochepiError(f"max_states must be at least 1, not {max_states:g}.")
     problem = Request(model, population, parameters, initial, until, start, every, times, record).problem()
+    refuse_noise(problem.structure)
     problem.warn_of_mistakes()
     solver = _Solver(problem, tolerance, int(max_states))
     marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}

@@ -47,7 +47,7 @@ def _check_transitions(old: Model, new: Model) -> None:
 def _words(model: Model) -> set[str]:
     """Every name that a formula, a move or a setting mentions."""
     texts = [*model.parameters.values(), *model.initial.values(), *model.outputs.values()]
-    texts += model.transitions.values()
+    texts += [*model.transitions.values(), *model.noise.values()]
     for event in model.events:
         settings = event.get("set", {})
         texts += [event.get("when", ""), *settings, *settings.values(), *event.get("move", ())]

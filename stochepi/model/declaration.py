@@ -22,9 +22,10 @@ from stochepi.model.transitions import name_transitions
 from stochepi.model.vanishing_rates import check_sources
 
 FORMAT = 1
+SECTIONS = ("parameters", "initial", "transitions", "noise", "outputs")
 KEYS = (
     *("name", "description", "citation", "population", "until", "start_date", "infected", "hosts", "immune"),
-    *("incidence", "parameters", "initial", "transitions", "outputs", "events"),
+    *("incidence", *SECTIONS, "events"),
 )
 
 
@@ -35,6 +36,7 @@ class Model:
         initial: Each compartment with its count at the start. One may be "rest". Required.
         transitions: Texts such as "I -> R : gamma * I", in a list or by name. Required.
         parameters: Numbers, dates, expressions or tables, by name.
+        noise: For a transition, by name, the intensity sigma of gamma white noise on its rate.
         outputs: Further quantities to record, as expressions by name.
         events: Dicts such as {"when": "I > 100", "set": {"beta": 0.2}}.
         name, description, citation: Text for readers.
@@ -65,6 +67,7 @@ class Model:
     parameters: Mapping[str, ParameterValue]
     initial: Mapping[str, float | str]
     transitions: Mapping[str, str]
+    noise: Mapping[str, float | str]
     outputs: Mapping[str, float | str]
     events: tuple[DeclaredEvent, ...]
     _resolution: Resolution
@@ -80,6 +83,7 @@ class Model:
         initial: Mapping[str, float | str] | None = None,
         transitions: Mapping[str, str] | Sequence[str] | None = None,
         parameters: Mapping[str, object] | None = None,
+        noise: Mapping[str, float | str] | None = None,
         outputs: Mapping[str, str] | None = None,
         events: Sequence[Mapping[str, object]] = (),
         name: str = "model",
@@ -128,6 +132,8 @@ class Model:
         own["parameters"] = section("parameters", parameters, fields.parameter_value, limits.PARAMETERS)
         own["outputs"] = section("outputs", outputs, fields.formula, limits.OUTPUTS)
         own["transitions"] = section("transitions", named, fields.text, limits.TRANSITIONS, fields.text)
+        sigmas = {} if noise is None else noise
+        own["noise"] = section("noise", sigmas, fields.formula, limits.TRANSITIONS, fields.text)
         with at("events"):
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
                 raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
@@ -178,8 +184,8 @@ class Model:
         """A copy with some keys changed.
 
         Parameters:
-            **keys: Those of `Model`. `parameters`, `initial`, `transitions` and `outputs` are merged entry by
-                entry, and an entry of None is removed. Other keys, `events` included, are replaced whole.
+            **keys: Those of `Model`. `parameters`, `initial`, `transitions`, `noise` and `outputs` are merged
+                entry by entry, and an entry of None is removed. Others, such as `events`, are replaced whole.
 
         Returns:
             The new model.
@@ -190,7 +196,7 @@ class Model:
         declaration = self.to_dict()
         for key, value in keys.items():
             value = name_transitions(value) if key == "transitions" else value
-            if key in ("parameters", "initial", "transitions", "outputs") and isinstance(value, Mapping):
+            if key in SECTIONS and isinstance(value, Mapping):
                 merged = {**declaration.get(key, {}), **value}
                 value = {name: entry for name, entry in merged.items() if entry is not None}
             declaration[key] = value

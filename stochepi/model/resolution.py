@@ -73,6 +73,8 @@ class Resolution:
             with at("transitions", name):
                 self.transitions[name] = parse_transition(text, self.index)
                 self.rates.append(self._rate(self.transitions[name].rate))
+        # By the transition's row: the intensity of the gamma white noise on its rate.
+        self.noise = dict(self._noise(name, formula) for name, formula in model.noise.items())
         self.events = [resolve_event(self, i, event) for i, event in enumerate(model.events)]
         for name, amount in model.initial.items():
             if amount != REST:
@@ -108,6 +110,20 @@ class Resolution:
         rate = self.resolve(parsed)
         self.refuse_incidence(rate, "A rate")
         return rate
+
+    def _noise(self, transition: str, formula: float | str) -> tuple[int, Expr]:
+        with at("noise", transition):
+            if transition not in self.counts:
+                raise StochepiError(
+                    f"Noise belongs to a transition, and {shorten(transition)} is not one. "
+                    + suggestion(transition, self.counts)
+                )
+            sigma = self.read(formula)
+            if sigma.kinds & {"state", "contact"}:
+                raise StochepiError("Noise cannot depend on compartments or N. Use parameters, t and N0.")
+            if sigma.op == "const" and sigma.value < 0:
+                raise StochepiError(f"Noise must not be negative, and this is {sigma.value:g}.")
+        return self.counts[transition].value - len(self.index), sigma
 
     def initial_amount(self, formula: float | str) -> Expr:
         amount = self.read(formula)

@@ -56,6 +56,13 @@ def invalid_weight(problem: Problem, term: int, weight: float, time: float, node
     )
 
 
+def invalid_noise(problem: Problem, transition: int, sigma: float, time: float, node: int) -> StochepiError:
+    return StochepiError(
+        f"The noise of {problem.structure.transitions[transition]!r} is {sigma:.6g} at t = {time:.6g}"
+        f"{problem.where(node)}. It must be finite and not negative."
+    )
+
+
 def endless_events(problem: Problem, event: int, time: float) -> StochepiError:
     return StochepiError(
         f"Events keep setting one another off at t = {time:.6g}, {problem.structure.events[event].name!r} "

@@ -197,6 +197,7 @@ class Structure:
         observed = [self.meaning(name) for name in self.recorded]
         in_events = [expr for event in source.events for expr in (event.when, *event.formulas)]
         roots = [scale, *observed, *rates, *in_events, *(weight for _, weight in source.weighted_terms)]
+        roots += source.noise.values()
 
         # The transitions whose counts are recorded or read, in the order in which the state holds them.
         first = len(self.compartments)
@@ -217,6 +218,7 @@ class Structure:
 
         self.scale = lowered[scale]
         self.rates = [lowered[rate] for rate in rates]
+        self.noise = {row: lowered[sigma] for row, sigma in source.noise.items()}
         self.observed = [lowered[expr] for expr in observed]
         self.contacts: list[int] = sorted(leaves([*self.rates, *self.observed], "contact"))
         self.contact_terms: dict[int, tuple[int, Expr]] = {i: (i, ONE) for i in self.contacts if i < first}
@@ -238,7 +240,7 @@ class Structure:
         source = self.resolution
         roots = [self.scale, *self.rates, *(source.meanings[name] for name in self.model.outputs)]
         roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
-        roots += [weight for _, weight in source.weighted_terms]
+        roots += [*self.noise.values(), *(weight for _, weight in source.weighted_terms)]
         return self.free.keys() - set(leaves(roots, "parameter"))
 
     @cached_property

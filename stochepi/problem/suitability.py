@@ -25,6 +25,16 @@ def check_population(structure: Structure) -> None:
         _check_nodes(structure)
 
 
+def refuse_noise(structure: Structure) -> None:
+    """For the methods that go jump by jump."""
+    if structure.noise:
+        raise StochepiError(
+            f"The model has noise on {listing([*structure.model.noise])}, which is drawn step by step. Use "
+            'method="chain-binomial", or "tau-leap" with a step. To run without it, remove [noise], as '
+            "model.replace(noise=None) does."
+        )
+
+
 def _check_individuals(structure: Structure) -> None:
     for name, needs, change in zip(structure.transitions, structure.needs, structure.change, strict=True):
         if needs.sum() != 1 or (needs + change).sum() > 1:

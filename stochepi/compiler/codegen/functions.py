@@ -63,9 +63,7 @@ def _define_helpers(module: Module) -> None:
     function = module.define(FLOAT, "log_of_normal", "double %x", attributes="alwaysinline")
     function.finish(elementary.log_of_normal(function.argument("x")))
     function = module.define(INT, "rank", "ptr %sums, double %target", BRANCHING, "alwaysinline")
-    one = function.raw(f"insertelement {function.type(FLOAT)} poison, double %target, i64 0")
-    spread = f"shufflevector {function.type(FLOAT)} {one}, {function.type(FLOAT)} poison"
-    target = function.emit(FLOAT, f"{spread}, <{BRANCHING} x i32> zeroinitializer")
+    target = function.spread("%target")
     function.finish(f"i64 {function.count_bits(function.bits(function.load('sums', 0) <= target))}")
 
 

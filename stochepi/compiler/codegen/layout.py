@@ -52,6 +52,7 @@ class Layout:
         self.held = [node for node in fixed if node.args]
         settings = [expr for event in structure.events for expr in event.formulas]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
+        everything += structure.noise.values()
         self.inputs = [
             node
             for node in walk([*map(parameter, structure.settable), *everything])

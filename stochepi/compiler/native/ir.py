@@ -117,8 +117,19 @@ class Function:
     def lift(self, value: Value | float, kind: str = FLOAT) -> Value:
         if isinstance(value, Value):
             return value
-        text = f"0x{struct.pack('>d', value).hex()}" if kind == FLOAT else str(value)
+        text = self.number(value) if kind == FLOAT else str(value)
         return Value(self, kind, text if self.width == 1 else f"splat ({kind} {text})")
+
+    @staticmethod
+    def number(value: float) -> str:
+        return f"0x{struct.pack('>d', value).hex()}"
+
+    def spread(self, scalar: str, kind: str = FLOAT) -> Value:
+        """The same value in every lane."""
+        vector = self.type(kind)
+        one = self.raw(f"insertelement {vector} poison, {kind} {scalar}, i64 0")
+        first = f"<{self.width} x i32> zeroinitializer"
+        return self.emit(kind, f"shufflevector {vector} {one}, {vector} poison, {first}")
 
     def address(self, pointer: str, index: int | str) -> str:
         """The place of an eight-byte cell."""
@@ -133,6 +144,11 @@ class Function:
     def bits(self, flags: Value) -> str:
         """The lanes' flags as the low bits of one integer."""
         return self.raw(f"zext i{self.width} {self.raw(f'bitcast {flags} to i{self.width}')} to i64")
+
+    def flags(self, bits: str) -> Value:
+        """The reverse of `bits`."""
+        low = self.raw(f"trunc i64 {bits} to i{self.width}")
+        return self.emit(BOOL, f"bitcast i{self.width} {low} to {self.type(BOOL)}")
 
     def count_bits(self, bits: str) -> str:
         self.module.declarations["declare i64 @llvm.ctpop.i64(i64)"] = None

@@ -2,7 +2,7 @@
 
 import operator
 from collections.abc import Callable
-from typing import TypeVar, cast, get_type_hints
+from typing import Protocol, TypeVar, cast, get_type_hints
 
 import numba
 from llvmlite import binding, ir
@@ -17,6 +17,7 @@ from stochepi.compiler.native.structs import Floats, fields_of, kind_of
 
 Function = Callable[..., object]
 F = TypeVar("F", bound=Function)
+S = TypeVar("S")
 # numba's own boolean cannot cross a call by symbol.
 _SCALARS = {"int": types.int64, "float": types.float64, "bool": types.uint8, "NoneType": types.void}
 
@@ -161,5 +162,18 @@ def _prefetch(_: object, pointer: types.CPointer) -> tuple[Signature, Function]:
     return types.void(pointer), generate
 
 
+def _member(_: object, struct: _StructType, index: types.Integer) -> tuple[Signature, Function]:
+    size = ir.IntType(64)(8 * len(fields_of(struct.declaration)))
+    return struct(struct, types.int64), lambda context, builder, signature, args: builder.gep(
+        args[0], [builder.mul(args[1], size)]
+    )
+
+
+class _Member(Protocol):
+    def __call__(self, first: S, index: int, /) -> S: ...
+
+
+# One of the copies of a block that has `PerCopy` fields. `first` must be annotated with its whole type.
+member: _Member = extending.intrinsic(_member)
 prefetch: Callable[[Floats], None] = extending.intrinsic(_prefetch)
 lowest_bit: Callable[[int], int] = extending.intrinsic(_lowest_bit)

@@ -1,6 +1,7 @@
 """How Python hands a kernel its arguments: one block of numbers and addresses."""
 
 import struct
+from dataclasses import dataclass
 from functools import cache
 from typing import Annotated, Any, get_type_hints
 
@@ -15,12 +16,24 @@ Ints = Annotated[Any, "int64"]
 Indices = Annotated[Any, "int32"]
 Labels = Annotated[Any, "int16"]
 Words = Annotated[Any, "uint64"]
-# A job's values, by the name of the field. For an array, a number asks for that much zeroed working space.
-Fields = dict[str, float | NDArray[np.generic]]
 _BYTES = {"int16": 2, "int32": 4}
 _CACHE_LINE = 64
 # How many sums the generated `rank` searches at once: two AVX-512 registers.
 BRANCHING = 16
+# How many variates are drawn at once. `pack` leaves this many cells readable after any working space.
+DRAW_LANES = 8
+
+
+@dataclass(frozen=True)
+class PerCopy:
+    """Working space for a block that is repeated: each copy points to its own cells, which lie end to end."""
+
+    cells: int
+    copies: int
+
+
+# A job's values, by the name of the field. For an array, a number asks for that much zeroed working space.
+Fields = dict[str, float | NDArray[np.generic] | PerCopy]
 
 
 @cache
@@ -43,9 +56,12 @@ def pack(declaration: type, values: Fields) -> tuple[bytes, list[NDArray[np.gene
     assert values.keys() <= fields.keys(), values.keys() - fields.keys()
     cells: list[float] = []
     alive: list[NDArray[np.generic]] = []
-    spaces, used = [], 0
+    spaces, used, strides, copies = [], 0, {}, 1
     for name, kind in fields.items():
         value = values.get(name, 0)
+        if isinstance(value, PerCopy):
+            strides[len(cells)], copies = value.cells * _BYTES.get(kind, 8), value.copies
+            value = value.cells * copies
         if isinstance(value, np.ndarray):
             alive.append(np.ascontiguousarray(value, kind))
             value = alive[-1].ctypes.data
@@ -57,7 +73,12 @@ def pack(declaration: type, values: Fields) -> tuple[bytes, list[NDArray[np.gene
     origin = -(-alive[-1].ctypes.data // _CACHE_LINE) * _CACHE_LINE
     for index in spaces:
         cells[index] += origin
-    return _packer(declaration).pack(*cells), alive
+    block = _packer(declaration).pack(*cells)
+    if copies > 1:
+        blocks = np.tile(np.frombuffer(block, np.int64), (copies, 1))
+        blocks[:, list(strides)] += np.outer(np.arange(copies), list(strides.values()))
+        block = blocks.tobytes()
+    return block, alive
 
 
 @cache

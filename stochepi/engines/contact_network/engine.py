@@ -61,6 +61,8 @@ class ContactNetworkEngine(CompiledEngine):
         named = problem.named_people()
         largest_contact = (exposure @ np.ones(len(named))).max() * (1 + 1e-9)
         fields = _pushing(exposure if self.network._is_symmetric else exposure.T.tocsr())
+        buckets = fields["buckets"]
+        assert isinstance(buckets, int)
         fields |= {
             "people": len(named),
             "named": named,
@@ -68,7 +70,7 @@ class ContactNetworkEngine(CompiledEngine):
             "out_index": exposure.indices.astype(np.int32, copy=False),
             "out_weight": exposure.data,
             "contact_range": np.repeat([0, largest_contact], len(problem.structure.contacts)),
-            "borders": fields["buckets"] * (len(problem.structure.compartments) + 1) + 1,
+            "borders": buckets * (len(problem.structure.compartments) + 1) + 1,
             "rates": len(layout.channels),
             **dict.fromkeys(("status", "order", "position"), len(named)),
         }

@@ -1,1 +1,1 @@
-"""Tau-leaping with a fixed step."""
+"""Steps of a fixed length, for many runs at once: the chain binomial, and tau-leaping of second order."""

@@ -1,42 +1,157 @@
-"""The engine for tau-leaping with a fixed step."""
+"""The engines that take steps of a fixed length."""
 
 import math
+from fractions import Fraction
+from typing import ClassVar
 
 import numpy as np
 
+from stochepi.arrays import BoolArray, FloatArray
+from stochepi.compiler.codegen.functions import emitter
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.native.structs import Fields
+from stochepi.compiler.codegen.stoichiometry import define_stoichiometry
+from stochepi.compiler.native.ir import Module
+from stochepi.compiler.native.structs import Fields, PerCopy
+from stochepi.compiler.native.variates import define_variates
+from stochepi.engines.contract import Batch, Segment
 from stochepi.engines.fixed_step.job import FixedStepJob
+from stochepi.engines.shared.job import CLOCK_CELLS, SAMPLER_SPACE
 from stochepi.engines.shared.node_engine import NodesEngine
 from stochepi.errors import StochepiError
-from stochepi.problem import Problem
+from stochepi.problem import Problem, Structure
 
 _MOST_STEPS = 1e10
+# A batch has about this many draws a step, which fill the lanes and still fit in the processor's cache.
+_BATCH_DRAWS = 512
+# But a dense network's matrix is read once for a batch, so that has at least this many runs if they fit.
+_LEAST_BATCH, _MOST_CELLS = 12, 100_000
+# How far, in steps, a time may be from the end of a step. Times in years come rounded.
+_OFF_GRID = 1e-3
+
+
+def _given_back(structure: Structure) -> FloatArray:
+    """Over (transition, compartment): those whom it needs beside the ones that it takes."""
+    taken = np.maximum(-structure.change, 0)
+    return np.asarray((structure.needs - taken) * (taken > 0), float)
+
+
+def _is_exit(structure: Structure) -> BoolArray:
+    takes_one = np.maximum(-structure.change, 0).sum(axis=1) == 1
+    return np.asarray(takes_one & ~_given_back(structure).any(axis=1))
 
 
 class FixedStepEngine(NodesEngine):
+    """Tau-leaping of second order."""
+
     kernel_module = "stochepi.engines.fixed_step.kernel"
     job = FixedStepJob
+    takes_noise = True
     slack = math.inf  # It reads rates at single times, and so needs no bounds over a window.
+    _uses_midpoint: ClassVar[bool] = True
 
     def __init__(self, problem: Problem, step: float) -> None:
         super().__init__(problem)
         if step < (shortest := max(abs(problem.start), abs(problem.times[-1])) / _MOST_STEPS):
             raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {step:g}.")
         self.step = step
+        cells = problem.nodes * len(problem.structure.transitions)
+        self.batch = max(_BATCH_DRAWS // cells, min(_LEAST_BATCH, _MOST_CELLS // cells), 1)
+
+    def define_more(self, module: Module, layout: Layout) -> None:
+        super().define_more(module, layout)
+        define_variates(module)
+        define_stoichiometry(module, layout)
+        structure, is_exit = layout.structure, _is_exit(layout.structure)
+        exits: dict[int, list[int]] = {}
+        for transition in np.flatnonzero(is_exit).tolist():
+            exits.setdefault(int(structure.change[transition].argmin()), []).append(transition)
+        sources = sorted(exits, key=lambda source: -len(exits[source]))
+        counts = np.array([len(exits[source]) for source in sources], int)
+        rounds = counts.max(initial=1) - 1
+        module.constant("MIDPOINT", self._uses_midpoint)
+        module.constant("SOURCES", len(sources))
+        module.constant("ROUNDS", rounds)
+        module.constant("OTHERS", len(is_exit) - counts.sum())
+        module.constant("NOISY", len(structure.noise))
+        module.lookup("source_compartment", sources)
+        module.lookup("first_exit", np.cumsum([0, *counts]))
+        module.lookup("exit_transition", [transition for source in sources for transition in exits[source]])
+        module.lookup("sources_in_round", [int(sum(counts > turn + 1)) for turn in range(rounds)])
+        module.lookup("other_transition", np.flatnonzero(~is_exit))
+        module.lookup("noisy_transition", structure.noise)
+        function = module.define("void", "noise_intensities", "ptr %c, ptr %tables, double %t, ptr %out")
+        for index, sigma in enumerate(emitter(function, layout)(structure.noise.values())):
+            function.store("out", index, sigma)
+        function.finish()
 
     def structural_fields(self, layout: Layout) -> Fields:
-        taken = np.maximum(-layout.structure.change, 0)
         given_back = np.zeros(layout.change.shape)
-        given_back[:, : taken.shape[1]] = (layout.structure.needs - taken) * (taken > 0)
-        is_exit = (taken.sum(axis=1) == 1) & ~given_back.any(axis=1)
-        sources, exits = np.nonzero(taken.T * is_exit)
-        starts = np.searchsorted(sources, np.arange(taken.shape[1] + 1))
-        own = {"exits_start": starts, "exits": exits.copy(), "is_exit": is_exit.astype(np.int64)}
-        own["given_back"] = np.take_along_axis(given_back, layout.touched, axis=1)
-        return super().structural_fields(layout) | own
+        given_back[:, : len(layout.structure.compartments)] = _given_back(layout.structure)
+        own: Fields = {"given_back": np.take_along_axis(given_back, layout.touched, axis=1), "row_count": 1}
+        return super().structural_fields(layout) | SAMPLER_SPACE | own
 
-    def problem_fields(self, layout: Layout) -> Fields:
-        own = {"step": self.step, "first_rates": self.problem.nodes * len(layout.rates)}
-        states = dict.fromkeys(("midpoint", "pool", "arrivals"), self.problem.nodes * layout.states)
-        return super().problem_fields(layout) | states | own
+    def advance(self, segment: Segment, batch: Batch) -> None:
+        self.advance_with(segment, batch, self._slot_fields(len(batch.runs)) | self._grid(segment), 0)
+
+    def _grid(self, segment: Segment) -> Fields:
+        return {}
+
+    def _slot_fields(self, runs: int) -> Fields:
+        layout, scopes = self.built.layout, self.problem.scopes
+        # Equal rounds of runs, rather than a last one that is all but empty.
+        slots = math.ceil(runs / math.ceil(runs / self.batch))
+        rows, transitions = slots * scopes, len(layout.rates)
+        each = {"x": scopes * layout.states, "c": scopes * len(layout.slots), "clock": CLOCK_CELLS}
+        each |= {"flags": 2 * scopes * len(layout.structure.events), "stream": 4}
+        each |= dict.fromkeys(("cursor", "slivers", "next_label"), 1)
+        fields: Fields = {name: PerCopy(cells, slots) for name, cells in each.items()}
+        for names, cells in (
+            (("slot_runs", "slot_outputs", "slot_steps", "lengths", "rate_times"), slots),
+            (("rows", "row_slots", "row_labels"), rows),
+            (("rates", "firings"), rows * transitions),
+            (("people", "chances", "labels", "drawn_counts", "leaving"), rows * transitions),
+            (("noise",), rows * len(layout.structure.noise)),
+            (("first_rates",), rows * transitions * self._uses_midpoint),
+            (("midpoint", "pool"), rows * layout.states * self._uses_midpoint),
+        ):
+            fields |= dict.fromkeys(names, cells)
+        return fields | {"batch": slots, "step": self.step}
+
+
+class ChainBinomialEngine(FixedStepEngine):
+    """The discrete-time model, whose steps run from the problem's start and are never cut."""
+
+    _uses_midpoint = False
+
+    def __init__(self, problem: Problem, step: float) -> None:
+        super().__init__(problem, step)
+        structure = problem.structure
+        for row in np.flatnonzero((structure.change < 0).any(axis=1) & ~_is_exit(structure))[:1]:
+            name = structure.transitions[row]
+            raise StochepiError(
+                f"In a chain binomial each person leaves alone, but {name!r} "
+                f"({structure.model.transitions[name].partition(':')[0].strip()}) takes several together. "
+                'Use method="tau-leap" or "gillespie".'
+            )
+        self._count_steps(np.append(problem.start, problem.times))
+
+    def _count_steps(self, times: FloatArray) -> FloatArray:
+        exact = (times - self.problem.start) / self.step
+        steps = np.round(exact)
+        is_off = np.abs(exact - steps) > _OFF_GRID
+        is_off[1:] |= (np.diff(steps) == 0) & (np.diff(times) > 0)
+        for time in times[is_off][:1]:
+            raise StochepiError(
+                f"A chain binomial has a state only at the end of a step, and t = {time:.10g} is not a whole "
+                f"number of steps of {self.step:.10g} after the start at {self.problem.start:.10g}. Make "
+                "every, until and times multiples of step, and give a step such as 1/12 with all its digits."
+            )
+        return steps
+
+    def _grid(self, segment: Segment) -> Fields:
+        steps = self._count_steps(np.append(segment.start, segment.times))
+        # 3 / 10 is the 0.3 of a schedule or an event, where 3 * 0.1 is not.
+        ratio = Fraction(self.step).limit_denominator(10**6)
+        above, below = ratio.as_integer_ratio() if float(ratio) == self.step else (self.step, 1)
+        fields: Fields = {"origin": self.problem.start * below, "numerator": above, "denominator": below}
+        return fields | {"first_step": steps[0], "output_steps": steps[1:]}

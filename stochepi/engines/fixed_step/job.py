@@ -5,12 +5,40 @@ from stochepi.engines.shared.job import NodesJob
 
 
 class FixedStepJob(NodesJob):
+    """A batch of runs step side by side, each in a *slot* with its own copy of the job.
+
+    The slots' `x` and `c` lie end to end, so that a *row* is one node of one run. `rates` and the arrays of
+    states below have the same rows.
+    """
+
+    batch: int
     step: float
-    exits_start: Ints  # for each compartment, the transitions that take one person from it and no other
-    exits: Ints
-    is_exit: Ints
+    # For the chain binomial: step k starts at (origin + k * numerator) / denominator.
+    origin: float
+    numerator: float
+    denominator: float
+    first_step: float
+    output_steps: Floats
     given_back: Floats  # beside `touched`: those that a transition needs but gives back
-    midpoint: Floats
+    # For each slot.
+    slot_runs: Ints
+    slot_outputs: Ints  # the next to record
+    slot_steps: Floats
+    lengths: Floats  # of its present step, or 0 if it has no run
+    rate_times: Floats  # when its rates are to be taken
+    # The rows of the slots that have a run, and their slots.
+    rows: Ints
+    row_slots: Ints
+    row_count: Ints
+    row_labels: Ints
+    firings: Floats
     first_rates: Floats
-    pool: Floats
-    arrivals: Floats
+    noise: Floats  # (row, noisy transition): what its rate is multiplied by
+    midpoint: Floats
+    pool: Floats  # those who can still leave
+    # For each draw.
+    people: Floats
+    chances: Floats
+    labels: Ints
+    drawn_counts: Floats
+    leaving: Floats

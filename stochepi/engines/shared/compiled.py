@@ -21,11 +21,9 @@ class CompiledEngine(KernelDriver, Engine):
         """A kernel cannot allocate, so if a log overflows the runs are repeated with the room they need."""
         problem, runs, control = self.problem, len(batch.runs), segment.control
         events, start = problem.structure.events, segment.first_counts(problem)
-        more = (
-            more
-            | time_fields(segment.start, segment.times)
-            | {"key": _key(segment), "control": control.flags}
-        )
+        key = _key(segment)
+        more = more | time_fields(segment.start, segment.times)
+        more |= {"key": key, "label_key": int(key[0]) >> 2, "control": control.flags}
         nodes = problem.nodes if any(event.by_node and not event.table for event in events) else 1
         dated = runs * sum(len(rows.times) for rows in problem.event_rows)
         room = [len(events) * (8 * nodes * runs + 4096) + dated, history_room]

@@ -68,6 +68,7 @@ class KernelDriver:
             "slivers": 1,
             "control": 2,
             "stream": 4,
+            "next_label": 1,
             "cursor": 1,
             "clock": CLOCK_CELLS,
             "low": len(layout.rates),
@@ -100,13 +101,14 @@ class KernelDriver:
     @property
     def built(self) -> _Built:
         known = self.problem.structure.compiled
-        if self.kernel_module not in known:
+        name = type(self).__name__
+        if name not in known:
             layout, module = Layout(self.problem.structure, self.whole_people), Module()
             define_functions(module, layout, self.count_listener)
             self.define_more(module, layout)
             fields = self.structural_fields(layout)
-            known[self.kernel_module] = _Built(self.kernel_module, str(module), layout, fields)
-        built = known[self.kernel_module]
+            known[name] = _Built(self.kernel_module, str(module), layout, fields)
+        built = known[name]
         assert isinstance(built, _Built)
         return built
 
@@ -163,6 +165,8 @@ def _explain(problem: Problem, fault: FloatArray) -> StochepiError:
             return faults.invalid_move(problem, index, value, time, node, state)
         case Fault.INVALID_WEIGHT:
             return faults.invalid_weight(problem, problem.structure.contacts[index], value, time, node)
+        case Fault.INVALID_NOISE:
+            return faults.invalid_noise(problem, index, value, time, node)
         case Fault.ENDLESS_EVENTS:
             return faults.endless_events(problem, index, time)
         case Fault.INVALID_SCALE:

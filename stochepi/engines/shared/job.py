@@ -10,6 +10,13 @@ from stochepi.compiler.native.structs import Floats, Indices, Ints, Words
 
 # Windows of time remembered for later runs.
 KNOWN_WINDOWS = 4096
+# How many variates `array_samplers` finishes before it starts on the next, and the space that it needs.
+DRAW_BLOCK = 1024
+SAMPLER_SPACE = {
+    "undecided": DRAW_BLOCK + 8,
+    "undecided_labels": DRAW_BLOCK,
+    "undecided_values": 3 * DRAW_BLOCK,
+}
 
 
 class Fault(IntEnum):
@@ -22,6 +29,7 @@ class Fault(IntEnum):
     RUNAWAY = 7
     INVALID_MOVE = 8
     INVALID_WEIGHT = 9
+    INVALID_NOISE = 10
 
 
 class EventRule(IntEnum):
@@ -102,6 +110,11 @@ class Job:
     flags: Floats  # (node, event): each condition as last seen; then if `once` is spent, or the rows done
     cursor: Ints  # the window that the run is in, or -1 once it has left the shared sequence
     stream: Words
+    label_key: int  # with a draw's label, it makes the counter of `array_samplers`
+    next_label: Ints
+    undecided: Indices
+    undecided_labels: Ints
+    undecided_values: Floats
     clock: Floats
     rates: Floats  # (node, transition)
     low: Floats

@@ -118,6 +118,19 @@ def multiply_lone(panels: Floats, size: int, vectors: Floats, out: Floats, strid
 @linked
 def log_of_normal(x: float) -> float: ...
 @linked
+def try_binomials(n: Floats, p: Floats, labels: Ints, word: int, out: Floats, wanted: int) -> int: ...
+@linked
+def try_poissons(n: Floats, p: Floats, labels: Ints, word: int, out: Floats, wanted: int) -> int: ...
+@linked
+def judge_binomials(n: Floats, p: Floats, labels: Ints, word: int, out: Floats) -> int: ...
+@linked
+def judge_poissons(n: Floats, p: Floats, labels: Ints, word: int, out: Floats) -> int: ...
+@linked
+def leaving_chances(flows: Floats, people: Floats) -> None:
+    """Turns DRAW_LANES expected flows out of these people into each person's chance of leaving."""
+
+
+@linked
 def rank(sums: Floats, target: float) -> int:
     """How many of BRANCHING rising sums are at most `target`."""
 

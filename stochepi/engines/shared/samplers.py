@@ -131,6 +131,14 @@ def _gamma(job: Job, shape: float) -> float:
 
 
 @kernel
+def gamma(job: Job, shape: float) -> float:
+    """With a scale of 1. A shape below 1 is reached from the one above, by Stuart's theorem."""
+    if shape >= 1:
+        return _gamma(job, shape)
+    return _gamma(job, shape + 1) * math.exp(log_of_normal(uniform(job)) / shape)
+
+
+@kernel
 def beta(job: Job, a: float, b: float) -> float:
     first = _gamma(job, a)
     return first / (first + _gamma(job, b))

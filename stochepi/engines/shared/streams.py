@@ -18,6 +18,7 @@ def seed_stream(job: Job, run: int) -> None:
             z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
             z ^= z >> uint64(31)
         job.stream[word] = z
+    job.next_label[0] = job.stream[1]
 
 
 @inlined

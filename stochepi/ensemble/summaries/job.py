@@ -46,5 +46,5 @@ class SummaryJob:
 def perform(operation: Op, **fields: float | NDArray[np.generic]) -> None:
     if isinstance(counts := fields.get("counts"), np.ndarray):
         fields["cells"], fields["bins"] = counts.shape
-    block, _alive = pack(SummaryJob, fields | {"operation": operation})
+    block, _alive = pack(SummaryJob, {**fields, "operation": operation})
     link("stochepi.ensemble.summaries.kernel")(block)

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 from stochepi.expressions.operations import FUNCTIONS
 from stochepi.expressions.parser import parse
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, leaves, state, substitute, walk
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, leaf_masks, leaves, state, substitute, walk
 
 _SLOPES = {name: parse(function.slope) for name, function in FUNCTIONS.items()}
 _X, _DX, _Y = map(parse, ("x", "dx", "y"))
@@ -19,6 +19,37 @@ def derivatives(roots: Iterable[Expr], leaf: Expr) -> list[Expr]:
         flat = all(slope is ZERO for slope in inner)
         slopes[node] = ONE if node is leaf else ZERO if flat else _chain_rule(node, inner)
     return [slopes[root] for root in roots]
+
+
+class Slopes:
+    """The derivative of any of many roots by one state, at a cost that does not grow with what they share."""
+
+    def __init__(self, roots: Iterable[Expr], states: int) -> None:
+        self._masks = leaf_masks(roots, {state(i): 1 << i for i in range(states)})
+        self._known: dict[int, dict[Expr, Expr]] = {}
+
+    def __call__(self, root: Expr, index: int) -> Expr:
+        masks, bit = self._masks, 1 << index
+        slopes = self._known.get(index) or self._known.setdefault(index, {state(index): ONE})
+
+        def inside(node: Expr) -> Expr:
+            """Past the terms of a sum that do not read the state."""
+            while node.op == "add" and not masks[node.args[1]] & bit:
+                node = node.args[0]
+            return node
+
+        waiting = [root] if masks[root] & bit else []
+        while waiting:
+            if (node := waiting[-1]) in slopes:
+                waiting.pop()
+                continue
+            args = [inside(arg) if masks[arg] & bit else ZERO for arg in node.args]
+            if unknown := [arg for arg in args if arg is not ZERO and arg not in slopes]:
+                waiting += unknown
+            else:
+                inner = [slopes.get(arg, ZERO) for arg in args]
+                slopes[node] = ZERO if all(slope is ZERO for slope in inner) else _chain_rule(node, inner)
+        return slopes.get(root, ZERO)
 
 
 def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:

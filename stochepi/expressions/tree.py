@@ -141,6 +141,25 @@ def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
     return [node.value for node in walk(roots, lambda node: op not in node.kinds) if node.op == op]
 
 
+def leaf_masks(roots: Iterable[Expr], bits: Mapping[Expr, int]) -> dict[Expr, int]:
+    """For each node, the union of the `bits` of the nodes within it. Shared parts are visited once."""
+    masks: dict[Expr, int] = {}
+    for node in walk(roots):
+        mask = bits.get(node, 0)
+        for arg in node.args:
+            mask |= masks[arg]
+        masks[node] = mask
+    return masks
+
+
+def set_bits(mask: int) -> list[int]:
+    found = []
+    while mask:
+        found.append(mask.bit_length() - 1)
+        mask ^= 1 << found[-1]
+    return found[::-1]
+
+
 def rebuild(node: Expr, args: Iterable[Expr]) -> Expr:
     new = tuple(args)
     if new == node.args:

@@ -35,6 +35,9 @@ def _is_factor(leaf: Expr, product: Expr) -> bool:
 def check_sources(resolution: Resolution) -> None:
     """Refuse the usual slip of giving a rate per person. What probing misses, the engines guard."""
     for (name, transition), rate in zip(resolution.transitions.items(), resolution.rates, strict=True):
+        sources = {resolution.index[source]: needed for source, needed in transition.sources.items()}
+        if all(needed == 1 and _is_factor(state(index), rate) for index, needed in sources.items()):
+            continue
         # N is as long as the model, so each rate is first tried with N as a number of its own.
         brief = substitute([rate], {resolution.size: SIZE0})[0] if resolution.size.args else rate
         for source, needed in transition.sources.items():

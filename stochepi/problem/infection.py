@@ -1,8 +1,6 @@
 """What compartments are to the population and to the infection, read from the transitions' form."""
 
-from collections.abc import Collection, Iterable
-
-import numpy as np
+from collections.abc import Collection, Iterable, Mapping
 
 from stochepi.expressions.tree import ONE, leaves, substitute
 from stochepi.model import Model
@@ -15,8 +13,8 @@ Link = tuple[int, int]
 
 def _sides(structure: Structure) -> list[tuple[list[int], list[int]]]:
     """For each declared transition, the compartments that it lowers and those that it raises."""
-    rows = structure.change[: len(structure.model.transitions)]
-    return [(np.flatnonzero(row < 0).tolist(), np.flatnonzero(row > 0).tolist()) for row in rows]
+    rows = structure.changes[: len(structure.model.transitions)]
+    return [([i for i in row if row[i] < 0], [i for i in row if row[i] > 0]) for row in rows]
 
 
 def event_links(*events: Event) -> list[Link]:
@@ -51,9 +49,13 @@ def _reads(structure: Structure, row: int) -> set[int]:
 
 def cases_added(model: Model) -> dict[str, int]:
     """How many infected hosts each transition adds."""
-    cases = [name for name in model.infected if name in (model.hosts or model.compartments)]
+    cases = set(model.infected).intersection(model.hosts or model.compartments)
+
+    def count(side: Mapping[str, int]) -> int:
+        return sum(number for name, number in side.items() if name in cases)
+
     return {
-        name: max(sum(flow.targets.get(case, 0) - flow.sources.get(case, 0) for case in cases), 0)
+        name: max(count(flow.targets) - count(flow.sources), 0)
         for name, flow in model._resolution.transitions.items()
     }
 
@@ -116,6 +118,6 @@ def unlisted_stages(structure: Structure, filled: Collection[int]) -> list[int]:
     unprompted: set[int] = set()
     exposed: set[int] = set()
     for row, (lowered, _) in enumerate(sides):
-        if structure.change[row, structure.infected].sum() > 0:
+        if sum(amount for index, amount in structure.changes[row].items() if index in infected) > 0:
             (exposed if _reads(structure, row) & infected else unprompted).update(lowered)
     return sorted((unprompted & _reached(infected, links)) - exposed - healthy - infected)

@@ -56,9 +56,11 @@ class _Suspects:
         self.mass_action = [
             (row, partner)
             for row, rate in enumerate(declared)
-            if degrees[row] > 1.9 and "contact" not in rate.kinds and (structure.change[row] < 0).sum() == 1
+            if degrees[row] > 1.9 and "contact" not in rate.kinds
+            if sum(amount < 0 for amount in structure.changes[row].values()) == 1
             for partner in leaves([rate], "state")
-            if partner in (structure.infected or structure.hosts) and structure.change[row, partner] >= 0
+            if partner in (structure.infected or structure.hosts)
+            and structure.changes[row].get(partner, 0) >= 0
         ]
 
 
@@ -172,7 +174,7 @@ def _shadowed_counts(problem: Problem) -> Iterator[str]:
 def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
     """Set what one case does through this transition against how fast the case ends."""
     structure = problem.structure
-    ending = np.flatnonzero(structure.change[:, partner] < 0).tolist()
+    ending = [k for k, change in enumerate(structure.changes) if change.get(partner, 0) < 0]
     amounts = np.zeros((structure.width, problem.nodes))
     amounts[: len(structure.compartments)] = problem.ode_start.amounts[0].T
     amounts[structure.infected], amounts[partner] = 0, 0

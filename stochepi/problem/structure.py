@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
@@ -19,6 +20,7 @@ from stochepi.expressions.tree import (
     Expr,
     apply,
     contact,
+    leaf_masks,
     leaves,
     parameter,
     previous,
@@ -66,8 +68,9 @@ class Structure:
     - `parameter(name)` for each name in `free`;
     - TIME, and EPOCH for whatever holds still between breakpoints. Bind both to t for a value at t.
 
-    `rates`, `change` and `needs` have a row for each transition. Under migration these are followed by a
-    row for each compartment in `migrants`: the rate at which it leaves a node, wherever it goes.
+    `rates`, `changes` and `sources` have a row for each transition. Under migration these are followed by a
+    row for each compartment in `migrants`: the rate at which it leaves a node, wherever it goes. `change`
+    and `needs` are the last two as dense arrays, which are made only when asked for.
     """
 
     def __init__(self, model: Model, shape: Shape) -> None:
@@ -85,10 +88,11 @@ class Structure:
         self.transitions = (*model.transitions, *departures)
         self._index_transitions()
         self.recorded = recorded_names(model, shape.record)
-        is_conserved = not shape.size_has_moved and not self.change[:, self.hosts].sum(axis=1).any()
+        hosts = set(self.hosts)
+        gains = (sum(amount for i, amount in row.items() if i in hosts) for row in self.changes)
+        is_conserved = not shape.size_has_moved and not any(gains)
         self.size_is_fixed = is_conserved and not any(
-            event.compartments
-            or any((m.source in self.hosts) != (m.target in self.hosts) for m in event.moves)
+            event.compartments or any((m.source in hosts) != (m.target in hosts) for m in event.moves)
             for event in source.events
         )
         self._lower()
@@ -171,16 +175,30 @@ class Structure:
 
     def _index_transitions(self) -> None:
         index = self.resolution.index
-        self.needs = np.zeros((len(self.transitions), len(index)), np.int32)
-        self.change = np.zeros_like(self.needs)
-        for row, transition in enumerate(self.resolution.transitions.values()):
-            for name, count in transition.sources.items():
-                self.needs[row, index[name]] = count
-            for name, count in transition.targets.items():
-                self.change[row, index[name]] = count
-        for row, compartment in enumerate(self.migrants, len(self.model.transitions)):
-            self.needs[row, compartment] = 1
-        self.change -= self.needs
+        # Each row gives amounts by compartment, in rising order and without zeros.
+        self.sources: list[dict[int, int]] = []
+        self.changes: list[dict[int, int]] = []
+        for flow in self.resolution.transitions.values():
+            net = {n: flow.targets.get(n, 0) - flow.sources.get(n, 0) for n in flow.sources | flow.targets}
+            for rows, amounts in ((self.sources, flow.sources), (self.changes, net)):
+                rows.append(dict(sorted((index[name], x) for name, x in amounts.items() if x)))
+        self.sources += [{compartment: 1} for compartment in self.migrants]
+        self.changes += [{compartment: -1} for compartment in self.migrants]
+
+    def _dense(self, rows: list[dict[int, int]]) -> NDArray[np.int32]:
+        dense = np.zeros((len(rows), len(self.compartments)), np.int32)
+        for row, amounts in enumerate(rows):
+            for index, amount in amounts.items():
+                dense[row, index] = amount
+        return dense
+
+    @cached_property
+    def change(self) -> NDArray[np.int32]:
+        return self._dense(self.changes)
+
+    @cached_property
+    def needs(self) -> NDArray[np.int32]:
+        return self._dense(self.sources)
 
     def meaning(self, name: str) -> Expr:
         """A name that can be recorded, over the leaves of `resolution`."""
@@ -255,31 +273,34 @@ class Structure:
     @cached_property
     def guarded_rates(self) -> list[Expr]:
         """The rates for whole individuals: 0 whenever a transition lacks its sources."""
+        poles = {node: 1 for node in walk(self.rates) if _is_pole(node)}
+        masks = leaf_masks(self.rates, poles | {state(i): 2 << i for i in range(len(self.compartments))})
         guarded = []
-        for rate, needs in zip(self.rates, self.needs, strict=True):
-            for index in np.flatnonzero(needs).tolist():
-                if _may_be_singular(rate, index) or not provably_vanishes(rate, index, needs[index]):
-                    rate = apply("select", apply("lt", needs[index] - 1, state(index)), rate, 0)
+        for rate, sources in zip(self.rates, self.sources, strict=True):
+            own = [node for node in walk([rate], lambda node: not masks[node] & 1) if node in poles]
+            for index, needed in sources.items():
+                # A factor may be infinite where the source is empty, as in `X * log(K / X)`.
+                may_be_singular = any(
+                    node.op == "log"
+                    or not masks[node.args[0]] & 2 << index
+                    or not provably_vanishes(node.args[0], index, 1)
+                    for node in own
+                )
+                if may_be_singular or not provably_vanishes(rate, index, needed):
+                    rate = apply("select", apply("lt", needed - 1, state(index)), rate, 0)
             guarded.append(rate)
         return guarded
 
     @cached_property
     def hazards(self) -> list[Expr]:
         """Each rate for one person in its source. Meaningful for transitions that have one source."""
-        return [
-            per_capita(rate, int(needs.argmax())) for rate, needs in zip(self.rates, self.needs, strict=True)
-        ]
+        rows = zip(self.rates, self.sources, strict=True)
+        return [per_capita(rate, max(sources, key=sources.__getitem__, default=0)) for rate, sources in rows]
 
     @cached_property
     def requirements(self) -> Evaluator:
         return Evaluator(self.resolution.requirements)
 
 
-def _may_be_singular(rate: Expr, compartment: int) -> bool:
-    """Whether a factor can be infinite where the source is empty, as in `X * log(K / X)`."""
-    return any(
-        not node.args[-1].kinds.isdisjoint({"state", "size0"})
-        and (node.op == "log" or not provably_vanishes(node.args[0], compartment, 1))
-        for node in walk([rate])
-        if node.op in ("div", "log")
-    )
+def _is_pole(node: Expr) -> bool:
+    return node.op in ("div", "log") and not node.args[-1].kinds.isdisjoint({"state", "size0"})

@@ -1,7 +1,11 @@
 """How a model's rates bend over a range of counts, which a leap must not pass over unseen."""
 
-from stochepi.compiler.codegen.functions import emitter
+from itertools import compress, islice
+
+from stochepi.compiler.codegen.assignments import RESULT, define_value
+from stochepi.compiler.codegen.functions import largest, locator, unless_nan
 from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.codegen.stoichiometry import rates_with
 from stochepi.compiler.native.ir import FLOAT, Module
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.sharp_parts import exponent, sharp_parts
@@ -16,9 +20,12 @@ _EXPONENT_PER_BEND = 4
 
 def define_bends(module: Module, layout: Layout) -> None:
     """Kinks, steep curves, and the jumps that are not among `layout.steps`."""
+    steps = set(layout.steps)
+    differences = [node for node in walk(layout.rates) if node.op == "sub"]
+    may_bend = rates_with(layout, [*sharp_parts(layout.rates), *differences])
     parts = [
-        [part for part in sharp_parts([rate]) if part not in layout.steps] + _humps(rate)
-        for rate in layout.rates
+        [part for part in sharp_parts([rate]) if part not in steps] + _humps(rate)
+        for rate in compress(layout.rates, may_bend)
     ]
     sides = [list(dict.fromkeys(side for part in own if (side := _side(part)))) for own in parts]
     curves = [
@@ -56,12 +63,9 @@ def _side(part: Expr) -> Expr | None:
 def _define_widest(module: Module, layout: Layout, name: str, groups: list[list[Expr]]) -> None:
     """The most, in any group, by which its members can move in all."""
     function = module.define(FLOAT, name, "ptr %below, ptr %above, ptr %contact, ptr %c, double %share")
-    emit, widest = emitter(function, layout), function.lift(0)
-    emit.values[_SHARE] = function.argument("share")
     ranges = {state(i): (Expr("below", value=i), Expr("above", value=i)) for i in range(layout.states)}
     for term in map(contact, layout.structure.contacts):
         ranges[term] = term * (ONE - _SHARE), term * (ONE + _SHARE)
-    for group in groups:
-        (width,) = emit([total(high - low for low, high in bounds(group, ranges | layout.ranges))])
-        widest = (widest < width).choose(width, widest)
-    function.finish(widest)
+    found = iter(bounds([member for group in groups for member in group], ranges | layout.ranges))
+    widths = [total(high - low for low, high in islice(found, len(group))) for group in groups]
+    define_value(function, locator(layout), [[(RESULT, largest(unless_nan(width, 0) for width in widths))]])

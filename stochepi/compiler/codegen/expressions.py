@@ -1,6 +1,6 @@
 """Trees to LLVM instructions. Only indices and numbers reach the generated code, never a user's names."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 
 from stochepi.compiler.native import elementary
 from stochepi.compiler.native.ir import FLOAT, INT, Function, Value
@@ -52,16 +52,19 @@ class Emitter:
             return self.supply(node)
         if node.op == "const":
             return self.function.lift(node.value)
-        args = [self.values[arg] for arg in node.args]
-        if node.op == "row":
-            return self.function.emit(
-                FLOAT, f"call double @model_row(ptr %tables, i64 {node.value}, {args[0]})"
-            )
-        if node.op == "cell":
-            table, column = node.value
-            first = self.function.load("tables", table).convert("fptosi", INT)
-            return self.function.load("tables", (first + args[0].convert("fptosi", INT) * 3 + column).name)
-        return _OPERATORS[node.op](*args)
+        table = node.value if node.op == "cell" else (node.value,)
+        return operate(self.function, node.op, [self.values[arg] for arg in node.args], *table)
+
+
+def operate(
+    function: Function, op: str, args: Sequence[Value], table: int | str = 0, column: int = 0
+) -> Value:
+    if op == "row":
+        return function.emit(FLOAT, f"call double @model_row(ptr %tables, i64 {table}, {args[0]})")
+    if op == "cell":
+        first = function.load("tables", table).convert("fptosi", INT)
+        return function.load("tables", (first + args[0].convert("fptosi", INT) * 3 + column).name)
+    return _OPERATORS[op](*args)
 
 
 def define_row_search(function: Function) -> None:

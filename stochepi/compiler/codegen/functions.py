@@ -1,20 +1,33 @@
 """The bodies of the functions that every kernel may call. `engines.shared.model` declares them."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import reduce
-from operator import and_
+import math
+from collections.abc import Iterable, Sequence
+from functools import partial, reduce
+from operator import mul
 
+from stochepi.compiler.codegen.assignments import (
+    RESULT,
+    assign,
+    define_cases,
+    define_value,
+    each,
+    into,
+    reader,
+)
+from stochepi.compiler.codegen.batches import LITERAL, Locate, Place, Statement
 from stochepi.compiler.codegen.expressions import Emitter, define_row_search
 from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.codegen.loops import local_array
 from stochepi.compiler.native import elementary
-from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
+from stochepi.compiler.native.ir import FLOAT, INT, Function, Module
 from stochepi.compiler.native.structs import BRANCHING
 from stochepi.expressions.intervals import Interval, bounds
-from stochepi.expressions.tree import EPOCH, ONE, TIME, Expr, contact, parameter, state
+from stochepi.expressions.tree import EPOCH, ONE, TIME, ZERO, Expr, apply, contact, parameter, previous, state
+from stochepi.model.events import Event
 from stochepi.problem.rounding import whole_formulas
 
-# The argument in which each kind of leaf is found.
-_ARRAYS = {"state": "x", "contact": "contact", "below": "below", "above": "above"}
+# The argument in which each kind of leaf is found, where that is not the kind's own name.
+_ARRAYS = {"state": "x", "const": LITERAL}
 POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
 
 
@@ -67,157 +80,130 @@ def _define_helpers(module: Module) -> None:
     function.finish(f"i64 {function.count_bits(function.bits(function.load('sums', 0) <= target))}")
 
 
-def emitter(function: Function, layout: Layout, held: bool = True, epoch: str = "t") -> Emitter:
+def locator(layout: Layout, held: bool = True, epoch: str = "t") -> Locate:
     """Reads leaves from the arguments of their usual names. Without `held`, coefficients are recomputed."""
-    slots, structure, terms = layout.slots, layout.structure, layout.structure.contacts
+    slots, places = layout.slots, layout.places
     known = len(slots) if held else len(layout.inputs)
 
-    def supply(node: Expr) -> Value:
-        if node in slots:
-            return function.load("c", slots[node])
-        if node in (TIME, EPOCH):
-            return function.argument("t" if node is TIME else epoch)
-        if node.op == "previous":
-            return function.load("x", structure.width + structure.marked.index(node.value))
-        return function.load(
-            _ARRAYS[node.op], terms.index(node.value) if node.op == "contact" else node.value
-        )
+    def locate(node: Expr) -> Place | None:
+        if node is TIME or node is EPOCH:
+            return "t" if node is TIME else epoch, None
+        if node.args:
+            return ("c", slots[node]) if slots.get(node, known) < known else None
+        return places.get(node) or (_ARRAYS.get(node.op, node.op), node.value)
 
-    return Emitter(function, lambda node: slots.get(node, known) < known, supply)
+    return locate
+
+
+def emitter(function: Function, layout: Layout, held: bool = True, epoch: str = "t") -> Emitter:
+    return reader(function, locator(layout, held, epoch))
+
+
+def largest(exprs: Iterable[Expr]) -> Expr:
+    return reduce(partial(apply, "max"), exprs, ZERO)
+
+
+def unless_nan(expr: Expr, otherwise: float) -> Expr:
+    return apply("select", apply("eq", expr, expr), expr, otherwise)
 
 
 class _Writer:
     def __init__(self, module: Module, layout: Layout) -> None:
         self.module, self.layout, self.structure = module, layout, layout.structure
+        self.locate = locator(layout)
 
     def begin(self, result: str, name: str, arguments: str, hot: bool = False) -> Function:
         return self.module.define(result, name, arguments, attributes=self.layout.inlining if hot else "")
 
-    def emitter(self, function: Function) -> Emitter:
-        return emitter(function, self.layout)
-
-    def fill(self, function: Function, arrays: Mapping[str, Iterable[Expr]]) -> None:
-        """Compute everything before storing anything, since the arrays might overlap for all LLVM knows."""
-        emit = self.emitter(function)
-        for array, values in {array: emit(exprs) for array, exprs in arrays.items()}.items():
-            for index, value in enumerate(values):
-                function.store(array, index, value)
+    def fill(self, name: str, arguments: str, statements: Sequence[Statement], hot: bool = False) -> None:
+        function = self.begin("void", name, arguments, hot)
+        assign(function, self.locate, statements)
         function.finish()
+
+    def value(self, name: str, arguments: str, expr: Expr) -> None:
+        define_value(self.begin(FLOAT, name, arguments), self.locate, [[(RESULT, expr)]])
+
+    def values(self, name: str, arguments: str, exprs: Iterable[Expr]) -> None:
+        define_cases(self.module, name, arguments, self.locate, [[(RESULT, expr)] for expr in exprs])
 
     def time_functions(self) -> None:
-        layout = self.layout
+        layout, places = self.layout, self.layout.places
         function = self.begin("void", "hold", "ptr %c, ptr %tables, double %t")
-        for node, value in zip(layout.held, emitter(function, layout, held=False)(layout.held), strict=True):
-            function.store("c", layout.slots[node], value)
+        assign(function, locator(layout, held=False), [[(places[node], node)] for node in layout.held])
         function.finish()
 
-        function = self.begin(FLOAT, "steady", "ptr %c, ptr %tables, double %start, double %t")
-        function.finish(emitter(function, layout, held=False, epoch="start")([layout.steady])[0])
+        window = "ptr %c, ptr %tables, double %start, double %t"
+        locate = locator(layout, held=False, epoch="start")
+        define_value(self.begin(FLOAT, "steady", window), locate, [[(RESULT, layout.steady)]])
 
-        function = self.begin(FLOAT, "enclose", "ptr %c, ptr %tables, double %start, double %t")
-        emit = emitter(function, layout, epoch="start")
-        widest = function.lift(0)
-        for node, ends in zip(layout.smooth, bounds(layout.smooth, {TIME: (EPOCH, TIME)}), strict=True):
-            low, high = emit(ends)
-            for end, value in zip(layout.ranges[node], (low, high), strict=True):
-                function.store("c", layout.slots[end], value)
-            width = (high - low) / (high.call("fabs") + low.call("fabs") + 1e-300) * 2
-            width = width.equals(width).choose(width, float("inf"))
-            widest = (widest < width).choose(width, widest)
-        function.finish(widest)
+        found = bounds(layout.smooth, {TIME: (EPOCH, TIME)})
+        statements: list[Statement] = [
+            [(places[end], value) for end, value in zip(layout.ranges[node], ends, strict=True)]
+            for node, ends in zip(layout.smooth, found, strict=True)
+        ]
+        widths = [(high - low) / (apply("abs", high) + apply("abs", low) + 1e-300) * 2 for low, high in found]
+        statements.append([(RESULT, largest(unless_nan(width, math.inf) for width in widths))])
+        define_value(self.begin(FLOAT, "enclose", window), locator(layout, epoch="start"), statements)
 
     def rate_functions(self) -> None:
         layout = self.layout
-        function = self.begin("void", "rates", f"{POINT}, ptr %out", hot=True)
-        self.fill(function, {"out": layout.rates})
-
+        self.fill("rates", f"{POINT}, ptr %out", into("out", layout.rates), hot=True)
         ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
         arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
-        function = self.begin("void", "rate_bounds", arguments, hot=True)
-        self.fill(function, _ends(bounds(layout.rates, ranges)))
+        self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
 
         parts = [part for _, _, part in layout.channels]
-        function = self.begin("void", "channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out")
-        self.fill(function, {"out": parts})
-        function = self.begin("void", "channel_bounds", "ptr %x, ptr %c, ptr %low, ptr %high", hot=True)
-        self.fill(function, _ends(bounds(parts, layout.ranges)))
+        self.fill("channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out", into("out", parts))
+        arguments = "ptr %x, ptr %c, ptr %low, ptr %high"
+        self.fill("channel_bounds", arguments, _ends(bounds(parts, layout.ranges)), hot=True)
 
-        function = self.begin(FLOAT, "scale", "ptr %c, ptr %tables, double %t")
-        function.finish(self.emitter(function)([self.structure.scale])[0])
-        function = self.begin("void", "scale_bounds", "ptr %c, ptr %low, ptr %high")
-        self.fill(function, _ends(bounds([self.structure.scale], layout.ranges)))
-
-        def weigh(function: Function, index: int) -> None:
-            function.finish(self.emitter(function)([weights[index]])[0])
-
-        weights = layout.weights
-        self.by_index("contact_weight", len(weights), "ptr %c, ptr %tables, double %t", weigh)
-        weights = [end for ends in bounds(weights, layout.ranges) for end in ends]
-        self.by_index("contact_weight_bound", len(weights), "ptr %c", weigh)
+        scale, moment = self.structure.scale, "ptr %c, ptr %tables, double %t"
+        self.value("scale", moment, scale)
+        self.fill("scale_bounds", "ptr %c, ptr %low, ptr %high", _ends(bounds([scale], layout.ranges)))
+        self.values("contact_weight", moment, layout.weights)
+        weights = [end for ends in bounds(layout.weights, layout.ranges) for end in ends]
+        self.values("contact_weight_bound", "ptr %c", weights)
 
     def event_functions(self) -> None:
-        events, slots = self.structure.events, self.layout.slots
-
-        def test(function: Function, index: int) -> None:
-            function.finish(self.emitter(function)([events[index].when])[0])
-
-        def are_settled(function: Function, exprs: Sequence[Expr]) -> None:
-            emit, settled = self.emitter(function), function.lift(1)
-            for ends in bounds(exprs, {state(i): _between(i) for i in self.layout.watched}):
-                low, high = emit(ends)
-                settled = low.equals(high).choose(settled, 0)
-            function.finish(settled)
-
-        def apply_settings(function: Function, index: int) -> None:
-            event = events[index]
-            *found, asked, made = self.emitter(function)(whole_formulas(event, self.structure.hosts))
-            values, parameters = iter(found), found[: len(event.parameters)]
-            for name, value in zip(event.parameters, values, strict=False):
-                function.store("c", slots[parameter(name)], value)
-            for compartment, value in zip(event.compartments, values, strict=False):
-                function.store("x", compartment, value)
-            for place, amount in enumerate(values):
-                function.store("amounts", place, amount)
-            for place, change in enumerate((asked, made)):
-                function.store("rounding", place, function.load("rounding", place) + change)
-            finite = [value.call("fabs") < float("inf") for value in parameters]
-            function.finish(reduce(and_, finite).choose(1, 0) if finite else function.lift(1))
-
-        self.by_index("condition", len(events), "ptr %x, ptr %c", test)
-        box = "ptr %below, ptr %above, ptr %c"
-        self.by_index("is_settled", len(events), box, lambda f, index: are_settled(f, [events[index].when]))
-        are_settled(self.begin(FLOAT, "rates_have_no_step", box), self.layout.steps)
+        events, box = self.structure.events, "ptr %below, ptr %above, ptr %c"
+        conditions = [event.when for event in events]
+        ranges = {state(i): _between(i) for i in self.layout.watched}
+        settled = [apply("eq", *ends) for ends in bounds([*conditions, *self.layout.steps], ranges)]
+        self.values("condition", "ptr %x, ptr %c", conditions)
+        self.values("is_settled", box, settled[: len(events)])
+        self.value("rates_have_no_step", box, reduce(mul, settled[len(events) :], ONE))
         arguments = "ptr %x, ptr %c, ptr %tables, double %t, ptr %amounts, ptr %rounding"
-        self.by_index("apply_settings", len(events), arguments, apply_settings)
+        define_cases(self.module, "apply_settings", arguments, self.locate, list(map(self.settings, events)))
 
-    def by_index(self, name: str, count: int, arguments: str, body: Callable[[Function, int], None]) -> None:
-        """A function that takes an index, such as an event's, and runs the `body` written for that index."""
-        for index in range(count):
-            body(self.begin(FLOAT, f"{name}_{index}", arguments), index)
-        function = self.begin(FLOAT, name, f"i64 %index, {arguments}")
-        cases = " ".join(f"i64 {index}, label %case_{index}" for index in range(count))
-        function.write(f"switch i64 %index, label %none [{cases}]")
-        for index in range(count):
-            function.write(f"case_{index}:")
-            function.write(f"ret double {function.raw(f'call double @model_{name}_{index}({arguments})')}")
-        function.write("none:")
-        function.finish(function.lift(0))
+    def settings(self, event: Event) -> Statement:
+        *values, asked, made = whole_formulas(event, self.structure.hosts)
+        places = [self.layout.places[parameter(name)] for name in event.parameters]
+        finite = [apply("lt", apply("abs", value), math.inf) for value in values[: len(places)]]
+        places += [("x", index) for index in event.compartments]
+        places += [("amounts", index) for index in range(len(event.moves))]
+        changes = [(("rounding", k), Expr("rounding", value=k) + x) for k, x in enumerate((asked, made))]
+        return [*zip(places, values, strict=True), *changes, (RESULT, reduce(mul, finite, ONE))]
 
     def record_function(self) -> None:
+        structure = self.structure
         function = self.begin("void", "record", f"{POINT}, ptr %columns, i64 %index", hot=True)
-        values = self.emitter(function)(self.structure.observed)
-        for column, (name, value) in enumerate(zip(self.structure.recorded, values, strict=True)):
-            array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
-            is_count = self.layout.whole_people and name not in self.structure.model.outputs
-            function.store(array, "%index", value.convert("fptosi", INT) if is_count else value)
-        for place, index in enumerate(self.structure.marked, self.structure.width):
-            function.store("x", place, function.load("x", index))
+        found = local_array(function, "found", len(structure.observed))
+        assign(function, self.locate, into(found, structure.observed))
+        is_count = [self.layout.whole_people and n not in structure.model.outputs for n in structure.recorded]
+        for counts in (True, False):
+            for column in each(function, [k for k, kind in enumerate(is_count) if kind == counts]):
+                array = function.raw(f"load ptr, ptr {function.address('columns', column.name)}")
+                value = function.load(found, column.name)
+                function.store(array, "%index", value.convert("fptosi", INT) if counts else value)
+        function.write("call void @model_mark(ptr %x)")
         function.finish()
+        marks = [[(self.layout.places[previous(index)], state(index))] for index in structure.marked]
+        self.fill("mark", "ptr %x", marks, hot=True)
 
 
 def _between(index: int) -> Interval:
     return Expr("below", value=index), Expr("above", value=index)
 
 
-def _ends(intervals: Sequence[Interval]) -> dict[str, list[Expr]]:
-    return {"low": [low for low, _ in intervals], "high": [high for _, high in intervals]}
+def _ends(intervals: Sequence[Interval]) -> list[Statement]:
+    return [[(("low", k), low), (("high", k), high)] for k, (low, high) in enumerate(intervals)]

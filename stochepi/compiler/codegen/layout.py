@@ -7,17 +7,33 @@ Each node (or lane) has a row of *coefficients*:
     smooth    the lower and upper bound, over the present window, of whatever moves continuously in t
 """
 
-from collections.abc import Iterable, Sequence
-from functools import reduce
+from collections.abc import Iterable, Mapping, Sequence
+from functools import cached_property, reduce
 from operator import mul
 
 import numpy as np
 
+from stochepi.arrays import FloatArray, IntArray
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.sharp_parts import jumps
-from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, const, leaves, parameter, rewrite, walk
+from stochepi.expressions.tree import (
+    ONE,
+    SIZE0,
+    ZERO,
+    Expr,
+    const,
+    contact,
+    leaf_masks,
+    leaves,
+    parameter,
+    previous,
+    rewrite,
+    set_bits,
+    state,
+    walk,
+)
 from stochepi.problem import Structure
 from stochepi.problem.structure import SCALE
 
@@ -35,12 +51,11 @@ class Layout:
         self.inlining = "alwaysinline" if len(self.rates) <= 24 else "noinline"
         self.is_scaled = structure.coupled and structure.scale not in (ONE, parameter(SCALE))
         self.states = structure.width + len(structure.marked)
-        self.change = np.zeros((len(self.rates), self.states))
-        self.change[:, : len(structure.compartments)] = structure.change
-        self.change[structure.counted, range(len(structure.compartments), structure.width)] = 1
-        # For each transition, the states that it changes, padded with others to a common length.
-        width = max(1, int((self.change != 0).sum(axis=1).max()))
-        self.touched = np.argsort(self.change == 0, axis=1, kind="stable")[:, :width].copy()
+        # For each transition, the states that it changes and by how much.
+        self.changes = list(structure.changes)
+        for index, row in enumerate(structure.counted, len(structure.compartments)):
+            self.changes[row] = self.changes[row] | {index: 1}
+        self.touched, self.touched_by = padded(self.changes)
         self.channels = _channels(self.rates) if individuals else []
         self.steady = schedules.steady(structure.switches)
 
@@ -63,11 +78,37 @@ class Layout:
         }
         row = [*self.inputs, *self.held, *(end for ends in self.ranges.values() for end in ends)]
         self.slots = {node: index for index, node in enumerate(row)}
-        # The states that each rate reads.
-        self.reads = [sorted(structure.states_read([rate])) for rate in self.rates]
+        # The array and the index at which a generated function finds each.
+        self.places = {node: ("c", index) for node, index in self.slots.items()}
+        self.places |= {contact(term): ("contact", k) for k, term in enumerate(structure.contacts)}
+        self.places |= {previous(i): ("x", k) for k, i in enumerate(structure.marked, structure.width)}
         # Where a rate jumps as the state passes a threshold.
         self.steps = [node for node in jumps(self.rates) if not node.kinds & {"contact", "time"}]
         self.watched = leaves([*triggers, *self.steps], "state")
+
+    @cached_property
+    def change(self) -> FloatArray:
+        """`changes` over (transition, state), which only a small model can afford."""
+        change = np.zeros((len(self.rates), self.states))
+        np.put_along_axis(change, self.touched, self.touched_by, axis=1)
+        return change
+
+    @cached_property
+    def reads(self) -> list[frozenset[int]]:
+        """The states that each rate reads, directly or through contact()."""
+        met = {contact(term): state(self.structure.contact_term(term)[0]) for term in self.structure.contacts}
+        bits = {state(i): 1 << i for i in range(self.states)}
+        masks = leaf_masks(self.rates, bits | {term: bits[count] for term, count in met.items()})
+        members = {mask: frozenset(set_bits(mask)) for mask in {masks[rate] for rate in self.rates}}
+        return [members[masks[rate]] for rate in self.rates]
+
+
+def padded(changes: Sequence[Mapping[int, float]]) -> tuple[IntArray, FloatArray]:
+    """Indices and amounts, over (row, entry). Short rows go on with other indices, and amounts of 0."""
+    width = max(1, *map(len, changes))
+    rows = [[*row, *(i for i in range(width) if i not in row)][:width] for row in changes]
+    amounts = [[row.get(i, 0) for i in indices] for row, indices in zip(changes, rows, strict=True)]
+    return np.array(rows), np.array(amounts, float)
 
 
 def _parts(roots: Sequence[Expr], avoiding: frozenset[str]) -> list[Expr]:

@@ -1,42 +1,58 @@
-"""What leaping asks of a model's structure, written out so that no index is looked up at run time."""
+"""What leaping asks of a model's structure. A small model's indices are written into the code."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from functools import reduce
 
 import numpy as np
 
-from stochepi.arrays import BoolArray, FloatArray
-from stochepi.compiler.codegen.functions import POINT, emitter
+from stochepi.arrays import BoolArray
+from stochepi.compiler.codegen.assignments import MOST_UNROLLED, RESULT, assign, define_value, into
+from stochepi.compiler.codegen.functions import POINT, largest, locator
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.native.ir import FLOAT, Function, Module, Value
-from stochepi.expressions.algebra import derivatives
+from stochepi.compiler.codegen.loops import local_array, look_up, repeat
+from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
+from stochepi.expressions.algebra import Slopes, derivatives, per_capita
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import EPOCH, TIME, state, walk
+from stochepi.expressions.tree import EPOCH, TIME, Expr, apply, const, leaf_masks, total, walk
+
+# A sparse matrix: for each row, its entries by column.
+Rows = Sequence[Mapping[int, float]]
 
 
 def live_states(layout: Layout) -> BoolArray:
     """Whether a rate reads each state. The others only accumulate, so they can leap at any size."""
-    return np.isin(np.arange(layout.states), [index for read in layout.reads for index in read])
+    return np.isin(np.arange(layout.states), list(set[int]().union(*set(layout.reads))))
 
 
 def stepped_rates(layout: Layout) -> BoolArray:
     """Whether each rate jumps as the state passes a threshold."""
-    return np.array([not set(layout.steps).isdisjoint(walk([rate])) for rate in layout.rates], bool)
+    return np.array(rates_with(layout, layout.steps), bool)
+
+
+def rates_with(layout: Layout, parts: Iterable[Expr]) -> list[bool]:
+    """Whether each rate holds any of these."""
+    if not (bits := dict.fromkeys(parts, 1)):
+        return [False] * len(layout.rates)
+    masks = leaf_masks(layout.rates, bits)
+    return [masks[rate] > 0 for rate in layout.rates]
 
 
 def reversible_pairs(layout: Layout) -> list[tuple[int, int, int, int]]:
     """(A, B, A -> B, B -> A) wherever people switch back and forth at will. No two share a compartment."""
     structure = layout.structure
+    candidates: dict[tuple[int, int], list[int]] = {}
+    for row, (change, sources) in enumerate(zip(layout.changes, structure.sources, strict=True)):
+        if sum(sources.values()) == 1 and sorted(change.values()) == [-1, 1]:
+            source, target = sorted(change, key=change.__getitem__)
+            if row not in structure.counted:
+                candidates.setdefault((source, target), []).append(row)
     moves: dict[tuple[int, int], int] = {}
-    for row, (change, needs) in enumerate(zip(layout.change, structure.needs, strict=True)):
-        simple = needs.sum() == 1 and sorted(change[change != 0]) == [-1, 1]
-        if (
-            simple
-            and row not in structure.counted
-            and structure.hazards[row].kinds.isdisjoint({"state", "contact"})
+    for row, (a, b) in sorted((row, ends) for ends, rows in candidates.items() for row in rows):
+        if (b, a) in candidates and per_capita(structure.rates[row], a).kinds.isdisjoint(
+            {"state", "contact"}
         ):
-            moves.setdefault((int(change.argmin()), int(change.argmax())), row)
+            moves.setdefault((a, b), row)
     pairs: list[tuple[int, int, int, int]] = []
     taken: set[int] = set()
     for (a, b), row in moves.items():
@@ -47,96 +63,116 @@ def reversible_pairs(layout: Layout) -> list[tuple[int, int, int, int]]:
 
 
 def define_stoichiometry(module: Module, layout: Layout) -> None:
-    change, live = layout.change, live_states(layout)
-    reads = np.zeros(change.shape)
-    for row, read in enumerate(layout.reads):
-        reads[row, read] = 1
+    change, live = _by_state(layout, layout.changes), live_states(layout).tolist()
     module.constant("PAIRS", len(reversible_pairs(layout)))
 
     def begin(name: str, arguments: str) -> Function:
         return module.define("void", name, arguments, attributes=layout.inlining)
 
-    function = begin("net_change", "ptr %flows, double %factor, ptr %base, ptr %out")
-    sums = _combinations(function, _loads(function, "flows", len(change)), change)
-    bases = _loads(function, "base", layout.states)
-    _finish(function, [base + function.argument("factor") * s for base, s in zip(bases, sums, strict=True)])
+    def rate(index: Value) -> Value:
+        return _load("rates", index)
 
+    _reduce_rows(
+        begin("net_change", "ptr %flows, double %factor, ptr %base, ptr %out"),
+        change,
+        lambda index: _load("flows", index),
+        lambda row, net: _load("base", row) + row.function.argument("factor") * net,
+    )
+    losses = [{row: -amount for row, amount in entries.items() if amount < 0} for entries in change]
     function = begin("outflows", "ptr %rates, ptr %counted, ptr %out")
-    rates = [function.load("rates", row) * function.load("counted", row) for row in range(len(change))]
-    _finish(function, _combinations(function, rates, np.maximum(-change, 0)))
+    _reduce_rows(function, losses, lambda index: rate(index) * _load("counted", index))
+    squares = [{row: amount**2 for row, amount in entries.items()} for entries in change]
+    _reduce_rows(begin("variances", "ptr %rates, ptr %out"), squares, rate)
 
-    function = begin("variances", "ptr %rates, ptr %out")
-    _finish(function, _combinations(function, _loads(function, "rates", len(change)), change**2))
-
-    for name, involved in (("changed", (change != 0) * 1.0), ("read", reads)):
+    involvements: dict[str, Sequence[Collection[int]]] = {"changed": layout.changes, "read": layout.reads}
+    for name, involved in involvements.items():
+        marks = _by_state(layout, [dict.fromkeys(states, 1) for states in involved])
         function = begin(f"mark_{name}", "ptr %rates, ptr %out")
-        sums = _combinations(function, _loads(function, "rates", len(change)), involved)
-        _finish(function, [function.load("out", index) + value for index, value in enumerate(sums)])
-
+        _reduce_rows(function, marks, rate, lambda row, found: _load("out", row) + found)
+        levels = [{index: 1 for index in sorted(states) if live[index]} for states in involved]
         function = begin(f"smallest_{name}", "ptr %level, ptr %out")
-        levels = _loads(function, "level", layout.states)
-        _finish(
-            function, [_least(function, (levels[i] for i in np.flatnonzero(row * live))) for row in involved]
-        )
+        _reduce_rows(function, levels, lambda index: _load("level", index), least=True)
 
 
 def define_damping(module: Module, layout: Layout) -> None:
-    function = module.define(
-        "void", "damping", f"{POINT}, ptr %counted, ptr %out", attributes=layout.inlining
-    )
-    emit, diagonal = emitter(function, layout), []
-    for index, column in enumerate(layout.change.T):
-        rows = [row for row in np.flatnonzero(column).tolist() if index in layout.reads[row]]
-        slopes = emit(derivatives([layout.rates[row] for row in rows], state(index)))
-        counted = [slope * function.load("counted", row) for row, slope in zip(rows, slopes, strict=True)]
-        size = _combinations(function, counted, column[rows, None])[0].call("fabs")
-        diagonal.append((size < math.inf).choose(size, 0))
-    _finish(function, diagonal)
+    arguments = f"{POINT}, ptr %counted, ptr %out"
+    function, diagonal = module.define("void", "damping", arguments, attributes=layout.inlining), []
+    slope = Slopes(layout.rates, layout.states)
+    for index, entries in enumerate(_by_state(layout, layout.changes)):
+        terms = (
+            slope(layout.rates[row], index) * Expr("counted", value=row) * x for row, x in entries.items()
+        )
+        size = apply("abs", total(terms))
+        diagonal.append(apply("select", apply("lt", size, math.inf), size, 0))
+    assign(function, locator(layout), into("out", diagonal))
+    function.finish()
 
 
 def define_firings_left(module: Module, layout: Layout) -> None:
+    differences = [node for node in walk(layout.rates) if node.op in ("sub", "neg") and "state" in node.kinds]
+    capped, left = rates_with(layout, differences), [const(math.inf)] * len(layout.rates)
+    slope = Slopes(
+        [rate for rate, is_capped in zip(layout.rates, capped, strict=True) if is_capped], layout.states
+    )
+    for row in np.flatnonzero(capped).tolist():
+        rate = layout.rates[row]
+        fall = total(slope(rate, index) * -amount for index, amount in layout.changes[row].items())
+        left[row] = apply("select", apply("lt", 0, fall), rate / fall, math.inf)
+    module.constant("CAPPED", sum(capped))
     function = module.define("void", "firings_left", f"{POINT}, ptr %out")
-    emit, left, capped = emitter(function, layout), [], 0
-    for rate, change in zip(layout.rates, layout.change, strict=True):
-        if not any(node.op in ("sub", "neg") and "state" in node.kinds for node in walk([rate])):
-            left.append(function.lift(math.inf))
-            continue
-        changed = np.flatnonzero(change).tolist()
-        slopes = emit(derivatives([rate], state(index))[0] for index in changed)
-        fall = _combinations(function, slopes, -change[changed, None])[0]
-        left.append((function.lift(0) < fall).choose(emit([rate])[0] / fall, math.inf))
-        capped += 1
-    module.constant("CAPPED", capped)
-    _finish(function, left)
+    assign(function, locator(layout), into("out", left))
+    function.finish()
 
 
 def define_curvature(module: Module, layout: Layout) -> None:
+    slopes, found = bounds(derivatives(layout.smooth, TIME), {TIME: (EPOCH, TIME)}), []
+    for node, (low, high) in zip(layout.smooth, slopes, strict=True):
+        least, most = (apply("abs", end) for end in layout.ranges[node])
+        own = (high - low) * (TIME - EPOCH) / (least + most) * 2
+        found.append(apply("select", apply("lt", own, math.inf), own, 0))
     function = module.define(FLOAT, "curvature", "ptr %c, ptr %tables, double %start, double %t")
-    emit, largest = emitter(function, layout, epoch="start"), function.lift(0)
-    length = function.argument("t") - function.argument("start")
-    slopes = bounds(derivatives(layout.smooth, TIME), {TIME: (EPOCH, TIME)})
-    for node, ends in zip(layout.smooth, slopes, strict=True):
-        low, high, least, most = emit([*ends, *layout.ranges[node]])
-        own = (high - low) * length / (least.call("fabs") + most.call("fabs")) * 2
-        largest = ((largest < own) & (own < math.inf)).choose(own, largest)
-    function.finish(largest)
+    define_value(function, locator(layout, epoch="start"), [[(RESULT, largest(found))]])
 
 
-def _loads(function: Function, array: str, count: int) -> list[Value]:
-    return [function.load(array, index) for index in range(count)]
+def _by_state(layout: Layout, rows: Rows) -> Rows:
+    """The transpose of a matrix over (transition, state)."""
+    columns: list[dict[int, float]] = [{} for _ in range(layout.states)]
+    for row, entries in enumerate(rows):
+        for index, amount in entries.items():
+            columns[index][row] = amount
+    return columns
 
 
-def _combinations(function: Function, values: Sequence[Value], weights: FloatArray) -> list[Value]:
-    """values @ weights."""
-    terms = [[values[row] * column[row] for row in np.flatnonzero(column).tolist()] for column in weights.T]
-    return [reduce(Value.__add__, row) if row else function.lift(0) for row in terms]
+def _load(array: str, index: Value) -> Value:
+    return index.function.load(array, index.name)
 
 
-def _least(function: Function, values: Iterable[Value]) -> Value:
-    return reduce(lambda a, b: (a < b).choose(a, b), list(values) or [function.lift(math.inf)])
+def _reduce_rows(
+    function: Function,
+    rows: Rows,
+    read: Callable[[Value], Value],
+    finish: Callable[[Value, Value], Value] = lambda row, found: found,
+    least: bool = False,
+) -> None:
+    """The whole body: out[row] = finish(row, the sum or the least of each entry * read(its column))."""
+    empty = function.lift(math.inf if least else 0)
 
+    def join(a: Value, b: Value) -> Value:
+        return (a < b).choose(a, b) if least else a + b
 
-def _finish(function: Function, values: Sequence[Value]) -> None:
-    for index, value in enumerate(values):
-        function.store("out", index, value)
+    if max(len(rows), sum(map(len, rows))) <= MOST_UNROLLED:
+        terms = [[read(function.lift(k, INT)) * x for k, x in entries.items()] for entries in rows]
+        found = [reduce(join, own) if own else empty for own in terms]
+        for index, value in enumerate([finish(function.lift(k, INT), x) for k, x in enumerate(found)]):
+            function.store("out", index, value)
+    else:
+        starts, running = np.cumsum([0, *map(len, rows)]), local_array(function, "running")
+        with repeat(function, 0, len(rows)) as row:
+            function.store(running, 0, empty)
+            first, end = (look_up(function, ends, row) for ends in (starts[:-1], starts[1:]))
+            with repeat(function, first, end) as entry:
+                column = look_up(function, [k for entries in rows for k in entries], entry)
+                amount = look_up(function, [x for entries in rows for x in entries.values()], entry, FLOAT)
+                function.store(running, 0, join(function.load(running, 0), read(column) * amount))
+            function.store("out", row.name, finish(row, function.load(running, 0)))
     function.finish()

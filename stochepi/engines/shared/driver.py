@@ -62,7 +62,7 @@ class KernelDriver:
     def structural_fields(self, layout: Layout) -> Fields:
         return event_fields(layout) | {
             "touched": layout.touched,
-            "touched_by": np.take_along_axis(layout.change, layout.touched, axis=1),
+            "touched_by": layout.touched_by,
             "size_input": layout.slots.get(SIZE0, -1),
             "known_count": 1,
             "slivers": 1,

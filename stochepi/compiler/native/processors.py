@@ -43,6 +43,16 @@ def processor() -> tuple[str, str]:
     return chosen, "+64bit"
 
 
+@cache
+def register_width() -> int:
+    """The doubles in one of its vector registers."""
+    name, features = processor()
+    present = features.split(",")
+    if features == "+64bit":
+        present = [f"+{feature}" for feature in _features_of(name, ["avx", "avx512f"])]
+    return 8 if "+avx512f" in present else 4 if "+avx" in present else 2
+
+
 def target_machine() -> llvm.TargetMachine:
     llvm.initialize_native_target()
     llvm.initialize_native_asmprinter()

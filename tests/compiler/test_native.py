@@ -16,7 +16,7 @@ from stochepi.compiler.native import cache, linker, sources
 
 SCRIPT = """
 import sys, stochepi as se
-result = se.simulate(se.load("sir"), population=500, runs=40, seed=1)
+result = se.simulate(se.load("sir"), population=5000, runs=40, seed=1)
 print(int(result["I"].sum()), "numba" in sys.modules)
 """
 
@@ -29,7 +29,7 @@ def folder(tmp_path, monkeypatch):
 
 
 def expected_output():
-    return f"{int(se.simulate(se.load('sir'), population=500, runs=40, seed=1)['I'].sum())} False\n"
+    return f"{int(se.simulate(se.load('sir'), population=5000, runs=40, seed=1)['I'].sum())} False\n"
 
 
 def start(script, **environment):

@@ -31,6 +31,7 @@ SCALED = constant("SCALED")
 FIXED_DIVISOR = constant("FIXED_DIVISOR")
 OUTPUTS_CONTACT = constant("OUTPUTS_CONTACT")
 LANES = constant("LANES")
+UNMASKED_LANES = constant("UNMASKED_LANES")
 LEAPING = constant("LEAPING")
 PAIRS = constant("PAIRS")
 # How many rates hold a difference, and so may fall to 0 while no compartment is small.
@@ -108,9 +109,17 @@ def record(
     x: Floats, contact: Floats, c: Floats, tables: Floats, t: float, columns: Ints, index: int
 ) -> None: ...
 @linked
-def advance_all(lanes: Floats, streams: Words, active: int) -> int: ...
+def advance_all(lanes: Floats, streams: Words, active: int) -> int:
+    """Step until a lane in `active` needs the driver, and return the waiting ones as bits."""
+
+
 @linked
 def advance_few(lanes: Floats, streams: Words, active: int) -> int: ...
+@linked
+def advance_unmasked(lanes: Floats, streams: Words, most: int) -> int:
+    """Take from 0 to `most` steps in each of UNMASKED_LANES, and return how many. It leaves LEFT as it is."""
+
+
 @linked
 def multiply_block(panels: Floats, size: int, vectors: Floats, out: Floats, stride: int) -> None: ...
 @linked

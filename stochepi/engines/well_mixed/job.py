@@ -7,6 +7,8 @@ from stochepi.engines.shared.job import Job
 
 # The lanes in the narrow version of the inner loop.
 FEW_LANES = 4
+# Steps before returning to look for a cancellation.
+BURST = 1 << 14
 # Numbers that the driver remembers for each lane.
 LANE_MEMORY = 8
 

@@ -16,16 +16,18 @@ from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS, has_changed
 from stochepi.engines.shared.job import NOW, WINDOW_END, Fault
-from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, LANES, STATES, TRANSITIONS
+from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, LANES, STATES, TRANSITIONS, UNMASKED_LANES
 from stochepi.engines.shared.node_runs import NEW_WINDOW, fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import check_rates, fire, halted, just_before, report
 from stochepi.engines.shared.samplers import beta, poisson
 from stochepi.engines.shared.streams import exponential, uniform
-from stochepi.engines.well_mixed.job import FEW_LANES, LANE_MEMORY, LaneRow, WellMixedJob
+from stochepi.engines.well_mixed.job import BURST, FEW_LANES, LANE_MEMORY, LaneRow, WellMixedJob
 
 LEFT, BOUND, FLOOR, STATE = map(int, LaneRow)
 # What the driver remembers of each lane.
 RUN, OUTPUT, SPAN_START, SPAN_END, CANDIDATES, HEADROOM, LAST_WINDOW_END, CURSOR = range(LANE_MEMORY)
+# Fewer steps than this do not repay entering the unmasked loop.
+_LONG_SPAN = 8
 
 
 @inlined
@@ -167,6 +169,17 @@ def _serve_lane(job: WellMixedJob, lane: int, new_run: int) -> bool:
     return bool(job.lanes[LEFT * LANES() + lane] > 0)
 
 
+@inlined
+def _advance_unmasked(job: WellMixedJob, first: int) -> None:
+    left, most = job.lanes + (LEFT * LANES() + first), float(BURST)
+    for lane in range(UNMASKED_LANES()):
+        most = left[lane] if left[lane] < most else most
+    if most >= _LONG_SPAN:
+        taken = model.advance_unmasked(job.lanes + first, job.streams + first, int(most))
+        for lane in range(UNMASKED_LANES()):
+            left[lane] -= taken
+
+
 @kernel
 def run(job: WellMixedJob) -> None:
     started, active, waiting = 0, 0, (1 << min(LANES(), job.runs)) - 1
@@ -186,6 +199,8 @@ def run(job: WellMixedJob) -> None:
             return
         first = lowest_bit(active) // FEW_LANES * FEW_LANES
         if active >> first >= 1 << FEW_LANES:
+            for first in range(0, LANES(), UNMASKED_LANES()):
+                _advance_unmasked(job, first)
             waiting = model.advance_all(job.lanes, job.streams, active)
         else:
             # A few runs are quicker in one register than in mostly empty ones.

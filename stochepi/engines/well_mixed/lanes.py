@@ -13,33 +13,40 @@ from stochepi.compiler.codegen.expressions import Emitter
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native import elementary
 from stochepi.compiler.native.ir import BOOL, INT, Function, Module, Value
-from stochepi.engines.well_mixed.job import FEW_LANES, LaneRow
+from stochepi.compiler.native.processors import register_width
+from stochepi.engines.well_mixed.job import BURST, FEW_LANES, LaneRow
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import Expr, state
+from stochepi.expressions.tree import Expr, state, walk
 
-# The lanes in an AVX-512 register.
-_REGISTER = 8
-# Steps before returning to look for a cancellation.
-_BURST = 1 << 14
 # Idle lane-steps that are worth enduring to save one return to the driver.
 _PATIENCE = 24
+# Operations whose result is not negative if no argument is.
+_KEEP_SIGN = frozenset({"state", "add", "mul", "div", "inverse", "min", "max"})
 
 
 def lane_count(layout: Layout) -> int:
-    """A second register hides each step's latency, but a larger model would spill to memory."""
-    return 2 * _REGISTER if len(layout.rates) <= 6 else _REGISTER
+    """More lanes hide each step's latency, but a larger model would spill to memory."""
+    return 16 if len(layout.rates) <= 6 else 8
 
 
 def define_lanes(module: Module, layout: Layout) -> None:
-    """Both functions step until a lane in %active needs the driver, and return the waiting ones as bits."""
     module.constant("LANES", lane_count(layout))
     _define_all(module, layout)
     _define_few(module, layout)
+    _define_unmasked(module, layout)
 
 
-def _begin(module: Module, name: str, width: int) -> Function:
-    arguments = "ptr noalias %lanes, ptr noalias %streams, i64 %active"
-    attributes = 'noinline "min-legal-vector-width"="512" "prefer-vector-width"="512"'
+def _begin(module: Module, layout: Layout, name: str, lanes: int, argument: str = "active") -> Function:
+    def pointer(rows: int) -> str:
+        # LLVM keeps a cell in a register across a branch only if it may write to it either way.
+        cells = (rows - 1) * lane_count(layout) + lanes
+        return f"ptr noalias writable align 8 dereferenceable({8 * cells})"
+
+    arguments = f"{pointer(LaneRow.STATE + layout.states)} %lanes, {pointer(4)} %streams, i64 %{argument}"
+    # A vector wider than a register would have its masks packed and unpacked at every use.
+    width = min(lanes, max(register_width(), FEW_LANES))
+    # On an unaligned stack, spilled registers straddle cache lines.
+    attributes = 'noinline alignstack(64) "min-legal-vector-width"="512" "prefer-vector-width"="512"'
     function = module.define(INT, name, arguments, width, attributes)
     function.write("br label %test", "test:", "%spent = phi i64 [0, %entry], [%spent_now, %move]")
     return function
@@ -47,33 +54,70 @@ def _begin(module: Module, name: str, width: int) -> Function:
 
 def _repeat(function: Function, cost: str, waiting: str) -> None:
     function.write(f"%spent_now = add i64 {function.raw(f'add i64 %spent, {cost}')}, 1")
-    again = function.raw(f"icmp slt i64 %spent_now, {_BURST}")
+    again = function.raw(f"icmp slt i64 %spent_now, {BURST}")
     function.write(f"br i1 {again}, label %test, label %done", "done:")
     function.finish(f"i64 {waiting}")
 
 
 def _define_all(module: Module, layout: Layout) -> None:
     """For throughput: lanes that must wait are masked off while the others go on for a while."""
-    function, moved = _begin(module, "advance_all", _REGISTER), "0"
+    function, moved = _begin(module, layout, "advance_all", lane_count(layout)), "0"
     function.write("br label %move", "move:")
     for first in range(0, lane_count(layout), function.width):
         step = _Step(function, layout, first)
+        step.count_down(step.can_move)
         step.commit(step.can_move)
         shifted = function.raw(f"shl i64 {function.bits(step.can_move)}, {first}")
         moved = function.raw(f"or i64 {moved}, {shifted}")
     waiting = function.raw(f"and i64 %active, {function.raw(f'xor i64 {moved}, -1')}")
-    _repeat(function, function.raw(f"mul i64 {function.count_bits(waiting)}, {_BURST // _PATIENCE}"), waiting)
+    _repeat(function, function.raw(f"mul i64 {function.count_bits(waiting)}, {BURST // _PATIENCE}"), waiting)
 
 
 def _define_few(module: Module, layout: Layout) -> None:
     """For latency: all stop when one must, by a branch, so that a step need not wait for the tests."""
-    function = _begin(module, "advance_few", FEW_LANES)
+    function = _begin(module, layout, "advance_few", FEW_LANES)
     step = _Step(function, layout, 0)
     waiting = function.raw(f"and i64 %active, {function.bits(~step.can_move)}")
     function.write(f"br i1 {function.raw(f'icmp eq i64 {waiting}, 0')}, label %move, label %done", "move:")
-    active = function.raw(f"trunc i64 %active to i{FEW_LANES}")
-    step.commit(function.emit(BOOL, f"bitcast i{FEW_LANES} {active} to {function.type(BOOL)}"))
+    # Idle lanes move too, which is harmless: no run is left to start in them.
+    step.count_down(function.lift(1, BOOL))
+    step.commit(function.lift(1, BOOL))
     _repeat(function, "0", waiting)
+
+
+def _define_unmasked(module: Module, layout: Layout) -> None:
+    """For long spans: two registers stop when one lane may have to, so that a step needs no mask."""
+    lanes = min(2 * register_width(), lane_count(layout))
+    module.constant("UNMASKED_LANES", lanes)
+    function = _begin(module, layout, "advance_unmasked", lanes, "most")
+    steps = [_Step(function, layout, first) for first in range(0, lanes, function.width)]
+    parts, fixed, moving = _signed_parts(steps[0].highs), function.lift(1, BOOL), function.lift(1, BOOL)
+    for step in steps:
+        moving &= step.is_decided
+        for part, value in zip(parts, step.emit(parts), strict=True):
+            if "state" in part.kinds:
+                moving &= value >= 0
+            else:
+                fixed &= value >= 0
+    # Kept apart, the tests of coefficients leave the loop.
+    can_move = function.raw(f"and i64 {function.bits(fixed)}, {function.bits(moving)}")
+    every = function.raw(f"icmp eq i64 {can_move}, {2**function.width - 1}")
+    function.write(f"br i1 {every}, label %move, label %done", "move:")
+    for step in steps:
+        step.commit(function.lift(1, BOOL))
+    function.write("%spent_now = add i64 %spent, 1")
+    again = function.raw("icmp slt i64 %spent_now, %most")
+    function.write(f"br i1 {again}, label %test, label %done", "done:")
+    function.finish(f"i64 {function.raw('phi i64 [%spent, %test], [%spent_now, %move]')}")
+
+
+def _signed_parts(rates: list[Expr]) -> list[Expr]:
+    """While none of these is negative, no rate is. Under mass action they are all coefficients."""
+
+    def is_signed(node: Expr) -> bool:
+        return "state" not in node.kinds or node.op not in _KEEP_SIGN
+
+    return [node for node in walk(rates, is_signed) if is_signed(node)]
 
 
 class _Step:
@@ -89,20 +133,20 @@ class _Step:
         self.height = number.call("fmuladd", bound, -bound)
 
         ranges = bounds(layout.rates, layout.ranges)
-        highs = emit(high for _, high in ranges)
-        self.sums = sums = list(accumulate(highs))
-        least = reduce(lambda a, b: (a < b).choose(a, b), highs)
-        self.can_move = (self.left >= 1) & (least >= 0)
-        self.can_move &= (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
+        self.highs = [high for _, high in ranges]
+        self.sums = sums = list(accumulate(emit(self.highs)))
+        self.is_decided = (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
         for row, event in enumerate(layout.structure.events, self.coefficients_row + len(layout.slots)):
-            self.can_move &= emit([event.when])[0].equals(self.load(row))
+            self.is_decided &= emit([event.when])[0].equals(self.load(row))
         for row, (low, high) in enumerate(ranges):
             if low is not high:
                 # Between a rate's bounds, only its value at the candidate's own time can decide.
                 certain = emit([low])[0]
                 certain = (certain >= 0).choose(certain, 0)
                 beyond = self.height >= (sums[row - 1] + certain if row else certain)
-                self.can_move &= ~(beyond & (self.height < sums[row]))
+                self.is_decided &= ~(beyond & (self.height < sums[row]))
+        least = reduce(lambda a, b: (a < b).choose(a, b), emit(self.highs))
+        self.can_move = (self.left >= 1) & (least >= 0) & self.is_decided
 
     def cell(self, row: int) -> int:
         return row * lane_count(self.layout) + self.first
@@ -115,9 +159,11 @@ class _Step:
             return self.load(LaneRow.STATE + node.value)
         return self.load(self.coefficients_row + self.layout.slots[node])
 
+    def count_down(self, moves: Value) -> None:
+        self.function.store("lanes", self.cell(LaneRow.LEFT), self.left - moves.choose(1, 0))
+
     def commit(self, moves: Value) -> None:
         function = self.function
-        function.store("lanes", self.cell(LaneRow.LEFT), moves.choose(self.left - 1, self.left))
         for word, (new, old) in enumerate(zip(self.next_stream, self.stream, strict=True)):
             function.store("streams", self.cell(word), moves.choose(new, old))
         # reached[r] holds if the transition chosen is r or an earlier one.
@@ -125,9 +171,9 @@ class _Step:
         for index, changes in enumerate(self.layout.change.T):
             ends = np.flatnonzero(np.diff(changes, append=0))
             if len(ends):
-                change = function.lift(changes[ends[0]])
+                # Subtracting a loss or 0 takes one masked instruction, or without masks one bitwise and.
+                loss = function.lift(0.0 - changes[ends[0]])
                 for earlier, later in pairwise(ends):
-                    change = reached[earlier].choose(change, changes[later])
-                count = self.emit([state(index)])[0]
-                changed = (moves & reached[ends[-1]]).choose(count + change, count)
+                    loss = reached[earlier].choose(loss, 0.0 - changes[later])
+                changed = self.emit([state(index)])[0] - (moves & reached[ends[-1]]).choose(loss, 0)
                 function.store("lanes", self.cell(LaneRow.STATE + index), changed)

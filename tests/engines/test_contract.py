@@ -9,7 +9,7 @@ from scipy import stats
 import stochepi as se
 from stochepi.agents.engine import MesaEngine
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
-from stochepi.engines.fixed_step.engine import FixedStepEngine
+from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine
@@ -43,6 +43,7 @@ ENGINES = {
     "contact network": ("network", 60, 2000, lambda problem: ContactNetworkEngine(problem, False)),
     "leap": ("mixed", 6000, 1000, lambda problem: TauLeapEngine(problem, 0.01)),
     "fixed step": ("migration", 300, 2000, lambda problem: FixedStepEngine(problem, 0.25)),
+    "chain binomial": ("commuting", 30, 2000, lambda problem: ChainBinomialEngine(problem, 0.5)),
     "mesa": ("mixed", 60, 150, MesaEngine),
     "mesa on nodes": ("commuting", 30, 100, MesaEngine),
     "mesa on a network": ("network", 60, 100, MesaEngine),

@@ -163,6 +163,8 @@ def _define_first_try(function: Function, law: _Law) -> None:
     is_large, none = is_drawn & ~is_small, is_small & ~is_small
     _branch_on_any(function, is_drawn, "drawing", "done")
     u, v = _uniforms(function)
+    # The chance of 0 is at least 1 - mean, which settles most draws of a rare transition.
+    is_small &= function.lift(1 - 1e-15) <= u + law.mean
     _branch_on_any(function, is_small, "inversion", "inverted")
     small = _invert(function, law, u, is_small)
     function.write("inverted:")
@@ -173,8 +175,14 @@ def _define_first_try(function: Function, law: _Law) -> None:
     function.write("br label %done", "done:")
     count = _merge(function, entry=zero, inverted=small, rejection=either)
     is_open = _merge(function, entry=none, inverted=none, rejection=is_open)
-    function.store("out", 0, wanted.choose(law.finished(count), function.load("out", 0)))
-    function.finish(f"i64 {function.bits(is_open)}")
+    count, open_bits = law.finished(count), function.bits(is_open)
+    # A masked store is slow on some processors, so only the last vector of an array has one.
+    is_full = function.raw(f"icmp eq i64 %wanted, {2**DRAW_LANES - 1}")
+    function.write(f"br i1 {is_full}, label %full, label %last", "full:")
+    function.store("out", 0, count)
+    function.write(f"ret i64 {open_bits}", "last:")
+    function.store("out", 0, wanted.choose(count, function.load("out", 0)))
+    function.finish(f"i64 {open_bits}")
 
 
 def _invert(function: Function, law: _Law, u: Value, is_small: Value) -> Value:
@@ -198,7 +206,8 @@ def _invert(function: Function, law: _Law, u: Value, is_small: Value) -> Value:
         count += going.choose(1, 0)
         inverse = function.raw(f"load double, ptr {function.address(row, offset)}")
         term *= a.call("fmuladd", function.spread(inverse), b)
-    for name, value in (("left", left), ("term", term), ("count", count)):
+    # The terms of a finished lane would dwindle into subnormal numbers, which some processors are slow on.
+    for name, value in (("left", left), ("term", going.choose(term, 0)), ("count", count)):
         function.write(f"%next_{name} = bitcast {value} to {vector}")
     function.write("%next_k = add i64 %k, 4")
     some = function.raw(f"icmp ne i64 {function.bits(going)}, 0")

@@ -17,7 +17,7 @@ from stochepi.engines.contract import Batch, Segment
 from stochepi.engines.fixed_step.job import FixedStepJob
 from stochepi.engines.shared.job import CLOCK_CELLS, SAMPLER_SPACE
 from stochepi.engines.shared.node_engine import NodesEngine
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, warn
 from stochepi.problem import Problem, Structure
 
 _MOST_STEPS = 1e10
@@ -83,6 +83,14 @@ class FixedStepEngine(NodesEngine):
         for index, sigma in enumerate(emitter(function, layout)(structure.noise.values())):
             function.store("out", index, sigma)
         function.finish()
+        module.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+        function = module.define("void", "prefetch_records", "ptr %columns, i64 %index")
+        for column in range(min(len(structure.recorded), 16)):
+            array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
+            function.write(
+                f"call void @llvm.prefetch.p0(ptr {function.address(array, '%index')}, i32 1, i32 3, i32 1)"
+            )
+        function.finish()
 
     def structural_fields(self, layout: Layout) -> Fields:
         given_back = np.zeros(layout.change.shape)
@@ -134,6 +142,18 @@ class ChainBinomialEngine(FixedStepEngine):
                 'Use method="tau-leap" or "gillespie".'
             )
         self._count_steps(np.append(problem.start, problem.times))
+        if structure.switches:
+            self._warn_of_brief_changes()
+
+    def _warn_of_brief_changes(self) -> None:
+        problem = self.problem
+        changes = problem.breakpoints(problem.start, problem.times[-1], problem.bindings())
+        seen_at = np.ceil((changes - problem.start) / self.step - _OFF_GRID)
+        for k in np.flatnonzero((np.diff(seen_at) == 0) & (np.diff(changes) > _OFF_GRID * self.step))[:1]:
+            warn(
+                f"The model changes at t = {changes[k]:.6g} and again at {changes[k + 1]:.6g}, within one "
+                "step. A chain binomial sees only the start of each step. Give a shorter step to see both."
+            )
 
     def _count_steps(self, times: FloatArray) -> FloatArray:
         exact = (times - self.problem.start) / self.step

@@ -7,10 +7,11 @@ clock, stream and labels, and a slot takes the next run as soon as its own has e
 import numpy as np
 
 from stochepi.compiler.native.jit import inlined, kernel, member
+from stochepi.compiler.native.structs import Floats
 from stochepi.engines.fixed_step.firings import apply_firings, draw_exits, find_others
 from stochepi.engines.fixed_step.job import FixedStepJob
 from stochepi.engines.fixed_step.midpoint import midpoint_step
-from stochepi.engines.fixed_step.model import MIDPOINT, NOISY, OTHERS
+from stochepi.engines.fixed_step.model import MIDPOINT, NOISY, OTHERS, prefetch_records
 from stochepi.engines.fixed_step.rates import (
     apply_noise,
     check_batch_rates,
@@ -18,11 +19,16 @@ from stochepi.engines.fixed_step.rates import (
     find_batch_rates,
     node_of,
 )
-from stochepi.engines.shared.job import NOW, WINDOW_END, Fault
-from stochepi.engines.shared.model import EVENTS, SMOOTH, STATES, TRANSITIONS
+from stochepi.engines.shared.job import CLOCK_CELLS, NOW, WINDOW_END, Fault
+from stochepi.engines.shared.model import EVENTS, SINGLE, SMOOTH, STATES, TRANSITIONS
 from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, write_outputs
 from stochepi.engines.shared.runs import add_up, halted, nodes, report, whole
 from stochepi.limits import COUNT
+
+
+@inlined
+def _clock(job: FixedStepJob, slot: int) -> Floats:
+    return job.clock + slot * CLOCK_CELLS
 
 
 @kernel
@@ -39,7 +45,7 @@ def _set_steps(job: FixedStepJob, slot: int, steps: float) -> None:
     """Put the clock of a chain binomial at the end of this many steps."""
     output = job.slot_outputs[slot]
     t = (job.origin + steps * job.numerator) / job.denominator
-    member(job, slot).clock[NOW] = job.times[output] if steps == job.output_steps[output] else t
+    _clock(job, slot)[NOW] = job.times[output] if steps == job.output_steps[output] else t
     job.slot_steps[slot] = steps
 
 
@@ -50,7 +56,10 @@ def _begin_step(job: FixedStepJob, slot: int) -> bool:
     output = write_outputs(own, run, job.slot_outputs[slot], fire_due(own, run, -1))
     if output == job.outputs:
         return False
-    t = own.clock[NOW]
+    if SINGLE():
+        # Each run writes to its own stretch of every array, and the processor cannot follow so many.
+        prefetch_records(job.columns, run * job.outputs + output + 8)
+    t = _clock(job, slot)[NOW]
     job.slot_outputs[slot], job.rate_times[slot], job.lengths[slot] = output, t, job.step
     if MIDPOINT():
         stop = next_stop(own, output)
@@ -66,7 +75,7 @@ def _skip_if_idle(job: FixedStepJob, slot: int) -> None:
     """With every rate at 0, nothing can happen before the next output or breakpoint."""
     rates, own = job.rates + slot * (whole(job) + 1) * TRANSITIONS(), member(job, slot)
     for cell in range(nodes(job) * TRANSITIONS()):
-        if rates[cell]:
+        if rates[cell] > 0:
             return
     if MIDPOINT():
         own.clock[NOW] = next_stop(own, job.slot_outputs[slot])
@@ -93,11 +102,11 @@ def _step(job: FixedStepJob) -> None:
         draw_exits(job, job.x, job.x, 1.0)
         apply_firings(job, job.x, True)
     for k in range(job.row_count[0]):
-        x = job.x + job.rows[k] * STATES()
+        x, most = job.x + job.rows[k] * STATES(), 0.0
         for i in range(STATES()):
-            if x[i] > COUNT:
-                t = member(job, job.row_slots[k]).clock[NOW]
-                report(job, Fault.RUNAWAY.value, 0, node_of(job, k), t, 0.0, x)
+            most = x[i] if x[i] > most else most
+        if most > COUNT:
+            report(job, Fault.RUNAWAY.value, 0, node_of(job, k), _clock(job, job.row_slots[k])[NOW], 0.0, x)
     for k in range(job.row_count[0] // nodes(job) if EVENTS() else 0):
         add_up(job, member(job, job.row_slots[k * nodes(job)]).x)
 

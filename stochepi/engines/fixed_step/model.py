@@ -2,7 +2,7 @@
 # mypy: disable-error-code="empty-body"
 
 from stochepi.compiler.native.jit import constant, linked
-from stochepi.compiler.native.structs import Floats
+from stochepi.compiler.native.structs import Floats, Ints
 
 MIDPOINT = constant("MIDPOINT")  # 0 for the chain binomial
 SOURCES = constant("SOURCES")  # the compartments that have exits, those with the most first
@@ -23,5 +23,7 @@ def sources_in_round(turn: int) -> int: ...
 def other_transition(other: int) -> int: ...
 @linked
 def noisy_transition(noisy: int) -> int: ...
+@linked
+def prefetch_records(columns: Ints, index: int) -> None: ...
 @linked
 def noise_intensities(c: Floats, tables: Floats, t: float, out: Floats) -> None: ...

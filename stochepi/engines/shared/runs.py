@@ -1,12 +1,16 @@
 """What every kernel does around its algorithm: starting and saving a run, totals and faults."""
 
 import math
+import sys
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
 from stochepi.engines.shared.job import STOPPED, Fault, Job
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, EVENTS, INPUTS, STATES, TRANSITIONS
+
+# LLVM turns a comparison with infinity into twenty instructions on the bits.
+LARGEST = sys.float_info.max
 
 
 @inlined
@@ -132,7 +136,7 @@ def report(job: Job, fault: int, index: int, node: int, t: float, value: float, 
 @inlined
 def check_rates(job: Job, rates: Floats, node: int, t: float, x: Floats) -> bool:
     for transition in range(TRANSITIONS()):
-        if not 0 <= rates[transition] < math.inf:
+        if not 0 <= rates[transition] <= LARGEST:
             report(job, Fault.INVALID_RATE.value, transition, node, t, rates[transition], x)
             return False
     return True

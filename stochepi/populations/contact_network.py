@@ -45,7 +45,7 @@ class ContactNetwork(Network):
             The network.
 
         Examples:
-            >>> couple = se.ContactNetwork.from_matrix([[0, 1], [1, 0]], ["Ana", "Ben"])
+            >>> couple = se.ContactNetwork.from_matrix([[0, 1], [1, 0]], ["a", "b"])
         """
         network = cls.__new__(cls)
         network._set(*read_matrix(matrix, labels), normalize)

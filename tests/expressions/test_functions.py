@@ -60,7 +60,7 @@ def test_its_bounds_are_its_extremes(name, start, end):
 @pytest.mark.parametrize("name", sorted(FUNCTIONS.keys() - RISING_FROM_0))
 def test_steps_and_leaps_cannot_pass_over_it_in_the_state(name):
     part = apply(name, state(0))
-    assert sharp_parts([part]) == [part], f"Add {name} to _SHARP in expressions/features.py."
+    assert sharp_parts([part]) == [part], f"Add {name} to _SHARP in expressions/sharp_parts.py."
     assert exponent(part, 40).kinds <= {"state", "const"}
 
 

@@ -30,6 +30,16 @@ def polynomial(x: Value, coefficients: Sequence[float]) -> Value:
     return result
 
 
+def _estrin(x: Value, coefficients: Sequence[float]) -> Value:
+    """The same polynomial in a few more operations, which need not wait for one another."""
+    terms = [x.function.lift(coefficient) for coefficient in coefficients]
+    while len(terms) > 1:
+        pairs = zip(terms[::2], terms[1::2], strict=False)
+        terms = [odd.call("fmuladd", x, even) for even, odd in pairs] + terms[len(terms) // 2 * 2 :]
+        x = x * x
+    return terms[0]
+
+
 def _clamp(x: Value, low: float, high: float) -> Value:
     """NaN stays NaN."""
     x = (x < low).choose(low, x)
@@ -54,7 +64,7 @@ def log_of_ratio(a: Value, b: Value, gap: Value | None = None) -> Value:
     apart = a - scaled if gap is None else gap + (b - scaled)
     s = apart / (a + scaled)
     exponent = (twos | 0x4330000000000000).reinterpret() - (2.0**52 + 1023)
-    series = polynomial(s * s, [2 / (2 * k + 1) for k in range(10)])
+    series = (polynomial if gap is None else _estrin)(s * s, [2 / (2 * k + 1) for k in range(10)])
     return s.call("fmuladd", series, exponent * math.log(2))
 
 
@@ -71,14 +81,14 @@ def _power_of_two(whole: Value) -> Value:
 def exp_of_small(x: Value) -> Value:
     """For x from -700 to 700."""
     twos, rest = _reduce(x)
-    return polynomial(rest, _EXP) * _power_of_two(twos)
+    return _estrin(rest, _EXP) * _power_of_two(twos)
 
 
 def one_minus_exp(x: Value) -> Value:
     """1 - exp(-x) for x >= 0, to full relative accuracy even near 0."""
     twos, rest = _reduce(-(x < 50).choose(x, 50))
     power = _power_of_two(twos)
-    return (rest * polynomial(rest, _EXP[1:])).call("fmuladd", -power, -power + 1)
+    return (rest * _estrin(rest, _EXP[1:])).call("fmuladd", -power, -power + 1)
 
 
 def exp(x: Value) -> Value:

@@ -19,8 +19,8 @@ from stochepi.engines.fixed_step.rates import (
     find_batch_rates,
     node_of,
 )
-from stochepi.engines.shared.job import CLOCK_CELLS, NOW, WINDOW_END, Fault
-from stochepi.engines.shared.model import EVENTS, SINGLE, SMOOTH, STATES, TRANSITIONS
+from stochepi.engines.shared.job import CLOCK_CELLS, NOW, STOPPED, WINDOW_END, Fault
+from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, SINGLE, SMOOTH, STATES, TRANSITIONS, record
 from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, write_outputs
 from stochepi.engines.shared.runs import add_up, halted, nodes, report, whole
 from stochepi.limits import COUNT
@@ -50,15 +50,29 @@ def _set_steps(job: FixedStepJob, slot: int, steps: float) -> None:
 
 
 @inlined
+def _fire_and_record(job: FixedStepJob, slot: int) -> int:
+    """Returns the index of the next output."""
+    run, output, clock = job.slot_runs[slot], job.slot_outputs[slot], _clock(job, slot)
+    # After the last time comes NaN.
+    is_plain = (clock[NOW] < clock[WINDOW_END]) & (clock[NOW] < job.times[output + 1]) & (clock[STOPPED] == 0)
+    if EVENTS() or not (SINGLE() and is_plain):
+        return write_outputs(member(job, slot), run, output, fire_due(member(job, slot), run, -1))
+    # The everyday step does without the slot's own job, which is seldom still in the processor's cache.
+    if clock[NOW] < job.times[output]:
+        return int(output)
+    x, c, index = job.x + slot * STATES(), job.c + slot * COEFFICIENTS(), run * job.outputs + output
+    record(x, x, c, job.tables, job.times[output], job.columns, index)
+    # Each run writes to its own stretch of every array, and the processor cannot follow so many.
+    prefetch_records(job.columns, index + 8)
+    return int(output + 1)
+
+
+@inlined
 def _begin_step(job: FixedStepJob, slot: int) -> bool:
-    """Fire and record what is due, and set the clock to the end of the next step, if the run has one."""
-    own, run = member(job, slot), job.slot_runs[slot]
-    output = write_outputs(own, run, job.slot_outputs[slot], fire_due(own, run, -1))
+    """Set the clock to the end of the next step, if the run has one."""
+    own, output = member(job, slot), _fire_and_record(job, slot)
     if output == job.outputs:
         return False
-    if SINGLE():
-        # Each run writes to its own stretch of every array, and the processor cannot follow so many.
-        prefetch_records(job.columns, run * job.outputs + output + 8)
     t = _clock(job, slot)[NOW]
     job.slot_outputs[slot], job.rate_times[slot], job.lengths[slot] = output, t, job.step
     if MIDPOINT():

@@ -5,7 +5,16 @@ import importlib.metadata
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
-from experiments.benchmarks import analysis, chart, costs, daily_steps, ensembles, peers, scaling
+from experiments.benchmarks import (
+    analysis,
+    chart,
+    costs,
+    daily_steps,
+    district_leaps,
+    ensembles,
+    peers,
+    scaling,
+)
 from experiments.benchmarks.race import HEADER, Row
 from stochepi.compiler.native.processors import processor
 
@@ -19,6 +28,7 @@ def main() -> None:
         "networks": peers.networks,
         "leaping": peers.leaping,
         "steps": lambda: daily_steps.main(options.data),
+        "districts": lambda: district_leaps.main(options.data),
         "overheads": peers.overheads,
         "schedules": costs.schedules_and_threads,
         "avx2": costs.without_avx512,

@@ -23,7 +23,9 @@ class MetapopulationEngine(NodesEngine):
         while leaves < nodes:
             first_leaf, leaves = first_leaf + leaves, leaves * BRANCHING
         return fields | {
-            "margin": 0.02 if layout.structure.kind == "commuting" else 0.06,
+            "margin": 0.02
+            if layout.structure.kind == "commuting" and "is_premultiplied" not in fields
+            else 0.06,
             "first_leaf": first_leaf,
             **dict.fromkeys(("tree", "tree_sums"), first_leaf + leaves),
             **dict.fromkeys(("count_intervals", "place_bounds"), 2 * nodes * (terms + 1)),
@@ -33,4 +35,5 @@ class MetapopulationEngine(NodesEngine):
             "scale_bounds": 2,
             "pushes_left": 1,
             "next_share": 1,
+            "next_node": 1,
         }

@@ -18,6 +18,9 @@ class MetapopulationJob(NodesJob):
     beneath: Floats
     first_leaf: int
     next_share: Floats  # the uniform that will choose the next candidate's node
+    next_node: Ints  # its choice, or -1 if the tree has changed since
     tree: Floats
     tree_sums: Floats
-    exact: Floats  # (node, transition): 1 if fired jump by jump. Read only when leaping
+    # Read only when leaping.
+    exact: Floats  # (node, transition): 1 if fired jump by jump
+    expected_moves: Floats  # (node, term): how far a step's jumps may well move the count

@@ -22,7 +22,7 @@ from stochepi.engines.shared import model
 from stochepi.engines.shared.events import has_changed
 from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
 from stochepi.engines.shared.migration import choose_edge, departure
-from stochepi.engines.shared.mixing import find_prevalence, scale_at, weight
+from stochepi.engines.shared.mixing import find_prevalence, has_visitors, scale_at, weight
 from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, MIGRANTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import check_rates, clear, copy, fire, halted, nodes, report, whole
 from stochepi.engines.shared.streams import exponential, uniform
@@ -38,11 +38,11 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
     """Replace the bounds on one place after another by the truth, heaviest first, until that decides it."""
     contact = job.contact + node * CONTACTS()
     if CONTACTS():
-        scaled_by, first = scale_at(job, job.c, t), job.out_start[node]
+        scaled_by, first, end = scale_at(job, job.c, t), job.out_start[node], job.out_start[node + 1]
         copy(job.contact_bounds + terms_cell(node, LOW, 0), job.narrowed, 2 * CONTACTS())
         clear(contact, CONTACTS())
-        for edge in range(first, job.out_start[node + 1]):
-            if edge > first and (model.COMMUTING() or (edge - first) % 8 == 0):
+        for edge in range(first, end):
+            if edge > first and (has_visitors(job) or ((edge - first) % 8 == 1 and end - edge > 4)):
                 bound_rates(job, node, job.narrowed)
                 if not job.low[transition] <= height < job.high[transition]:
                     return bool(height < job.low[transition])
@@ -66,11 +66,11 @@ def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, heig
 
 @inlined
 def _next_node(job: MetapopulationJob) -> int:
-    """The tree seldom changes between candidates, so the following one's rows can be fetched meanwhile."""
-    node = choose_node(job, job.next_share[0])
+    """The tree seldom changes between candidates, so the following one's node can be found meanwhile."""
+    node = job.next_node[0] if job.next_node[0] >= 0 else choose_node(job, job.next_share[0])
     job.next_share[0] = uniform(job)
+    job.next_node[0] = likely = choose_node(job, job.next_share[0])
     if nodes(job) > _MANY_NODES:
-        likely = choose_node(job, job.next_share[0])
         for row, width in ((job.x, STATES()), (job.c, COEFFICIENTS())):
             prefetch(row + likely * width)
             prefetch(row + ((likely + 1) * width - 1))

@@ -34,7 +34,7 @@ def _sum_block(job: MetapopulationJob, block: int) -> None:
 @kernel
 def set_weight(job: MetapopulationJob, node: int, weight: float) -> None:
     cell = leaf(job, node)
-    job.tree[cell] = weight
+    job.tree[cell], job.next_node[0] = weight, -1
     while cell >= 0:
         _sum_block(job, cell // BRANCHING)
         cell = cell // BRANCHING - 1
@@ -43,6 +43,7 @@ def set_weight(job: MetapopulationJob, node: int, weight: float) -> None:
 @kernel
 def sum_tree(job: MetapopulationJob) -> None:
     """After the leaves have been written directly."""
+    job.next_node[0] = -1
     last = leaf(job, job.node_count - 1) // BRANCHING
     for block in range(last + 1):
         _sum_block(job, last - block)

@@ -1,7 +1,8 @@
 """A dense matrix times many vectors, by register blocking, with SIMD lanes over the matrix's rows.
 
 Every entry of a result is one chain of multiply-adds over the columns in order. So its bits depend neither on
-the other vectors nor on the width of the processor's registers.
+the other vectors nor on the width of the processor's registers. Nor do they change when columns whose
+factors are 0 are left out, as they are for one or two vectors.
 """
 
 import numpy as np
@@ -11,8 +12,8 @@ from stochepi.compiler.native.ir import FLOAT, Module, Value
 
 # The rows that are stored side by side: one cache line.
 PANEL = 8
-# A block's sums fill 12 of AVX2's 16 registers. A lone vector takes several panels, to hide latency.
-BLOCK_VECTORS, LONE_PANELS = 6, 4
+# A block's sums fill 12 of AVX2's 16 registers. One or two vectors take several panels, to hide latency.
+BLOCK_VECTORS, PAIR_PANELS, LONE_PANELS = 6, 2, 4
 
 
 def padded(count: int, multiple: int = PANEL * LONE_PANELS) -> int:
@@ -31,11 +32,14 @@ def in_panels(matrix: FloatArray) -> FloatArray:
 
 def define_products(module: Module) -> None:
     _define(module, "multiply_block", 1, BLOCK_VECTORS)
+    _define(module, "multiply_pair", PAIR_PANELS, 2)
     _define(module, "multiply_lone", LONE_PANELS, 1)
 
 
 def _define(module: Module, name: str, panels: int, vectors: int) -> None:
     arguments = "ptr %panels, i64 %size, ptr %vectors, ptr %out, i64 %stride"
+    is_picking = vectors < BLOCK_VECTORS
+    arguments += ", ptr %picked, i64 %count" * is_picking
     function = module.define("void", name, arguments, PANEL, 'noinline "min-legal-vector-width"="512"')
     lanes, cells = function.type(FLOAT), [(p, v) for v in range(vectors) for p in range(panels)]
 
@@ -44,24 +48,20 @@ def _define(module: Module, name: str, panels: int, vectors: int) -> None:
 
     starts = rows_of("panels", function.raw(f"mul i64 %size, {PANEL}"), panels)
     given, out = rows_of("vectors", "%stride", vectors), rows_of("out", "%stride", vectors)
-    function.write("br label %next", "next:", "%column = phi i64 [0, %entry], [%following, %next]")
+    function.write("br label %next", "next:", "%done = phi i64 [0, %entry], [%following, %next]")
     for p, v in cells:
         function.write(f"%sum{p}.{v} = phi {lanes} [zeroinitializer, %entry], [%new{p}.{v}, %next]")
-    offset = function.raw(f"mul i64 %column, {PANEL}")
+    column = function.raw(f"load i64, ptr {function.address('picked', '%done')}") if is_picking else "%done"
+    offset = function.raw(f"mul i64 {column}, {PANEL}")
     weights = [function.load(start, offset) for start in starts]
     for v in range(vectors):
-        number = function.raw(f"load double, ptr {function.address(given[v], '%column')}")
-        first = function.raw(f"insertelement {lanes} poison, double {number}, i64 0")
-        every = function.emit(
-            FLOAT, f"shufflevector {lanes} {first}, {lanes} poison, <{PANEL} x i32> zeroinitializer"
-        )
+        every = function.spread(function.raw(f"load double, ptr {function.address(given[v], column)}"))
         for p in range(panels):
             total = weights[p].call("fmuladd", every, function.argument(f"sum{p}.{v}"))
             function.write(f"%new{p}.{v} = bitcast {total} to {lanes}")
-    function.write("%following = add i64 %column, 1")
-    function.write(
-        f"br i1 {function.raw('icmp slt i64 %following, %size')}, label %next, label %done", "done:"
-    )
+    function.write("%following = add i64 %done, 1")
+    again = function.raw(f"icmp slt i64 %following, {'%count' if is_picking else '%size'}")
+    function.write(f"br i1 {again}, label %next, label %end", "end:")
     for p, v in cells:
         function.store(out[v], p * PANEL, Value(function, FLOAT, f"%new{p}.{v}"))
     function.finish()

@@ -146,7 +146,9 @@ class NodesJob(Job):
     edge_counts: Floats  # (edge, migrating compartment)
     # Dense coupling. Under a scale that varies, the matrices hold the slopes off the diagonal.
     stride: int  # the padded length of a vector over nodes, or 0 if the coupling is sparse
-    is_premultiplied: int  # whether `exposure` holds both stages and the division between them
+    is_premultiplied: int  # whether `exposure` and the edges hold both stages and the division between them
+    backwards: Ints
+    picked: Ints
     exposure: Floats
     presence: Floats
     own_base: Floats  # the diagonal

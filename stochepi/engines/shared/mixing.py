@@ -9,10 +9,26 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
-from stochepi.engines.shared.dense_product import BLOCK_VECTORS, LONE_PANELS, PANEL
+from stochepi.engines.shared.dense_product import BLOCK_VECTORS, LONE_PANELS, PAIR_PANELS, PANEL
 from stochepi.engines.shared.job import Fault, NodesJob
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import nodes, report, whole
+
+
+@inlined
+def _has_fixed_places() -> bool:
+    return model.FIXED_DIVISOR() != 0 and not model.SCALED()
+
+
+@inlined
+def is_premultiplied(job: NodesJob) -> bool:
+    """If so, a place is just its node, of size 1, and the weights hold the rest."""
+    return _has_fixed_places() and job.is_premultiplied != 0
+
+
+@inlined
+def has_visitors(job: NodesJob) -> bool:
+    return model.COMMUTING() != 0 and not is_premultiplied(job)
 
 
 @inlined
@@ -21,7 +37,7 @@ def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
     if term < CONTACTS():
         return float(x[node * STATES() + job.contacted[term]])
     if model.FIXED_DIVISOR():
-        return float(job.sizes[node])
+        return 1.0 if is_premultiplied(job) else float(job.sizes[node])
     size = 0.0
     for i in range(COMPARTMENTS()):
         size += x[node * STATES() + i] * job.is_host[i]
@@ -57,18 +73,13 @@ def scale_at(job: NodesJob, c: Floats, t: float) -> float:
 
 @inlined
 def _present(job: NodesJob, x: Floats, c: Floats, place: int, term: int, scaled_by: float, t: float) -> float:
-    if not model.COMMUTING():
+    if not has_visitors(job):
         return _met(job, x, c, place, term, t)
     people = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
         share = weight(job.in_base, job.in_slope, edge, scaled_by)
         people += share * _met(job, x, c, job.in_index[edge], term, t)
     return people
-
-
-@inlined
-def _has_fixed_places() -> bool:
-    return model.FIXED_DIVISOR() != 0 and not model.SCALED()
 
 
 @inlined
@@ -97,18 +108,46 @@ def _sum_over_edges(job: NodesJob, x: Floats, c: Floats, t: float, contact: Floa
             contact[node * CONTACTS() + term] = exposure
 
 
+@inlined
+def _pick_columns(job: NodesJob, first: Floats, second: Floats) -> int:
+    """List in `picked` column 0 and those where either vector is not 0, and return how many."""
+    count = 1
+    for node in range(1, nodes(job)):
+        job.picked[count] = node
+        count += (first[node] != 0) | (second[node] != 0)
+    return count
+
+
 @kernel
-def _multiply(job: NodesJob, matrix: Floats, runs: int, each: int) -> None:
-    """Set `products` to a stage's matrix times `factors`, of which every run has `each`."""
+def multiply(job: NodesJob, matrix: Floats, count: int) -> None:
+    """Set the first `count` vectors of `products` to the matrix times those of `factors`."""
     size, stride, done = nodes(job), job.stride, 0
-    while runs * each - done > 1:
+    while count - done > 4:
         for row in range(0, size, PANEL):
             out = job.products + (done * stride + row)
             model.multiply_block(matrix + row * size, size, job.factors + done * stride, out, stride)
         done += BLOCK_VECTORS
-    for row in range(0, size if done < runs * each else 0, PANEL * LONE_PANELS):
-        out = job.products + (done * stride + row)
-        model.multiply_lone(matrix + row * size, size, job.factors + done * stride, out, stride)
+    for vector in range(done, count, 2):
+        given, is_pair = job.factors + vector * stride, vector + 1 < count
+        picked = _pick_columns(job, given, given + is_pair * stride)
+        rows = PANEL * (PAIR_PANELS if is_pair else LONE_PANELS)
+        last = (size - 1) // rows
+        # Each pass starts with the rows that the last one left in the cache.
+        job.backwards[0] ^= 1
+        for block in range(last + 1):
+            row = rows * (last - block if job.backwards[0] else block)
+            panels, out = matrix + row * size, job.products + (vector * stride + row)
+            if is_pair:
+                model.multiply_pair(panels, size, given, out, stride, job.picked, picked)
+            else:
+                model.multiply_lone(panels, size, given, out, stride, job.picked, picked)
+
+
+@inlined
+def _apply_stage(job: NodesJob, matrix: Floats, runs: int, each: int) -> None:
+    """`multiply` for `each` vectors a run, at the run's scale."""
+    size, stride = nodes(job), job.stride
+    multiply(job, matrix, runs * each)
     # The diagonal is kept apart, since its slope is negative and would cancel.
     for vector in range(runs * each if model.SCALED() else 0):
         scaled_by, out = job.scales[vector // each], job.products + vector * stride
@@ -119,7 +158,7 @@ def _multiply(job: NodesJob, matrix: Floats, runs: int, each: int) -> None:
 
 @inlined
 def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
-    is_one_product = _has_fixed_places() and job.is_premultiplied != 0
+    is_one_product = is_premultiplied(job)
     each, rows, stride = CONTACTS() + (not is_one_product), whole(job) + 1, job.stride
     counts = job.factors if is_one_product or model.COMMUTING() else job.products
     for run in range(runs):
@@ -130,7 +169,7 @@ def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
                 counts[(run * each + term) * stride + node] = _met(job, state, c, node, term, times[run])
     if not is_one_product:
         if model.COMMUTING():
-            _multiply(job, job.presence, runs, each)
+            _apply_stage(job, job.presence, runs, each)
         for vector in range(runs * CONTACTS()):
             run = vector // CONTACTS()
             people, sizes = (
@@ -141,7 +180,7 @@ def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
                 job.factors[vector * stride + place] = (
                     people[place] / sizes[place] if sizes[place] > 0 else 0.0
                 )
-    _multiply(job, job.exposure, runs, CONTACTS())
+    _apply_stage(job, job.exposure, runs, CONTACTS())
     for run in range(runs):
         contact, found = job.contact + run * nodes(job) * CONTACTS(), job.products + run * CONTACTS() * stride
         for node in range(nodes(job)):
@@ -173,6 +212,11 @@ def find_rates(job: NodesJob, x: Floats, t: float, out: Floats) -> None:
     """Every rate in every node."""
     if CONTACTS():
         find_contacts(job, x, t)
+    find_rates_from_contacts(job, x, t, out)
+
+
+@inlined
+def find_rates_from_contacts(job: NodesJob, x: Floats, t: float, out: Floats) -> None:
     for node in range(nodes(job)):
         contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
         model.rates(x + node * STATES(), contact, c, job.tables, t, out + node * TRANSITIONS())

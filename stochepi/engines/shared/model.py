@@ -33,6 +33,7 @@ OUTPUTS_CONTACT = constant("OUTPUTS_CONTACT")
 LANES = constant("LANES")
 UNMASKED_LANES = constant("UNMASKED_LANES")
 LEAPING = constant("LEAPING")
+AFFINE_IN_CONTACTS = constant("AFFINE_IN_CONTACTS")  # of every rate
 PAIRS = constant("PAIRS")
 # How many rates hold a difference, and so may fall to 0 while no compartment is small.
 CAPPED = constant("CAPPED")
@@ -123,7 +124,13 @@ def advance_unmasked(lanes: Floats, streams: Words, most: int) -> int:
 @linked
 def multiply_block(panels: Floats, size: int, vectors: Floats, out: Floats, stride: int) -> None: ...
 @linked
-def multiply_lone(panels: Floats, size: int, vectors: Floats, out: Floats, stride: int) -> None: ...
+def multiply_pair(
+    panels: Floats, size: int, vectors: Floats, out: Floats, stride: int, picked: Ints, count: int
+) -> None: ...
+@linked
+def multiply_lone(
+    panels: Floats, size: int, vectors: Floats, out: Floats, stride: int, picked: Ints, count: int
+) -> None: ...
 @linked
 def log_of_normal(x: float) -> float: ...
 @linked

@@ -14,6 +14,7 @@ from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
 from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, padded
 from stochepi.errors import StochepiError
+from stochepi.libraries import sparse
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem, faults
 from stochepi.problem.structure import SCALE
@@ -54,22 +55,22 @@ def _migration(population: Metapopulation, migrants: int) -> Fields:
     return {**links, "onward": (running - before).astype(float), "edge_counts": len(running) * migrants}
 
 
-def _dense(
-    base: csr_array, slope: csr_array | None, place_sizes: FloatArray | None, is_commuting: bool
-) -> Fields:
-    """`slope` is given if the scale varies, and `place_sizes` if they never change."""
-    nodes = base.shape[0]
-    fields: Fields = {"stride": padded(nodes)}
+def _premultiplied(exposure: csr_array, place_sizes: FloatArray, is_commuting: bool) -> csr_array:
+    """What a person in one node adds to another's contact term. Nothing cancels, so zeros are exact."""
+    each = np.divide(1, place_sizes, out=np.zeros(len(place_sizes)), where=place_sizes > 0)
+    divided = exposure.toarray() * each
+    # A sparse product sums in a fixed order, which BLAS does not.
+    return sparse.csr_array(exposure @ np.ascontiguousarray(divided.T) if is_commuting else divided)
+
+
+def _dense(base: csr_array, slope: csr_array | None, has_visitors: bool) -> Fields:
+    """`slope` is given if the scale varies."""
+    fields: Fields = {"stride": padded(base.shape[0]), "backwards": 1, "picked": base.shape[0]}
     matrix = (base if slope is None else slope).toarray()
     if slope is not None:
         fields |= {"own_base": base.diagonal(), "own_slope": slope.diagonal()}
         np.fill_diagonal(matrix, 0)
-    if place_sizes is not None and nodes <= _MOST_PREMULTIPLIED:
-        each = np.divide(1, place_sizes, out=np.zeros(nodes), where=place_sizes > 0)
-        # No term is negative, so nothing cancels. The sparse product's order, unlike that of BLAS, is fixed.
-        both = base @ np.ascontiguousarray((matrix * each).T) if is_commuting else matrix * each
-        return fields | {"exposure": in_panels(both), "is_premultiplied": 1}
-    return fields | {"exposure": in_panels(matrix), "presence": in_panels(matrix.T) if is_commuting else 0}
+    return fields | {"exposure": in_panels(matrix), "presence": in_panels(matrix.T) if has_visitors else 0}
 
 
 def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: bool) -> Fields:
@@ -78,12 +79,15 @@ def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: b
     base, slope, place_sizes = exposure.base, exposure.slope, population.sizes
     if scale is not None:
         base, slope, place_sizes = exposure.at(scale).maximum(0), 0 * slope, presence.at(scale) @ place_sizes
+    fields: Fields = {"largest_scale": min(population._largest_scale, 1e300)}
+    nodes, has_visitors = len(population), population.coupling == "commuting"
+    if (abs(base) + abs(slope)).count_nonzero() >= _DENSE * nodes**2:
+        if divisor_is_fixed and scale is not None and nodes <= _MOST_PREMULTIPLIED:
+            base, place_sizes = _premultiplied(base, place_sizes, has_visitors), np.ones(nodes)
+            fields["is_premultiplied"], has_visitors = 1, False
+        fields |= _dense(base, slope if scale is None else None, has_visitors)
     links = _sparse_rows("out", base, slope) | _sparse_rows("in", base.T, slope.T)
-    fields: Fields = {**links, "place_sizes": place_sizes}
-    if len(links["out_index"]) >= _DENSE * len(population) ** 2:
-        known = place_sizes if divisor_is_fixed and scale is not None else None
-        fields |= _dense(base, slope if scale is None else None, known, population.coupling == "commuting")
-    return fields | {"largest_scale": min(population._largest_scale, 1e300)}
+    return {**fields, **links, "place_sizes": place_sizes}
 
 
 def _coupling(problem: Problem, population: Metapopulation, is_scaled: bool) -> Fields:
@@ -123,7 +127,7 @@ class NodesEngine(CompiledEngine):
             if structure.coupled:
                 fields |= _coupling(problem, problem.population, layout.is_scaled)
                 if "stride" in fields:
-                    vectors = padded(self.batch * (len(structure.contacts) + 1), BLOCK_VECTORS)
+                    vectors = padded(max(self.batch, 2) * (len(structure.contacts) + 1), BLOCK_VECTORS)
                     fields |= dict.fromkeys(("factors", "products"), vectors * padded(problem.nodes))
                     fields["scales"] = self.batch
             else:

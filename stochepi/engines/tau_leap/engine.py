@@ -12,6 +12,7 @@ from stochepi.compiler.native.structs import Fields
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.job import PAIR_CELLS, PLAN_CELLS, TauLeapJob
 from stochepi.errors import StochepiError
+from stochepi.expressions.algebra import is_affine
 from stochepi.problem import Problem
 
 DEFAULT_TOLERANCE, _LARGEST_TOLERANCE = 0.01, 0.1
@@ -30,6 +31,7 @@ class TauLeapEngine(MetapopulationEngine):
 
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
+        module.constant("AFFINE_IN_CONTACTS", all(is_affine(rate, "contact") for rate in layout.rates))
         stoichiometry.define_stoichiometry(module, layout)
         stoichiometry.define_damping(module, layout)
         stoichiometry.define_firings_left(module, layout)
@@ -56,6 +58,7 @@ class TauLeapEngine(MetapopulationEngine):
             "least_pace": 1 / math.sqrt(self.tolerance) / max(span, 1e-300),
             "plan": PLAN_CELLS,
             "trial_contact": len(layout.structure.contacts),
+            **dict.fromkeys(("expected_moves", "first_contact"), nodes * len(layout.structure.contacts)),
             "pair_work": nodes * len(stoichiometry.reversible_pairs(layout)) * PAIR_CELLS,
             "stages": 4 * rates,
             **dict.fromkeys(("exact", "leaping", "means", "probed"), rates),

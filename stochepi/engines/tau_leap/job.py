@@ -7,9 +7,9 @@ from stochepi.engines.metapopulation.job import MetapopulationJob
 PAIR_CELLS = 10
 
 
-# The cells of `plan`: how many of each a leap has.
-PLAN_CELLS = 3
-LEAPING, EXACT, FAST_PAIRS = range(PLAN_CELLS)
+# The cells of `plan`: how many of each a leap has, and whether the jumps' bounds on contact terms still hold.
+PLAN_CELLS = 4
+LEAPING, EXACT, FAST_PAIRS, HAS_BOUNDS = range(PLAN_CELLS)
 
 
 class TauLeapJob(MetapopulationJob):
@@ -34,5 +34,6 @@ class TauLeapJob(MetapopulationJob):
     means: Floats
     probed: Floats
     trial_contact: Floats
+    first_contact: Floats  # `contact` at the start of a leap
     before_leap: Floats  # the state
     before_jumps: Floats

@@ -6,13 +6,22 @@ step was planned for. The leap then covers just the time that the jumps did.
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.metapopulation.jumps import UNEVENTFUL, jump_until
-from stochepi.engines.metapopulation.rate_bounds import rebuild
+from stochepi.engines.metapopulation.rate_bounds import rebuild, weigh_nodes
+from stochepi.engines.shared.events import SETS
 from stochepi.engines.shared.job import NOW
 from stochepi.engines.shared.mixing import find_rates
 from stochepi.engines.shared.model import SINGLE, STATES, TRANSITIONS
-from stochepi.engines.shared.node_runs import check_all_rates, fire_due, next_stop, start_run, write_outputs
+from stochepi.engines.shared.node_runs import (
+    NEW_WINDOW,
+    check_all_rates,
+    fire_due,
+    next_stop,
+    start_run,
+    write_outputs,
+)
 from stochepi.engines.shared.runs import copy, halted, nodes
-from stochepi.engines.tau_leap.job import EXACT, LEAPING, TauLeapJob
+from stochepi.engines.tau_leap.expected_moves import expect_moves
+from stochepi.engines.tau_leap.job import EXACT, HAS_BOUNDS, LEAPING, TauLeapJob
 from stochepi.engines.tau_leap.plan import plan_leap
 from stochepi.engines.tau_leap.step import leap
 
@@ -20,7 +29,7 @@ from stochepi.engines.tau_leap.step import leap
 @inlined
 def _batch(job: TauLeapJob) -> int:
     """Enough jumps to repay looking at the whole state again."""
-    return 32 if SINGLE() else 32 + 4 * nodes(job) + job.out_start[nodes(job)] // 4
+    return 32 if SINGLE() else 32 + 4 * nodes(job) + job.out_start[nodes(job)] // (64 if job.stride else 4)
 
 
 @inlined
@@ -39,7 +48,11 @@ def _has_strayed(job: TauLeapJob) -> bool:
 def _jump_through(job: TauLeapJob, end: float) -> bool:
     """Returns False if the step must end where the clock stands."""
     copy(job.x, job.before_jumps, nodes(job) * STATES())
-    rebuild(job)
+    if SINGLE() or not job.plan[HAS_BOUNDS]:
+        rebuild(job)
+    else:
+        weigh_nodes(job)
+    job.plan[HAS_BOUNDS] = 1
     while jump_until(job, end, _batch(job)) == UNEVENTFUL and not halted(job):
         if job.clock[NOW] >= end:
             return True
@@ -71,13 +84,16 @@ def _advance(job: TauLeapJob, stop: float) -> None:
     if not job.plan[LEAPING] or end == t:
         for cell in range(nodes(job) * TRANSITIONS()):
             job.exact[cell] = 1.0
+        expect_moves(job, t, step)
         rebuild(job)
+        job.plan[HAS_BOUNDS] = 1
         jump_until(job, stop, _batch(job))
         return
     if not job.plan[EXACT]:
         leap(job, t, end, True)
         job.clock[NOW] = end
         return
+    expect_moves(job, t, step)
     if _jump_through(job, t + step / 2):
         copy(job.x, job.before_leap, nodes(job) * STATES())
         leap(job, t, end, False)
@@ -90,9 +106,12 @@ def _advance(job: TauLeapJob, stop: float) -> None:
 def run(job: TauLeapJob) -> None:
     for run in range(job.runs):
         start_run(job, run)
-        output = 0
+        output = job.plan[HAS_BOUNDS] = 0
         while not halted(job):
-            output = write_outputs(job, run, output, fire_due(job, run, -1))
+            outcome = fire_due(job, run, -1)
+            if outcome & (SETS | NEW_WINDOW):
+                job.plan[HAS_BOUNDS] = 0
+            output = write_outputs(job, run, output, outcome)
             if output == job.outputs:
                 break
             _advance(job, next_stop(job, output))

@@ -12,13 +12,19 @@ from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared.job import Fault
 from stochepi.engines.shared.migration import add_arrivals, deliver, departure, recall, scatter
-from stochepi.engines.shared.mixing import find_rates
-from stochepi.engines.shared.model import MIGRANTS, PAIRS, STATES, TRANSITIONS, net_change
+from stochepi.engines.shared.mixing import (
+    find_contacts,
+    find_rates,
+    find_rates_from_contacts,
+    is_premultiplied,
+    multiply,
+)
+from stochepi.engines.shared.model import CONTACTS, MIGRANTS, PAIRS, STATES, TRANSITIONS, WEIGHTED, net_change
 from stochepi.engines.shared.node_runs import check_all_rates
 from stochepi.engines.shared.runs import add_up, clear, copy, halted, nodes, report
 from stochepi.engines.shared.samplers import poisson, round_at_random
 from stochepi.engines.tau_leap.fast_pairs import advance_fluxes, share_out
-from stochepi.engines.tau_leap.job import FAST_PAIRS, TauLeapJob
+from stochepi.engines.tau_leap.job import FAST_PAIRS, HAS_BOUNDS, TauLeapJob
 from stochepi.limits import COUNT
 
 
@@ -36,6 +42,24 @@ def _keep_leaping(job: TauLeapJob, rates: Floats, out: Floats) -> None:
         out[cell] = 0.0 if (rates[cell] < 0) | (job.leaping[cell] == 0) else rates[cell]
 
 
+@kernel
+def _find_trial_contacts(job: TauLeapJob, t: float) -> None:
+    """Where contact is linear in the counts, only the nodes whose counts leap need enter the product."""
+    if WEIGHTED() or not is_premultiplied(job):
+        find_contacts(job, job.trial, t)
+        return
+    for term in range(CONTACTS()):
+        for node in range(nodes(job)):
+            cell = node * STATES() + job.contacted[term]
+            job.factors[term * job.stride + node] = job.trial[cell] - job.x[cell]
+    multiply(job, job.exposure, CONTACTS())
+    for term in range(CONTACTS()):
+        for node in range(nodes(job)):
+            cell = node * CONTACTS() + term
+            contact = job.first_contact[cell] + job.products[term * job.stride + node]
+            job.contact[cell] = 0.0 if contact < 0 else contact
+
+
 @inlined
 def _probe(job: TauLeapJob, t: float, out: Floats) -> None:
     """The leaping rates at the state in `trial`."""
@@ -43,7 +67,9 @@ def _probe(job: TauLeapJob, t: float, out: Floats) -> None:
         share_out(job, job.trial, 0.0)
     for cell in range(nodes(job) * STATES()):
         job.trial[cell] = 0.0 if job.trial[cell] < 0 else job.trial[cell]
-    find_rates(job, job.trial, t, job.probed if PAIRS() else out)
+    if CONTACTS():
+        _find_trial_contacts(job, t)
+    find_rates_from_contacts(job, job.trial, t, job.probed if PAIRS() else out)
     _keep_leaping(job, job.probed if PAIRS() else out, out)
 
 
@@ -151,13 +177,15 @@ def _report_failure(job: TauLeapJob, t: float) -> None:
 
 @kernel
 def leap(job: TauLeapJob, t: float, end: float, has_rates: bool) -> None:
-    """Carry the leaping transitions from t to `end`. With `has_rates`, `rates` is up to date."""
-    h = end - t
+    """Carry the leaping transitions from t to `end`. With `has_rates`, `rates` and `contact` are current."""
+    copy(job.contact, job.first_contact, has_rates * nodes(job) * CONTACTS())
+    h, job.plan[HAS_BOUNDS] = end - t, 0
     while t < end and not halted(job):
         if not has_rates:
             find_rates(job, job.x, t, job.rates)
             if not check_all_rates(job, job.rates, job.x, t):
                 return
+            copy(job.contact, job.first_contact, nodes(job) * CONTACTS())
         h, has_rates = min(h, end - t), True
         if _find_means(job, t, h) and _draw(job, t, h) and _accept(job, t + h):
             t, h, has_rates = end if h == end - t else t + h, 2 * h, False

@@ -39,7 +39,7 @@ def _add_one_to_small_counts(job: TauLeapJob, node: int, t: float) -> bool:
     return True
 
 
-@inlined
+@kernel
 def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
     """The few must not multiply, or come and go, unseen by the leap. That holds for those yet to arrive."""
     if not _add_one_to_small_counts(job, node, t):

@@ -12,13 +12,14 @@ from experiments.benchmarks import (
     daily_steps,
     district_leaps,
     ensembles,
+    ode,
     peers,
     scaling,
 )
 from experiments.benchmarks.race import HEADER, Row
 from stochepi.compiler.native.processors import processor
 
-PEERS = ("rebop", "gillespy2", "libroadrunner", "epydemix", "EoN")
+PEERS = ("rebop", "gillespy2", "libroadrunner", "epydemix", "EoN", "memilio-simulation")
 
 
 def main() -> None:
@@ -29,6 +30,7 @@ def main() -> None:
         "leaping": peers.leaping,
         "steps": lambda: daily_steps.main(options.data),
         "districts": lambda: district_leaps.main(options.data),
+        "ode": lambda: ode.main(options.data),
         "overheads": peers.overheads,
         "schedules": costs.schedules_and_threads,
         "avx2": costs.without_avx512,

@@ -22,6 +22,12 @@ def lookup_column(node: Expr, tables: Sequence[FloatArray]) -> FloatArray:
     return tables[table][:, column]
 
 
+def joined_tables(tables: Sequence[FloatArray]) -> FloatArray:
+    """As kernels take them: the offset of each and the end, and then their rows."""
+    offsets = len(tables) + 1 + np.cumsum([0, *(table.size for table in tables)])
+    return np.concatenate([offsets, *(table.ravel() for table in tables)])
+
+
 def _function(node: Expr, tables: Sequence[FloatArray]) -> Callable[..., ArrayLike]:
     if node.op in OPERATIONS:
         return OPERATIONS[node.op].numpy

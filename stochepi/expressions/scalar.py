@@ -65,11 +65,16 @@ class ScalarEvaluator:
             "    return evaluate",
         ]
         self._bind = _compile("\n".join(source))
+        self._for_tables: tuple[Sequence[FloatArray], Evaluator, list[list[float]]] | None = None
 
     def bind(self, bindings: Mapping[Expr, ArrayLike], tables: Sequence[FloatArray]) -> ScalarFunction:
         """The function, given the leaves that are not arguments. What reads only those is worked out once."""
-        fixed = map(float, Evaluator(self._fixed, tables)(bindings))
-        return self._bind(*fixed, *(lookup_column(node, tables).tolist() for node in self._lookups))
+        known = self._for_tables
+        # The ODE binds again at every row of a table, so what depends on the tables alone is kept.
+        if known is None or known[0] is not tables:
+            columns = [lookup_column(node, tables).tolist() for node in self._lookups]
+            known = self._for_tables = tables, Evaluator(self._fixed, tables), columns
+        return self._bind(*map(float, known[1](bindings)), *known[2])
 
 
 def _assignment(op: str, name: str, args: list[str]) -> list[str]:

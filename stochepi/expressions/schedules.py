@@ -9,9 +9,20 @@ from stochepi import limits
 from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
 from stochepi.expressions import ties
-from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME, TABLE_VALUE, Evaluator
+from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME, TABLE_VALUE, Evaluator, lookup_column
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import COMPARISONS, EPOCH, ONE, TIME, ZERO, Expr, apply, rewrite, substitute
+from stochepi.expressions.tree import (
+    COMPARISONS,
+    EPOCH,
+    ONE,
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    rewrite,
+    substitute,
+    walk,
+)
 
 _SWITCHES = COMPARISONS | {"floor", "row"}
 _SIDED = COMPARISONS | {"min", "max", "abs"}
@@ -93,6 +104,30 @@ def steady(switches: Sequence[Expr]) -> Expr:
     return result
 
 
+def _is_dated(switch: Expr) -> bool:
+    """Whether a switch is a table's row or compares t with a number, so that its times need no search."""
+    others = [arg.op for arg in switch.args if arg is not TIME]
+    return others == [] if switch.op == "row" else switch.op in COMPARISONS and others == ["const"]
+
+
+def with_inner(some: Sequence[Expr], switches: Sequence[Expr]) -> list[Expr]:
+    """`some` of the switches, with the others that they read. Without those, `steady` proves nothing."""
+    parts = set(walk(switch for switch in some if "epoch" in switch.kinds))
+    frozen = substitute(switches, {TIME: EPOCH}) if parts else ()
+    return list(
+        dict.fromkeys([*some, *(x for x, held in zip(switches, frozen, strict=False) if held in parts)])
+    )
+
+
+def _dates(switch: Expr, tables: Sequence[FloatArray]) -> FloatArray:
+    if switch.op == "row":
+        return lookup_column(switch, tables)
+    at = np.array([switch.args[switch.args[0] is TIME].value])
+    if switch.op == "eq":
+        return np.concatenate([at, np.nextafter(at, np.inf)])
+    return at if (switch.op == "le") == (switch.args[1] is TIME) else np.nextafter(at, np.inf)
+
+
 def breakpoints(
     switches: Sequence[Expr],
     tables: Sequence[FloatArray],
@@ -100,14 +135,20 @@ def breakpoints(
     start: float,
     end: float,
 ) -> FloatArray:
-    """Each first time in (start, end] at which a switch has a new value, to the last bit, by bisection.
+    """Each first time in (start, end] at which a switch has a new value, to the last bit.
 
     Values in `bindings` are numbers or one-dimensional, such as a value for each node.
     """
-    if not switches:
-        return np.empty(0)
-    is_steady = Evaluator([steady(switches)], tables)
+    found = [_dates(switch, tables) for switch in switches if _is_dated(switch)]
+    if others := with_inner([switch for switch in switches if not _is_dated(switch)], switches):
+        found.append(_by_bisection(Evaluator([steady(others)], tables), bindings, start, end))
+    times = np.unique(np.concatenate([np.empty(0), *found]))
+    return times[(times > start) & (times <= end)]
 
+
+def _by_bisection(
+    is_steady: Evaluator, bindings: Mapping[Expr, ArrayLike], start: float, end: float
+) -> FloatArray:
     def doubts(low: FloatArray, high: FloatArray) -> BoolArray:
         verdict = is_steady({**bindings, EPOCH: low[:, None], TIME: high[:, None]})[0]
         return np.asarray(~np.all(verdict * np.ones((len(low), 1)), axis=1))
@@ -125,4 +166,4 @@ def breakpoints(
         found.append(high[located])
         low, middle, high = low[~located], middle[~located], high[~located]
         low, high = np.concatenate([low, middle]), np.concatenate([middle, high])
-    return np.unique(np.concatenate(found))
+    return np.concatenate(found)

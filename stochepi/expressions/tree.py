@@ -12,6 +12,7 @@ from __future__ import annotations
 import threading
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -78,6 +79,7 @@ def contact(index: int) -> Expr:
     return Expr("contact", value=index)
 
 
+@lru_cache(4096)
 def parameter(name: str) -> Expr:
     return Expr("parameter", value=name)
 

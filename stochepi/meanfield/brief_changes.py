@@ -18,9 +18,9 @@ from deterministic.trajectory import Trajectory
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.sharp_parts import KINKS, exponent, is_linear, sharp_parts
-from stochepi.expressions.tree import COMPARISONS, TIME, ZERO, Expr, apply, substitute, walk
-from stochepi.meanfield.equations import magnitude
+from stochepi.expressions.tree import TIME, ZERO, Expr, apply, substitute, walk
 from stochepi.meanfield.field import MeanField, field_of, summed_over_nodes
+from stochepi.meanfield.margins import magnitude, state_tests
 from stochepi.problem.problem import Bindings
 
 # From times, and the states at them, a value for every leaf.
@@ -161,15 +161,7 @@ def _in_totals(field: MeanField, times: Array, states: Array) -> Bindings:
 
 def _margins(field: MeanField, by_node: bool) -> list[Expr]:
     conditions = [event.when for event in field.problem.structure.events if event.by_node == by_node]
-    tests = [node for node in walk(conditions) if node.op in COMPARISONS and "state" in node.kinds]
-    # `and` and `or` compare the results of other comparisons, which are watched themselves.
-    plain = [test for test in tests if not _is_logic(test)]
-    return [test.args[1] - test.args[0] for test in plain]
-
-
-def _is_logic(test: Expr) -> bool:
-    parts = walk(test.args, lambda node: node.op in COMPARISONS or "state" not in node.kinds)
-    return not any(part.op == "state" for part in parts)
+    return [test.args[1] - test.args[0] for test in state_tests(conditions)]
 
 
 class Inspector:

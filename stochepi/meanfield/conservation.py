@@ -6,14 +6,15 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from numpy.typing import NDArray
 
 from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError
+from stochepi.model import fields
 
 if TYPE_CHECKING:
     from deterministic.stepper import Step
     from stochepi.meanfield.field import MeanField
+    from stochepi.problem import Structure
 
 DEFAULT_RTOL = 1e-6
 _REMEDY = (
@@ -22,11 +23,34 @@ _REMEDY = (
 )
 
 
-def conserved_sums(stoichiometry: NDArray[np.number]) -> FloatArray:
-    """A basis, over (sum, compartment), of the left null space of a matrix over (compartment, flow).
+def checked_rtol(given: object) -> float:
+    rtol = fields.number(given, "rtol")
+    if not 1e-12 <= rtol <= 0.1:
+        raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
+    return rtol
 
-    Gaussian elimination keeps unrelated compartments in separate sums, where an orthogonal basis would not.
-    """
+
+def conserved_sums(structure: Structure) -> FloatArray:
+    """The weights, over (sum, compartment), of the sums that no declared transition changes."""
+    # A transition from one compartment to another gives both the same weight, which settles nearly all.
+    labels, others = np.arange(len(structure.compartments)), []
+    for change in structure.changes[: len(structure.model.transitions)]:
+        if len(change) == 2 and not sum(change.values()):
+            first, second = sorted(labels[index] for index in change)
+            if first != second:
+                labels[labels == second] = first
+        else:
+            others.append(change)
+    kept, groups = np.unique(labels, return_inverse=True)
+    stoichiometry = np.zeros((len(kept), len(others)))
+    for column, change in enumerate(others):
+        for index, amount in change.items():
+            stoichiometry[groups[index], column] += amount
+    return _left_null_space(stoichiometry)[:, groups]
+
+
+def _left_null_space(stoichiometry: FloatArray) -> FloatArray:
+    """Gaussian elimination keeps unrelated compartments in separate sums, as an orthogonal basis does not."""
     count, flows = stoichiometry.shape
     table = np.hstack([stoichiometry, np.eye(count)])
     unused = np.ones(count, bool)
@@ -39,7 +63,7 @@ def conserved_sums(stoichiometry: NDArray[np.number]) -> FloatArray:
     return table[unused, flows:]
 
 
-def is_negative(amounts: FloatArray, highest: FloatArray, rtol: float) -> BoolArray:
+def _is_negative(amounts: FloatArray, highest: FloatArray, rtol: float) -> BoolArray:
     """Where an amount is further below zero than the solver's error explains.
 
     Both arrays end in (compartment, node or point). `highest` is the most that each has held.
@@ -88,7 +112,7 @@ class ConservationCheck:
 
     def _check_signs(self, times: FloatArray, amounts: FloatArray) -> None:
         problem = self._field.problem
-        if (wrong := is_negative(amounts.transpose(1, 0, 2), self._highest, self._rtol)).any():
+        if (wrong := _is_negative(amounts.transpose(1, 0, 2), self._highest, self._rtol)).any():
             moment, index, node = np.argwhere(wrong)[0]
             raise StochepiError(
                 f"{problem.structure.compartments[index]} has gone below zero, to "

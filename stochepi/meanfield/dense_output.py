@@ -18,6 +18,7 @@ from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, apply, leaves, s
 from stochepi.meanfield.field import field_of
 from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.observer import Observer
+from stochepi.meanfield.runge_kutta.path import compiled_path
 from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
@@ -27,13 +28,15 @@ _FINE = np.linspace(0, 1, 65)
 
 
 class DenseOutput:
-    """`path` is None where the steps were too many to keep. They are then made again if they are wanted."""
+    """`path` is None where the steps were not kept. They are then made again if they are wanted."""
 
     def __init__(self, problem: Problem, rtol: float, path: Trajectory | None) -> None:
         self.problem, self.rtol, self._path = problem, rtol, path
 
     @property
     def path(self) -> Trajectory:
+        if self._path is None:
+            self._path = compiled_path(self.problem, self.rtol)
         if self._path is None:
             self._path = Trajectory(chain.from_iterable(Integrator(self.problem, self.rtol).summaries()))
         return self._path

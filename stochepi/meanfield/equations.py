@@ -10,13 +10,15 @@ from numpy.typing import NDArray
 
 from deterministic.system import Array, Indices, Mask
 from stochepi.expressions.algebra import derivatives, per_capita
-from stochepi.expressions.operations import FUNCTIONS, RISING_FROM_0
+from stochepi.expressions.operations import RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
 from stochepi.expressions.sharp_parts import sharp_parts
 from stochepi.expressions.tree import TIME, ZERO, Expr, apply, leaves, rewrite, state, substitute, total, walk
 from stochepi.meanfield.conservation import conserved_sums
 from stochepi.meanfield.emptying import is_flat, stopping
+from stochepi.meanfield.margins import magnitude
 from stochepi.meanfield.modes import Modes
+from stochepi.meanfield.step_limits import forcings
 from stochepi.problem import Structure
 
 Form = Literal["literal", "switching", "stepped", "held"]
@@ -24,14 +26,6 @@ Form = Literal["literal", "switching", "stepped", "held"]
 
 def held(index: int) -> Expr:
     return Expr("held", value=index)
-
-
-def magnitude(expr: Expr) -> Expr:
-    """The sum of the sizes of the terms of `expr`, to which its rounding error is proportional."""
-    sums = ("add", "sub", "neg")
-    return total(
-        apply("abs", node) for node in walk([expr], lambda n: n.op not in sums) if node.op not in sums
-    )
 
 
 class Gradient(NamedTuple):
@@ -98,7 +92,7 @@ class Equations:
     @cached_property
     def conserved(self) -> Array:
         """The weights, over (sum, compartment), of the sums that no transition changes."""
-        return conserved_sums(self.change[: self.compartments])
+        return conserved_sums(self.structure)
 
     @cached_property
     def flat_flows(self) -> list[tuple[int, list[int]]]:
@@ -156,18 +150,8 @@ class Equations:
 
     @cached_property
     def forcings(self) -> list[Expr]:
-        """The parts of the rates that depend on time alone and could hide a brief bump."""
         weights = [weight for _, weight in self.structure.contact_terms.values()]
-        curved = (*FUNCTIONS, "pow", "div")
-        return [
-            node
-            for node in walk(
-                [*self.rates, self.structure.scale, *weights], lambda node: "time" not in node.kinds
-            )
-            if node.op in curved
-            and "time" in (node.args[-1] if node.op == "div" else node).kinds
-            and not node.kinds & {"state", "contact", "mode"}
-        ]
+        return forcings([*self.rates, self.structure.scale, *weights])
 
     def _on_floats(self, roots: list[Expr]) -> ScalarEvaluator:
         """As a function of (time, state, modes)."""

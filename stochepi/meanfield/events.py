@@ -1,6 +1,5 @@
 """Events in the ODE: located by root finding, then fired as in every engine."""
 
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -10,14 +9,14 @@ from deterministic.curves import first_negative
 from deterministic.stepper import Step
 from deterministic.system import Array, Mask
 from stochepi import limits
-from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.sharp_parts import JUMPS
 from stochepi.expressions.tree import COMPARISONS, SIZE0, Expr, apply, rewrite, substitute, walk
-from stochepi.meanfield.equations import magnitude
+from stochepi.meanfield.alike import SIGN, AlikeEvaluator
 from stochepi.meanfield.event_effects import apply_event
-from stochepi.meanfield.field import MeanField, stacked, summed_over_nodes
+from stochepi.meanfield.field import MeanField, summed_over_nodes
+from stochepi.meanfield.margins import ROUNDING, magnitude
+from stochepi.meanfield.states import event_flags, first_standing
 from stochepi.problem import faults
-from stochepi.problem.state import EventFlag, State
 
 _BURST = 100
 _TOTAL_SIZE = Expr("total size")
@@ -42,38 +41,23 @@ class EventTracker:
         self.log: list[tuple[int, int, int, float]] = []
         self._margins: list[tuple[Expr, bool]] = []
         whens = [self._by_signs(event.when, event.by_node) for event in events]
-        self._conditions = Evaluator(whens, problem.tables)
+        self._conditions = AlikeEvaluator(whens, problem.tables)
+        self._once = np.array([[event.once] for event in events])
         self._evaluators = {}
         for by_node in dict.fromkeys(kind for _, kind in self._margins):
-            margins = [margin for margin, kind in self._margins if kind == by_node]
-            rounding = [magnitude(margin) * 2e-14 for margin in margins]
-            self._evaluators[by_node] = Evaluator([*margins, *rounding], problem.tables)
+            rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
+            margins = [self._margins[row][0] for row in rows]
+            rounding = [magnitude(margin) * ROUNDING for margin in margins]
+            self._evaluators[by_node] = np.array(rows), AlikeEvaluator([*margins, *rounding], problem.tables)
         self._is_stepped = np.array(
             [any(node.op in JUMPS for node in walk([margin])) for margin, _ in self._margins], bool
         )
-        self._armed = np.array([[event.fire_at_start] * problem.nodes for event in events])
-        self._spent = np.zeros_like(self._armed)
+        self._armed, self._spent, self._rows_done = first_standing(problem)
         self._signs = np.zeros((len(self._margins), problem.nodes))
         self._burst = [-np.inf]
-        self._rows_done = {index: 0 for index, event in enumerate(events) if event.table is not None}
-        if problem.carried is not None:
-            self._resume(problem.carried)
-
-    def _resume(self, carried: State) -> None:
-        for index, event in enumerate(self.events):
-            flags = carried.events[0, :, index][slice(self.problem.nodes) if event.by_node else [-1]]
-            is_new = flags & EventFlag.NEW > 0
-            self._armed[index] = np.where(is_new, event.fire_at_start, flags & EventFlag.HOLDS == 0)
-            self._spent[index] = flags & EventFlag.SPENT > 0
-            if index in self._rows_done and not is_new.all():
-                self._rows_done[index] = self.problem.event_rows[index].due_by(carried.time)
 
     def flags(self) -> NDArray[np.int8]:
-        """Where each event stands, over (scope, event), as `State` holds it."""
-        by_node = ~self._armed * EventFlag.HOLDS + self._spent * EventFlag.SPENT
-        # An event on the totals has its condition in every node, but is spent only where it acts.
-        flags = np.vstack([by_node.T, by_node.max(axis=1)])[: self.problem.scopes]
-        return np.asarray(flags * self.problem.events_tested, np.int8)
+        return event_flags(self.problem, self._armed, self._spent)
 
     def _by_signs(self, when: Expr, by_node: bool) -> Expr:
         literal: dict[Expr, Expr] = {}
@@ -82,7 +66,7 @@ class EventTracker:
             if node.op not in COMPARISONS or "state" not in node.kinds:
                 return node
             a, b = substitute(node.args, literal)
-            signed = apply(node.op, 0, Expr("sign", value=len(self._margins)))
+            signed = apply(node.op, 0, Expr(SIGN, value=len(self._margins)))
             self._margins.append((b - a, by_node))
             literal[signed] = apply(node.op, a, b)
             return signed
@@ -93,13 +77,13 @@ class EventTracker:
     def _measure(self, field: MeanField, times: Array, states: Array) -> Array:
         """The margins, and the rounding error of each, over (2, margin, node, time)."""
         measured = np.empty((2, len(self._margins), len(times), self.problem.nodes))
-        for by_node, evaluate in self._evaluators.items():
+        for by_node, (rows, evaluate) in self._evaluators.items():
             bindings = field.node_bindings(times, states)
             if not by_node and self.problem.nodes > 1:
                 bindings = summed_over_nodes(bindings)
-            rows = [row for row, (_, kind) in enumerate(self._margins) if kind == by_node]
-            for cell, values in zip(product((0, 1), rows), evaluate(bindings), strict=True):
-                measured[cell] = values
+            measured[:, rows] = evaluate(bindings, len(times), self._signs).reshape(
+                2, len(rows), len(times), -1
+            )
         return measured.transpose(0, 1, 3, 2)
 
     def scan(self, field: MeanField, step: Step, end: float) -> tuple[float, Outcome] | None:
@@ -163,12 +147,11 @@ class EventTracker:
         return field, amounts
 
     def _turned_true(self, field: MeanField, signs: Array) -> Mask:
-        bindings = field.values | {Expr("sign", value=row): sign for row, sign in enumerate(signs)}
-        bindings[_TOTAL_SIZE] = float(np.sum(bindings[SIZE0]))
-        holds = stacked(self._conditions(bindings), self.problem.nodes) != 0
+        bindings = field.values | {_TOTAL_SIZE: float(np.sum(field.values[SIZE0]))}
+        holds = self._conditions(bindings, 1, signs)[:, 0] != 0
         due: Mask = holds & self._armed & ~self._spent & self.problem.event_places
         self._armed = ~holds
-        self._spent |= due & np.array([[event.once] for event in self.events])
+        self._spent |= due & self._once
         return due
 
     def _note(self, index: int, nodes: list[int], time: float) -> None:

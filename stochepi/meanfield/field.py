@@ -145,7 +145,8 @@ class MeanField(System):
         if not switches:
             return np.empty(0)
         # They are found again only when an event has changed a parameter that moves them.
-        key = [np.asarray(self.values[parameter(name)]).tobytes() for name in leaves(switches, "parameter")]
+        names = self.shared("moving breakpoints", lambda: leaves(switches, "parameter"))
+        key = [np.asarray(self.values[parameter(name)]).tobytes() for name in names]
         known_key, known_start, known_end, times = self._shared.get("breakpoints", (None, 0, 0, None))
         if key != known_key or start < known_start or end != known_end:
             times = self.problem.breakpoints(start, end, self.values)

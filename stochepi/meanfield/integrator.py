@@ -10,13 +10,14 @@ from deterministic.integration import integrate
 from deterministic.stepper import IntegrationError, Step, held_step
 from deterministic.system import Array, System
 from deterministic.trajectory import reduced
+from stochepi.expressions.tree import parameter
 from stochepi.meanfield.brief_changes import Inspector
 from stochepi.meanfield.conservation import ConservationCheck
 from stochepi.meanfield.contact_network_field import ContactNetworkField
 from stochepi.meanfield.diagnosis import check_rates, diagnosis
 from stochepi.meanfield.equations import Form
 from stochepi.meanfield.events import EventTracker, Outcome
-from stochepi.meanfield.field import MeanField, WellMixedField, field_of
+from stochepi.meanfield.field import MeanField, WellMixedField, field_of, stacked
 from stochepi.meanfield.metapopulation_field import MetapopulationField
 from stochepi.meanfield.states import last_state
 from stochepi.meanfield.switching import ModeTracker
@@ -129,7 +130,8 @@ class Integrator:
             return None
         flags = self.events.flags() if self.events else np.zeros((problem.scopes, 0), np.int8)
         counts = self._last_step.last.reshape(-1, problem.nodes)
-        return last_state(problem, counts, field.values, flags, self.stopped_at is not None)
+        settings = stacked([field.values[parameter(x)] for x in problem.structure.settable], problem.nodes)
+        return last_state(problem, counts, settings, flags, self.stopped_at is not None)
 
     def summaries(self) -> Iterator[list[Step]]:
         """The batches as results see them: on a contact network, for totals alone."""

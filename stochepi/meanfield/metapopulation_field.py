@@ -33,7 +33,7 @@ class MetapopulationField(SparseField):
         self._living = not structure.divisor_is_fixed
         if structure.coupled:
             exposure, presence = population._mixing
-            self._own_exposure, self._exposure = exposure.base.diagonal(), _quickest(exposure.slope)
+            self._own_exposure, self._exposure = population._own_exposure, _quickest(exposure.slope)
             self._presence = _quickest(presence.slope) if presence.slope.nnz else None
         else:
             self._arrivals = _quickest(sparse.csr_array(population._links.T))

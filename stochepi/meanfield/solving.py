@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,18 +9,21 @@ import numpy as np
 from deterministic.stepper import Step
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
+from stochepi.arrays import Records
 from stochepi.engines.contract import EVENT_LOG
-from stochepi.errors import StochepiError
-from stochepi.meanfield.conservation import DEFAULT_RTOL
+from stochepi.meanfield.conservation import DEFAULT_RTOL, checked_rtol
 from stochepi.meanfield.dense_output import DenseOutput
 from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.observer import Recorder
+from stochepi.meanfield.runge_kutta.driver import RungeKutta
 from stochepi.meanfield.solution import Solution
+from stochepi.meanfield.states import check_carried
 from stochepi.memory import check_fits
-from stochepi.model import Model, fields
+from stochepi.model import Model
 from stochepi.problem import Problem
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.problem import Request
+from stochepi.problem.state import State
 from stochepi.results.carrying_on import carry_on
 from stochepi.results.contents import Contents
 
@@ -29,6 +31,8 @@ from stochepi.results.contents import Contents
 _KEPT_VALUES = 1_000_000
 # The output is worked out this many values at a time, so that it needs little more memory than it takes.
 _VALUES_AT_ONCE = 1_000_000
+# What is recorded, the events' log, the last state, and the steps if they were kept.
+_Solved = tuple[Array, Records, State | None, Trajectory | None]
 
 
 def solve(
@@ -73,11 +77,10 @@ def solve(
 
 
 def solve_problem(problem: Problem, *, rtol: float = DEFAULT_RTOL) -> Solution:
-    rtol = fields.number(rtol, "rtol")
-    if not 1e-12 <= rtol <= 0.1:
-        raise StochepiError(f"rtol must be from 1e-12 to 0.1, not {rtol:g}. The default is 1e-6.")
-    integrator = Integrator(problem, rtol)
-    values, path = sample(integrator)
+    rtol = checked_rtol(rtol)
+    check_carried(problem)
+    _check_room(problem)
+    values, log, state, path = _by_compiled_solver(problem, rtol) or _by_general_solver(problem, rtol)
     dense_output = DenseOutput(problem, rtol, path)
     paths = values[..., 0] if problem.labels is None else values
     contents = Contents(
@@ -86,13 +89,32 @@ def solve_problem(problem: Problem, *, rtol: float = DEFAULT_RTOL) -> Solution:
         method="ode",
         runs=None,
         options={"rtol": rtol},
-        events=[np.array(integrator.events.log if integrator.events else [], EVENT_LOG)],
+        events=[log],
         locate_peak=dense_output.locate_peak,
-        state=integrator.final_state(),
+        state=state,
     )
     solution = Solution(contents)
     solution._known = dense_output
     return solution
+
+
+def _by_compiled_solver(problem: Problem, rtol: float) -> _Solved | None:
+    solver = RungeKutta.of(problem)
+    if solver is None or not (found := solver.solve_one(problem, rtol)).solved[0]:
+        return None
+    return found.values[:, 0], found.events, solver.final_state(problem, found), None
+
+
+def _by_general_solver(problem: Problem, rtol: float) -> _Solved:
+    integrator = Integrator(problem, rtol)
+    values, path = sample(integrator)
+    log = np.array(integrator.events.log if integrator.events else [], EVENT_LOG)
+    return values, log, integrator.final_state(), path
+
+
+def _check_room(problem: Problem) -> None:
+    size = 8 * len(problem.structure.recorded) * len(problem.times) * problem.nodes
+    check_fits(size, "The solution", "Keep less with record=, every= or times=.")
 
 
 def sample(integrator: Integrator) -> tuple[Array, Trajectory | None]:
@@ -100,7 +122,7 @@ def sample(integrator: Integrator) -> tuple[Array, Trajectory | None]:
     problem = integrator.problem
     structure, times = problem.structure, problem.times
     observer, shape = Recorder(problem), (len(structure.recorded), len(times), problem.nodes)
-    check_fits(8 * math.prod(shape), "The solution", "Keep less with record=, every= or times=.")
+    _check_room(problem)
     values = np.empty(shape)
     at_once = max(_VALUES_AT_ONCE // (structure.width * problem.nodes), 1)
     kept: list[Step] | None = []

@@ -1,13 +1,14 @@
 """Limits on the solver's step, so that it cannot pass over a brief, smooth change in a rate."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from deterministic.system import Array
+from stochepi.arrays import FloatArray
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import TIME, Expr
+from stochepi.expressions.operations import FUNCTIONS
+from stochepi.expressions.tree import TIME, Expr, walk
 from stochepi.problem.problem import Bindings
 
 _EARLIEST, _LATEST = Expr("earliest"), Expr("latest")
@@ -17,10 +18,22 @@ _DEEPEST = 45
 _ALIKE = 16
 
 
+def forcings(rates: Iterable[Expr]) -> list[Expr]:
+    """The parts that depend on time alone and could hide a brief bump."""
+    curved = (*FUNCTIONS, "pow", "div")
+    return [
+        node
+        for node in walk(rates, lambda node: "time" not in node.kinds)
+        if node.op in curved
+        and "time" in (node.args[-1] if node.op == "div" else node).kinds
+        and not node.kinds & {"state", "contact", "mode"}
+    ]
+
+
 class StepLimiter:
     """Bisects time until no forcing can cover more than half of its whole range within one interval."""
 
-    def __init__(self, forcings: Sequence[Expr], tables: Sequence[Array]) -> None:
+    def __init__(self, forcings: Sequence[Expr], tables: Sequence[FloatArray]) -> None:
         ends = [end for pair in bounds(forcings, {TIME: (_EARLIEST, _LATEST)}) for end in pair]
         self._evaluate = Evaluator([*forcings, *ends], tables)
         self._count = len(forcings)
@@ -36,7 +49,7 @@ class StepLimiter:
             shortest, longest = min(shortest, length), max(longest, length)
         return [*limits, (end, shortest)]
 
-    def cuts(self, bindings: Bindings, start: float, end: float) -> Array:
+    def cuts(self, bindings: Bindings, start: float, end: float) -> FloatArray:
         low, high = np.array([start]), np.array([end])
         cuts = [low, high]
         least, most = [np.inf] * self._count, [-np.inf] * self._count

@@ -7,8 +7,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from stochepi.engines.contract import Batch, Control
-from stochepi.meanfield.conservation import DEFAULT_RTOL, conserved_sums, is_negative, is_unconserved
+from stochepi.engines.contract import EVENT_LOG, Batch, Control
+from stochepi.meanfield.conservation import DEFAULT_RTOL, checked_rtol
 from stochepi.meanfield.runge_kutta.driver import RungeKutta
 from stochepi.meanfield.states import check_carried
 from stochepi.model import fields
@@ -29,33 +29,37 @@ def solve_many(
 ) -> Batch:
     """The solutions at `count` points, as the runs of a batch. `numbers` has a value for each point.
 
-    The compiled solver comes first, unless an `rtol` is asked for. Any point that it cannot do, or whose
-    solution fails the checks, goes to `solve_problem`, which raises any error within `naming(point)`.
+    The compiled solver comes first. Any point that it cannot vouch for goes to `solve_problem`, which raises
+    any error within `naming(point)`.
     """
     check_carried(problem)
-    shape = (count, len(problem.times), *([] if problem.labels is None else [problem.nodes]))
-    batch = Batch(range(count), {name: np.full(shape, np.nan) for name in problem.structure.recorded})
-    solved = np.zeros(count, bool)
-    if rtol is None and RungeKutta.supports(problem):
-        solved, first, last = RungeKutta(problem).solve(batch, numbers)
-        laws, highest = conserved_sums(problem.structure.change.T), first + last
-        solved &= ~is_negative(last, highest, DEFAULT_RTOL).any(axis=0)
-        solved &= ~is_unconserved(laws, laws @ (last - first), highest, DEFAULT_RTOL).any(axis=0)
-    logs = [batch.events]
+    rtol, names, solver = (
+        checked_rtol(DEFAULT_RTOL if rtol is None else rtol),
+        problem.structure.recorded,
+        RungeKutta.of(problem),
+    )
+    if solver is None:
+        values = np.full((len(names), count, len(problem.times), problem.nodes), np.nan)
+        solved, logs = np.zeros(count, bool), [np.empty(0, EVENT_LOG)]
+    else:
+        solved, values, log, *_ = solver.solve(problem, rtol, numbers, count, control)
+        logs = [log[solved[log["run"]]]]
+    batch = Batch(range(count), dict(zip(names, values if problem.labels else values[..., 0], strict=True)))
     for point in np.flatnonzero(~solved).tolist():
         from stochepi.meanfield.solving import solve_problem
 
         with _one_at_a_time, naming(point):
             if control.cancelled:
                 break
-            solution = solve_problem(_at_point(problem, numbers, point), rtol=rtol or DEFAULT_RTOL)._contents
+            solution = solve_problem(_at_point(problem, numbers, point), rtol=rtol)._contents
         for name, paths in batch.values.items():
             paths[point] = solution.values[name]
         for log in solution.events:
             logs.append(log.copy())
             logs[-1]["run"] = point
         control.count_run()
-    batch.events = np.concatenate(logs)
+    log = np.concatenate(logs)
+    batch.events = log[log["run"].argsort(kind="stable")]
     return batch
 
 

@@ -8,6 +8,7 @@ import math
 from collections.abc import Callable, Collection, Mapping
 from typing import TYPE_CHECKING, Any
 
+from stochepi import limits
 from stochepi.arrays import FloatArray
 from stochepi.errors import Key, StochepiError, shorten, suggestion
 from stochepi.expressions import schedules, tree
@@ -65,6 +66,7 @@ class Resolution:
         self.contact_weights: list[Expr] = []
         self.weighted_terms: list[tuple[int, Expr]] = []
         self._local = local
+        self._amounts: dict[float | str, Expr] = {}
         self.parameter_names = set(parameters)
         self._define(parameters, model.outputs)
         self.transitions = {}
@@ -126,7 +128,9 @@ class Resolution:
         return self.counts[transition].value - len(self.index), sigma
 
     def initial_amount(self, formula: float | str) -> Expr:
-        amount = self.read(formula)
+        amount = self._amounts.get(formula) or self.read(formula)
+        if isinstance(formula, str) and len(self._amounts) < limits.COMPARTMENTS:
+            self._amounts[formula] = amount
         if amount.kinds & {"state", "contact"}:
             raise StochepiError(
                 'An initial count cannot depend on compartments or N. Use N0 for the size, or "rest".'

@@ -174,6 +174,11 @@ class Metapopulation(Network):
         return exposure, presence
 
     @cached_property
+    def _own_exposure(self) -> FloatArray:
+        """The weight of a node's own people in its contacts, before any scaled coupling."""
+        return np.asarray(self._mixing[0].base.diagonal())
+
+    @cached_property
     def _largest_scale(self) -> float:
         """The scale at which some node would spend more than the whole day away."""
         most_away = -self._mixing[0].slope.diagonal().min()

@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import operator
+from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import listing, nearest
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, leaves, state, walk
+from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
+from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, leaves, parameter, state, walk
 from stochepi.model.fields import REST
 from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.infection import not_people
@@ -30,13 +33,13 @@ def likely_mistakes(problem: Problem) -> Iterator[str]:
     found = by_nodes.get(problem.nodes) or by_nodes.setdefault(problem.nodes, _Suspects(problem))
     yield from _unread(problem)
     yield from found.messages
-    for row, partner in found.mass_action:
-        yield from _forgotten_size(problem, row, partner)
-    for event, rows in zip(problem.structure.events, problem.event_rows, strict=True):
+    for suspect in found.mass_action:
+        yield from suspect.forgotten_size(problem)
+    for index, event in enumerate(problem.structure.events):
         if (
             event.table is not None
             and problem.carried is None
-            and (past := len(event.table["time"]) - len(rows.times))
+            and (past := len(event.table["time"]) - len(problem.event_rows[index].times))
         ):
             yield (
                 f"{past:,} of the rows of the event {event.name!r} are before the start at "
@@ -53,7 +56,7 @@ class _Suspects:
         degrees = _degrees(problem, declared)
         self.messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees), *_shadowed_counts(problem)]
         # Transitions in which a compartment acts on the source, unspent, at a rate that grows as N squared.
-        self.mass_action = [
+        pairs = [
             (row, partner)
             for row, rate in enumerate(declared)
             if degrees[row] > 1.9 and "contact" not in rate.kinds
@@ -62,6 +65,7 @@ class _Suspects:
             if partner in (structure.infected or structure.hosts)
             and structure.changes[row].get(partner, 0) >= 0
         ]
+        self.mass_action = [_MassAction(problem, row, partner) for row, partner in pairs]
 
 
 def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
@@ -171,27 +175,55 @@ def _shadowed_counts(problem: Problem) -> Iterator[str]:
                 )
 
 
-def _forgotten_size(problem: Problem, row: int, partner: int) -> Iterator[str]:
-    """Set what one case does through this transition against how fast the case ends."""
-    structure = problem.structure
-    ending = [k for k, change in enumerate(structure.changes) if change.get(partner, 0) < 0]
-    amounts = np.zeros((structure.width, problem.nodes))
-    amounts[: len(structure.compartments)] = problem.ode_start.amounts[0].T
-    amounts[structure.infected], amounts[partner] = 0, 0
-    bindings = problem.bindings() | {state(index): amount for index, amount in enumerate(amounts)}
-    bindings |= {TIME: problem.start, EPOCH: problem.start}
-    rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
-    without, with_one = (Evaluator(rates, problem.tables)(bindings | {state(partner): x}) for x in (0.0, 1.0))
-    infections, *exits = map(np.subtract, with_one, without)
-    ends = np.maximum(sum(exits), 0)
-    if not ends.any():
-        # Where cases never end, the horizon must do for their length.
-        ends = _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)
-    with np.errstate(all="ignore"):
-        cases = float(np.nanmax(np.append(infections / ends, 0)))
-    if cases > _ABSURD_R0:
-        name, case = structure.transitions[row], structure.compartments[partner]
-        yield (
-            f"One person in {case} would set off {name!r} about {float(f'{cases:.2g}'):,.0f} times. "
-            f"Is a '/ N' missing from its rate? contact({case}) stands for {case} / N."
-        )
+class _MassAction:
+    """A transition in which `partner` acts on the source, with those that end a case of `partner`."""
+
+    def __init__(self, problem: Problem, row: int, partner: int) -> None:
+        structure, self._row, self._partner = problem.structure, row, partner
+        ending = [k for k, change in enumerate(structure.changes) if change.get(partner, 0) < 0]
+        rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
+        self._rates, self._names = rates, leaves(rates, "parameter")
+        self._states = [i for i in leaves(rates, "state") if i != partner]
+        self._leaves = [
+            *map(parameter, self._names),
+            *map(state, self._states),
+            SIZE0,
+            TIME,
+            EPOCH,
+            state(partner),
+        ]
+        self._on_floats: ScalarFunction | None = None
+        self._calls = 0
+
+    def _evaluate(self, problem: Problem, values: list[float | FloatArray]) -> Sequence[float | FloatArray]:
+        """A model that is solved again and again, as in a fit, repays being written out for floats."""
+        self._calls += 1
+        if problem.labels or problem.tables or self._calls <= 20:
+            return Evaluator(self._rates, problem.tables)(dict(zip(self._leaves, values, strict=True)))
+        if self._on_floats is None:
+            self._on_floats = ScalarEvaluator(self._rates, self._leaves).bind({}, [])
+        return self._on_floats(values)
+
+    def forgotten_size(self, problem: Problem) -> Iterator[str]:
+        """Set what one case does through this transition against how fast the case ends."""
+        structure, (amounts, sizes) = problem.structure, problem.ode_start
+        start = list(amounts[0].T) if problem.labels else amounts[0, 0].tolist()
+        values = [problem.values[name] for name in self._names]
+        values += [0.0 if i >= len(start) or i in structure.infected else start[i] for i in self._states]
+        values += [sizes[0] if problem.labels else sizes.item(), problem.start, problem.start]
+        without, with_one = (self._evaluate(problem, [*values, x]) for x in (0.0, 1.0))
+        infections, *exits = map(operator.sub, with_one, without)
+        if (infections > _ABSURD_R0 * sum(exits)) is False:
+            return
+        ends = np.maximum(sum(exits), 0)
+        if not ends.any():
+            # Where cases never end, the horizon must do for their length.
+            ends = _ABSURD_R0 / max(problem.times[-1] - problem.start, 1)
+        with np.errstate(all="ignore"):
+            cases = float(np.nanmax(np.append(np.divide(infections, ends), 0)))
+        if cases > _ABSURD_R0:
+            name, case = structure.transitions[self._row], structure.compartments[self._partner]
+            yield (
+                f"One person in {case} would set off {name!r} about {float(f'{cases:.2g}'):,.0f} times. "
+                f"Is a '/ N' missing from its rate? contact({case}) stands for {case} / N."
+            )

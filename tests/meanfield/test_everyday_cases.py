@@ -7,6 +7,7 @@ from scipy.integrate import solve_ivp
 
 import stochepi as se
 from stochepi.meanfield import equations, field
+from stochepi.meanfield.runge_kutta.driver import RungeKutta
 
 pytestmark = pytest.mark.filterwarnings("ignore:The rate of .* does not grow with a node's size")
 DAYS = np.arange(61.0)
@@ -207,6 +208,7 @@ def test_the_ode_reports_a_sum_that_is_not_conserved(monkeypatch):
         return lambda time, state: self.derivative(time, state) + np.array([0, 0, 0.01])
 
     monkeypatch.setattr(field.WellMixedField, "quick_derivative", leaky)
+    monkeypatch.setattr(RungeKutta, "of", lambda problem: None)
     with pytest.raises(se.StochepiError, match=r"conserve S \+ I \+ R, but .* changed by \+0\..* by t = "):
         se.solve(se.load("sir"))
 

@@ -88,6 +88,7 @@ def test_a_negative_scale_is_refused():
 
 def test_peaks_by_node_also_when_the_steps_were_not_kept(monkeypatch):
     monkeypatch.setattr(solving, "_KEPT_VALUES", 100)
+    monkeypatch.setattr(solving.RungeKutta, "of", lambda problem: None)
     ode = se.solve(DEADLY, population=places("contact"), initial={"I": {0: 5}}, every=50)
     peaks, each = ode.peak("I", by_node=True), [ode.maximum("I", node=node) for node in range(3)]
     assert peaks["time"].values == pytest.approx([peak.time for peak in each], rel=1e-6)

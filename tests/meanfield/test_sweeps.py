@@ -7,7 +7,8 @@ import pytest
 
 import stochepi as se
 from stochepi.engines.contract import Control
-from stochepi.meanfield.runge_kutta.driver import RungeKutta
+from stochepi.meanfield.integrator import Integrator
+from stochepi.meanfield.solving import sample
 from stochepi.meanfield.sweeps import solve_many
 from stochepi.problem import make_problem
 
@@ -32,7 +33,8 @@ def test_the_compiled_solver_is_good_to_a_millionth(name, request_):
     model = se.load(name)
     values, handed_back = solved(make_problem(model, **request_))
     assert not handed_back
-    np.testing.assert_allclose(values["I"][0], se.solve(model, rtol=1e-10, **request_)["I"], rtol=1e-6)
+    general = sample(Integrator(make_problem(model, record=["I"], **request_), 1e-10))[0]
+    np.testing.assert_allclose(values["I"][0], general.ravel(), rtol=1e-6)
 
 
 def test_stiff_and_invalid_points_are_handed_back():
@@ -46,14 +48,3 @@ def test_a_point_that_overdraws_a_compartment_is_handed_back():
     shares = [f"{name} -> V : doses * {name} / (S + R)" for name in "SR"]
     model = se.Model(parameters={"doses": 1}, initial={"S": 600, "R": 300, "V": 0}, transitions=shares)
     assert solved(make_problem(model, until=60), doses=[10, 30])[1] == [1]
-
-
-@pytest.mark.parametrize("change", [[0, 0, 0, -1], [0, -100, 0, 100]], ids=["lost", "negative"])
-def test_a_point_that_fails_the_checks_is_handed_back(monkeypatch, change):
-    def faulty(self, batch, start, draws, more):
-        execute(self, batch, start, draws, more)
-        more["saved_x"][1, 0] += change
-
-    execute = RungeKutta.execute
-    monkeypatch.setattr(RungeKutta, "execute", faulty)
-    assert solved(make_problem(se.load("seir")), sigma=[0.2, 0.3])[1] == [1]

@@ -12,6 +12,7 @@ from experiments.validation.generated.trial import Trial
 
 CHECKS: dict[str, Callable[[Trial], Iterator[Outcome]]] = {
     "laws": ode.check_laws,
+    "solvers": ode.check_solvers,
     "leaping": leaping.check_leaping,
     "ode": ode.check_ode,
     "large-leaps": ode.check_large_leaps,

@@ -15,6 +15,11 @@ from experiments.validation.generated.cases import Array
 from experiments.validation.generated.leaping import TOLERANCES, event_changes, wrong_incidence
 from experiments.validation.generated.sampling import Outcome, highest, place, share, typical
 from experiments.validation.generated.trial import Trial, arrays
+from stochepi.engines.contract import EVENT_LOG
+from stochepi.meanfield.conservation import DEFAULT_RTOL
+from stochepi.meanfield.integrator import Integrator
+from stochepi.meanfield.runge_kutta.driver import RungeKutta
+from stochepi.meanfield.solving import sample
 
 ACCURACY = 1e-5  # of the population: ten times the solver's tolerance
 BUDGET = 0.1
@@ -51,6 +56,32 @@ def check_laws(trial: Trial) -> Iterator[Outcome]:
     elif (falls := -np.diff(trial.counts, axis=1).min(axis=(1, 2))).max() > slack:
         failure = f"the count of {trial.transitions[falls.argmax()]} falls by {falls.max():.4g}"
     yield Outcome("ODE conserves", ACCURACY, failure or wrong_incidence(case, trial.ode))
+
+
+def check_solvers(trial: Trial) -> Iterator[Outcome]:
+    """Where the compiled solver gives the answer, scipy's at a finer tolerance must give the same."""
+    ours = trial.ode._contents
+    problem, solver = ours.problem, RungeKutta.of(ours.problem)
+    if solver is None or not solver.solve_one(problem, DEFAULT_RTOL).solved[0]:
+        return
+    general = Integrator(problem, 1e-9)
+    theirs, log = sample(general)[0], np.array(general.events.log if general.events else [], EVENT_LOG)
+    names, failure = problem.structure.recorded, None
+    # Counts are compared down to a thousandth of a person. An output, which may be a difference, to its peak.
+    floors = [
+        np.abs(x).max() + 1e-300 if name in trial.draft.outputs else 1e-3
+        for name, x in zip(names, theirs, strict=True)
+    ]
+    error = np.abs(arrays(trial.ode, names) - theirs) / np.maximum(theirs, np.array(floors)[:, None, None])
+    fired = ours.events[0]
+    if not error.max() <= DEFAULT_RTOL:
+        name, time, _ = highest(error)
+        failure = f"{names[name]}({trial.times[time]:g}) differs by {error.max():.2g} of itself"
+    elif len(fired) != len(log) or not all(
+        np.allclose(fired[x], log[x], 1e-6) for x in ("event", "node", "time")
+    ):
+        failure = f"the events are {fired} against {log}"
+    yield Outcome("ODE, both solvers", DEFAULT_RTOL, failure)
 
 
 def followed_until(large: Trial, size: float) -> float:

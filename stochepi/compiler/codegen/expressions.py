@@ -57,7 +57,7 @@ class Emitter:
 
 
 def operate(
-    function: Function, op: str, args: Sequence[Value], table: int | str = 0, column: int = 0
+    function: Function, op: str, args: Sequence[Value], table: int | str = 0, column: int | Value = 0
 ) -> Value:
     if op == "row":
         return function.emit(FLOAT, f"call double @model_row(ptr %tables, i64 {table}, {args[0]})")

@@ -45,6 +45,9 @@ class Value:
     def __le__(self, other: Value | float) -> Value:
         return self._binary("fcmp ole", "icmp sle", other, BOOL)
 
+    def __gt__(self, other: Value | float) -> Value:
+        return self._binary("fcmp ogt", "icmp sgt", other, BOOL)
+
     def __ge__(self, other: Value | float) -> Value:
         return self._binary("fcmp oge", "icmp sge", other, BOOL)
 

@@ -5,6 +5,7 @@ each model structure and processor. With a warm cache numba is not even imported
 """
 
 import ctypes
+import importlib
 import os
 import threading
 from collections.abc import Callable
@@ -34,12 +35,35 @@ if hasattr(os, "register_at_fork"):
 
 def link(module: str, model_source: str = "") -> Kernel:
     """The function `run` of a module, specialised to a model and ready to call with a packed job."""
+    return _fetch(module, model_source, lambda: _compile(module, model_source))
+
+
+def link_written(module: str, source: str = "") -> Kernel:
+    """Code that is all LLVM source, with no part by numba. By default the module's `source()` writes it."""
+
+    def build() -> bytes:
+        program, machine = (
+            llvm.parse_assembly(source or importlib.import_module(module).source()),
+            target_machine(),
+        )
+        program.triple, program.data_layout = machine.triple, str(machine.target_data)
+        program.verify()
+        tuning = llvm.create_pipeline_tuning_options(speed_level=1)
+        tuning.loop_unrolling = tuning.loop_vectorization = tuning.loop_interleaving = False
+        builder = llvm.create_pass_builder(machine, tuning)
+        builder.getModulePassManager().run(program, builder)
+        return bytes(machine.emit_object(program))
+
+    return _fetch(module, source, build)
+
+
+def _fetch(module: str, model_source: str, build: Callable[[], bytes]) -> Kernel:
     with _compiling:
         if (module, model_source) not in _loaded:
             identity = "\n".join([module, source_version(module), *processor(), model_source])
             is_busy.set()
             try:
-                code = disk.fetch(identity, lambda: _compile(module, model_source))
+                code = disk.fetch(identity, build)
             finally:
                 is_busy.clear()
             _loaded[module, model_source] = _load(code)

@@ -16,6 +16,7 @@ from stochepi.engines.contract import Batch
 from stochepi.engines.shared.event_fields import event_fields, table_fields
 from stochepi.engines.shared.job import CLOCK_CELLS, KNOWN_WINDOWS, Fault, Job
 from stochepi.errors import StochepiError
+from stochepi.expressions.evaluation import joined_tables
 from stochepi.expressions.schedules import UNRESOLVED_SWITCH
 from stochepi.expressions.tree import SIZE0, parameter
 from stochepi.problem import Problem, faults
@@ -87,7 +88,7 @@ class KernelDriver:
             **time_fields(problem.start, problem.times),
             "node_count": problem.nodes,
             "inputs": inputs,
-            "tables": _joined(problem.tables) if problem.tables else 0,
+            "tables": joined_tables(problem.tables) if problem.tables else 0,
             "slack": self.slack,
             "event_places": self._places.astype(np.int64) if structure.events else 0,
             "known_ends": windows,
@@ -145,11 +146,6 @@ class KernelDriver:
 
 def time_fields(start: float, times: FloatArray) -> Fields:
     return {"start": start, "times": np.append(times, np.nan), "outputs": len(times)}
-
-
-def _joined(tables: list[FloatArray]) -> FloatArray:
-    offsets = len(tables) + 1 + np.cumsum([0, *(table.size for table in tables)])
-    return np.concatenate([offsets, *(table.ravel() for table in tables)])
 
 
 def _explain(problem: Problem, fault: FloatArray) -> StochepiError:

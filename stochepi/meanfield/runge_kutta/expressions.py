@@ -1,0 +1,192 @@
+"""A structure's rates and events, rewritten as trees that need nothing but the kernel's operations."""
+
+from collections.abc import Iterable, Sequence
+from functools import reduce
+
+from stochepi import limits
+from stochepi.expressions.sharp_parts import exponent, is_linear, may_be_brief, sharp_parts
+from stochepi.expressions.tree import (
+    ONE,
+    SIZE0,
+    ZERO,
+    Expr,
+    apply,
+    contact,
+    leaf_masks,
+    leaves,
+    parameter,
+    rebuild,
+    rewrite,
+    state,
+    substitute,
+    total,
+    walk,
+)
+from stochepi.meanfield.margins import state_tests
+from stochepi.model.events import Event
+from stochepi.problem import Structure
+from stochepi.problem.recording import SEEDED
+
+# What the population supplies: the weight of a node's own people in its contacts, and the most for its scale.
+OWN_EXPOSURE, LARGEST_SCALE = Expr("own exposure"), Expr("largest scale")
+# 1 in the nodes where the event that is firing acts.
+ACTING = Expr("acting")
+# The matrices of a metapopulation. Under migration the first gives the arrivals instead.
+EXPOSURE, PRESENCE = range(2)
+MOVING = frozenset({"state", "time"})
+_KINKS = ("min", "max", "abs")
+# Beyond this, an exponential is negligible or overwhelming.
+_LARGEST_EXPONENT = 40
+
+
+def sign(index: int) -> Expr:
+    """Of a margin, at the start of the stretch."""
+    return Expr("sign", value=index)
+
+
+def mix(matrix: int, expr: Expr) -> Expr:
+    return Expr("mix", (expr,), matrix)
+
+
+def while_occupied(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The rates for as long as no test such as `S > 0` fails, and those tests."""
+    tests = [
+        node
+        for node in walk(rates)
+        if node.op == "lt" and node.args[0] is ZERO and node.args[1].op == "state"
+    ]
+    return substitute(rates, dict.fromkeys(tests, ONE)) if tests else list(rates), tests
+
+
+def are_plain_rates(rates: Sequence[Expr]) -> bool:
+    """Whether all that is sharp happens where a linear function of the state passes a level.
+
+    A rate may have any number of such kinks, or else one exponential or steep power.
+    """
+    parts = sharp_parts(rates)
+    others = [part for part in parts if part.op not in _KINKS or not _is_plain_margin(_kink_margin(part))]
+    if any("contact" in part.kinds for part in parts) or any(map(may_be_brief, others)):
+        return False
+    if not others:
+        return True
+    masks = leaf_masks(rates, {part: 1 << k for k, part in enumerate(dict.fromkeys([*others, *parts]))})
+    return all(masks[rate].bit_count() == 1 for rate in rates if masks[rate] % (1 << len(others)))
+
+
+def is_plain_condition(condition: Expr) -> bool:
+    """Whether it compares only linear functions of the state, and cannot hold for a mere instant."""
+    tests = state_tests([condition])
+    is_plain = all(test.op != "eq" and _is_plain_margin(test.args[1] - test.args[0]) for test in tests)
+    return is_plain and len({frozenset(test.args) for test in tests}) == len(tests)
+
+
+def _is_plain_margin(margin: Expr) -> bool:
+    return not sharp_parts([margin]) and is_linear(margin)
+
+
+def _kink_margin(kink: Expr) -> Expr:
+    return kink.args[0] if kink.op == "abs" else kink.args[1] - kink.args[0]
+
+
+def without_kinks(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
+    """The rates with each kink held on the side that a margin's sign gives, and those margins.
+
+    An exponential has margins too, so that no step passes over the range in which it counts.
+    """
+    margins: dict[Expr, int] = {}
+    sides = {}
+    for part in sharp_parts(rates):
+        a, b = part.args[0], part.args[-1]
+        if part.op in _KINKS:
+            is_above = apply("lt", ZERO, sign(margins.setdefault(_kink_margin(part), len(margins))))
+            sides[part] = apply("select", is_above, *{"min": (a, b), "max": (b, a), "abs": (a, -a)}[part.op])
+        else:
+            for level in (-_LARGEST_EXPONENT, _LARGEST_EXPONENT):
+                margins.setdefault(exponent(part, 10 * _LARGEST_EXPONENT) - level, len(margins))
+    return substitute(rates, sides) if sides else list(rates), list(margins)
+
+
+def with_contacts(structure: Structure, roots: Sequence[Expr]) -> list[Expr]:
+    """With contact() written out, as in `MetapopulationField`."""
+    if not structure.coupled:
+        return list(roots)
+
+    def present(amounts: Expr) -> Expr:
+        return (
+            amounts + structure.scale * mix(PRESENCE, amounts) if structure.kind == "commuting" else amounts
+        )
+
+    hosts = SIZE0 if structure.divisor_is_fixed else total(map(state, structure.hosts))
+    each, terms = apply("inverse", present(hosts)), {}
+    for term in structure.contacts:
+        index, weight = structure.contact_term(term)
+        share = present(state(index) * weight) * each
+        terms[contact(term)] = OWN_EXPOSURE * share + structure.scale * mix(EXPOSURE, share)
+    return substitute(roots, terms)
+
+
+def with_factors_gathered(rates: Sequence[Expr]) -> list[Expr]:
+    """The factors of each product that hold still are made one, which is worked out once for a stretch."""
+    split: dict[Expr, tuple[Expr, Expr]] = {}
+
+    def whole(node: Expr) -> Expr:
+        held, moving = split[node]
+        return moving if held is ONE else held if moving is ONE else Expr("mul", (held, moving))
+
+    for node in walk(rates, lambda node: node.kinds.isdisjoint(MOVING)):
+        if node.kinds.isdisjoint(MOVING):
+            split[node] = node, ONE
+        elif node.op == "mul":
+            (a, x), (b, y) = (split[arg] for arg in node.args)
+            split[node] = _product(a, b), _product(x, y)
+        elif node.op == "div":
+            (a, x), (b, y) = (split[arg] for arg in node.args)
+            split[node] = (a / b, x) if y is ONE else (a, x / whole(node.args[1]))
+        else:
+            split[node] = ONE, rebuild(node, map(whole, node.args))
+    return list(map(whole, rates))
+
+
+def _product(a: Expr, b: Expr) -> Expr:
+    return b if a is ONE else a if b is ONE else Expr("mul", (a, b))
+
+
+def on_totals(expr: Expr) -> Expr:
+    """With the amounts and N0 of the whole population."""
+    return rewrite([expr], lambda x: Expr("total", (x,)) if x.op in ("state", "size0") else x)[0]
+
+
+def all_hold(conditions: Iterable[Expr]) -> Expr:
+    return reduce(_product, conditions, ONE)
+
+
+def effect(structure: Structure, event: Event) -> tuple[dict[Expr, Expr], Expr]:
+    """As `apply_event`: the new value of each leaf that an event changes, and whether all is valid."""
+
+    def within(value: Expr, most: float) -> Expr:
+        return _product(apply("le", ZERO, value), apply("le", value, most))
+
+    new = {state(index): value for index, value in event.compartments.items()}
+    cases, before = set(map(state, structure.cases)) if structure.tracks_seeding else set(), {}
+    checks, brought = [within(value, 1e290) for value in new.values()], ZERO
+    for move in [None, *event.moves]:
+        if move is not None:
+            before, moved = dict(new), move.amount
+            checks.append(within(moved, 1 if move.by_chance else limits.COUNT))
+            if move.source is not None:
+                source = state(move.source)
+                present = new.get(source, source)
+                moved = moved * present if move.by_chance else apply("min", moved, present)
+                new[source] = present - moved
+            if move.target is not None:
+                target = state(move.target)
+                new[target] = new.get(target, target) + moved
+        brought += apply("max", total(new[x] - before.get(x, x) for x in new if x in cases), ZERO)
+    settings = {parameter(name): value for name, value in event.parameters.items()}
+    for requirement in structure.resolution.requirements:
+        if not event.parameters.keys().isdisjoint(leaves([requirement], "parameter")):
+            checks.append(apply("lt", ZERO, apply("abs", substitute([requirement], settings)[0])))
+    if brought is not ZERO:
+        settings[parameter(SEEDED)] = parameter(SEEDED) + brought
+    stores = {leaf: Expr("select", (ACTING, value, leaf)) for leaf, value in (new | settings).items()}
+    return stores, apply("select", ACTING, all_hold(checks), ONE)

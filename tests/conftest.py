@@ -24,3 +24,10 @@ def data():
     if not folder.is_dir():
         pytest.skip("the published data is absent; set STOCHEPI_DATA to its folder")
     return folder
+
+
+@pytest.fixture(params=["few nodes", "any nodes"])
+def each_exact_engine_for_nodes(request, monkeypatch):
+    """For a test on a few large nodes, which would otherwise never reach the general engine."""
+    if request.param == "any nodes":
+        monkeypatch.setattr("stochepi.engines.few_nodes.engine.FewNodesEngine.suits", lambda problem: False)

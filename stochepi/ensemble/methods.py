@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
 from stochepi.engines.contract import Engine
+from stochepi.engines.few_nodes.engine import FewNodesEngine
 from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
@@ -90,6 +91,8 @@ def _positive(value: float | None, option: str) -> float | None:
 def _gillespie(problem: Problem, method: Method) -> Engine:
     if problem.structure.kind == "individuals":
         return ContactNetworkEngine(problem, method.history)
+    if FewNodesEngine.suits(problem):
+        return FewNodesEngine(problem)
     return WellMixedEngine(problem) if problem.structure.kind == "mixed" else MetapopulationEngine(problem)
 
 

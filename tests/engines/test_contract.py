@@ -9,6 +9,7 @@ from scipy import stats
 import stochepi as se
 from stochepi.agents.engine import MesaEngine
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
+from stochepi.engines.few_nodes.engine import FewNodesEngine
 from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import TauLeapEngine
@@ -40,6 +41,7 @@ MODEL = se.Model(
 ENGINES = {
     "well mixed": ("mixed", 60, 4000, WellMixedEngine),
     "metapopulation": ("commuting", 30, 2000, MetapopulationEngine),
+    "few nodes": ("commuting", 600, 300, FewNodesEngine),
     "contact network": ("network", 60, 2000, lambda problem: ContactNetworkEngine(problem, False)),
     "leap": ("mixed", 6000, 1000, lambda problem: TauLeapEngine(problem, 0.01)),
     "fixed step": ("migration", 300, 2000, lambda problem: FixedStepEngine(problem, 0.25)),
@@ -96,7 +98,9 @@ def test_a_state_passes_between_engines_unchanged(first, then):
         np.testing.assert_array_equal(taken[key], array, err_msg=str(key))
 
 
-@pytest.mark.parametrize("name", ["well mixed", "metapopulation", "contact network", "leap", "fixed step"])
+@pytest.mark.parametrize(
+    "name", ["well mixed", "metapopulation", "few nodes", "contact network", "leap", "fixed step"]
+)
 def test_setting_an_earlier_state_repeats_the_future(name):
     runs = engine_of(name)[0].start(range(30), 1, {})
     runs.advance(TIMES[:3])

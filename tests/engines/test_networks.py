@@ -70,6 +70,7 @@ def test_nodes_that_mix_completely_are_one_population(model, coupling):
 
 
 @pytest.mark.parametrize("coupling", ["contact", "commuting", "migration"])
+@pytest.mark.usefixtures("each_exact_engine_for_nodes")
 def test_large_uneven_nodes_follow_their_ode(coupling):
     random = np.random.default_rng(1)
     sizes = np.rint(random.uniform(2e3, 2e4, 40))

@@ -91,6 +91,7 @@ def test_runs_with_multipliers_by_node_follow_the_master_equation(coupling, meth
 
 
 @pytest.mark.parametrize("options", [{}, {"method": "tau-leap"}, {"method": "tau-leap", "step": 0.02}])
+@pytest.mark.usefixtures("each_exact_engine_for_nodes")
 def test_large_runs_with_multipliers_by_node_follow_the_ode(options):
     large = se.Metapopulation.from_matrix(1e4 * LINKS, 1000 * SIZES, list("abcde"), "commuting")
     request = {"population": large, "parameters": {"shedding": SHEDDING}, "initial": {"I": 2000}}

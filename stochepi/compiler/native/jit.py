@@ -80,8 +80,8 @@ extending.lower_builtin(operator.add, types.CPointer, types.Integer)(
 )
 
 
-# By symbol: each function's source, and whether to inline it. One is compiled only when a kernel needs it.
-definitions: dict[str, tuple[Function, bool]] = {}
+# By symbol: each function's source, and its LLVM attribute. One is compiled only when a kernel needs it.
+definitions: dict[str, tuple[Function, str]] = {}
 
 
 def symbol_of(function: Function) -> str:
@@ -94,20 +94,28 @@ def _declare(symbol: str, signature: Signature) -> object:
     return types.ExternalFunction(symbol, signature)
 
 
+def _define(function: F, attribute: str) -> F:
+    definitions[symbol_of(function)] = function, attribute
+    return cast(F, _declare(symbol_of(function), _signature(function)))
+
+
 def kernel(function: F) -> F:
     """A function to compile for the types in its annotations.
 
     Each is compiled alone and called by symbol. Left to itself, numba would compile a function again into
     each of its callers.
     """
-    definitions[symbol_of(function)] = function, False
-    return cast(F, _declare(symbol_of(function), _signature(function)))
+    return _define(function, "")
 
 
 def inlined(function: F) -> F:
     """As `kernel`, for a small function in a hot loop."""
-    definitions[symbol_of(function)] = function, True
-    return cast(F, _declare(symbol_of(function), _signature(function)))
+    return _define(function, "alwaysinline")
+
+
+def separate(function: F) -> F:
+    """As `kernel`, but never inlined, so that a tight loop has the registers to itself."""
+    return _define(function, "noinline")
 
 
 def linked(declaration: F) -> F:
@@ -122,7 +130,7 @@ def constant(name: str) -> Callable[[], int]:
 
 def bitcode(symbol: str) -> bytes:
     """One of the `definitions`, callable from C by its symbol."""
-    function, is_inlined = definitions[symbol]
+    function, attribute = definitions[symbol]
     compiled = numba.cfunc(_signature(function), error_model="numpy")(function)
     # The C wrapper asks for its call not to be inlined, which would keep every function apart.
     module = binding.parse_assembly(compiled.inspect_llvm().replace("noinline", "nounwind"))
@@ -131,8 +139,8 @@ def bitcode(symbol: str) -> bytes:
             continue
         if part.name == compiled.native_name:
             part.name = symbol
-            if is_inlined:
-                part.add_function_attribute("alwaysinline")
+            if attribute:
+                part.add_function_attribute(attribute)
         else:
             part.linkage = "internal"
             if part.is_function:

@@ -1,0 +1,1 @@
+"""Exact runs on a few large nodes."""

@@ -12,6 +12,7 @@ from stochepi.engines.contact_network.engine import ContactNetworkEngine
 from stochepi.engines.contract import Engine
 from stochepi.engines.few_nodes.engine import FewNodesEngine
 from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
+from stochepi.engines.large_model.engine import LargeModelEngine, is_large
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine
@@ -91,9 +92,9 @@ def _positive(value: float | None, option: str) -> float | None:
 def _gillespie(problem: Problem, method: Method) -> Engine:
     if problem.structure.kind == "individuals":
         return ContactNetworkEngine(problem, method.history)
-    if FewNodesEngine.suits(problem):
-        return FewNodesEngine(problem)
-    return WellMixedEngine(problem) if problem.structure.kind == "mixed" else MetapopulationEngine(problem)
+    if problem.structure.kind == "mixed":
+        return LargeModelEngine(problem) if is_large(problem) else WellMixedEngine(problem)
+    return FewNodesEngine(problem) if FewNodesEngine.suits(problem) else MetapopulationEngine(problem)
 
 
 def _tau_leap(problem: Problem, method: Method) -> Engine:

@@ -15,6 +15,8 @@ _EVERYTHING = const(-math.inf), const(math.inf)
 def bounds(roots: Iterable[Expr], ranges: Mapping[Expr, Interval]) -> list[Interval]:
     """Lower and upper bounds on each root while the nodes in `ranges` stay within theirs."""
     roots = list(roots)
+    if not ranges:
+        return [(root, root) for root in roots]
     found: dict[Expr, Interval] = {}
     never_negative: set[Expr] = set()
     for node in walk(roots, ranges.__contains__):

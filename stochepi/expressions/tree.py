@@ -23,6 +23,7 @@ COMPARISONS = frozenset({"lt", "le", "eq"})
 
 _interned: weakref.WeakValueDictionary[tuple[object, ...], Expr] = weakref.WeakValueDictionary()
 _interning = threading.Lock()
+_kinds: dict[frozenset[str], frozenset[str]] = {}
 
 
 class Expr:
@@ -36,13 +37,17 @@ class Expr:
 
     def __new__(cls, op: str, args: tuple[Expr, ...] = (), value: object = None) -> Expr:
         key = (op, args, value)
+        if (known := _interned.get(key)) is not None:
+            return known
+        node = object.__new__(cls)
+        node.op, node.args, node.value = op, args, value
+        kinds = args[0].kinds if args else frozenset({op})
+        for arg in args[1:]:
+            kinds |= arg.kinds
+        # Few sets occur, and one for each node would outweigh the node.
+        node.kinds = _kinds.setdefault(kinds, kinds)
         with _interning:
-            node = _interned.get(key)
-            if node is None:
-                node = _interned[key] = super().__new__(cls)
-                node.op, node.args, node.value = op, args, value
-                node.kinds = frozenset().union(*(arg.kinds for arg in args)) if args else frozenset({op})
-        return node
+            return _interned.setdefault(key, node)
 
     def __repr__(self) -> str:
         return f"{self.op}({'...' if self.args else self.value})"
@@ -93,11 +98,11 @@ SIZE0 = Expr("size0")
 
 def apply(op: str, *operands: Expr | float) -> Expr:
     """Build a node, folding constants and identities."""
-    args = tuple(a if isinstance(a, Expr) else const(a) for a in operands)
-    if op in OPERATIONS and all(arg.op == "const" for arg in args):
+    args = tuple([a if isinstance(a, Expr) else const(a) for a in operands])
+    a, b = args[0], args[-1]
+    if a.op == b.op == "const" and op in OPERATIONS and all(arg.op == "const" for arg in args):
         with np.errstate(all="ignore"):
             return const(float(np.asarray(OPERATIONS[op].numpy(*(arg.value for arg in args)))))
-    a, b = args[0], args[-1]
     if (op == "mul" and ZERO in args) or (op == "div" and a is ZERO) or (op == "sub" and a is b):
         return ZERO
     if (op in ("add", "sub") and b is ZERO) or (op in ("mul", "div", "pow") and b is ONE):
@@ -126,16 +131,21 @@ def is_true(expr: Expr) -> Expr:
 def walk(roots: Iterable[Expr], stop: Callable[[Expr], bool] | None = None) -> Iterator[Expr]:
     """Each distinct node once, children first. A node for which `stop` holds is treated as a leaf."""
     seen: set[Expr] = set()
-    stack = [(root, False) for root in reversed(list(roots))]
+    # None stands for the end of the arguments of the last node in `opened`.
+    stack: list[Expr | None] = [*roots][::-1]  # type: ignore[assignment]
+    opened: list[Expr] = []
     while stack:
-        node, expanded = stack.pop()
-        if expanded:
-            yield node
+        node = stack.pop()
+        if node is None:
+            yield opened.pop()
         elif node not in seen:
             seen.add(node)
-            stack.append((node, True))
-            if stop is None or not stop(node):
-                stack.extend((arg, False) for arg in reversed(node.args))
+            if (stop is not None and stop(node)) or not node.args:
+                yield node
+            else:
+                opened.append(node)
+                stack.append(None)
+                stack += node.args[::-1]
 
 
 def leaves(roots: Iterable[Expr], op: str) -> list[Any]:
@@ -174,7 +184,7 @@ def rewrite(roots: Iterable[Expr], rule: Callable[[Expr], Expr]) -> list[Expr]:
     roots = list(roots)
     done: dict[Expr, Expr] = {}
     for node in walk(roots):
-        done[node] = rule(rebuild(node, (done[arg] for arg in node.args)))
+        done[node] = rule(rebuild(node, map(done.__getitem__, node.args)) if node.args else node)
     return [done[root] for root in roots]
 
 
@@ -182,5 +192,5 @@ def substitute(roots: Iterable[Expr], replacements: Mapping[Expr, Expr]) -> list
     roots = list(roots)
     done: dict[Expr, Expr] = {}
     for node in walk(roots, replacements.__contains__):
-        done[node] = replacements.get(node) or rebuild(node, (done[arg] for arg in node.args))
+        done[node] = replacements.get(node) or rebuild(node, map(done.__getitem__, node.args))
     return [done[root] for root in roots]

@@ -82,11 +82,12 @@ def _degrees(problem: Problem, exprs: list[Expr]) -> list[float]:
     grows = [leaf for leaf in grows if leaf is SIZE0 or leaf.value < len(problem.structure.compartments)]
     evaluate = Evaluator(exprs, problem.tables)
     small, large = (evaluate(bindings | {x: bindings[x] * size for x in grows}) for size in (1e20, 1e24))
+    sums = np.empty((2, len(exprs), _PROBES))
+    for row, pair in enumerate(zip(small, large, strict=True)):
+        sums[0, row], sums[1, row] = pair
     with np.errstate(all="ignore"):
-        return [
-            float(np.log10(np.sum(np.abs(b)) / np.sum(np.abs(a))) / 4)
-            for a, b in zip(small, large, strict=True)
-        ]
+        before, after = np.abs(sums).sum(axis=2)
+        return [float(degree) for degree in np.log10(after / before) / 4]
 
 
 def read_by_initial(problem: Problem) -> set[str]:

@@ -271,6 +271,12 @@ class Structure:
         return [self.transitions[row] for place, row in enumerate(self.counted, first) if place in read]
 
     @cached_property
+    def operations(self) -> int:
+        """How many nodes of the rates and conditions depend on the state."""
+        nodes = walk([*self.rates, *(event.when for event in self.events)], lambda x: "state" not in x.kinds)
+        return sum("state" in node.kinds for node in nodes)
+
+    @cached_property
     def guarded_rates(self) -> list[Expr]:
         """The rates for whole individuals: 0 whenever a transition lacks its sources."""
         poles = {node: 1 for node in walk(self.rates) if _is_pole(node)}

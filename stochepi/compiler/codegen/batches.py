@@ -145,27 +145,21 @@ class Batches:
         shape: list[Instruction] = []
         row: list[float] = []
         positions: dict[Expr, int] = {}
-        places = self._places
-
-        def visit(node: Expr) -> int:
-            if node in positions:
-                return positions[node]
-            if node in places:
-                array, index = places[node]
+        for node in walk(roots, self._places.__contains__):
+            positions[node] = len(shape)
+            if node in self._places:
+                array, index = self._places[node]
                 shape.append(("argument" if index is None else "load", (), array))
                 if index is not None:
                     row.append(index)
                     if array == TEMPORARY:
                         reads.append(int(index))
             else:
-                args = tuple(map(visit, node.args))
-                shape.append((node.op, args, node.value[1] if node.op == "cell" else None))
-                if node.value is not None:
-                    row.append(node.value[0] if node.op == "cell" else node.value)
-            positions[node] = len(shape) - 1
-            return len(shape) - 1
-
-        return shape, row, [visit(root) for root in roots]
+                table, column = node.value if node.op == "cell" else (node.value, None)
+                shape.append((node.op, tuple(map(positions.__getitem__, node.args)), column))
+                if table is not None:
+                    row.append(table)
+        return shape, row, [positions[root] for root in roots]
 
     def _arrange(self, counts: list[int]) -> list[list[Batch]]:
         """Order the steps by level and then by shape, which fills `rows`."""

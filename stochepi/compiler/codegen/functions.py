@@ -31,7 +31,7 @@ _ARRAYS = {"state": "x", "const": LITERAL}
 POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
 
 
-def define_functions(module: Module, layout: Layout, count_listener: str | None) -> None:
+def define_functions(module: Module, layout: Layout, count_listener: str | None, with_bounds: bool) -> None:
     """`count_listener` is the kernel function to call whenever an event has changed a count."""
     structure = layout.structure
     for name, value in {
@@ -45,6 +45,9 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None)
         "INPUTS": len(layout.inputs),
         "COEFFICIENTS": len(layout.slots),
         "EVENTS": len(structure.events),
+        "UNTIMED": len(layout.untimed_events),
+        "WATCHED": len(layout.watched_events),
+        "DATES": len(layout.agenda),
         "MOVES": any(event.moves for event in structure.events),
         "DATED": any(event.table is not None for event in structure.events),
         "WEIGHTED": any(weight is not ONE for weight in layout.weights),
@@ -57,9 +60,13 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None)
         "OUTPUTS_CONTACT": any("contact" in expr.kinds for expr in structure.observed),
     }.items():
         module.constant(name, value)
+    module.lookup("untimed_event", layout.untimed_events)
+    module.lookup("watched_event", layout.watched_events)
     writer = _Writer(module, layout)
     writer.time_functions()
     writer.rate_functions()
+    if with_bounds:
+        writer.rate_bounds()
     writer.event_functions()
     writer.record_function()
     _define_helpers(module)
@@ -124,7 +131,7 @@ class _Writer:
         define_value(self.begin(FLOAT, name, arguments), self.locate, [[(RESULT, expr)]])
 
     def values(self, name: str, arguments: str, exprs: Iterable[Expr]) -> None:
-        define_cases(self.module, name, arguments, self.locate, [[(RESULT, expr)] for expr in exprs])
+        define_cases(self.module, name, arguments, self.locate, _results(exprs))
 
     def time_functions(self) -> None:
         layout, places = self.layout, self.layout.places
@@ -148,9 +155,6 @@ class _Writer:
     def rate_functions(self) -> None:
         layout = self.layout
         self.fill("rates", f"{POINT}, ptr %out", into("out", layout.rates), hot=True)
-        ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
-        arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
-        self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
 
         parts = [part for _, _, part in layout.channels]
         self.fill("channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out", into("out", parts))
@@ -164,12 +168,23 @@ class _Writer:
         weights = [end for ends in bounds(layout.weights, layout.ranges) for end in ends]
         self.values("contact_weight_bound", "ptr %c", weights)
 
+    def rate_bounds(self) -> None:
+        layout = self.layout
+        ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
+        arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
+        self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
+
     def event_functions(self) -> None:
         events, box = self.structure.events, "ptr %below, ptr %above, ptr %c"
         conditions = [event.when for event in events]
         ranges = {state(i): _between(i) for i in self.layout.watched}
-        settled = [apply("eq", *ends) for ends in bounds([*conditions, *self.layout.steps], ranges)]
-        self.values("condition", "ptr %x, ptr %c", conditions)
+        moving = [when if "state" in when.kinds else ZERO for when in conditions]
+        settled = [apply("eq", *ends) for ends in bounds([*moving, *self.layout.steps], ranges)]
+
+        def locate(node: Expr) -> Place | None:
+            return self.layout.places[node] if node is EPOCH else self.locate(node)
+
+        define_cases(self.module, "condition", "ptr %x, ptr %c", locate, _results(conditions))
         self.values("is_settled", box, settled[: len(events)])
         self.value("rates_have_no_step", box, reduce(mul, settled[len(events) :], ONE))
         arguments = "ptr %x, ptr %c, ptr %tables, double %t, ptr %amounts, ptr %rounding"
@@ -199,6 +214,10 @@ class _Writer:
         function.finish()
         marks = [[(self.layout.places[previous(index)], state(index))] for index in structure.marked]
         self.fill("mark", "ptr %x", marks, hot=True)
+
+
+def _results(exprs: Iterable[Expr]) -> list[Statement]:
+    return [[(RESULT, expr)] for expr in exprs]
 
 
 def _between(index: int) -> Interval:

@@ -19,6 +19,7 @@ from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.intervals import Interval
 from stochepi.expressions.sharp_parts import jumps
 from stochepi.expressions.tree import (
+    EPOCH,
     ONE,
     SIZE0,
     ZERO,
@@ -35,10 +36,12 @@ from stochepi.expressions.tree import (
     walk,
 )
 from stochepi.problem import Structure
+from stochepi.problem.agenda import Agenda
 from stochepi.problem.structure import SCALE
 
 _VARYING = frozenset({"state", "previous", "contact"})
 _LONGEST_PRODUCT = 32
+AGENDA_ROW = Expr("agenda row")
 
 
 class Layout:
@@ -57,14 +60,22 @@ class Layout:
             self.changes[row] = self.changes[row] | {index: 1}
         self.touched, self.touched_by = padded(self.changes)
         self.channels = _channels(self.rates) if individuals else []
-        self.steady = schedules.steady(structure.switches)
+        self.agenda = agenda = Agenda(structure)
+        self.steady = schedules.steady(
+            [switch for switch in structure.switches if switch not in agenda.switches]
+        )
 
         triggers = [event.when for event in structure.events]
+        self.untimed_events = [index for index in range(len(triggers)) if index not in agenda.timed]
+        # Those whose conditions a jump can change.
+        self.watched_events = [index for index, when in enumerate(triggers) if "state" in when.kinds]
         self.weights = [structure.contact_term(term)[1] for term in structure.contacts]
         bounded = [*self.rates, structure.scale, *self.weights, *(part for _, _, part in self.channels)]
         self.smooth = [node for node in _parts(bounded, _VARYING) if "time" in node.kinds]
-        fixed = _parts([*bounded, *triggers, *structure.observed], _VARYING | {"time"})
-        self.held = [node for node in fixed if node.args]
+        untimed = [triggers[index] for index in self.untimed_events]
+        fixed = _parts([*bounded, *untimed, *structure.observed], _VARYING | {"time"})
+        # A timed event's condition is worked out only when its date comes, from the time that is held first.
+        self.held = [*[EPOCH] * bool(agenda), *(node for node in fixed if node.args)]
         settings = [expr for event in structure.events for expr in event.formulas]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
         everything += structure.noise.values()
@@ -73,6 +84,10 @@ class Layout:
             for node in walk([*map(parameter, structure.settable), *everything])
             if node.op in ("parameter", "size0", "const") and node not in (ZERO, ONE)
         ]
+        self.inputs += [AGENDA_ROW, Expr("dates done")] * bool(agenda)
+        # The inputs that are written in the model, and the places of those that a problem gives.
+        self.numbers = np.array([node.value if node.op == "const" else 0.0 for node in self.inputs], float)
+        self.parameters = {node.value: k for k, node in enumerate(self.inputs) if node.op == "parameter"}
         self.ranges: dict[Expr, Interval] = {
             node: (Expr("low", value=k), Expr("high", value=k)) for k, node in enumerate(self.smooth)
         }

@@ -8,12 +8,12 @@ import numpy as np
 
 from stochepi.arrays import FloatArray
 from stochepi.compiler.codegen.functions import define_functions
-from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.codegen.layout import AGENDA_ROW, Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.linker import Kernel, link
 from stochepi.compiler.native.structs import Fields, pack
 from stochepi.engines.contract import Batch
-from stochepi.engines.shared.event_fields import event_fields, table_fields
+from stochepi.engines.shared.event_fields import agenda_fields, event_fields, table_fields
 from stochepi.engines.shared.job import CLOCK_CELLS, KNOWN_WINDOWS, Fault, Job
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import joined_tables
@@ -46,6 +46,8 @@ class KernelDriver:
     whole_people: ClassVar[bool] = True
     # The kernel function that is told whenever an event has changed a count.
     count_listener: ClassVar[str | None] = None
+    # For a large model, writing a function that the kernel never calls takes time.
+    calls_rate_bounds: ClassVar[bool] = True
     # How far, relatively, a rate that moves with t may vary before `windows` cuts time again.
     slack = 0.2
 
@@ -79,12 +81,13 @@ class KernelDriver:
     def problem_fields(self, layout: Layout) -> Fields:
         problem, structure = self.problem, self.problem.structure
         rows = problem.scopes
-        inputs = np.zeros((rows, len(layout.inputs)))
-        for place, node in enumerate(layout.inputs):
-            value = problem.values[node.value] if node.op == "parameter" else node.value or 0.0
+        inputs = layout.numbers[None].repeat(rows, axis=0)
+        for name, place in layout.parameters.items():
+            value = problem.values[name]
             inputs[:, place] = value if isinstance(value, float) else np.resize(value, rows)
         windows = KNOWN_WINDOWS if structure.switches or layout.smooth else 1
         return table_fields(problem, layout) | {
+            **agenda_fields(problem, layout, {}),
             **time_fields(problem.start, problem.times),
             "node_count": problem.nodes,
             "inputs": inputs,
@@ -105,7 +108,7 @@ class KernelDriver:
         name = type(self).__name__
         if name not in known:
             layout, module = Layout(self.problem.structure, self.whole_people), Module()
-            define_functions(module, layout, self.count_listener)
+            define_functions(module, layout, self.count_listener, self.calls_rate_bounds)
             self.define_more(module, layout)
             fields = self.structural_fields(layout)
             known[name] = _Built(self.kernel_module, str(module), layout, fields)
@@ -132,11 +135,16 @@ class KernelDriver:
             "starts_differ": int(len(start.amounts) > 1),
             "fault": fault,
         }
-        if used := [name for name in draws if parameter(name) in built.layout.slots]:
+        slots, agenda = built.layout.slots, built.layout.agenda
+        drawn = {slots[parameter(name)]: values for name, values in draws.items() if parameter(name) in slots}
+        if not agenda.parameters.isdisjoint(draws):
+            fields |= agenda_fields(problem, built.layout, draws)
+            drawn[slots[AGENDA_ROW]] = np.arange(len(batch.runs), dtype=float)
+        if drawn:
             fields |= {
-                "drawn": len(used),
-                "drawn_inputs": np.array([built.layout.slots[parameter(name)] for name in used]),
-                "draws": np.array([draws[name] for name in used]),
+                "drawn": len(drawn),
+                "drawn_inputs": np.array([*drawn]),
+                "draws": np.array([*drawn.values()]),
             }
         block, _alive = pack(self.job, fields)
         built.kernel(block)

@@ -8,6 +8,7 @@ from stochepi.engines.shared.job import EventRule
 from stochepi.expressions.tree import parameter
 from stochepi.model.events import Event
 from stochepi.problem import Problem
+from stochepi.problem.problem import Draws
 from stochepi.problem.recording import SEEDED
 
 
@@ -41,6 +42,13 @@ def table_fields(problem: Problem, layout: Layout) -> Fields:
         "event_rows": np.concatenate([table.ravel() for table in tables]),
         "column_inputs": np.array([layout.slots.get(column, -1) for column in columns]),
     }
+
+
+def agenda_fields(problem: Problem, layout: Layout, draws: Draws) -> Fields:
+    if not layout.agenda:
+        return {}
+    dates, events = layout.agenda.sorted(problem, draws)
+    return {"dates": dates, "date_events": events, "tested": len(problem.structure.events)}
 
 
 def _rules(event: Event) -> int:

@@ -3,8 +3,9 @@
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
+from stochepi.engines.shared.dates import list_events_to_test
 from stochepi.engines.shared.job import EventRule, Fault, Job
-from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, EVENTS, STATES
+from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, DATES, EVENTS, STATES
 from stochepi.engines.shared.runs import add_up, nodes, report, whole
 from stochepi.engines.shared.samplers import binomial, round_at_random
 from stochepi.limits import COUNT, EVENT_CASCADE
@@ -26,8 +27,9 @@ def is_tested(job: Job, event: int, row: int) -> bool:
 
 @inlined
 def has_changed(job: Job, x: Floats, c: Floats, flags: Floats, row: int) -> bool:
-    """Whether any condition tested on this row differs from when it was last seen."""
-    for event in range(EVENTS()):
+    """Whether any condition tested on this row differs from when it was last seen, after a jump."""
+    for position in range(model.WATCHED()):
+        event = model.watched_event(position)
         if is_tested(job, event, row):
             now = model.condition(event, x + row * STATES(), c + row * COEFFICIENTS())
             if now != flags[row * EVENTS() + event]:
@@ -137,11 +139,12 @@ def fire_events(job: Job, run: int, x: Floats, c: Floats, flags: Floats, t: floa
     If `only` is a node, nothing but that node and the totals has changed since the last call.
     """
     spent = flags + (whole(job) + 1) * EVENTS()
-    outcome, last = 0, 0
+    outcome, last, tested = 0, 0, list_events_to_test(job, c) if DATES() else EVENTS()
     for _ in range(EVENT_CASCADE):
         fired = 0
         for firing in range(2):
-            for event in range(EVENTS()):
+            for position in range(tested):
+                event = job.tested[position] if DATES() else position
                 rule = job.event_rules[event]
                 if model.DATED() and rule & HAS_TABLE:
                     if firing and _fire_rows(job, run, event, x, c, spent + event, t):

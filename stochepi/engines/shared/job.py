@@ -97,6 +97,9 @@ class Job:
     event_tables: Ints
     event_rows: Floats  # rows of time, node (-1 for all) and each column
     column_inputs: Ints  # each column's place among the inputs, or -1
+    dates: Floats  # (run, DATES), or one row for all runs
+    date_events: Ints  # the event to test at each, or -1
+    tested: Ints
     event_log: Floats  # rows of run, event, node, time
     event_room: int
     logged: Ints  # rows that the event log and the history need; those beyond their room are only counted

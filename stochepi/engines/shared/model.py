@@ -19,6 +19,9 @@ CHANNELS = constant("CHANNELS")
 INPUTS = constant("INPUTS")
 COEFFICIENTS = constant("COEFFICIENTS")
 EVENTS = constant("EVENTS")
+UNTIMED = constant("UNTIMED")  # the events that are tested at every stop, rather than at dates of their own
+WATCHED = constant("WATCHED")  # the events whose conditions read the state
+DATES = constant("DATES")  # the entries in the agenda
 MOVES = constant("MOVES")
 DATED = constant("DATED")  # whether any event has a table
 WEIGHTED = constant("WEIGHTED")  # whether a multiplier inside contact() differs by node
@@ -48,7 +51,7 @@ def hold(c: Floats, tables: Floats, t: float) -> None:
 
 @linked
 def steady(c: Floats, tables: Floats, start: float, end: float) -> float:
-    """1 if there is certainly no breakpoint in (start, end]."""
+    """1 if there is certainly no breakpoint in (start, end], but for the dates in the agenda."""
 
 
 @linked
@@ -74,6 +77,10 @@ def channel_bounds(x: Floats, c: Floats, low: Floats, high: Floats) -> None: ...
 def scale(c: Floats, tables: Floats, t: float) -> float: ...
 @linked
 def scale_bounds(c: Floats, low: Floats, high: Floats) -> None: ...
+@linked
+def untimed_event(position: int) -> int: ...
+@linked
+def watched_event(position: int) -> int: ...
 @linked
 def condition(event: int, x: Floats, c: Floats) -> float: ...
 @linked

@@ -7,16 +7,21 @@ from stochepi.engines.shared.job import Job
 from stochepi.engines.shared.model import log_of_normal
 
 
+@inlined
+def scramble(bits: int) -> int:
+    """The finaliser of splitmix64."""
+    z = uint64(bits)
+    z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
+    return int(z ^ (z >> uint64(31)))
+
+
 @kernel
 def seed_stream(job: Job, run: int) -> None:
     for word in range(4):
         z = uint64(job.first_run + run) * uint64(0x9E3779B97F4A7C15)
         for _ in range(2):
-            # The finaliser of splitmix64.
-            z += job.key[word]
-            z = (z ^ (z >> uint64(30))) * uint64(0xBF58476D1CE4E5B9)
-            z = (z ^ (z >> uint64(27))) * uint64(0x94D049BB133111EB)
-            z ^= z >> uint64(31)
+            z = uint64(scramble(z + job.key[word]))
         job.stream[word] = z
     job.next_label[0] = job.stream[1]
 

@@ -4,8 +4,9 @@ import math
 
 from stochepi.compiler.native.jit import kernel
 from stochepi.compiler.native.structs import Floats, Ints
+from stochepi.engines.shared.dates import next_date
 from stochepi.engines.shared.job import KNOWN_WINDOWS, Fault, Job
-from stochepi.engines.shared.model import COEFFICIENTS, INPUTS, SINGLE, SMOOTH, enclose, hold, steady
+from stochepi.engines.shared.model import COEFFICIENTS, DATES, INPUTS, SINGLE, SMOOTH, enclose, hold, steady
 from stochepi.engines.shared.runs import copy, just_before, report, whole
 from stochepi.limits import BREAKPOINTS
 
@@ -40,6 +41,9 @@ def find_window(job: Job, c: Floats, t: float) -> float:
     end = math.inf
     # Just short of the earliest breakpoint so far, so that nodes that share it are passed in one trial.
     limit = horizon
+    date = next_date(job, c, t) if DATES() else math.inf
+    if date <= horizon:
+        end, limit = date, just_before(date)
     for node in range(whole(job) + 1):
         own = c + node * COEFFICIENTS()
         hold(own, job.tables, t)

@@ -9,7 +9,7 @@ from stochepi.engines.shared import model
 from stochepi.engines.shared.events import is_tested
 from stochepi.engines.shared.migration import add_arrivals
 from stochepi.engines.shared.mixing import find_contacts, find_rates
-from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, STATES, TRANSITIONS
+from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, nodes, whole
 from stochepi.engines.tau_leap.job import TauLeapJob
 
@@ -83,7 +83,8 @@ def _may_cross(job: TauLeapJob, row: int, extent: int, with_rates: bool) -> bool
     c = job.c + row * COEFFICIENTS()
     if with_rates and not model.rates_have_no_step(job.below, job.above, c):
         return True
-    for event in range(EVENTS()):
+    for position in range(model.WATCHED()):
+        event = model.watched_event(position)
         if is_tested(job, event, row) and not model.is_settled(event, job.below, job.above, c):
             return True
     return False

@@ -136,8 +136,9 @@ class _Step:
         self.highs = [high for _, high in ranges]
         self.sums = sums = list(accumulate(emit(self.highs)))
         self.is_decided = (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
-        for row, event in enumerate(layout.structure.events, self.coefficients_row + len(layout.slots)):
-            self.is_decided &= emit([event.when])[0].equals(self.load(row))
+        for event in layout.watched_events:
+            last_seen = self.load(self.coefficients_row + len(layout.slots) + event)
+            self.is_decided &= emit([layout.structure.events[event].when])[0].equals(last_seen)
         for row, (low, high) in enumerate(ranges):
             if low is not high:
                 # Between a rate's bounds, only its value at the candidate's own time can decide.

@@ -1,0 +1,121 @@
+"""The exact engine for a large model in one well-mixed population."""
+
+from collections.abc import Iterable, Sequence
+from itertools import chain
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from stochepi.arrays import IntArray
+from stochepi.compiler.codegen.layout import Layout
+from stochepi.compiler.native.ir import Module
+from stochepi.compiler.native.structs import Fields, fields_of
+from stochepi.engines.large_model.functions import define_graph_functions, define_vector_functions
+from stochepi.engines.large_model.graph import Graph
+from stochepi.engines.large_model.job import BLOCK, CHILDREN, COUNTERS, STREAMS, LargeModelJob
+from stochepi.engines.shared.compiled import CompiledEngine
+from stochepi.problem import Problem
+
+# Beyond this many operations on the state, a jump in SIMD lanes costs more than one here.
+_MOST_IN_LANES = 230
+_FEW_EVENTS = 16
+_graphs: WeakKeyDictionary[Layout, Graph] = WeakKeyDictionary()
+
+
+def is_large(problem: Problem) -> bool:
+    """Whether this engine is faster than the lanes, which also copy every event's cells at every stop."""
+    structure = problem.structure
+    events = len(structure.events)
+    if events > _FEW_EVENTS and events**2 > problem.ode_start.sizes[0, 0]:
+        return True
+    return 2 * len(structure.rates) + structure.operations > _MOST_IN_LANES
+
+
+class LargeModelEngine(CompiledEngine):
+    kernel_module = "stochepi.engines.large_model.kernel"
+    job = LargeModelJob
+    calls_rate_bounds = False
+    slack = 0.1
+
+    def define_more(self, module: Module, layout: Layout) -> None:
+        graph = _graph(layout)
+        module.constant("LEVELS", _levels(graph))
+        define_graph_functions(module, layout, graph)
+        define_vector_functions(module)
+
+    def structural_fields(self, layout: Layout) -> Fields:
+        graph = _graph(layout)
+        own, kinds = _graph_fields(graph) | _change_fields(graph), fields_of(self.job)
+        # Converted once, rather than at every call.
+        own |= {name: x.astype(kinds[name]) for name, x in own.items() if isinstance(x, np.ndarray)}
+        return super().structural_fields(layout) | own
+
+    def problem_fields(self, layout: Layout) -> Fields:
+        return super().problem_fields(layout) | {"x": _graph(layout).counts}
+
+
+def _graph(layout: Layout) -> Graph:
+    return _graphs.get(layout) or _graphs.setdefault(layout, Graph(layout))
+
+
+def _levels(graph: Graph) -> int:
+    return next(levels for levels in range(1, 8) if CHILDREN**levels >= len(graph.rates))
+
+
+def _starts(rows: Iterable[Sequence[object]]) -> IntArray:
+    return np.cumsum([0, *map(len, rows)])
+
+
+def _by_quantity(quantities: Sequence[int] | IntArray, count: int) -> tuple[IntArray, IntArray]:
+    """The starts of each quantity's entries, and the positions of those entries."""
+    order = np.argsort(quantities, kind="stable")
+    return np.searchsorted(np.asarray(quantities)[order], np.arange(count + 1)), order
+
+
+def _graph_fields(graph: Graph) -> Fields:
+    count, terms, transitions = len(graph.inputs), len(graph.weights), len(graph.rates)
+    read = np.fromiter(chain.from_iterable(graph.inputs), int)
+    readers = np.repeat(np.arange(count), [len(inputs) for inputs in graph.inputs])
+    sums_start, sum_terms = _by_quantity(read[:terms], count)
+    formulas_start, formula_inputs = _by_quantity(read[terms:], count)
+    users_start, uses = _by_quantity([*graph.count_of, *graph.hazard_of], count)
+    return {
+        "inputs_start": _starts(graph.inputs),
+        "input_quantities": read,
+        "formulas_start": formulas_start,
+        "formulas": readers[terms:][formula_inputs],
+        "sums_start": sums_start,
+        "sums": readers[sum_terms],
+        "sum_terms": sum_terms,
+        "users_start": users_start,
+        "users": uses % transitions,
+        "is_read": np.diff(sums_start + formulas_start + users_start),
+        "is_condition": np.isin(np.arange(count), graph.conditions),
+        "hazard_of": np.array(graph.hazard_of, int),
+        "tree": sum(CHILDREN ** (level + 1) for level in range(_levels(graph))),
+        "limits": 2 * graph.counts,
+        "rooms": 2 * count,
+        "queue": count + 1,
+        "hazards": 2 * transitions,
+        "counters": COUNTERS,
+        "streams": 4 * STREAMS,
+        **dict.fromkeys(("term_weights", "sum_weights"), terms),
+        **dict.fromkeys(("below", "above", "peaks", "is_pinned", "is_queued"), count),
+        **dict.fromkeys(("is_doubted", "doubts"), count + transitions),
+        **dict.fromkeys(("ceilings", "leaves"), transitions),
+        **dict.fromkeys(("units", "pair"), 2),
+        **dict.fromkeys(("shares", "waits"), BLOCK + 1),
+    }
+
+
+def _change_fields(graph: Graph) -> Fields:
+    changes, changed = [list(row.items()) for row in graph.changes], graph.changed
+    first = np.array([(row + [(graph.counts - 1, 0)] * changed)[:changed] for row in changes])
+    more = [row[changed:] for row in changes]
+    return {
+        "cells": np.column_stack([graph.count_of, first[..., 0]]),
+        "cell_changes": first[..., 1],
+        "more_start": _starts(more),
+        "more_cells": np.array([cell for row in more for cell, _ in row], int),
+        "more_changes": np.array([amount for row in more for _, amount in row], float),
+    }

@@ -7,7 +7,7 @@ from stochepi.compiler.codegen.batches import Place, Statement
 from stochepi.compiler.codegen.functions import locator
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native import elementary
-from stochepi.compiler.native.ir import BOOL, INT, Module, Value
+from stochepi.compiler.native.ir import INT, Module, Value
 from stochepi.engines.large_model.graph import Graph, quantities_in, quantity
 from stochepi.engines.large_model.job import BLOCK, CHILDREN, STREAMS
 from stochepi.expressions.intervals import Interval, bounds

@@ -56,9 +56,7 @@ class _Product(NamedTuple):
         return cls(weight, above + waiting, below)
 
     def tree(self) -> Expr:
-        return reduce(
-            Expr.__truediv__, self.below, reduce(mul, self.above, self.weight)
-        )
+        return reduce(Expr.__truediv__, self.below, reduce(mul, self.above, self.weight))
 
 
 class Graph:

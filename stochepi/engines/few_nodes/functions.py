@@ -69,7 +69,7 @@ def _define_bounds(module: Module, layout: Layout) -> None:
     define_value(function, locator(layout), [*into("low", lows), *into("high", highs), [(RESULT, least)]])
 
     cases: list[Statement] = []
-    for event in layout.structure.events:
+    for event in [layout.structure.events[index] for index in layout.watched_events]:
         is_sound = apply("le", 0, reduce(_least, _signs_of_doubt([event.when], ranges), ZERO))
         cases.append([(RESULT, apply("eq", *bounds([event.when], ranges)[0]) * is_sound)])
     define_cases(module, "cannot_change", "ptr %below, ptr %above, ptr %c", locator(layout), cases)

@@ -26,10 +26,11 @@ from stochepi.engines.shared.model import (
     COEFFICIENTS,
     COMPARTMENTS,
     CONTACTS,
-    EVENTS,
     MIGRANTS,
     STATES,
     TRANSITIONS,
+    WATCHED,
+    watched_event,
 )
 from stochepi.engines.shared.runs import clear, nodes, whole
 
@@ -150,11 +151,11 @@ def conditions_can_change(job: FewNodesJob) -> bool:
         for node in range(nodes(job)):
             least, most = least + job.below[node * STATES() + i], most + job.above[node * STATES() + i]
         job.below[total + i], job.above[total + i] = least, most
-    for event in range(EVENTS()):
+    for position in range(WATCHED()):
         for row in range(whole(job) + 1):
             first, c = row * STATES(), job.c + row * COEFFICIENTS()
-            if is_tested(job, event, row) and not cannot_change(
-                event, job.below + first, job.above + first, c
+            if is_tested(job, watched_event(position), row) and not cannot_change(
+                position, job.below + first, job.above + first, c
             ):
                 return True
     return False

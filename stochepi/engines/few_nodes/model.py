@@ -31,8 +31,8 @@ def interval_rate_bounds(
 
 
 @linked
-def cannot_change(event: int, below: Floats, above: Floats, c: Floats) -> float:
-    """1 if the condition is certainly the same for every state from `below` to `above`."""
+def cannot_change(position: int, below: Floats, above: Floats, c: Floats) -> float:
+    """1 if a watched condition is certainly the same for every state from `below` to `above`."""
 
 
 @linked

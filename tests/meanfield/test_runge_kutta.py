@@ -149,6 +149,17 @@ def test_a_chain_is_followed_to_a_relative_accuracy_as_it_empties(rtol):
     np.testing.assert_allclose(np.transpose([ode[name] for name in model.compartments]), exact, rtol)
 
 
+def test_it_is_accurate_between_steps_that_are_long_beside_a_fast_rate():
+    problem = make_problem(se.load("seir"), parameters={"sigma": 5}, every=0.1)
+    found = RungeKutta.of(problem).solve_one(problem, 1e-6).values[:, 0]
+    np.testing.assert_allclose(found, sample(Integrator(problem, 1e-9))[0], 1e-7, 1e-12)
+
+
+def test_growth_from_a_minute_inflow():
+    model = se.Model(initial={"X": 1, "Y": 0}, transitions=["-> Y : 1e-40 * X + 2 * Y"], until=50)
+    assert se.solve(model)["Y"][-1] == pytest.approx(0.5e-40 * np.exp(100), rel=1e-6)
+
+
 def test_what_vanishes_stays_with_it():
     ode = se.solve(se.load("seir"), until=20_000, every=10_000)
     assert is_compiled(ode._contents.problem)

@@ -18,7 +18,10 @@ LAST = 12
 _WEIGHTS = [*DOP853.A, DOP853.B, *DOP853.A_EXTRA]
 _TIMES = [*DOP853.C, 1.0, *DOP853.C_EXTRA]
 # The error of a step that has gone astray.
-ASTRAY = 1e20
+_ASTRAY = 1e20
+# Where steps are long beside a fast rate, the method's own estimate misses errors in the polynomial. Those
+# are about 1/600 of its last term, and may be fifty times the tolerance, since they do not add up.
+_LAST_TERM = 1 / 600 / 50
 
 
 def slope(f: Routine, stage: Value | int) -> Cell:
@@ -81,41 +84,33 @@ def _take_stages(f: Routine, time: Value, length: Value, stages: range) -> None:
 
 @routine
 def try_step(f: Routine, time: Value, length: Value) -> Value:
-    """Leave the new amounts in `trial`, and return the square of the error as a multiple of what is allowed.
+    """Leave the new amounts in `trial` and the polynomial in `terms`.
 
-    Each amount's error is relative to itself, however small it is, unless it has a floor.
+    Returns the square of the error as a multiple of what is allowed. Each amount's error is relative to
+    itself, however small it is, unless it has a floor.
     """
     job, wide = f.job, f.wide(LANES)
     _take_stages(f, time, length, range(1, LAST + 1))
+    with f.loop(0, job.padded, LANES) as i:
+        job.trial[i] = job.registers.lanes(i, wide)
+    _take_stages(f, time, length, range(LAST + 1, len(_TIMES)))
     h, tolerance = wide.spread(length.name), wide.spread(job.tolerance.name)
     errors = f.variables(worst=wide.lift(0.0))
     with f.loop(0, job.padded, LANES) as i:
-        before, after = job.x.lanes(i, wide), job.registers.lanes(i, wide)
-        job.trial[i] = after
-        scale = h / (tolerance * (larger(after.call("fabs"), before) + job.floors.lanes(i, wide)) + 1e-300)
-        fifth, third = (_combined(f, wide, weights, i) * scale for weights in (DOP853.E5, DOP853.E3))
-        square = fifth * fifth
-        error = smaller(square * square / (square + third * third * 0.01 + 1e-300), ASTRAY)
-        # An amount that falls steeply and then rises may have been below zero in between.
-        first, last = (slope(f, stage).lanes(i, wide) for stage in (0, LAST))
-        may_dip = (before + h * first < 0) & (last > 0) & (before > job.floors.lanes(i, wide))
-        error = may_dip.choose(larger(error, 1e4), error)
-        errors.worst = larger(errors.worst, (last.call("fabs") < 1e300).choose(error, ASTRAY))
-    return reduce(larger, f.split(errors.worst))
-
-
-@routine
-def find_polynomial(f: Routine, time: Value, length: Value) -> None:
-    """Of a step that has been accepted."""
-    job, wide = f.job, f.wide(LANES)
-    _take_stages(f, time, length, range(LAST + 1, len(_TIMES)))
-    h = wide.spread(length.name)
-    with f.loop(0, job.padded, LANES) as i:
-        change = job.trial.lanes(i, wide) - job.x.lanes(i, wide)
-        first, last = (h * slope(f, stage).lanes(i, wide) for stage in (0, LAST))
+        before, after, floor = (array.lanes(i, wide) for array in (job.x, job.trial, job.floors))
+        change, (first, last) = after - before, (h * slope(f, stage).lanes(i, wide) for stage in (0, LAST))
         higher = [h * _combined(f, wide, weights, i) for weights in DOP853.D]
         for k, term in enumerate([change, first - change, change * 2 - (first + last), *higher]):
             job.terms[job.padded * k + i] = term
+        scale = wide.lift(1.0) / (tolerance * (larger(after.call("fabs"), before) + floor) + 1e-300)
+        fifth, third = (h * _combined(f, wide, weights, i) * scale for weights in (DOP853.E5, DOP853.E3))
+        square, inside = fifth * fifth, higher[-1] * scale * _LAST_TERM
+        error = smaller(square * square / (square + third * third * 0.01 + 1e-300), _ASTRAY)
+        error = larger(error, smaller(inside * inside, _ASTRAY))
+        # An amount that falls steeply and then rises may have been below zero in between.
+        may_dip = (before + first < 0) & (last > 0) & (before > floor)
+        errors.worst = larger(errors.worst, may_dip.choose(larger(error, 1e4), error))
+    return reduce(larger, f.split(errors.worst))
 
 
 @routine

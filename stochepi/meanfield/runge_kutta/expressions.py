@@ -1,5 +1,6 @@
 """A structure's rates and events, rewritten as trees that need nothing but the kernel's operations."""
 
+import math
 from collections.abc import Iterable, Sequence
 from functools import reduce
 
@@ -61,11 +62,13 @@ def while_occupied(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 def are_plain_rates(rates: Sequence[Expr]) -> bool:
     """Whether all that is sharp happens where a linear function of the state passes a level.
 
-    A rate may have any number of such kinks, or else one exponential or steep power.
+    A rate may have any number of such kinks, or else one exponential or steep power that is free of t.
     """
     parts = sharp_parts(rates)
     others = [part for part in parts if part.op not in _KINKS or not _is_plain_margin(_kink_margin(part))]
-    if any("contact" in part.kinds for part in parts) or any(map(may_be_brief, others)):
+    if any("contact" in part.kinds for part in parts):
+        return False
+    if any("time" in part.kinds or may_be_brief(part) for part in others):
         return False
     if not others:
         return True
@@ -102,7 +105,7 @@ def without_kinks(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
             sides[part] = apply("select", is_above, *{"min": (a, b), "max": (b, a), "abs": (a, -a)}[part.op])
         else:
             for level in (-_LARGEST_EXPONENT, _LARGEST_EXPONENT):
-                margins.setdefault(exponent(part, 10 * _LARGEST_EXPONENT) - level, len(margins))
+                margins.setdefault(exponent(part, math.inf) - level, len(margins))
     return substitute(rates, sides) if sides else list(rates), list(margins)
 
 

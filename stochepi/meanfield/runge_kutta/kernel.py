@@ -11,7 +11,6 @@ from stochepi.compiler.native.ir import BOOL, FLOAT, Value
 from stochepi.compiler.native.routines import Routine, kernel_source, routine
 from stochepi.meanfield.runge_kutta.dop853 import (
     LAST,
-    find_polynomial,
     find_slope,
     interpolate,
     slope,
@@ -31,7 +30,7 @@ from stochepi.meanfield.runge_kutta.stops import (
 )
 
 # An empty compartment fills as a power of t, which no step can follow to a relative accuracy. So until it
-# holds this share of one person, or of the least amount elsewhere, its error is relative to that floor.
+# holds this share of one person, or of the least amount or inflow, its error is relative to that floor.
 _FLOOR = 1e-9
 _VANISHED = 1e-280
 _FEWEST_STEPS = 16
@@ -45,7 +44,9 @@ _BURST = 20
 def _lay_floors(f: Routine) -> None:
     job, found = f.job, f.variables(least=1.0)
     with f.loop(0, job.size) as i:
-        found.least = (job.x[i] > job.floors[i]).choose(smaller(job.x[i], found.least), found.least)
+        amount = job.x[i].equals(0).choose(job.slopes[i] * (job.end - job.start), job.x[i])
+        counts = (amount > 0) & (job.x[i].equals(0) | (amount > job.floors[i]))
+        found.least = counts.choose(smaller(amount, found.least), found.least)
     with f.loop(0, job.size) as i:
         is_filling = (job.x[i] <= job.floors[i]).choose(job.floors[i], 0.0)
         job.floors[i] = job.x[i].equals(0).choose(larger(found.least * _FLOOR, _VANISHED), is_filling)
@@ -122,7 +123,7 @@ def _cross_stretch(f: Routine, stop: Value) -> None:
         forget_forcings(f, whole)
     now = f.variables(elapsed=0.0, length=0.0, share=0.0)
     with f.repeat():
-        time, left = job.time, whole - now.elapsed
+        time, elapsed, left = job.time, now.elapsed, whole - now.elapsed
         # Where steps are far too short for the progress made, the equations are stiff.
         job.attempts, job.patience = job.attempts + 1, job.patience - 1
         with f.when(job.patience < 0):
@@ -146,8 +147,6 @@ def _cross_stretch(f: Routine, stop: Value) -> None:
         job.step = is_last.choose(larger(job.step, proposed), proposed)
         now.elapsed, now.share = now.elapsed + length, NOWHERE
         job.time = is_last.choose(stop, smaller(origin + now.elapsed, stop))
-        with f.when((job.times[job.output] < job.time) | ((job.margins | job.step_room) > 0)):
-            find_polynomial(f, time, length)
         with f.when(job.margins > 0):
             now.share = first_crossing(f, time, length)
         has_crossed = now.share < NOWHERE
@@ -161,7 +160,7 @@ def _cross_stretch(f: Routine, stop: Value) -> None:
             fail(f, job.burst > _BURST)
         with f.repeat():
             f.leave(job.times[job.output] >= job.time)
-            interpolate(f, (job.times[job.output] - time) / length, 0.0)
+            interpolate(f, (job.times[job.output] - origin - elapsed) / length, 0.0)
             _record(f)
         with f.when((job.step_room > 0) & (job.time > time)):
             _keep_step(f, time, job.time, length)

@@ -19,7 +19,7 @@ from scipy.integrate import odeint
 
 import stochepi as se
 from experiments.benchmarks import work
-from experiments.benchmarks.race import Row, duration, timed
+from experiments.benchmarks.race import Row, duration
 from stochepi.arrays import FloatArray
 
 # It gives the amounts over (time, compartment[, node]).
@@ -53,13 +53,17 @@ def _error(found: FloatArray, truth: FloatArray) -> float:
     return float(np.max(np.abs(found - truth) / np.maximum(truth, 1e-6 * truth.max())))
 
 
-def _quickest(kinds: Mapping[str, Callable[[float], Solver]], truth: FloatArray) -> tuple[str, Solver]:
-    """Of the kinds of solver, each at the loosest tolerance that is accurate enough."""
+def _quickest(
+    kinds: Mapping[str, Callable[[float], Solver]],
+    truth: FloatArray,
+    race: Callable[[], object] | None = None,
+) -> tuple[str, Solver]:
+    """Of the kinds of solver, each at its loosest accurate tolerance. `race` is the work, if not one call."""
     found = []
     for name, make in kinds.items():
         for rtol in _TOLERANCES:
             if _error((solver := make(rtol))(), truth) <= ACCURACY:
-                found.append((_seconds(solver, calls=3, rounds=3)[0], name, rtol))
+                found.append((_seconds(race or solver, calls=1, rounds=5)[0], name, rtol))
                 break
     _, name, rtol = min(found)
     return f"{name} at rtol {rtol:.0e}", kinds[name](rtol)
@@ -96,6 +100,7 @@ def _against_roadrunner(title: str, path: Path, name: str) -> Iterator[Row]:
     alone, read, peer = _seconds(ours, lambda: ours()[model.compartments[1]], theirs, calls=50)
     yield Row(f"One solve of {title}", other, alone, peer, errors)
     yield Row(f"One solve of {title}, read as xarray", other, read, peer, errors)
+    other, _ = _quickest(kinds, truth, lambda: [theirs(x) for x in values[::50]])
     swept, looped = _seconds(sweep, lambda: [theirs(x) for x in values[::10]], calls=1, rounds=5)
     last = np.stack([sweep()[x].to_numpy()[-1] for x in model.compartments], axis=1)
     apart = f"{_error(theirs(values[-1]), last):.0e} apart"
@@ -186,7 +191,7 @@ def _long_inputs() -> Iterator[str]:
     for title, (make, counts) in kinds.items():
         for count in counts:
             solve = partial(se.solve, make(count))
-            first, again = timed(solve)[0], _seconds(solve, calls=2, rounds=3)[0]
+            first, again = (_seconds(solve, calls=1, rounds=rounds)[0] for rounds in (1, 5))
             yield f"SEIR with {count:,} {title}: the first solve {duration(first)}, another {duration(again)}"
 
 

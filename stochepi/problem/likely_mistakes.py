@@ -199,7 +199,7 @@ class _MassAction:
     def _evaluate(self, problem: Problem, values: list[float | FloatArray]) -> Sequence[float | FloatArray]:
         """A model that is solved again and again, as in a fit, repays being written out for floats."""
         self._calls += 1
-        if problem.labels or problem.tables or self._calls <= 20:
+        if problem.labels or problem.tables or self._calls <= 2:
             return Evaluator(self._rates, problem.tables)(dict(zip(self._leaves, values, strict=True)))
         if self._on_floats is None:
             self._on_floats = ScalarEvaluator(self._rates, self._leaves).bind({}, [])

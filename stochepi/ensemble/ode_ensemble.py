@@ -67,13 +67,15 @@ class OdeEnsemble(Ensemble):
             found = batch.values | self.reader.read(problem, batch, numbers)
             for name, target in (result.values | result.measures).items():
                 target[places] = found[name].reshape(*shape, *target.shape[2:])
-            for k, place in enumerate(places if self.streamed or len(batch.events) else ()):
+            for k, place in enumerate(places if self.streamed else ()):
                 rows = range(k * len(runs), (k + 1) * len(runs))
                 summarise(problem, Batch(runs, batch.part(rows).values), result.summaries[place])
-                if result.events:
-                    first, stop = np.searchsorted(batch.events["run"], [rows.start, rows.stop])
-                    result.events[place] = log = self.reader.declared_events(batch.events[first:stop])
-                    log["run"] += runs.start - rows.start
+            if result.events and len(batch.events):
+                log = self.reader.declared_events(batch.events)
+                cuts = log["run"].searchsorted(np.arange(len(points) + 1) * len(runs)).tolist()
+                log["run"] = log["run"] % len(runs) + runs.start
+                for place, first, stop in zip(places.tolist(), cuts, cuts[1:], strict=False):
+                    result.events[place] = log[first:stop]
 
     def _solve(
         self, problem: Problem, points: Sequence[int], numbers: Draws, runs: int, control: Control

@@ -43,7 +43,7 @@ def compare(
     inputs = read_inputs(model, given, timeline)
     listed = [values.number(size, "--sizes") for size in values.items(sizes)] or None
     chosen = keywords(sizes=listed, runs=runs, seed=seed, method=method, variable=variable, within=within)
-    chosen |= keywords(seeding=seeding, leaping=leaping, tolerance=tolerance, step=step)
+    chosen |= keywords(seeding=seeding, leaping=leaping, tolerance=tolerance, step=values.step(step))
     with working("Comparing", compute) as computing:
         comparison = compare_sizes(**keywords(inputs, computing), **chosen)
     if out is not None:

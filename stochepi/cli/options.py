@@ -30,7 +30,7 @@ Plot = Annotated[Text, output_option("FILE", "Draw a figure: .png, .pdf or .svg.
 Seed = Annotated[int | None, run_option("N", "By default one is drawn and printed.")]
 RunCount = Annotated[Number, run_option("N", "How many runs.")]
 Tolerance = Annotated[Number, run_option("X", "Accuracy of adaptive leaping.")]
-Step = Annotated[Number, run_option("TIME", "A fixed step, for tau-leap or chain-binomial.")]
+Step = Annotated[Text, run_option("TIME", "A fixed step, such as 1/12, for tau-leap or chain-binomial.")]
 
 
 @dataclass(frozen=True)

@@ -17,7 +17,7 @@ from stochepi.tabular.writing import write_csv
 if TYPE_CHECKING:
     from stochepi.results import Result
 
-_AS_GIVEN = ("method", "runs", "seed", "tolerance", "step", "rtol", "keep", "store")
+_AS_GIVEN = ("method", "runs", "seed", "tolerance", "rtol", "keep", "store")
 # What each view needs the population to be.
 _VIEWS: dict[str, tuple[type, ...]] = {"curves": (object,), "graph": (Metapopulation, ContactNetwork)}
 _VIEWS |= dict.fromkeys(("nodes", "heatmap", "arrivals"), (Metapopulation,))
@@ -132,7 +132,7 @@ def _run_keywords(inputs: ModelInputs, given: RunOptions) -> dict[str, object]:
         fields.choice(given.method, (*STOCHASTIC_METHODS, "ode"))
     widths = values.assignments(given.precision, "--precision", "peak_I=5")
     precision = {name: values.number(text, "--precision") for name, text in widths.items()}
-    chosen = {name: getattr(given, name) for name in _AS_GIVEN}
+    chosen = {name: getattr(given, name) for name in _AS_GIVEN} | {"step": values.step(given.step)}
     chosen |= {"measures": values.items(given.measure) or None, "precision": precision or None}
     return keywords(_with_draws(inputs, given.draw), **chosen)
 

@@ -41,6 +41,10 @@ def number(text: str, option: str) -> float:
     return value
 
 
+def step(text: str | None) -> float | None:
+    return None if text is None else number(text, "--step")
+
+
 def moment(text: str, option: str) -> float | dt.datetime:
     value = as_date(text) or number_or_text(text)
     if isinstance(value, str):

@@ -11,7 +11,8 @@ from typing import NamedTuple
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
 from stochepi.engines.contract import Engine
 from stochepi.engines.few_nodes.engine import FewNodesEngine
-from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
+from stochepi.engines.fixed_step.chain_binomial import ChainBinomialEngine
+from stochepi.engines.fixed_step.engine import FixedStepEngine
 from stochepi.engines.large_model.engine import LargeModelEngine, is_large
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine

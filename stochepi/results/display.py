@@ -35,6 +35,7 @@ def facts(contents: Contents) -> dict[str, str]:
     found = {
         "population": people,
         "times": f"{len(times):,}, from {first} to {last}",
+        "step": f"{contents.options['step']:g}" if "step" in contents.options else "",
         "initial": "" if problem.carried is None else f"carried on from t = {problem.start:g}",
         "variables": listing(contents.values),
         "measures": listing(contents.measures),

@@ -10,7 +10,8 @@ import stochepi as se
 from stochepi.agents.engine import MesaEngine
 from stochepi.engines.contact_network.engine import ContactNetworkEngine
 from stochepi.engines.few_nodes.engine import FewNodesEngine
-from stochepi.engines.fixed_step.engine import ChainBinomialEngine, FixedStepEngine
+from stochepi.engines.fixed_step.chain_binomial import ChainBinomialEngine
+from stochepi.engines.fixed_step.engine import FixedStepEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine

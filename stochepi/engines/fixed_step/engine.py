@@ -1,7 +1,6 @@
-"""The engines that take steps of a fixed length."""
+"""The engine for tau-leaping with a fixed step. `chain_binomial` builds on it."""
 
 import math
-from fractions import Fraction
 from typing import ClassVar
 
 import numpy as np
@@ -17,7 +16,7 @@ from stochepi.engines.contract import Batch, Segment
 from stochepi.engines.fixed_step.job import FixedStepJob
 from stochepi.engines.shared.job import CLOCK_CELLS, SAMPLER_SPACE
 from stochepi.engines.shared.node_engine import NodesEngine
-from stochepi.errors import StochepiError, warn
+from stochepi.errors import StochepiError
 from stochepi.problem import Problem, Structure
 
 _MOST_STEPS = 1e10
@@ -25,8 +24,6 @@ _MOST_STEPS = 1e10
 _BATCH_DRAWS = 512
 # But a dense network's matrix is read once for a batch, so that has at least this many runs if they fit.
 _LEAST_BATCH, _MOST_CELLS = 12, 100_000
-# How far, in steps, a time may be from the end of a step. Times in years come rounded.
-_OFF_GRID = 1e-3
 
 
 def _given_back(structure: Structure) -> FloatArray:
@@ -35,9 +32,20 @@ def _given_back(structure: Structure) -> FloatArray:
     return np.asarray((structure.needs - taken) * (taken > 0), float)
 
 
-def _is_exit(structure: Structure) -> BoolArray:
+def is_exit(structure: Structure) -> BoolArray:
     takes_one = np.maximum(-structure.change, 0).sum(axis=1) == 1
     return np.asarray(takes_one & ~_given_back(structure).any(axis=1))
+
+
+def _define_prefetching(module: Module, columns: int) -> None:
+    module.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
+    function = module.define("void", "prefetch_records", "ptr %columns, i64 %index")
+    for column in range(min(columns, 16)):
+        cell = function.address(
+            function.raw(f"load ptr, ptr {function.address('columns', column)}"), "%index"
+        )
+        function.write(f"call void @llvm.prefetch.p0(ptr {cell}, i32 1, i32 3, i32 1)")
+    function.finish()
 
 
 class FixedStepEngine(NodesEngine):
@@ -61,9 +69,9 @@ class FixedStepEngine(NodesEngine):
         super().define_more(module, layout)
         define_variates(module)
         define_stoichiometry(module, layout)
-        structure, is_exit = layout.structure, _is_exit(layout.structure)
+        structure, are_exits = layout.structure, is_exit(layout.structure)
         exits: dict[int, list[int]] = {}
-        for transition in np.flatnonzero(is_exit).tolist():
+        for transition in np.flatnonzero(are_exits).tolist():
             exits.setdefault(int(structure.change[transition].argmin()), []).append(transition)
         sources = sorted(exits, key=lambda source: -len(exits[source]))
         counts = np.array([len(exits[source]) for source in sources], int)
@@ -71,26 +79,19 @@ class FixedStepEngine(NodesEngine):
         module.constant("MIDPOINT", self._uses_midpoint)
         module.constant("SOURCES", len(sources))
         module.constant("ROUNDS", rounds)
-        module.constant("OTHERS", len(is_exit) - counts.sum())
+        module.constant("OTHERS", len(are_exits) - counts.sum())
         module.constant("NOISY", len(structure.noise))
         module.lookup("source_compartment", sources)
         module.lookup("first_exit", np.cumsum([0, *counts]))
         module.lookup("exit_transition", [transition for source in sources for transition in exits[source]])
         module.lookup("sources_in_round", [int(sum(counts > turn + 1)) for turn in range(rounds)])
-        module.lookup("other_transition", np.flatnonzero(~is_exit))
+        module.lookup("other_transition", np.flatnonzero(~are_exits))
         module.lookup("noisy_transition", structure.noise)
         function = module.define("void", "noise_intensities", "ptr %c, ptr %tables, double %t, ptr %out")
         for index, sigma in enumerate(emitter(function, layout)(structure.noise.values())):
             function.store("out", index, sigma)
         function.finish()
-        module.declarations["declare void @llvm.prefetch.p0(ptr, i32, i32, i32)"] = None
-        function = module.define("void", "prefetch_records", "ptr %columns, i64 %index")
-        for column in range(min(len(structure.recorded), 16)):
-            array = function.raw(f"load ptr, ptr {function.address('columns', column)}")
-            function.write(
-                f"call void @llvm.prefetch.p0(ptr {function.address(array, '%index')}, i32 1, i32 3, i32 1)"
-            )
-        function.finish()
+        _define_prefetching(module, len(structure.recorded))
 
     def structural_fields(self, layout: Layout) -> Fields:
         given_back = np.zeros(layout.change.shape)
@@ -124,54 +125,3 @@ class FixedStepEngine(NodesEngine):
         ):
             fields |= dict.fromkeys(names, cells)
         return fields | {"batch": slots, "step": self.step}
-
-
-class ChainBinomialEngine(FixedStepEngine):
-    """The discrete-time model, whose steps run from the problem's start and are never cut."""
-
-    _uses_midpoint = False
-
-    def __init__(self, problem: Problem, step: float) -> None:
-        super().__init__(problem, step)
-        structure = problem.structure
-        for row in np.flatnonzero((structure.change < 0).any(axis=1) & ~_is_exit(structure))[:1]:
-            name = structure.transitions[row]
-            raise StochepiError(
-                f"In a chain binomial each person leaves alone, but {name!r} "
-                f"({structure.model.transitions[name].partition(':')[0].strip()}) takes several together. "
-                'Use method="tau-leap" or "gillespie".'
-            )
-        self._count_steps(np.append(problem.start, problem.times))
-        if structure.switches:
-            self._warn_of_brief_changes()
-
-    def _warn_of_brief_changes(self) -> None:
-        problem = self.problem
-        changes = problem.breakpoints(problem.start, problem.times[-1], problem.bindings())
-        seen_at = np.ceil((changes - problem.start) / self.step - _OFF_GRID)
-        for k in np.flatnonzero((np.diff(seen_at) == 0) & (np.diff(changes) > _OFF_GRID * self.step))[:1]:
-            warn(
-                f"The model changes at t = {changes[k]:.6g} and again at {changes[k + 1]:.6g}, within one "
-                "step. A chain binomial sees only the start of each step. Give a shorter step to see both."
-            )
-
-    def _count_steps(self, times: FloatArray) -> FloatArray:
-        exact = (times - self.problem.start) / self.step
-        steps = np.round(exact)
-        is_off = np.abs(exact - steps) > _OFF_GRID
-        is_off[1:] |= (np.diff(steps) == 0) & (np.diff(times) > 0)
-        for time in times[is_off][:1]:
-            raise StochepiError(
-                f"A chain binomial has a state only at the end of a step, and t = {time:.10g} is not a whole "
-                f"number of steps of {self.step:.10g} after the start at {self.problem.start:.10g}. Make "
-                "every, until and times multiples of step, and give a step such as 1/12 with all its digits."
-            )
-        return steps
-
-    def _grid(self, segment: Segment) -> Fields:
-        steps = self._count_steps(np.append(segment.start, segment.times))
-        # 3 / 10 is the 0.3 of a schedule or an event, where 3 * 0.1 is not.
-        ratio = Fraction(self.step).limit_denominator(10**6)
-        above, below = ratio.as_integer_ratio() if float(ratio) == self.step else (self.step, 1)
-        fields: Fields = {"origin": self.problem.start * below, "numerator": above, "denominator": below}
-        return fields | {"first_step": steps[0], "output_steps": steps[1:]}

@@ -19,6 +19,7 @@ class FixedStepJob(NodesJob):
     denominator: float
     first_step: float
     output_steps: Floats
+    leeway: float  # a breakpoint this soon after a step's start counts as at it
     given_back: Floats  # beside `touched`: those that a transition needs but gives back
     # For each slot.
     slot_runs: Ints

@@ -19,6 +19,7 @@ from stochepi.engines.fixed_step.rates import (
     find_batch_rates,
     node_of,
 )
+from stochepi.engines.shared.events import STOPS
 from stochepi.engines.shared.job import CLOCK_CELLS, NOW, STOPPED, WINDOW_END, Fault
 from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, SINGLE, SMOOTH, STATES, TRANSITIONS, record
 from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, write_outputs
@@ -53,10 +54,15 @@ def _set_steps(job: FixedStepJob, slot: int, steps: float) -> None:
 def _fire_and_record(job: FixedStepJob, slot: int) -> int:
     """Returns the index of the next output."""
     run, output, clock = job.slot_runs[slot], job.slot_outputs[slot], _clock(job, slot)
+    latest = clock[NOW] + job.leeway
     # After the last time comes NaN.
-    is_plain = (clock[NOW] < clock[WINDOW_END]) & (clock[NOW] < job.times[output + 1]) & (clock[STOPPED] == 0)
+    is_plain = (latest < clock[WINDOW_END]) & (clock[NOW] < job.times[output + 1]) & (clock[STOPPED] == 0)
     if EVENTS() or not (SINGLE() and is_plain):
-        return write_outputs(member(job, slot), run, output, fire_due(member(job, slot), run, -1))
+        while True:
+            outcome = fire_due(member(job, slot), run, -1)
+            if not clock[NOW] < clock[WINDOW_END] <= latest or outcome & STOPS:
+                return write_outputs(member(job, slot), run, output, outcome)
+            clock[NOW] = clock[WINDOW_END]
     # The everyday step does without the slot's own job, which is seldom still in the processor's cache.
     if clock[NOW] < job.times[output]:
         return int(output)

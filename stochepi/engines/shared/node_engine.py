@@ -108,7 +108,7 @@ class NodesEngine(CompiledEngine):
     def __init__(self, problem: Problem) -> None:
         if problem.structure.kind == "individuals":
             raise StochepiError(
-                'Leaping moves groups, and a contact network has only individuals. Use method="gillespie".'
+                'This method moves groups, but a contact network has only people. Use method="gillespie".'
             )
         super().__init__(problem)
 

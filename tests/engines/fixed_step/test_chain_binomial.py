@@ -63,6 +63,42 @@ def test_a_schedule_acts_from_the_first_step_that_starts_in_it(step, start):
     assert result["I"].item() / 1e12 == pytest.approx(3 - step * np.ceil(start / step - 1e-9), abs=1e-5)
 
 
+@pytest.mark.parametrize(
+    ("rate", "request_", "total"),
+    [
+        ("12 * pulse(1 / 12, 11 / 12)", {"step": 1 / 12, "until": 10}, 10),
+        ("pulse(0.1, 0.2)", {"step": 0.1, "until": 300}, 100),
+        ("10 * (t - floor(t) < 0.1)", {"step": 0.1, "until": 20}, 20),
+        ("12 * march", {"step": 1 / 12, "start": 1949, "until": 1959}, 10),
+        ("t > 3", {"step": 1, "until": 10}, 6),
+        ("t >= 3", {"step": 1, "until": 10}, 7),
+    ],
+)
+def test_rounding_does_not_move_a_change_by_a_step(rate, request_, total):
+    march = se.Table(np.round(1949 + np.arange(121) / 12, 7), 1.0 * (np.arange(121) % 12 == 2))
+    model = se.Model(initial={"X": 0}, parameters={"march": march}, transitions=[f"-> X : 1e12 * ({rate})"])
+    assert steps(model, **request_)["X"][0, -1] / 1e12 == pytest.approx(total, abs=1e-4)
+
+
+def test_events_and_rows_fire_at_the_step_of_their_time():
+    rows = {"table": {"time": np.arange(1, 10) * 0.1}, "move": ["-> D : 1"]}
+    events = [rows, *({"when": f"t == {k * 0.1!r}", "move": ["-> Q : 1"]} for k in range(1, 10))]
+    result = steps(CHAIN.replace(events=events), initial={"I": 0}, step=0.1, every=0.1, until=1)
+    assert result["D"][0].values.tolist() == result["Q"][0].values.tolist() == [*range(10), 9]
+
+
+def test_many_dated_events_within_one_step_all_fire():
+    events = [{"when": f"t >= {k / 40}", "move": ["-> D : 1"]} for k in range(1, 121)]
+    with pytest.warns(se.StochepiWarning, match="order of their declaration"):
+        result = steps(CHAIN.replace(events=events), initial={"I": 0}, until=4, runs=3)
+    assert result["D"].values.tolist() == [[0, 40, 80, 120, 120]] * 3
+
+
+def test_an_instant_between_steps_is_warned_of():
+    with pytest.warns(se.StochepiWarning, match="holds only at t = 2.5"):
+        steps(CHAIN.replace(events=[{"when": "t == 2.5", "move": ["-> D : 1"]}]), until=4)
+
+
 def by_numpy(coupling, runs, h=0.5):
     random, x = np.random.default_rng(1), np.zeros((4, runs, 4), int)
     x[0], x[2, :, 0], x[0, :, 0] = SIZES, 20, 280

@@ -30,6 +30,7 @@ def test_the_noise_over_a_span_does_not_depend_on_the_step(method, step):
     assert mean_agrees(survivors * (survivors - 1), 500 * 499 * 1.8**-2)
 
 
+@pytest.mark.filterwarnings("ignore:The rate of .arrival. does not grow")
 def test_noise_may_differ_by_node_and_over_time_and_nodes_are_independent():
     nodes = se.Metapopulation.from_matrix(np.zeros((3, 3)), 500, coupling="migration")
     sigma = {0: "step(1)", 1: 1, 2: 0}

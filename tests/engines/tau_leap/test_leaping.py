@@ -123,7 +123,7 @@ def test_a_rate_that_jumps_with_the_state_is_not_leapt_across():
     [
         ({"tolerance": 0.5}, "tolerance must be at most"),
         ({"step": 1e-12}, "step must be at least"),
-        ({"population": se.ContactNetwork(nx.path_graph(20))}, "only individuals"),
+        ({"population": se.ContactNetwork(nx.path_graph(20))}, "only people"),
     ],
 )
 def test_what_leaping_cannot_do_is_refused(options, message):

@@ -241,3 +241,12 @@ def test_rates_that_cannot_be_followed_are_errors_rather_than_hangs():
     towns = se.Metapopulation(nx.complete_graph(3), "migration", size=1e5, immobile=["X"])
     result = se.simulate(edge, population=towns, method="tau-leap", until=5, runs=20, seed=1)
     assert (result["X"][:, -1] == 1000).all()
+
+
+@pytest.mark.parametrize(("parameters", "shown"), [({"k": -1e-12}, "-1e-12"), ({"gap": 0.5}, "-5e-10")])
+def test_a_slightly_negative_rate_is_an_error_amid_long_spans(parameters, shown):
+    """At X = 5000 alone, while the total rate stays within its bounds."""
+    rates = {"arrival": "-> X : 1e4", "odd": "-> Z : k * (X == 5000) + 1e-9 * (abs(X - 5000) - gap)"}
+    model = se.Model(initial=dict.fromkeys("XZ", 0), parameters={"k": 0, "gap": 0}, transitions=rates)
+    with pytest.raises(se.StochepiError, match=f"rate of 'odd' is {shown}"):
+        se.simulate(model, parameters=parameters, times=[1], runs=32, workers=1, seed=1)

@@ -4,6 +4,7 @@ A lane that needs the driver keeps its state *and its random stream*, and waits.
 neighbours or on the number of lanes.
 """
 
+import math
 from functools import reduce
 from itertools import accumulate, pairwise
 
@@ -91,17 +92,17 @@ def _define_unmasked(module: Module, layout: Layout) -> None:
     module.constant("UNMASKED_LANES", lanes)
     function = _begin(module, layout, "advance_unmasked", lanes, "most")
     steps = [_Step(function, layout, first) for first in range(0, lanes, function.width)]
-    parts, fixed, moving = _signed_parts(steps[0].highs), function.lift(1, BOOL), function.lift(1, BOOL)
+    parts, moving = _signed_parts(steps[0].highs), function.lift(1, BOOL)
     for step in steps:
-        moving &= step.is_decided
+        floor = step.load(LaneRow.FLOOR)
         for part, value in zip(parts, step.emit(parts), strict=True):
             if "state" in part.kinds:
                 moving &= value >= 0
             else:
-                fixed &= value >= 0
-    # Kept apart, the tests of coefficients leave the loop.
-    can_move = function.raw(f"and i64 {function.bits(fixed)}, {function.bits(moving)}")
-    every = function.raw(f"icmp eq i64 {can_move}, {2**function.width - 1}")
+                # Folded into the floor, a coefficient's test leaves the loop.
+                floor = (value >= 0).choose(floor, math.inf)
+        moving &= step.is_decided & (floor <= step.sums[-1])
+    every = function.raw(f"icmp eq i64 {function.bits(moving)}, {2**function.width - 1}")
     function.write(f"br i1 {every}, label %move, label %done", "move:")
     for step in steps:
         step.commit(function.lift(1, BOOL))
@@ -135,7 +136,7 @@ class _Step:
         ranges = bounds(layout.rates, layout.ranges)
         self.highs = [high for _, high in ranges]
         self.sums = sums = list(accumulate(emit(self.highs)))
-        self.is_decided = (sums[-1] <= bound) & (sums[-1] >= self.load(LaneRow.FLOOR))
+        self.is_decided = sums[-1] <= bound
         for event in layout.watched_events:
             last_seen = self.load(self.coefficients_row + len(layout.slots) + event)
             self.is_decided &= emit([layout.structure.events[event].when])[0].equals(last_seen)
@@ -147,7 +148,8 @@ class _Step:
                 beyond = self.height >= (sums[row - 1] + certain if row else certain)
                 self.is_decided &= ~(beyond & (self.height < sums[row]))
         least = reduce(lambda a, b: (a < b).choose(a, b), emit(self.highs))
-        self.can_move = (self.left >= 1) & (least >= 0) & self.is_decided
+        self.can_move = (self.left >= 1) & (least >= 0)
+        self.can_move &= self.is_decided & (sums[-1] >= self.load(LaneRow.FLOOR))
 
     def cell(self, row: int) -> int:
         return row * lane_count(self.layout) + self.first

@@ -13,7 +13,7 @@ from stochepi.engines.contract import Engine
 from stochepi.engines.few_nodes.engine import FewNodesEngine
 from stochepi.engines.fixed_step.chain_binomial import ChainBinomialEngine
 from stochepi.engines.fixed_step.engine import FixedStepEngine
-from stochepi.engines.large_model.engine import LargeModelEngine, is_large
+from stochepi.engines.large_model.engine import LargeModelEngine, beats_leaping, is_large
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine
@@ -100,7 +100,8 @@ def _gillespie(problem: Problem, method: Method) -> Engine:
 
 def _tau_leap(problem: Problem, method: Method) -> Engine:
     if method.step is None:
-        return TauLeapEngine(problem, method.tolerance or DEFAULT_TOLERANCE)
+        engine = TauLeapEngine(problem, method.tolerance or DEFAULT_TOLERANCE)
+        return LargeModelEngine(problem) if beats_leaping(problem, engine.tolerance) else engine
     return FixedStepEngine(problem, method.step)
 
 

@@ -30,6 +30,8 @@ class Slopes:
 
     def __call__(self, root: Expr, index: int) -> Expr:
         masks, bit = self._masks, 1 << index
+        if not masks[root] & bit:
+            return ZERO
         slopes = self._known.get(index) or self._known.setdefault(index, {state(index): ONE})
 
         def inside(node: Expr) -> Expr:
@@ -38,7 +40,7 @@ class Slopes:
                 node = node.args[0]
             return node
 
-        waiting = [root] if masks[root] & bit else []
+        waiting = [root]
         while waiting:
             if (node := waiting[-1]) in slopes:
                 waiting.pop()
@@ -49,7 +51,7 @@ class Slopes:
             else:
                 inner = [slopes.get(arg, ZERO) for arg in args]
                 slopes[node] = ZERO if all(slope is ZERO for slope in inner) else _chain_rule(node, inner)
-        return slopes.get(root, ZERO)
+        return slopes[root]
 
 
 def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
@@ -60,7 +62,7 @@ def _chain_rule(node: Expr, inner: list[Expr]) -> Expr:
         case "add" | "sub" | "neg":
             return apply(node.op, *inner)
         case "mul":
-            return da * b + a * db
+            return a * db if da is ZERO else da * b + a * db
         case "div":
             return da / b if db is ZERO else (da - node * db) * apply("inverse", b)
         case "inverse":

@@ -6,6 +6,7 @@ from functools import partial, reduce
 from operator import mul
 
 from stochepi.compiler.codegen.assignments import (
+    MOST_UNROLLED,
     RESULT,
     assign,
     define_cases,
@@ -17,7 +18,7 @@ from stochepi.compiler.codegen.assignments import (
 from stochepi.compiler.codegen.batches import LITERAL, Locate, Place, Statement
 from stochepi.compiler.codegen.expressions import Emitter, define_row_search
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.codegen.loops import local_array
+from stochepi.compiler.codegen.loops import local_array, repeat
 from stochepi.compiler.native import elementary
 from stochepi.compiler.native.ir import FLOAT, INT, Function, Module
 from stochepi.compiler.native.structs import BRANCHING
@@ -172,7 +173,15 @@ class _Writer:
         layout = self.layout
         ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
         arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
-        self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
+        if ranges or len(layout.rates) <= MOST_UNROLLED:
+            self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
+            return
+        # Both bounds are the rates, whose loops need not be written twice.
+        function = self.begin("void", "rate_bounds", arguments)
+        function.write("call void @model_rates(ptr %x, ptr null, ptr %c, ptr null, double 0.0, ptr %high)")
+        with repeat(function, 0, len(layout.rates)) as index:
+            function.store("low", index.name, function.load("high", index.name))
+        function.finish()
 
     def event_functions(self) -> None:
         events, box = self.structure.events, "ptr %below, ptr %above, ptr %c"

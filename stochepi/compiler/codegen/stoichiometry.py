@@ -14,7 +14,7 @@ from stochepi.compiler.codegen.loops import local_array, look_up, repeat
 from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
 from stochepi.expressions.algebra import Slopes, derivatives, per_capita
 from stochepi.expressions.intervals import bounds
-from stochepi.expressions.tree import EPOCH, TIME, Expr, apply, const, leaf_masks, total, walk
+from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, apply, const, leaf_masks, total, walk
 
 # A sparse matrix: for each row, its entries by column.
 Rows = Sequence[Mapping[int, float]]
@@ -99,9 +99,8 @@ def define_damping(module: Module, layout: Layout) -> None:
     function, diagonal = module.define("void", "damping", arguments, attributes=layout.inlining), []
     slope = Slopes(layout.rates, layout.states)
     for index, entries in enumerate(_by_state(layout, layout.changes)):
-        terms = (
-            slope(layout.rates[row], index) * Expr("counted", value=row) * x for row, x in entries.items()
-        )
+        slopes = {row: slope(layout.rates[row], index) for row in entries}
+        terms = (x * Expr("counted", value=row) * entries[row] for row, x in slopes.items() if x is not ZERO)
         size = apply("abs", total(terms))
         diagonal.append(apply("select", apply("lt", size, math.inf), size, 0))
     assign(function, locator(layout), into("out", diagonal))

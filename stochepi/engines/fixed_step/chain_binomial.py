@@ -22,7 +22,8 @@ class ChainBinomialEngine(FixedStepEngine):
     def __init__(self, problem: Problem, step: float) -> None:
         super().__init__(problem, step)
         structure = problem.structure
-        for row in np.flatnonzero((structure.change < 0).any(axis=1) & ~is_exit(structure))[:1]:
+        lowers = np.array([min(change.values(), default=0) < 0 for change in structure.changes])
+        for row in np.flatnonzero(lowers & ~is_exit(structure))[:1]:
             name = structure.transitions[row]
             raise StochepiError(
                 f"In a chain binomial each person leaves alone, but {name!r} "

@@ -5,7 +5,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from stochepi.arrays import BoolArray, FloatArray
+from stochepi.arrays import BoolArray
 from stochepi.compiler.codegen.functions import emitter
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.codegen.stoichiometry import define_stoichiometry
@@ -26,15 +26,14 @@ _BATCH_DRAWS = 512
 _LEAST_BATCH, _MOST_CELLS = 12, 100_000
 
 
-def _given_back(structure: Structure) -> FloatArray:
-    """Over (transition, compartment): those whom it needs beside the ones that it takes."""
-    taken = np.maximum(-structure.change, 0)
-    return np.asarray((structure.needs - taken) * (taken > 0), float)
+def _taken(structure: Structure) -> list[dict[int, int]]:
+    """For each transition: how many it needs of each compartment that it lowers."""
+    rows = zip(structure.sources, structure.changes, strict=True)
+    return [{i: needed for i, needed in sources.items() if change.get(i, 0) < 0} for sources, change in rows]
 
 
 def is_exit(structure: Structure) -> BoolArray:
-    takes_one = np.maximum(-structure.change, 0).sum(axis=1) == 1
-    return np.asarray(takes_one & ~_given_back(structure).any(axis=1))
+    return np.array([sum(taken.values()) == 1 for taken in _taken(structure)])
 
 
 def _define_prefetching(module: Module, columns: int) -> None:
@@ -54,6 +53,7 @@ class FixedStepEngine(NodesEngine):
     kernel_module = "stochepi.engines.fixed_step.kernel"
     job = FixedStepJob
     takes_noise = True
+    calls_rate_bounds = False
     slack = math.inf  # It reads rates at single times, and so needs no bounds over a window.
     _uses_midpoint: ClassVar[bool] = True
 
@@ -71,8 +71,9 @@ class FixedStepEngine(NodesEngine):
         define_stoichiometry(module, layout)
         structure, are_exits = layout.structure, is_exit(layout.structure)
         exits: dict[int, list[int]] = {}
+        taken = _taken(structure)
         for transition in np.flatnonzero(are_exits).tolist():
-            exits.setdefault(int(structure.change[transition].argmin()), []).append(transition)
+            exits.setdefault(min(taken[transition]), []).append(transition)
         sources = sorted(exits, key=lambda source: -len(exits[source]))
         counts = np.array([len(exits[source]) for source in sources], int)
         rounds = counts.max(initial=1) - 1
@@ -94,9 +95,9 @@ class FixedStepEngine(NodesEngine):
         _define_prefetching(module, len(structure.recorded))
 
     def structural_fields(self, layout: Layout) -> Fields:
-        given_back = np.zeros(layout.change.shape)
-        given_back[:, : len(layout.structure.compartments)] = _given_back(layout.structure)
-        own: Fields = {"given_back": np.take_along_axis(given_back, layout.touched, axis=1), "row_count": 1}
+        rows = zip(_taken(layout.structure), layout.touched.tolist(), strict=True)
+        needed = np.array([[taken.get(i, 0) for i in touched] for taken, touched in rows])
+        own: Fields = {"given_back": needed + np.minimum(layout.touched_by, 0), "row_count": 1}
         return super().structural_fields(layout) | SAMPLER_SPACE | own
 
     def advance(self, segment: Segment, batch: Batch) -> None:

@@ -19,6 +19,8 @@ from stochepi.problem import Problem
 # Beyond this many operations on the state, a jump in SIMD lanes costs more than one here.
 _MOST_IN_LANES = 230
 _FEW_EVENTS = 16
+# Over the tolerance: the count below which leaping takes rare transitions jump by jump.
+_FEW_PEOPLE = 3
 _graphs: WeakKeyDictionary[Layout, Graph] = WeakKeyDictionary()
 
 
@@ -29,6 +31,22 @@ def is_large(problem: Problem) -> bool:
     if events > _FEW_EVENTS and events**2 > problem.ode_start.sizes[0, 0]:
         return True
     return 2 * len(structure.rates) + structure.operations > _MOST_IN_LANES
+
+
+def beats_leaping(problem: Problem, tolerance: float) -> bool:
+    """Whether counts must stay so small that leaping would go jump by jump, paying for every rate at each.
+
+    Leaping still gains where people switch back and forth, which it can average over.
+    """
+    structure = problem.structure
+    if structure.kind != "mixed" or 2 * len(structure.rates) <= _MOST_IN_LANES or not structure.size_is_fixed:
+        return False
+    changes = {tuple(change.items()) for change in structure.changes}
+    return (
+        len(structure.hosts) == len(structure.compartments)
+        and not any(tuple((index, -amount) for index, amount in change) in changes for change in changes)
+        and problem.ode_start.sizes[0, 0] <= _FEW_PEOPLE / tolerance * len(structure.rates)
+    )
 
 
 class LargeModelEngine(CompiledEngine):

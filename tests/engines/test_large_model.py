@@ -66,6 +66,7 @@ def test_a_rate_is_reported_as_soon_as_it_has_no_value():
         se.simulate(DECAY, seed=1, parameters={"room": 100}, until=400)
 
 
+@pytest.mark.filterwarnings("ignore:The model changes at")
 @pytest.mark.parametrize("options", [{}, {"method": "chain-binomial"}])
 def test_dated_events_fire_in_order_at_each_runs_own_dates(options):
     forms = ["t >= {}", "t > {}", "t >= {0} and t < {0} + 3", "t >= {} + delay"]

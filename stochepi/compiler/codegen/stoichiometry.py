@@ -62,6 +62,16 @@ def reversible_pairs(layout: Layout) -> list[tuple[int, int, int, int]]:
     return pairs
 
 
+def define_net_change(module: Module, layout: Layout) -> None:
+    arguments = "ptr %flows, double %factor, ptr %base, ptr %out"
+    _reduce_rows(
+        module.define("void", "net_change", arguments, attributes=layout.inlining),
+        _by_state(layout, layout.changes),
+        lambda index: _load("flows", index),
+        lambda row, net: _load("base", row) + row.function.argument("factor") * net,
+    )
+
+
 def define_stoichiometry(module: Module, layout: Layout) -> None:
     change, live = _by_state(layout, layout.changes), live_states(layout).tolist()
     module.constant("PAIRS", len(reversible_pairs(layout)))
@@ -72,12 +82,7 @@ def define_stoichiometry(module: Module, layout: Layout) -> None:
     def rate(index: Value) -> Value:
         return _load("rates", index)
 
-    _reduce_rows(
-        begin("net_change", "ptr %flows, double %factor, ptr %base, ptr %out"),
-        change,
-        lambda index: _load("flows", index),
-        lambda row, net: _load("base", row) + row.function.argument("factor") * net,
-    )
+    define_net_change(module, layout)
     losses = [{row: -amount for row, amount in entries.items() if amount < 0} for entries in change]
     function = begin("outflows", "ptr %rates, ptr %counted, ptr %out")
     _reduce_rows(function, losses, lambda index: rate(index) * _load("counted", index))

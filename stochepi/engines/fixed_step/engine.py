@@ -8,7 +8,7 @@ import numpy as np
 from stochepi.arrays import BoolArray
 from stochepi.compiler.codegen.functions import emitter
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.codegen.stoichiometry import define_stoichiometry
+from stochepi.compiler.codegen.stoichiometry import define_net_change
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields, PerCopy
 from stochepi.compiler.native.variates import define_variates
@@ -68,7 +68,7 @@ class FixedStepEngine(NodesEngine):
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
         define_variates(module)
-        define_stoichiometry(module, layout)
+        define_net_change(module, layout)
         structure, are_exits = layout.structure, is_exit(layout.structure)
         exits: dict[int, list[int]] = {}
         taken = _taken(structure)

@@ -6,7 +6,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from stochepi.arrays import IntArray
+from stochepi.arrays import FloatArray, IntArray
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields, fields_of
@@ -21,6 +21,8 @@ _MOST_IN_LANES = 230
 _FEW_EVENTS = 16
 # Over the tolerance: the count below which leaping takes rare transitions jump by jump.
 _FEW_PEOPLE = 3
+# Of a count's interval. A candidate that a sum's bounds leave undecided is the dearest to settle.
+_WIDTH, _WIDTH_IN_SUM = 1.3, 0.6
 _graphs: WeakKeyDictionary[Layout, Graph] = WeakKeyDictionary()
 
 
@@ -53,7 +55,7 @@ class LargeModelEngine(CompiledEngine):
     kernel_module = "stochepi.engines.large_model.kernel"
     job = LargeModelJob
     calls_rate_bounds = False
-    slack = 0.1
+    slack = 0.025
 
     def define_more(self, module: Module, layout: Layout) -> None:
         graph = _graph(layout)
@@ -90,6 +92,14 @@ def _by_quantity(quantities: Sequence[int] | IntArray, count: int) -> tuple[IntA
     return np.searchsorted(np.asarray(quantities)[order], np.arange(count + 1)), order
 
 
+def _widths(graph: Graph) -> FloatArray:
+    widths = np.full(len(graph.inputs), _WIDTH)
+    terms = {term for inputs in graph.inputs[: graph.first_formula] for term in inputs}
+    widths[[*terms, *(read for term in terms for read in graph.inputs[term])]] = _WIDTH_IN_SUM
+    widths[~np.isin(np.arange(len(widths)), [cell for change in graph.changes for cell in change])] = 0
+    return widths
+
+
 def _graph_fields(graph: Graph) -> Fields:
     count, terms, transitions = len(graph.inputs), len(graph.weights), len(graph.rates)
     read = np.fromiter(chain.from_iterable(graph.inputs), int)
@@ -107,7 +117,7 @@ def _graph_fields(graph: Graph) -> Fields:
         "sum_terms": sum_terms,
         "users_start": users_start,
         "users": uses % transitions,
-        "is_read": np.diff(sums_start + formulas_start + users_start),
+        "widths": np.where(np.diff(sums_start + formulas_start + users_start), _widths(graph), np.inf),
         "is_condition": np.isin(np.arange(count), graph.conditions),
         "hazard_of": np.array(graph.hazard_of, int),
         "tree": sum(CHILDREN ** (level + 1) for level in range(_levels(graph))),

@@ -30,7 +30,7 @@ class LargeModelJob(Job):
     sum_terms: Indices  # and its place among `input_quantities` in each
     users_start: Indices
     users: Indices  # the transitions whose count or hazard it is
-    is_read: Indices
+    widths: Floats  # half of each count's interval, over its square root; infinite if nothing reads it
     is_condition: Indices
     hazard_of: Indices  # each transition's quantity
     cells: Indices  # for each transition: its count, then the first CHANGED counts that it changes

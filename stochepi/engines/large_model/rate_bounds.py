@@ -25,8 +25,6 @@ from stochepi.engines.shared.job import NOW, WINDOW_END, Fault
 from stochepi.engines.shared.model import SMOOTH, TRANSITIONS, rates
 from stochepi.engines.shared.runs import check_rates, report
 
-# The half-width of a count's interval, over its square root. A doubt about a sum is the dearest to settle.
-_WIDTH, _WIDTH_IN_SUM = 1.4, 0.8
 # A sum's room on each side, as shares of its own size and of the gap between its bounds.
 _ROOM, _ROOM_BY_GAP = 0.005, 0.1
 # A sum that has fallen by this factor has lost digits, and is added up afresh.
@@ -90,11 +88,10 @@ def has_left_limits(job: LargeModelJob, cell: int, count: float) -> bool:
 def move_interval(job: LargeModelJob, cell: int) -> None:
     """An empty compartment is known to be empty, and any other known not to be."""
     count = job.x[cell]
-    factor = _WIDTH_IN_SUM if job.sums_start[cell] < job.sums_start[cell + 1] else _WIDTH
-    width = float(int(factor * math.sqrt(count) + 0.3)) if cell < COUNTS() - 1 else 0.0
-    low, high = max(count - width, min(count, 1.0)), count + width
-    if not job.is_read[cell]:
-        low, high = 0.0, math.inf
+    low, high = 0.0, math.inf
+    if job.widths[cell] < math.inf:
+        width = float(int(job.widths[cell] * math.sqrt(count) + 0.3))
+        low, high = max(count - width, min(count, 1.0)), count + width
     job.limits[2 * cell], job.limits[2 * cell + 1] = low, high
     _set_bounds(job, cell, low, high)
 

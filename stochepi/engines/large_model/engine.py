@@ -55,7 +55,6 @@ class LargeModelEngine(CompiledEngine):
     kernel_module = "stochepi.engines.large_model.kernel"
     job = LargeModelJob
     calls_rate_bounds = False
-    slack = 0.025
 
     def define_more(self, module: Module, layout: Layout) -> None:
         graph = _graph(layout)
@@ -71,7 +70,12 @@ class LargeModelEngine(CompiledEngine):
         return super().structural_fields(layout) | own
 
     def problem_fields(self, layout: Layout) -> Fields:
-        return super().problem_fields(layout) | {"x": _graph(layout).counts}
+        fields = super().problem_fields(layout) | {"x": _graph(layout).counts}
+        if layout.smooth:
+            # A window costs a visit to every formula, and a wide one leaves more candidates undecided.
+            people = (1 + self.problem.ode_start.sizes[0, 0]) / len(layout.rates)
+            fields["slack"] = min(max(1.5 / np.sqrt(people), 0.01), self.slack)
+        return fields
 
 
 def _graph(layout: Layout) -> Graph:

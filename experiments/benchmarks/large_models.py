@@ -17,11 +17,11 @@ _MODELS = "experiments.benchmarks.written_out"
 
 
 def _jump_timer(model: se.Model) -> Callable[[], float]:
-    """Enough runs to fill the lanes, unless the model is beyond them and a run is long."""
+    """Enough runs to fill the lanes, or for a model beyond them some millions of jumps."""
     run = partial(se.simulate, model, seed=1, workers=1)
     counts = run(runs=2, record=list(model.transitions), every=100)
     jumps = sum(float(counts[name][:, -1].mean()) for name in model.transitions)
-    runs = 16 if len(model.transitions) <= 40 or jumps < 1e6 else 2
+    runs = 16 if len(model.transitions) <= 40 else max(round(8e6 / jumps), 1)
     record = model.compartments[-1:]
     run(until=0, record=record)
     return lambda: timed(lambda: run(runs=runs, record=record))[0] / runs / jumps

@@ -88,7 +88,6 @@ def _table_fields(population: Metapopulation, layout: Layout, scale: float | Non
         "fewest_jumps": 0.5 * cost,
         "plan": PLAN_CELLS,
         "height": height,
-        "divisors": population.sizes,
         "scale_range": 2,
         "vectors": 4 * height,
         **dict.fromkeys(("drift", "variance", "below", "above", "origin"), (nodes + 1) * layout.states),

@@ -22,9 +22,9 @@ from stochepi.engines.few_nodes.packed_counts import give_room, reset_node
 from stochepi.engines.shared import model
 from stochepi.engines.shared.events import is_tested
 from stochepi.engines.shared.migration import departure
+from stochepi.engines.shared.mixing import size_of
 from stochepi.engines.shared.model import (
     COEFFICIENTS,
-    COMPARTMENTS,
     CONTACTS,
     MIGRANTS,
     STATES,
@@ -43,16 +43,6 @@ _DEVIATIONS = 2.0
 def lesser(a: float, b: float) -> float:
     """`b` if either is NaN."""
     return a if a < b else b
-
-
-@inlined
-def size_of(job: FewNodesJob, x: Floats, node: int) -> float:
-    if model.FIXED_DIVISOR():
-        return float(job.divisors[node])
-    size = 0.0
-    for i in range(COMPARTMENTS()):
-        size += x[node * STATES() + i] * job.is_host[i]
-    return size
 
 
 @kernel

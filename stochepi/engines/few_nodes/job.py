@@ -32,7 +32,6 @@ class FewNodesJob(MetapopulationJob):
     presence_base: Floats
     presence_slope: Floats
     onward_shares: Floats  # (node, BRANCHING * blocks): running shares of its migrants, by where they go
-    divisors: Floats  # the nodes' sizes, where those are fixed
     scale_range: Floats
     vectors: Floats  # four, over nodes
     drift: Floats  # (node, state)

@@ -11,7 +11,6 @@ from numba import uint64
 
 from stochepi.compiler.native.jit import inlined, kernel, separate
 from stochepi.compiler.native.structs import BRANCHING
-from stochepi.engines.few_nodes.intervals import size_of
 from stochepi.engines.few_nodes.job import (
     CELL_RATE,
     CELLS,
@@ -27,7 +26,7 @@ from stochepi.engines.shared import model
 from stochepi.engines.shared.events import has_changed
 from stochepi.engines.shared.job import NOW
 from stochepi.engines.shared.migration import departure
-from stochepi.engines.shared.mixing import find_contacts, scale_at, weight
+from stochepi.engines.shared.mixing import find_contacts, scale_at, size_of, weight
 from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, MIGRANTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import add_up, check_rates, fire, nodes, whole
 from stochepi.engines.shared.samplers import beta, poisson

@@ -32,16 +32,22 @@ def has_visitors(job: NodesJob) -> bool:
 
 
 @inlined
-def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
-    """A node's people in a contact term; the term after the last is the size that contact() divides by."""
-    if term < CONTACTS():
-        return float(x[node * STATES() + job.contacted[term]])
+def size_of(job: NodesJob, x: Floats, node: int) -> float:
+    """What contact() divides by."""
     if model.FIXED_DIVISOR():
-        return 1.0 if is_premultiplied(job) else float(job.sizes[node])
+        return float(job.sizes[node])
     size = 0.0
     for i in range(COMPARTMENTS()):
         size += x[node * STATES() + i] * job.is_host[i]
     return size
+
+
+@inlined
+def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
+    """A node's people in a contact term; the term after the last is the size that contact() divides by."""
+    if term < CONTACTS():
+        return float(x[node * STATES() + job.contacted[term]])
+    return 1.0 if is_premultiplied(job) else size_of(job, x, node)
 
 
 @inlined

@@ -27,6 +27,17 @@ from stochepi.results.totals import is_share
 _FINE = np.linspace(0, 1, 65)
 
 
+def _beside_twins(knots: Array) -> Array:
+    """Knots that show the slopes beside two that all but coincide, as at a restart.
+
+    A turn is sought only between the neighbours of the highest knot, and a twin would shut off one side.
+    """
+    inner, gaps = knots[1:-1], np.diff(knots)
+    before, after = gaps[:-1], gaps[1:]
+    added = (inner - 1e-3 * before)[after < 1e-6 * before], (inner + 1e-3 * after)[before < 1e-6 * after]
+    return np.sort(np.concatenate(added))
+
+
 class DenseOutput:
     """`path` is None where the steps were not kept. They are then made again if they are wanted."""
 
@@ -43,7 +54,10 @@ class DenseOutput:
 
     @cached_property
     def _knots(self) -> tuple[Array, Array]:
-        return self.path.knots()
+        times, states = self.path.knots()
+        added = _beside_twins(times)
+        times, order = np.unique(np.concatenate([times, added]), return_index=True)
+        return times, np.concatenate([states, self.path.at(added)], axis=1)[:, order]
 
     def read(self, text: object) -> Expr:
         """A user's expression of compartments, outputs, parameters, t and recorded transitions."""
@@ -94,6 +108,7 @@ class DenseOutput:
         expr = self.read(text)
         if expr.kinds & {"time", "epoch"}:
             times = np.union1d(times, self._turns_in_time(expr))
+            times = np.union1d(times, _beside_twins(times))
             states = self.path.at(times)
         return Curve(function, times, function(times, states))
 

@@ -5,7 +5,7 @@ import pytest
 from scipy.linalg import expm
 
 import stochepi as se
-from stochepi.engines.contract import EVENT_LOG
+from stochepi.engines.contract import EVENT_LOG, Control
 from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.runge_kutta import driver, unrolled
 from stochepi.meanfield.runge_kutta.driver import RungeKutta
@@ -158,6 +158,40 @@ def test_it_is_accurate_between_steps_that_are_long_beside_a_fast_rate():
 def test_growth_from_a_minute_inflow():
     model = se.Model(initial={"X": 1, "Y": 0}, transitions=["-> Y : 1e-40 * X + 2 * Y"], until=50)
     assert se.solve(model)["Y"][-1] == pytest.approx(0.5e-40 * np.exp(100), rel=1e-6)
+
+
+def test_a_kink_at_the_start_seeds_nothing():
+    for rate in ("min(V, R)", "min(R, V)"):
+        assert not se.solve(outbreak(f"-> V : {rate}"))["V"].any()
+
+
+@pytest.mark.parametrize(
+    ("condition", "firings"),
+    [("I >= level and I <= top", 2), ("I >= level and I / N0 <= 0.09", 2), ("I < level or I > top", 3)],
+)
+def test_a_band_of_no_width_is_not_passed_over(condition, firings):
+    assert len(se.solve(outbreak(events=[when(condition)], top=900)).events) == firings
+
+
+def test_a_band_with_some_width_stays_compiled_at_every_point():
+    problem = make_problem(outbreak(events=[when("I >= level and I <= top")], top=900), until=22)
+    tops = {"top": np.array([901, 901, 900, 901.0])}
+    found = RungeKutta.of(problem).solve(problem, 1e-6, tops, 4, Control())
+    assert found.solved.tolist() == [True, True, False, True]
+
+
+def test_a_pole_in_a_kink_is_refused():
+    with pytest.raises(se.StochepiError, match="no finite bound"):
+        se.solve(outbreak("-> V : max(0, 1 / (R - 500) - 1)"))
+
+
+@pytest.mark.parametrize("offset", [-0.03, -0.01, 0.01, 0.03])
+def test_a_peak_beside_a_restart_is_located(offset):
+    time, height = se.solve(outbreak()).maximum("I")
+    ode = se.solve(outbreak(events=[when("t >= day", set={"V": 0})], day=time + offset))
+    assert ode.maximum("I") == pytest.approx((time, height), rel=1e-7)
+    assert ode.maximum("I + 1e-9 * t") == pytest.approx((time, height), rel=1e-7)
+    assert len(ode.crossings("I", height - 1e-3)) == 2
 
 
 def test_what_vanishes_stays_with_it():

@@ -77,10 +77,37 @@ def are_plain_rates(rates: Sequence[Expr]) -> bool:
 
 
 def is_plain_condition(condition: Expr) -> bool:
-    """Whether it compares only linear functions of the state, and cannot hold for a mere instant."""
+    """Whether it compares only linear functions of the state, and none for equality."""
     tests = state_tests([condition])
-    is_plain = all(test.op != "eq" and _is_plain_margin(test.args[1] - test.args[0]) for test in tests)
-    return is_plain and len({frozenset(test.args) for test in tests}) == len(tests)
+    return all(test.op != "eq" and _is_plain_margin(test.args[1] - test.args[0]) for test in tests)
+
+
+def passed_instant(condition: Expr, event: int) -> tuple[Expr, dict[Expr, Expr]]:
+    """Whether a condition had another value for an instant since its last test, and the signs to keep.
+
+    `I >= a and I <= b` does where a equals b: its margins were zero together, though no stop sees that.
+    """
+    tests = state_tests([condition])
+    if len(tests) < 2:
+        return ZERO, {}
+    signs, before, between = {}, {}, {}
+    for k, test in enumerate(tests):
+        (a, b), last = test.args, Expr("last sign", value=(event, k))
+        signs[last] = now = apply("lt", a, b) - apply("lt", b, a)
+        before[test] = apply(test.op, ZERO, last)
+        between[test] = apply(test.op, ZERO, apply("select", apply("lt", last * now, ZERO), ZERO, now))
+    earlier, passing = (substitute([condition], values)[0] for values in (before, between))
+    return (passing - earlier) * (passing - condition), signs
+
+
+def doubtful_divisors(margins: Sequence[Expr]) -> list[Expr]:
+    """Those that might pass through zero, where a margin could change its sign twice between two samples."""
+    divisors = [node.args[-1] for node in walk(margins) if node.op in ("div", "inverse")]
+    return [
+        divisor
+        for divisor in dict.fromkeys(divisors)
+        if "state" in divisor.kinds and any(x.op not in ("add", "total", "state") for x in walk([divisor]))
+    ]
 
 
 def _is_plain_margin(margin: Expr) -> bool:
@@ -101,8 +128,10 @@ def without_kinks(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
     for part in sharp_parts(rates):
         a, b = part.args[0], part.args[-1]
         if part.op in _KINKS:
-            is_above = apply("lt", ZERO, sign(margins.setdefault(_kink_margin(part), len(margins))))
-            sides[part] = apply("select", is_above, *{"min": (a, b), "max": (b, a), "abs": (a, -a)}[part.op])
+            side = sign(margins.setdefault(_kink_margin(part), len(margins)))
+            above, below = {"min": (a, b), "max": (b, a), "abs": (a, -a)}[part.op]
+            # On the kink no side is held: the wrong one, however briefly, could seed an empty compartment.
+            sides[part] = apply("select", side, apply("select", apply("lt", ZERO, side), above, below), part)
         else:
             for level in (-_LARGEST_EXPONENT, _LARGEST_EXPONENT):
                 margins.setdefault(exponent(part, math.inf) - level, len(margins))

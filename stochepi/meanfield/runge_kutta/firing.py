@@ -21,6 +21,7 @@ def _test(f: Routine, event: Value) -> None:
     evaluate(f, _about(f, event, EventCell.TEST))
     with f.loop(0, job.nodes) as node:
         k = event * job.nodes + node
+        fail(f, ~job.registers[_about(f, event, EventCell.INSTANT) + node].equals(0))
         fails = job.registers[_about(f, event, EventCell.HOLDS) + node].equals(0).convert("zext", INT)
         due = job.armed[k] & job.places[k] & ~fails & ~job.spent[k]
         job.due[k], job.armed[k] = due, fails

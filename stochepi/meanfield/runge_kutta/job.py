@@ -47,6 +47,7 @@ class EventCell(IntEnum):
     BY_NODE = 6
     FIRST_COLUMN = 7
     COLUMNS = 8
+    INSTANT = 9  # not 0 if the condition had another value for an instant since its last test
 
 
 class ModelJob:

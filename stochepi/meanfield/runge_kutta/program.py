@@ -16,6 +16,7 @@ from stochepi.expressions.tree import (
     EPOCH,
     SIZE0,
     TIME,
+    ZERO,
     Expr,
     apply,
     parameter,
@@ -68,15 +69,18 @@ class Program:
         self.lookups = [switch for switch in structure.switches if switch.op == "row" and TIME in switch.args]
         rates, tests = trees.while_occupied(structure.rates)
         rates, margins = trees.without_kinks(rates)
-        # A test that fails shows as a negative rate.
-        self._write_rates([*rates, *(test - 1 for test in tests)])
+        conditions = [self._tested(event, event.when) for event in structure.events]
+        divisors = trees.doubtful_divisors([*margins, *state_tests(conditions)])
+        self._instants = [trees.passed_instant(condition, k) for k, condition in enumerate(conditions)]
+        # A test that fails shows as a negative rate, and so does a divisor that has passed through zero.
+        self._write_rates([*rates, *(test - 1 for test in tests), *divisors])
         self._write_outputs()
         self._write_margins([*margins, *self._sort_conditions()])
         self._write_forcings()
         self._write_switches()
         self._write_levels()
         assert self.tapes.count == len(Tape)
-        self._events = [self._write_event(event) for event in structure.events]
+        self._events = [self._write_event(k, event) for k, event in enumerate(structure.events)]
 
     @staticmethod
     def supports(structure: Structure) -> bool:
@@ -165,7 +169,9 @@ class Program:
         self._steady = self.tapes.add([steady] * bool(searched)).get(steady, -1)
 
     def _write_levels(self) -> None:
-        registers = self.tapes.add(level for levels in self._levels.values() for level, _ in levels)
+        # This tape starts each point, so it also clears the signs that the last point left.
+        cleared = {last: ZERO for _, signs in self._instants for last in signs}
+        registers = self.tapes.add((x for levels in self._levels.values() for x, _ in levels), stores=cleared)
         self._level_rows = [
             [(registers[x], event) for x, event in levels] for levels in self._levels.values()
         ]
@@ -187,13 +193,15 @@ class Program:
         registers = self.tapes.add(expr for row in rows for expr in row)
         return [tuple(registers[expr] for expr in row) for row in rows]
 
-    def _write_event(self, event: Event) -> list[int]:
+    def _write_event(self, index: int, event: Event) -> list[int]:
         tapes, condition = self.tapes, self._tested(event, event.when)
         stores, valid = trees.effect(self.structure, event)
         columns = [tapes.register(parameter(name)) for name in event.columns.values()]
+        instant, signs = self._instants[index]
         cells = {
             EventCell.TEST: tapes.count,
-            EventCell.HOLDS: tapes.add([condition])[condition],
+            EventCell.HOLDS: (tested := tapes.add([condition, instant], stores=signs))[condition],
+            EventCell.INSTANT: tested[instant],
             EventCell.EFFECT: tapes.count,
             EventCell.VALID: tapes.add([valid], stores=stores)[valid],
             EventCell.ONCE: event.once,
@@ -222,7 +230,7 @@ class Program:
         targets, sources = ((column[:, None] * nodes + node).ravel() for column in self._flows.T[:2])
         order = targets.argsort(kind="stable")
         events = np.array(self._events, np.int64).reshape(-1, len(EventCell))
-        events[:, [EventCell.HOLDS, EventCell.VALID, EventCell.FIRST_COLUMN]] *= nodes
+        events[:, [EventCell.HOLDS, EventCell.INSTANT, EventCell.VALID, EventCell.FIRST_COLUMN]] *= nodes
         levels = [
             (cell * nodes + k, event)
             for rows in self._level_rows

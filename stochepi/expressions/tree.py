@@ -49,6 +49,9 @@ class Expr:
         with _interning:
             return _interned.setdefault(key, node)
 
+    def __reduce__(self) -> tuple[type[Expr], tuple[str, tuple[Expr, ...], object]]:
+        return Expr, (self.op, self.args, self.value)
+
     def __repr__(self) -> str:
         return f"{self.op}({'...' if self.args else self.value})"
 

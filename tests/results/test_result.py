@@ -179,3 +179,11 @@ def test_what_a_result_cannot_give_is_refused(runs, call, message):
 
 def test_a_module_below_the_result_can_be_imported_first():
     subprocess.run([sys.executable, "-c", "import stochepi.plotting.drawing"], check=True)
+
+
+@pytest.mark.parametrize("run", [se.solve, se.simulate])
+def test_a_result_with_a_table_of_events_can_be_pickled(run):
+    result = run(DECAY.replace(events=[{"table": {"time": [1], "cases": [50]}, "move": ["-> I : cases"]}]))
+    twin = pickle.loads(pickle.dumps(result))
+    assert twin.data.equals(result.data)
+    assert twin["I"].sel(time=1) >= 50

@@ -155,6 +155,13 @@ def test_it_is_accurate_between_steps_that_are_long_beside_a_fast_rate():
     np.testing.assert_allclose(found, sample(Integrator(problem, 1e-9))[0], 1e-7, 1e-12)
 
 
+def test_a_mildly_stiff_peak_is_read_from_few_steps():
+    ode = se.solve(outbreak("S -> V : 300 * S", "V -> S : 3000 * V"), every=0.01)
+    assert is_compiled(ode._contents.problem)
+    assert ode.maximum("I").value == pytest.approx(float(ode["I"].max()), rel=1e-6)
+    assert len(ode._dense_output.path.starts) < 5000
+
+
 def test_growth_from_a_minute_inflow():
     model = se.Model(initial={"X": 1, "Y": 0}, transitions=["-> Y : 1e-40 * X + 2 * Y"], until=50)
     assert se.solve(model)["Y"][-1] == pytest.approx(0.5e-40 * np.exp(100), rel=1e-6)

@@ -63,8 +63,8 @@ def _fire_rows(f: Routine, before: Value) -> Value:
     """The rows that are due, of the tables of the events up to `before`. Returns whether there are any."""
     job, first = f.job, f.job.entry
     with f.repeat():
-        f.leave(job.agenda_times[job.entry] > job.time)
-        event, place, row = (job.agenda[job.entry * 3 + k] for k in range(3))
+        f.leave(job.row_times[job.entry] > job.time)
+        event, place, row = (job.event_rows[job.entry * 3 + k] for k in range(3))
         f.leave(event >= before)
         job.entry = job.entry + 1
         with f.loop(0, job.nodes) as node:

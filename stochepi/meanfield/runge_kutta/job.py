@@ -103,8 +103,8 @@ class SettingJob:
     matrix_columns: Ints
     matrix_weights: Floats
     dates: Floats  # of the rows of all tables, and then infinity
-    agenda_times: Floats  # when the rows of events' tables fire, and then infinity
-    agenda: Ints  # for each: the event, its node or -1, and the place of its row's values
+    row_times: Floats  # when the rows of events' tables fire, and then infinity
+    event_rows: Ints  # for each: the event, its node or -1, and the place of its row's values
     row_values: Floats
     places: Ints  # over (event, node)
     first_standing: Ints  # over (armed or spent, event, node)
@@ -168,7 +168,7 @@ class Progress:
     stretch: int
     output: int
     date: int
-    entry: int  # of the agenda
+    entry: int  # the next of `event_rows`
     change: float  # the next breakpoint that has been searched for
     burst: int
     searches: float

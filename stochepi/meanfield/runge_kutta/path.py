@@ -15,14 +15,18 @@ from stochepi.problem import Problem
 _FIRST_ROOM = 200
 # Curves look for turns at the starts of steps, and these steps are long.
 _PIECES = 3
+# More steps than this between stops suggest stiffness, where the general solver needs far fewer.
+_MOST_STEPS, _MOST_BY_STOP = 5_000, 30
 
 
 def compiled_path(problem: Problem, rtol: float) -> Trajectory | None:
-    """None if the compiled solver cannot do the problem."""
+    """None if the compiled solver cannot do the problem, or its steps are too many to be worth keeping."""
     solver = RungeKutta.of(problem)
     if solver is None or not (found := solver.solve_one(problem, rtol, _FIRST_ROOM)).solved[0]:
         return None
     names, rows = problem.structure.settable, found.steps
+    if len(rows) > _MOST_STEPS + _MOST_BY_STOP * len(np.unique(rows[:, STEP_HEAD - 1])):
+        return None
     settings = rows[:, STEP_HEAD : STEP_HEAD + len(names) * problem.nodes]
     is_reset = np.append(True, (settings[1:] != settings[:-1]).any(axis=1))
     terms = rows[:, STEP_HEAD + settings.shape[1] :].reshape(len(rows), TERMS + 1, -1)[..., : solver.size]

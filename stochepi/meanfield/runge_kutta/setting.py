@@ -26,10 +26,10 @@ def setting_fields(problem: Problem, program: Program) -> Fields:
     }
     if isinstance(problem.population, Metapopulation):
         fields |= _matrix_fields(problem.population)
-    return fields | _agenda_fields(problem, rows_done)
+    return fields | _row_fields(problem, rows_done)
 
 
-def _agenda_fields(problem: Problem, rows_done: dict[int, int]) -> Fields:
+def _row_fields(problem: Problem, rows_done: dict[int, int]) -> Fields:
     """The rows of all events' tables that are still to fire, in order."""
     entries: list[FloatArray] = [np.array([[np.inf, 0, 0, 0]])]
     values, used = [np.empty(0)], 0
@@ -39,9 +39,9 @@ def _agenda_fields(problem: Problem, rows_done: dict[int, int]) -> Fields:
         entries.append(np.column_stack([rows.times, np.full(len(places), index), rows.nodes, places])[done:])
         values.append(rows.values.ravel())
         used += rows.values.size
-    agenda = np.concatenate(entries)
-    agenda = agenda[agenda[:, 0].argsort(kind="stable")]
-    return {"agenda_times": agenda[:, 0], "agenda": agenda[:, 1:], "row_values": np.concatenate(values)}
+    table = np.concatenate(entries)
+    table = table[table[:, 0].argsort(kind="stable")]
+    return {"row_times": table[:, 0], "event_rows": table[:, 1:], "row_values": np.concatenate(values)}
 
 
 def _matrix_fields(population: Metapopulation) -> Fields:

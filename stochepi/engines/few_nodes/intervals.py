@@ -32,7 +32,7 @@ from stochepi.engines.shared.model import (
     WATCHED,
     watched_event,
 )
-from stochepi.engines.shared.runs import clear, nodes, whole
+from stochepi.engines.shared.runs import LARGEST, clear, nodes, whole
 
 _LOW, _HIGH = 0, 1
 # An interval's room for noise on each side, in standard deviations.
@@ -123,6 +123,9 @@ def bound_channels(job: FewNodesJob, span: float) -> bool:
         _bound_contacts(job, _LOW)
         _bound_contacts(job, _HIGH)
     is_valid = True
+    # A place that may empty has no upper bound, and its lower one is wrong too: empty, it counts for nothing.
+    for cell in range(nodes(job) * CONTACTS()):
+        is_valid &= job.most_contact[cell] <= LARGEST
     for node in range(nodes(job)):
         below, above = job.below + node * STATES(), job.above + node * STATES()
         least, most = job.least_contact + node * CONTACTS(), job.most_contact + node * CONTACTS()

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from laws import P_FLOOR
+from laws import P_FLOOR, mean_agrees
 
 import stochepi as se
 from experiments.validation.few_nodes import EagerEngine, against_master_equation, small_cases
@@ -57,3 +57,15 @@ def test_a_rate_that_is_invalid_at_a_single_count_is_an_error(name, message):
     apart = se.Metapopulation.from_matrix(np.zeros((2, 2)), 9000, coupling="migration")
     with pytest.raises(se.StochepiError, match=f"rate of 'exit' {message}"):
         se.simulate(model, population=apart, parameters={name: 0.5}, until=50, seed=1)
+
+
+@pytest.mark.filterwarnings("ignore:The rate of .* does not grow")
+def test_a_reservoir_infects_nobody_while_its_node_has_no_hosts():
+    rates = ["-> H : k * (H == 0)", "H -> : k * H", "-> Y : 1000 * min(contact(W), 1)"]
+    model = se.Model(
+        hosts=["H"], parameters={"k": 0}, initial={"H": "rest", "W": 0, "Y": 0}, transitions=rates
+    )
+    places = se.Metapopulation.from_matrix(np.ones((2, 2)), [5000, 1])
+    given = {"initial": {"W": {1: 50}}, "parameters": {"k": {1: 10}}, "times": [10], "runs": 200, "seed": 1}
+    # The one host is there half of the time, and at the start.
+    assert mean_agrees(se.simulate(model, population=places, **given)["Y"].to_numpy()[:, 0, 0], 5025)

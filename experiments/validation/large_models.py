@@ -15,8 +15,10 @@ from scipy import stats
 
 import stochepi as se
 from stochepi.arrays import FloatArray
+from stochepi.engines.large_model.engine import is_large
+from stochepi.problem import make_problem
 
-AGES, UNTIL, BEDS = 9, 12.0, 6
+AGES, UNTIL, BEDS = 11, 12.0, 6
 CONTACTS = np.random.default_rng(0).uniform(0.02, 0.2, (AGES, AGES)).round(4)
 KINDS = "SIHR"
 # Each transition's change in S, I, H and R.
@@ -88,6 +90,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=4000)
     runs, random, least = parser.parse_args().runs, np.random.default_rng(1), 1.0
     for size in (12, 150):
+        assert is_large(make_problem(declared(size)))
         drawn = {"beta": stats.uniform(0.7, 0.6)}
         result = se.simulate(
             declared(size), runs=10 * runs, seed=1, parameters=drawn, times=[UNTIL], workers=1

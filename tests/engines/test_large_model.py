@@ -94,3 +94,9 @@ def test_dated_events_fire_in_order_at_each_runs_own_dates(options):
             count = (3 * count + k) % 1009
             expected[int(np.ceil(time)) :] = count
         assert found.tolist() == expected.tolist()
+
+
+@pytest.mark.parametrize(("quantity", "expected"), [("t", True), ("I", False)])
+def test_many_events_leave_the_lanes_only_if_they_are_timed(quantity, expected):
+    events = [{"when": f"{quantity} > {k}", "set": {"beta": 1 / k}} for k in range(1, 201)]
+    assert is_large(make_problem(se.load("sir").replace(events=events), population=30_000)) == expected

@@ -14,11 +14,14 @@ from stochepi.engines.large_model.functions import define_graph_functions, defin
 from stochepi.engines.large_model.graph import Graph
 from stochepi.engines.large_model.job import BLOCK, CHILDREN, COUNTERS, STREAMS, LargeModelJob
 from stochepi.engines.shared.compiled import CompiledEngine
+from stochepi.expressions.sharp_parts import jumps
 from stochepi.problem import Problem
 
 # Beyond this many operations on the state, a jump in SIMD lanes costs more than one here.
 _MOST_IN_LANES = 230
 _FEW_EVENTS = 16
+# What a condition on the state may cost here, in those operations.
+_WATCHING = 20
 # Over the tolerance: the count below which leaping takes rare transitions jump by jump.
 _FEW_PEOPLE = 3
 # Of a count's interval. A candidate that a sum's bounds leave undecided is the dearest to settle.
@@ -29,10 +32,13 @@ _graphs: WeakKeyDictionary[Layout, Graph] = WeakKeyDictionary()
 def is_large(problem: Problem) -> bool:
     """Whether this engine is faster than the lanes, which also copy every event's cells at every stop."""
     structure = problem.structure
-    events = len(structure.events)
-    if events > _FEW_EVENTS and events**2 > problem.ode_start.sizes[0, 0]:
+    watched = sum("state" in event.when.kinds for event in structure.events)
+    timed = len(structure.events) - watched
+    if timed > _FEW_EVENTS * (1 + watched // 4) and timed**2 > problem.ode_start.sizes[0, 0]:
         return True
-    return 2 * len(structure.rates) + structure.operations > _MOST_IN_LANES
+    # Near a threshold no interval settles anything, so each jump pays for all that reads the count.
+    most = _MOST_IN_LANES * (3 if jumps(structure.rates) else 1) + _WATCHING * watched
+    return 2 * len(structure.rates) + structure.operations > most
 
 
 def beats_leaping(problem: Problem, tolerance: float) -> bool:

@@ -5,7 +5,7 @@ BIN = $(VENV)/bin
 # Installing skips byte-compiling, so Python must be free to do it for the modules that get used.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo papers test test-agents lint bench
+.PHONY: demo papers test test-long test-agents lint bench
 
 demo: $(VENV)/core
 	$(BIN)/python -m experiments.demo
@@ -14,8 +14,13 @@ papers: $(VENV)/core
 	$(BIN)/python -m experiments $(ARGS)
 
 # The tests already fill every core, so threads in the linear algebra would only compete.
+PYTEST = OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal
+
 test: $(VENV)/dev
-	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist worksteal $(ARGS)
+	$(PYTEST) -m "not long" $(ARGS)
+
+test-long: $(VENV)/dev
+	$(PYTEST) -m long $(ARGS)
 
 # Mesa's version depends on Python's: make test-agents PYTHON=python3.12 VENV=.venv-3.12
 test-agents: $(VENV)/test

@@ -121,6 +121,7 @@ def test_the_comparison_sees_a_rate_that_is_five_percent_off():
     ],
     ids=["mixed", "network", "metapopulation"],
 )
+@pytest.mark.long
 def test_agents_agree_with_the_compiled_engines(inputs):
     doses = {"S": "S - floor(S / 2)", "R": "R + floor(S / 2)"}
     model = SIR.replace(events=[{"when": "t >= 1", "set": doses}])

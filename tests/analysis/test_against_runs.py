@@ -34,6 +34,7 @@ def share_taking_off(model, cases, runs, **request):
         ),
     ],
 )
+@pytest.mark.long
 def test_outbreak_probability(name, transmission, request_):
     model, runs = se.load(name), 30_000
     parameters = request_.get("parameters", {})
@@ -47,6 +48,7 @@ def test_outbreak_probability(name, transmission, request_):
     assert se.analyze(model, **request_ | {"parameters": wrong}).outbreak_probability - observed > allowed
 
 
+@pytest.mark.long
 def test_outbreak_probability_on_a_sparse_contact_network():
     request = {
         "population": se.ContactNetwork(nx.fast_gnp_random_graph(5000, 4 / 5000, seed=1)),
@@ -72,6 +74,7 @@ def test_outbreak_probability_on_a_sparse_contact_network():
         ),
     ],
 )
+@pytest.mark.long
 def test_linear_noise(name, request_, times):
     model, runs = se.load(name), 2000
     ensemble = se.simulate(model, runs=runs, seed=1, times=times, **request_)

@@ -16,6 +16,7 @@ from experiments.validation.generated.invariance import STRUCTURES
 from experiments.validation.generated.trial import Trial
 
 
+@pytest.mark.long
 def test_a_sample_of_models_passes_every_check(capsys):
     assert main(["--only", "0", "287", "288", "780", "--workers", "1"]) == 0, capsys.readouterr().out
 

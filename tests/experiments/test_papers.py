@@ -28,6 +28,7 @@ def assert_converged(table):
 
 
 @pytest.mark.parametrize("paper", PAPERS)
+@pytest.mark.long
 def test_quick_mode(paper, tmp_path):
     """One test a paper, so that parallel workers do not each repeat the run."""
     cases = tmp_path / "cases.csv"

@@ -30,6 +30,7 @@ def test_the_generator_gives_the_published_answer_of_philox():
     assert elementary.philox_uniforms(Word(0), Word(0)) == pytest.approx(expected, abs=2**-52)
 
 
+@pytest.mark.filterwarnings("ignore:The rate of .* does not grow")
 def test_draws_are_independent_across_runs_nodes_transitions_and_steps():
     model = se.Model(initial={"A": 0, "B": 0}, transitions={"a": "-> A : 50", "b": "-> B : 50"})
     nodes = se.Metapopulation.from_matrix(np.zeros((3, 3)), 0, coupling="migration")

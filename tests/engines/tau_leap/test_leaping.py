@@ -51,6 +51,7 @@ def worst_errors(name, **options):
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_default_leaping_matches_exact_runs(name):
     assert (worst_errors(name) <= [0.01, 0.05]).all()
 
@@ -67,6 +68,7 @@ def test_a_coarse_fixed_step_would_be_caught():
         (DISTANCING, {"population": 1e6, "parameters": {"h2": 0.2}}),
     ],
 )
+@pytest.mark.long
 def test_one_case_dies_out_as_often_as_it_should(model, request_):
     request = request_ | {"initial": {"I": 1}}
     if model is DISTANCING:

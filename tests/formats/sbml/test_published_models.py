@@ -44,6 +44,7 @@ def biomodel(data, name):
     return next((data / "biomodels" / name).glob("*.xml"))
 
 
+@pytest.mark.long
 def test_the_suite_passes_exactly_and_by_leaping(data, capsys):
     assert dsmts.main([str(data / "dsmts")]) == 0
     assert "39 pass exactly and 39 by leaping" in capsys.readouterr().out

@@ -32,8 +32,9 @@ lint: $(VENV)/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+# Every contender gets one core.
 bench: $(VENV)/bench
-	$(BIN)/python -m experiments.benchmarks $(ARGS)
+	OPENBLAS_NUM_THREADS=1 $(BIN)/python -m experiments.benchmarks $(ARGS)
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

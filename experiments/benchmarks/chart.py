@@ -12,7 +12,7 @@ def draw(rows: Sequence[Row], path: Path) -> None:
     """For each job, the ratio to whichever peer was fastest at it."""
     closest: dict[str, Row] = {}
     for row in rows:
-        if row.work not in closest or row.ratio < closest[row.work].ratio:
+        if row.is_peer and (row.work not in closest or row.ratio < closest[row.work].ratio):
             closest[row.work] = row
     shown = list(closest.values())[::-1]
     figure = Figure(figsize=(8, 0.32 * len(shown) + 0.8), layout="constrained")

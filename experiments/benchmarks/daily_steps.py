@@ -1,6 +1,7 @@
 """SEIR by daily steps, against batched numpy: one population, ages, and the German districts."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -28,7 +29,8 @@ def _race(name: str, population: float | se.Metapopulation, cases: object, days:
         "numpy, a quarter of the runs": (peer, runs // 4),
         "the second-order step": (contenders.stochepi(job, method="tau-leap", step=1), runs),
     }
-    return race(f"Chain binomial, {name}", (contenders.stochepi(job, method="chain-binomial"), runs), field)
+    rows = race(f"Chain binomial, {name}", (contenders.stochepi(job, method="chain-binomial"), runs), field)
+    return [replace(row, is_peer=row.other.startswith("numpy")) for row in rows]
 
 
 def main(data: Path | None) -> Iterator[Row | str]:

@@ -42,10 +42,11 @@ def main() -> Iterator[Row]:
         ("ages, N = 1e6", ages, 1e6),
     ):
         timers = [_jump_timer(make(transitions, size)) for transitions in (400, 40)]
-        rounds = [[timer() for timer in timers] for _ in range(2)]
-        yield Row(f"An exact jump, 400 transitions: {name}", "40 transitions", *np.min(rounds, axis=0))
+        rounds = [[timer() for timer in timers] for _ in range(3)]
+        large, small = np.min(rounds, axis=0)
+        yield Row(f"An exact jump, 400 transitions: {name}", "40 transitions", large, small, is_peer=False)
     # The kernels' own code is translated once on a machine, which is not what is timed here.
     se.simulate(se.load("sir"), until=0)
     small = min(_first_result("small") for _ in range(2))
     for name, maker in (("10,000 transitions", "many_transitions"), ("1,000 timed events", "many_events")):
-        yield Row(f"First result in a new process, {name}", "SIR", _first_result(maker), small)
+        yield Row(f"First result in a new process, {name}", "SIR", _first_result(maker), small, is_peer=False)

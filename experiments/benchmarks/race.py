@@ -29,6 +29,7 @@ class Row:
     ours: float
     theirs: float
     agreement: str = ""
+    is_peer: bool = True  # False where stochepi is held against itself
 
     @property
     def ratio(self) -> float:

@@ -18,23 +18,11 @@ import numpy as np
 import stochepi as se
 from experiments.benchmarks.peak_memory import peak_megabytes
 from experiments.benchmarks.race import timed
+from experiments.benchmarks.written_out import chain
 from stochepi.cli.printing import table
 
 Figures = dict[str, float]
 _ROWS_A_NODE = 20
-
-
-def staged_model(compartments: int) -> se.Model:
-    """SIR with the infectious period cut into stages, all of which transmit."""
-    stages = [f"I{k}" for k in range(compartments - 2)]
-    moves = [f"{a} -> {b} : gamma * {a}" for a, b in zip(stages, [*stages[1:], "R"], strict=True)]
-    return se.Model(
-        population=1000,
-        until=100,
-        parameters={"beta": 0.5, "gamma": 0.2 * len(stages)},
-        initial={"S": "rest"} | dict.fromkeys([*stages, "R"], 0) | {"I0": 10},
-        transitions=[f"S -> I0 : beta * S * contact({' + '.join(stages)})", *moves],
-    )
 
 
 def write_edges(path: Path, rows: int) -> None:
@@ -78,7 +66,7 @@ def main(quick: bool = False) -> None:
     with tempfile.TemporaryDirectory() as folder:
         models = {size: Path(folder, f"{size}.toml") for size in ((5, 10) if quick else (25, 50, 100, 200))}
         for size, path in models.items():
-            path.write_text(staged_model(size).to_toml())
+            path.write_text(chain(size - 1, 1000).to_toml())
         _report("compartments", models, _measure_model)
         lists = {rows: Path(folder, f"{rows}.csv") for rows in (10**4, 10**5, 10**6)[: 2 if quick else 3]}
         for rows, path in lists.items():

@@ -9,7 +9,7 @@ from scipy.special import erf
 from strategies import models
 
 import stochepi as se
-from experiments.benchmarks.scaling import staged_model
+from experiments.benchmarks.written_out import chain
 from stochepi.meanfield.integrator import Integrator
 from stochepi.problem import make_problem
 
@@ -241,7 +241,7 @@ def test_bad_questions_are_refused(read, message):
 
 
 def test_a_long_chain_of_stages_takes_a_few_thousand_steps():
-    problem, steps = make_problem(staged_model(200)), 0
+    problem, steps = make_problem(chain(199, 1000)), 0
     for batch in Integrator(problem, 1e-6).batches():
         steps += len(batch)
         assert steps < 5000

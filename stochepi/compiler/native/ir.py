@@ -150,8 +150,9 @@ class Function:
 
     def flags(self, bits: str) -> Value:
         """The reverse of `bits`."""
-        low = self.raw(f"trunc i64 {bits} to i{self.width}")
-        return self.emit(BOOL, f"bitcast i{self.width} {low} to {self.type(BOOL)}")
+        # Without mask registers, a cast to flags would insert them one by one.
+        own = Value(self, INT, f"<{', '.join(f'i64 {1 << lane}' for lane in range(self.width))}>")
+        return (self.spread(bits, INT) & own).equals(own)
 
     def count_bits(self, bits: str) -> str:
         self.module.declarations["declare i64 @llvm.ctpop.i64(i64)"] = None

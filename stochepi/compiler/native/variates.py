@@ -80,7 +80,38 @@ class _Binomial(_Law):
 
     def judged(self, u: Value, v: Value) -> tuple[Value, Value]:
         count, a, b, edge, sd = self._hat(u)
-        n, mode, log = self.n, (self.mean + self.p).call("floor"), elementary.log_of_ratio
+        function, mode, square = u.function, (self.mean + self.p).call("floor"), edge * edge
+        height = elementary.log_of_ratio(
+            v * b.call("fmuladd", 2.83, 5.1) * sd * square, b * b.call("fmuladd", square, a)
+        )
+        is_possible = (count >= 0) & (count <= self.n)
+        estimate, error = self._squeeze(count, mode)
+        is_close = is_possible & ~(error < (height - estimate).call("fabs"))
+        _branch_on_any(function, is_close, "close", "settled")
+        ratio = is_close.choose(self._log_ratio(count, mode), estimate)
+        function.write("br label %settled", "settled:")
+        return count, is_possible & (height <= _merge(function, entry=estimate, close=ratio))
+
+    def _squeeze(self, count: Value, mode: Value) -> tuple[Value, Value]:
+        """An estimate of `_log_ratio`, and a bound on its error.
+
+        The ratio is a product of d factors (n + 1 - j) p / (j q). Their logarithms are expanded about the
+        middle j, where odd powers cancel. The fourth powers of the offsets add up to less than |d|^5 / 80.
+        """
+        d, middle = count - mode, (count + mode + 1) * 0.5
+        rest = self.n - middle + 1
+        inverse, square = d.function.lift(1) / (middle * rest), d * d
+        near, far = (inverse * rest) * (inverse * rest), (inverse * middle) * (inverse * middle)
+        log = elementary.log_of_ratio(rest * self.p, middle * self.q)
+        estimate = d * ((square - 1) * (near - far)).call("fmuladd", 1 / 24, log)
+        # Up to a reach of 2, the higher powers add less than the fourth. 1e-5 is far more than rounding.
+        reach = square * (near + far)
+        error = (reach * reach * d.call("fabs")).call("fmuladd", 1 / 160, 1e-5)
+        return estimate, (reach <= 2).choose(error, math.inf)
+
+    def _log_ratio(self, count: Value, mode: Value) -> Value:
+        """log(P(count) / P(mode))."""
+        n, log = self.n, elementary.log_of_ratio
         # Each factorial j! is Stirling's formula at j + 1. Grouped so, nothing cancels however large n is.
         z, w, mode_z, mode_w = count + 1, n - count + 1, mode + 1, n - mode + 1
         ratio = (mode + 0.5) * log(mode_z, z) + (mode_w - 0.5) * log(mode_w, w)
@@ -89,10 +120,7 @@ class _Binomial(_Law):
         inverse = n.function.lift(1) / (own * at_mode)
         own, at_mode = inverse * at_mode, inverse * own
         ratio += _stirling_remainder(at_mode * mode_w) + _stirling_remainder(at_mode * mode_z)
-        ratio -= _stirling_remainder(own * w) + _stirling_remainder(own * z)
-        square = edge * edge
-        height = log(v * b.call("fmuladd", 2.83, 5.1) * sd * square, b * b.call("fmuladd", square, a))
-        return count, (count >= 0) & (count <= n) & (height <= ratio)
+        return ratio - (_stirling_remainder(own * w) + _stirling_remainder(own * z))
 
     def finished(self, count: Value) -> Value:
         return self.is_flipped.choose(self.n - count, count)
@@ -127,7 +155,8 @@ def define_variates(module: Module) -> None:
         "binomials": lambda function: _Binomial(function.load("n", 0), function.load("p", 0)),
         "poissons": lambda function: _Poisson(function.load("p", 0)),
     }
-    arguments = "ptr %n, ptr %p, ptr %labels, i64 %word, ptr %out"
+    _define_uniforms(module)
+    arguments = "ptr %n, ptr %p, ptr %u, ptr %v, ptr %out"
     for name, law in laws.items():
         function = module.define(INT, f"try_{name}", f"{arguments}, i64 %wanted", DRAW_LANES, _ATTRIBUTES)
         _define_first_try(function, law(function))
@@ -140,8 +169,16 @@ def define_variates(module: Module) -> None:
     function.finish()
 
 
-def _uniforms(function: Function) -> tuple[Value, Value]:
-    return elementary.philox_uniforms(function.load("labels", 0, INT), function.spread("%word", INT))
+def _define_uniforms(module: Module) -> None:
+    """A pass of its own, since the processor overlaps short chains of instructions better than long ones."""
+    arguments = "ptr %n, ptr %p, ptr %labels, i64 %word, ptr %u, ptr %v"
+    function = module.define("void", "draw_uniforms", arguments, DRAW_LANES, _ATTRIBUTES)
+    _branch_on_any(function, (function.load("n", 0) > 0) & (function.load("p", 0) > 0), "drawing", "done")
+    u, v = elementary.philox_uniforms(function.load("labels", 0, INT), function.spread("%word", INT))
+    function.store("u", 0, u)
+    function.store("v", 0, v)
+    function.write("br label %done", "done:")
+    function.finish()
 
 
 def _branch_on_any(function: Function, flags: Value, then: str, otherwise: str) -> None:
@@ -162,7 +199,7 @@ def _define_first_try(function: Function, law: _Law) -> None:
     is_small = is_drawn & (law.mean < SMALL_MEAN)
     is_large, none = is_drawn & ~is_small, is_small & ~is_small
     _branch_on_any(function, is_drawn, "drawing", "done")
-    u, v = _uniforms(function)
+    u = function.load("u", 0)
     # The chance of 0 is at least 1 - mean, which settles most draws of a rare transition.
     is_small &= function.lift(1 - 1e-15) <= u + law.mean
     _branch_on_any(function, is_small, "inversion", "inverted")
@@ -170,7 +207,7 @@ def _define_first_try(function: Function, law: _Law) -> None:
     function.write("inverted:")
     small = _merge(function, drawing=zero, terms=small)
     _branch_on_any(function, is_large, "rejection", "done")
-    large, is_accepted = law.candidate(u - 0.5, v)
+    large, is_accepted = law.candidate(u - 0.5, function.load("v", 0))
     either, is_open = is_large.choose(large, small), is_large & ~is_accepted
     function.write("br label %done", "done:")
     count = _merge(function, entry=zero, inverted=small, rejection=either)
@@ -218,7 +255,6 @@ def _invert(function: Function, law: _Law, u: Value, is_small: Value) -> Value:
 
 def _define_judgement(function: Function, law: _Law) -> None:
     """Fills every lane with a candidate, and returns those in which it is rejected."""
-    u, v = _uniforms(function)
-    count, is_accepted = law.judged(u - 0.5, v)
+    count, is_accepted = law.judged(function.load("u", 0) - 0.5, function.load("v", 0))
     function.store("out", 0, law.finished(count))
     function.finish(f"i64 {function.bits(~is_accepted)}")

@@ -26,6 +26,9 @@ from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, wr
 from stochepi.engines.shared.runs import add_up, halted, nodes, report, whole
 from stochepi.limits import COUNT
 
+# The cells in a cache line, and how many nodes' records to fetch before the processor takes up the pattern.
+_LINE_CELLS, _PREFETCHED_NODES = 8, 64
+
 
 @inlined
 def _clock(job: FixedStepJob, slot: int) -> Floats:
@@ -51,6 +54,13 @@ def _set_steps(job: FixedStepJob, slot: int, steps: float) -> None:
 
 
 @inlined
+def _prefetch_output(job: FixedStepJob, index: int) -> None:
+    """Each run writes to its own stretch of every array, and the processor cannot follow so many."""
+    for node in range(0, min(nodes(job), _PREFETCHED_NODES), _LINE_CELLS):
+        prefetch_records(job.columns, index * nodes(job) + node + _LINE_CELLS - 1)
+
+
+@inlined
 def _fire_and_record(job: FixedStepJob, slot: int) -> int:
     """Returns the index of the next output."""
     run, output, clock = job.slot_runs[slot], job.slot_outputs[slot], _clock(job, slot)
@@ -61,15 +71,16 @@ def _fire_and_record(job: FixedStepJob, slot: int) -> int:
         while True:
             outcome = fire_due(member(job, slot), run, -1)
             if not clock[NOW] < clock[WINDOW_END] <= latest or outcome & STOPS:
-                return write_outputs(member(job, slot), run, output, outcome)
+                output = write_outputs(member(job, slot), run, output, outcome)
+                _prefetch_output(job, run * job.outputs + output)
+                return int(output)
             clock[NOW] = clock[WINDOW_END]
     # The everyday step does without the slot's own job, which is seldom still in the processor's cache.
     if clock[NOW] < job.times[output]:
         return int(output)
     x, c, index = job.x + slot * STATES(), job.c + slot * COEFFICIENTS(), run * job.outputs + output
     record(x, x, c, job.tables, job.times[output], job.columns, index)
-    # Each run writes to its own stretch of every array, and the processor cannot follow so many.
-    prefetch_records(job.columns, index + 8)
+    _prefetch_output(job, index + 1)
     return int(output + 1)
 
 

@@ -27,13 +27,15 @@ def take_labels(job: Job, labels: Ints, count: int) -> None:
 @inlined
 def _first_tries(job: Job, n: Floats, p: Floats, labels: Ints, out: Floats, count: int, poisson: bool) -> int:
     """Returns how many candidates are left in `undecided`."""
-    waiting, word = 0, job.label_key
+    waiting, u, v = 0, job.first_uniforms, job.first_uniforms + DRAW_BLOCK
+    for i in range(0, count, DRAW_LANES):
+        model.draw_uniforms(n + i, p + i, labels + i, job.label_key, u + i, v + i)
     for i in range(0, count, DRAW_LANES):
         wanted = _ALL_LANES >> max(i + DRAW_LANES - count, 0)
         if poisson:
-            bits = model.try_poissons(n + i, p + i, labels + i, word, out + i, wanted)
+            bits = model.try_poissons(n + i, p + i, u + i, v + i, out + i, wanted)
         else:
-            bits = model.try_binomials(n + i, p + i, labels + i, word, out + i, wanted)
+            bits = model.try_binomials(n + i, p + i, u + i, v + i, out + i, wanted)
         for lane in range(DRAW_LANES):
             job.undecided[waiting] = i + lane
             waiting += (bits >> lane) & 1
@@ -45,23 +47,28 @@ def _decide(job: Job, n: Floats, p: Floats, labels: Ints, out: Floats, waiting: 
     """Judge the first candidates in full, and then new ones until all are accepted."""
     places, own_labels, word = job.undecided, job.undecided_labels, job.label_key
     own_n, own_p = job.undecided_values, job.undecided_values + DRAW_BLOCK
-    drawn = job.undecided_values + 2 * DRAW_BLOCK
+    u, v, drawn = own_n + 2 * DRAW_BLOCK, own_n + 3 * DRAW_BLOCK, own_n + 4 * DRAW_BLOCK
+    first_u, first_v = job.first_uniforms, job.first_uniforms + DRAW_BLOCK
+    for i in range(waiting):
+        place = places[i]
+        own_n[i], own_p[i], u[i], v[i] = n[place], p[place], first_u[place], first_v[place]
     while waiting:
-        for i in range(waiting):
-            own_p[i], own_labels[i] = p[places[i]], labels[places[i]]
-            if not poisson:
-                own_n[i] = n[places[i]]
         for i in range(0, waiting, DRAW_LANES):
             if poisson:
-                bits = model.judge_poissons(own_n + i, own_p + i, own_labels + i, word, drawn + i)
+                bits = model.judge_poissons(own_n + i, own_p + i, u + i, v + i, drawn + i)
             else:
-                bits = model.judge_binomials(own_n + i, own_p + i, own_labels + i, word, drawn + i)
+                bits = model.judge_binomials(own_n + i, own_p + i, u + i, v + i, drawn + i)
             own_labels[i] = bits
         rejected = 0
         for i in range(waiting):
             out[places[i]], places[rejected] = drawn[i], places[i]
             rejected += (own_labels[i & -DRAW_LANES] >> (i & (DRAW_LANES - 1))) & 1
         waiting, word = rejected, word + 1
+        for i in range(waiting):
+            place = places[i]
+            own_n[i], own_p[i], own_labels[i] = n[place], p[place], labels[place]
+        for i in range(0, waiting, DRAW_LANES):
+            model.draw_uniforms(own_n + i, own_p + i, own_labels + i, word, u + i, v + i)
 
 
 @inlined

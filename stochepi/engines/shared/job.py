@@ -15,7 +15,8 @@ DRAW_BLOCK = 1024
 SAMPLER_SPACE = {
     "undecided": DRAW_BLOCK + 8,
     "undecided_labels": DRAW_BLOCK,
-    "undecided_values": 3 * DRAW_BLOCK,
+    "undecided_values": 5 * DRAW_BLOCK,
+    "first_uniforms": 2 * DRAW_BLOCK,
 }
 
 
@@ -118,6 +119,7 @@ class Job:
     undecided: Indices
     undecided_labels: Ints
     undecided_values: Floats
+    first_uniforms: Floats
     clock: Floats
     rates: Floats  # (node, transition)
     low: Floats

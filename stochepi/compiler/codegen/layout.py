@@ -58,7 +58,7 @@ class Layout:
         self.changes = list(structure.changes)
         for index, row in enumerate(structure.counted, len(structure.compartments)):
             self.changes[row] = self.changes[row] | {index: 1}
-        self.touched, self.touched_by = padded(self.changes)
+        self.touched, self.touched_by = _padded_rows(self.changes)
         self.channels = _channels(self.rates) if individuals else []
         self.agenda = agenda = Agenda(structure)
         self.steady = schedules.steady(
@@ -118,7 +118,7 @@ class Layout:
         return [members[masks[rate]] for rate in self.rates]
 
 
-def padded(changes: Sequence[Mapping[int, float]]) -> tuple[IntArray, FloatArray]:
+def _padded_rows(changes: Sequence[Mapping[int, float]]) -> tuple[IntArray, FloatArray]:
     """Indices and amounts, over (row, entry). Short rows go on with other indices, and amounts of 0."""
     width = max(1, *map(len, changes))
     rows = [[*row, *(i for i in range(width) if i not in row)][:width] for row in changes]

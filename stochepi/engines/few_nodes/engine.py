@@ -1,7 +1,5 @@
 """The exact engine for a few large nodes, such as age groups or regions."""
 
-from weakref import WeakKeyDictionary
-
 import numpy as np
 
 from stochepi.arrays import FloatArray
@@ -25,7 +23,8 @@ from stochepi.engines.few_nodes.job import (
     FewNodesJob,
 )
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
-from stochepi.engines.shared.dense_product import padded
+from stochepi.engines.shared.dense_product import rounded_up
+from stochepi.engines.shared.node_engine import at_scale, cached_by_population, divide_columns, premultiplied
 from stochepi.populations import Metapopulation
 from stochepi.problem import Problem
 from stochepi.problem.structure import SCALE
@@ -34,10 +33,6 @@ from stochepi.problem.structure import SCALE
 _MOST_NODES, _MOST_CHANNELS = 64, CELLS // 4
 # In smaller nodes few tables would repay their cost.
 _LEAST_MEAN_SIZE = 600
-# Preparing these takes as long as a short run, so calls on the same population share them.
-_last_fields: WeakKeyDictionary[Metapopulation, tuple[tuple[Layout, float | None], Fields]] = (
-    WeakKeyDictionary()
-)
 
 
 class FewNodesEngine(MetapopulationEngine):
@@ -63,20 +58,18 @@ class FewNodesEngine(MetapopulationEngine):
         population, fields = self.problem.population, super().problem_fields(layout)
         assert isinstance(population, Metapopulation)
         is_fixed = layout.structure.coupled and not layout.is_scaled
-        key = layout, float(self.problem.values[SCALE]) if is_fixed else None
-        known = _last_fields.get(population)
-        if known is None or known[0] != key:
-            known = _last_fields[population] = key, _table_fields(population, *key)
+        scale = float(self.problem.values[SCALE]) if is_fixed else None
         if layout.smooth:
             # Narrow windows cost a table each, and wide ones leave more candidates undecided.
             fields["slack"] = min(max(5 / np.sqrt(1 + population.sizes.sum()), 0.002), self.slack)
-        return fields | known[1]
+        return fields | _table_fields(population, layout, scale)
 
 
+@cached_by_population
 def _table_fields(population: Metapopulation, layout: Layout, scale: float | None) -> Fields:
     """`scale` is that of contact or commuting, if it is fixed."""
     nodes = len(population)
-    channels, height = nodes * len(layout.rates), padded(nodes, NODES_AT_ONCE)
+    channels, height = nodes * len(layout.rates), rounded_up(nodes, NODES_AT_ONCE)
     words, changes = packed_changes(layout)
     words = np.arange(nodes + 1)[:, None, None] * words_in_node(layout) + words
     changes = np.tile(changes, (nodes + 1, 1))
@@ -109,23 +102,24 @@ def _table_fields(population: Metapopulation, layout: Layout, scale: float | Non
 
 def _matrices(population: Metapopulation, layout: Layout, scale: float | None) -> dict[str, FloatArray]:
     if not layout.structure.coupled:
-        return {"exposure_base": population._links.toarray().T * _inverse(population._outflow)}
-    base, slope = (matrix.toarray() for matrix in population._mixing[0])
+        return {"exposure_base": divide_columns(population._links.T, population._outflow)}
+    (base, slope), place_sizes = population._mixing[0], population.sizes
     if scale is not None:
-        base = np.maximum(base + scale * slope, 0)
+        base, place_sizes = at_scale(population, scale)
     if not is_premultiplied(layout):
-        return {
+        matrices = {
             "exposure_base": base,
             "exposure_slope": slope,
             "presence_base": base.T,
             "presence_slope": slope.T,
         }
-    if layout.structure.kind == "contact":
-        each = _inverse(population.sizes)
-        return {"exposure_base": base * each, "exposure_slope": slope * each}
-    # Unlike BLAS, these sums have the same order on every processor.
-    each = _inverse((base * population.sizes[:, None]).sum(axis=0))
-    return {"exposure_base": ((base * each).T[:, :, None] * base.T[:, None, :]).sum(axis=0)}
+        return {name: matrix.toarray() for name, matrix in matrices.items()}
+    if layout.structure.kind == "commuting":
+        return {"exposure_base": premultiplied(base, place_sizes, is_commuting=True)}
+    return {
+        "exposure_base": divide_columns(base, place_sizes),
+        "exposure_slope": divide_columns(slope, place_sizes),
+    }
 
 
 def _onward(population: Metapopulation) -> FloatArray:
@@ -133,7 +127,3 @@ def _onward(population: Metapopulation) -> FloatArray:
     running = np.pad(population._links.toarray(), ((0, 0), (0, -len(population) % BRANCHING))).cumsum(axis=1)
     whole = running[:, -1:]
     return np.asarray(np.divide(running, whole, out=np.ones_like(running), where=whole > 0))
-
-
-def _inverse(values: FloatArray) -> FloatArray:
-    return np.divide(1, values, out=np.zeros(len(values)), where=values > 0)

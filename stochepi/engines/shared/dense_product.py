@@ -16,14 +16,14 @@ PANEL = 8
 BLOCK_VECTORS, PAIR_PANELS, LONE_PANELS = 6, 2, 4
 
 
-def padded(count: int, multiple: int = PANEL * LONE_PANELS) -> int:
+def rounded_up(count: int, multiple: int = PANEL * LONE_PANELS) -> int:
     return -(-count // multiple) * multiple
 
 
 def in_panels(matrix: FloatArray) -> FloatArray:
     """A square matrix as (panel, column, row in the panel), starting on a cache line."""
     size = len(matrix)
-    rows = np.pad(matrix, ((0, padded(size) - size), (0, 0)))
+    rows = np.pad(matrix, ((0, rounded_up(size) - size), (0, 0)))
     space = np.empty(rows.size + PANEL)
     panels = space[-space.ctypes.data // space.itemsize % PANEL :][: rows.size]
     panels.reshape(-1, size, PANEL)[:] = rows.reshape(-1, PANEL, size).transpose(0, 2, 1)

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Concatenate, ParamSpec
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -12,7 +13,7 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
-from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, padded
+from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, rounded_up
 from stochepi.errors import StochepiError
 from stochepi.libraries import sparse
 from stochepi.populations import Metapopulation
@@ -26,10 +27,22 @@ if TYPE_CHECKING:
 _DENSE = 1 / 8
 # Premultiplying takes a time that is cubic in the nodes: about a second for this many.
 _MOST_PREMULTIPLIED = 1500
-# Preparing a dense network takes longer than a run on it, so the points of a sweep share that work.
-_last_mixing: WeakKeyDictionary[Metapopulation, tuple[tuple[float | None, bool], Fields]] = (
-    WeakKeyDictionary()
-)
+_Settings = ParamSpec("_Settings")
+
+
+def cached_by_population(
+    prepare: Callable[Concatenate[Metapopulation, _Settings], Fields],
+) -> Callable[Concatenate[Metapopulation, _Settings], Fields]:
+    """Keep each population's last fields. They take as long as a run, and a sweep's points can share them."""
+    last: WeakKeyDictionary[Metapopulation, tuple[object, Fields]] = WeakKeyDictionary()
+
+    def cached(population: Metapopulation, /, *args: _Settings.args, **kwargs: _Settings.kwargs) -> Fields:
+        known = last.get(population)
+        if known is None or known[0] != (args, kwargs):
+            known = last[population] = (args, kwargs), prepare(population, *args, **kwargs)
+        return known[1]
+
+    return cached
 
 
 def _sparse_rows(prefix: str, base: csr_array, slope: csr_array) -> dict[str, FloatArray]:
@@ -55,17 +68,28 @@ def _migration(population: Metapopulation, migrants: int) -> Fields:
     return {**links, "onward": (running - before).astype(float), "edge_counts": len(running) * migrants}
 
 
-def _premultiplied(exposure: csr_array, place_sizes: FloatArray, is_commuting: bool) -> csr_array:
+def divide_columns(matrix: csr_array, divisors: FloatArray) -> FloatArray:
+    """A column whose divisor is 0 becomes 0."""
+    each = np.divide(1, divisors, out=np.zeros(len(divisors)), where=divisors > 0)
+    return np.asarray(matrix.toarray() * each)
+
+
+def at_scale(population: Metapopulation, scale: float) -> tuple[csr_array, FloatArray]:
+    """The weights of each node's exposure to each place, and the places' sizes."""
+    exposure, presence = population._mixing
+    return exposure.at(scale).maximum(0), presence.at(scale) @ population.sizes
+
+
+def premultiplied(exposure: csr_array, place_sizes: FloatArray, is_commuting: bool) -> FloatArray:
     """What a person in one node adds to another's contact term. Nothing cancels, so zeros are exact."""
-    each = np.divide(1, place_sizes, out=np.zeros(len(place_sizes)), where=place_sizes > 0)
-    divided = exposure.toarray() * each
+    divided = divide_columns(exposure, place_sizes)
     # A sparse product sums in a fixed order, which BLAS does not.
-    return sparse.csr_array(exposure @ np.ascontiguousarray(divided.T) if is_commuting else divided)
+    return np.asarray(exposure @ np.ascontiguousarray(divided.T) if is_commuting else divided)
 
 
 def _dense(base: csr_array, slope: csr_array | None, has_visitors: bool) -> Fields:
     """`slope` is given if the scale varies."""
-    fields: Fields = {"stride": padded(base.shape[0]), "backwards": 1, "picked": base.shape[0]}
+    fields: Fields = {"stride": rounded_up(base.shape[0]), "backwards": 1, "picked": base.shape[0]}
     matrix = (base if slope is None else slope).toarray()
     if slope is not None:
         fields |= {"own_base": base.diagonal(), "own_slope": slope.diagonal()}
@@ -73,17 +97,20 @@ def _dense(base: csr_array, slope: csr_array | None, has_visitors: bool) -> Fiel
     return fields | {"exposure": in_panels(matrix), "presence": in_panels(matrix.T) if has_visitors else 0}
 
 
+@cached_by_population
 def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: bool) -> Fields:
     """`scale` is None if it varies."""
-    exposure, presence = population._mixing
-    base, slope, place_sizes = exposure.base, exposure.slope, population.sizes
+    (base, slope), place_sizes = population._mixing[0], population.sizes
     if scale is not None:
-        base, slope, place_sizes = exposure.at(scale).maximum(0), 0 * slope, presence.at(scale) @ place_sizes
+        (base, place_sizes), slope = at_scale(population, scale), 0 * slope
     fields: Fields = {"largest_scale": min(population._largest_scale, 1e300)}
     nodes, has_visitors = len(population), population.coupling == "commuting"
     if (abs(base) + abs(slope)).count_nonzero() >= _DENSE * nodes**2:
         if divisor_is_fixed and scale is not None and nodes <= _MOST_PREMULTIPLIED:
-            base, place_sizes = _premultiplied(base, place_sizes, has_visitors), np.ones(nodes)
+            base, place_sizes = (
+                sparse.csr_array(premultiplied(base, place_sizes, has_visitors)),
+                np.ones(nodes),
+            )
             fields["is_premultiplied"], has_visitors = 1, False
         fields |= _dense(base, slope if scale is None else None, has_visitors)
     links = _sparse_rows("out", base, slope) | _sparse_rows("in", base.T, slope.T)
@@ -94,11 +121,7 @@ def _coupling(problem: Problem, population: Metapopulation, is_scaled: bool) -> 
     scale = None if is_scaled else float(problem.values[SCALE])
     if scale is not None and not 0 <= scale <= population._largest_scale:
         raise faults.invalid_scale(scale, problem.start)
-    key = scale, problem.structure.divisor_is_fixed
-    known = _last_mixing.get(population)
-    if known is None or known[0] != key:
-        known = _last_mixing[population] = key, _mixing(population, *key)
-    return known[1]
+    return _mixing(population, scale, problem.structure.divisor_is_fixed)
 
 
 class NodesEngine(CompiledEngine):
@@ -127,8 +150,8 @@ class NodesEngine(CompiledEngine):
             if structure.coupled:
                 fields |= _coupling(problem, problem.population, layout.is_scaled)
                 if "stride" in fields:
-                    vectors = padded(max(self.batch, 2) * (len(structure.contacts) + 1), BLOCK_VECTORS)
-                    fields |= dict.fromkeys(("factors", "products"), vectors * padded(problem.nodes))
+                    vectors = rounded_up(max(self.batch, 2) * (len(structure.contacts) + 1), BLOCK_VECTORS)
+                    fields |= dict.fromkeys(("factors", "products"), vectors * rounded_up(problem.nodes))
                     fields["scales"] = self.batch
             else:
                 fields |= _migration(problem.population, len(structure.migrants))

@@ -42,7 +42,7 @@ class Batch:
     """What consecutive runs record. Logs are ordered by run and then time, and use the runs' numbers."""
 
     runs: range
-    values: dict[str, NumberArray]  # each over (run, time) or (run, time, node)
+    values: dict[str, NumberArray]  # each over (run, time), then any nodes, then its strata
     events: Records = field(default_factory=lambda: np.empty(0, EVENT_LOG))
     history: Records | None = None
     state: State | None = None  # at the last time, if it was wanted
@@ -50,9 +50,11 @@ class Batch:
     @classmethod
     def allocate(cls, problem: Problem, runs: range, outputs: int) -> Batch:
         """Room for the runs: integers for compartments and transitions, floats for outputs."""
-        shape = (len(runs), outputs, *([] if problem.labels is None else [problem.nodes]))
-        names, formulas = problem.structure.recorded, problem.model.outputs
-        return cls(runs, {name: np.empty(shape, float if name in formulas else np.int64) for name in names})
+        structure = problem.structure
+        types = {name: np.int64 if structure.is_count(name) else float for name in structure.recorded}
+        return cls(
+            runs, {x: np.empty((len(runs), outputs, *problem.value_shape(x)), types[x]) for x in types}
+        )
 
     def part(self, runs: range) -> Batch:
         """Some of the runs, sharing this batch's memory."""

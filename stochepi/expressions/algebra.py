@@ -99,7 +99,26 @@ def affine_parts(expr: Expr, kind: str) -> tuple[Expr, dict[int, Expr]]:
     """The constant, and each leaf's multiplier, of an expression for which `is_affine` holds."""
     variables = [Expr(kind, value=index) for index in leaves([expr], kind)]
     offset = substitute([expr], dict.fromkeys(variables, ZERO))[0]
-    return offset, {leaf.value: derivatives([expr], leaf)[0] for leaf in variables}
+    # From the root down, so that a long sum takes one pass.
+    factors = {expr: ONE}
+    for node in reversed(list(walk([expr], lambda node: kind not in node.kinds))):
+        factor = factors.get(node, ZERO)
+        for place, arg in enumerate(node.args if kind in node.kinds else ()):
+            if kind in arg.kinds:
+                factors[arg] = factors.get(arg, ZERO) + _passed_down(node, place, factor)
+    return offset, {leaf.value: factors[leaf] for leaf in variables}
+
+
+def _passed_down(node: Expr, place: int, factor: Expr) -> Expr:
+    """The multiplier of one argument of an affine node, given the node's own."""
+    match node.op:
+        case "mul":
+            return factor * node.args[1 - place]
+        case "div":
+            return factor / node.args[1]
+        case "select":
+            return apply("select", node.args[0], *((factor, 0) if place == 1 else (0, factor)))
+    return -factor if node.op == "neg" or (node.op == "sub" and place == 1) else factor
 
 
 def per_capita(rate: Expr, compartment: int) -> Expr:

@@ -11,8 +11,12 @@ from stochepi.expressions.operations import FUNCTIONS
 from stochepi.expressions.tree import Expr, apply, const
 
 NAME = r"[^\W\d]\w*"
+# What may follow a name, as in I[old, dosed].
+LABELS = r"(?:\s*\[[^\[\]]*\])?"
 KEYWORDS = ("and", "or", "not")
-_TOKEN = re.compile(rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}|\*\*|[<>=!]=|\S")
+_TOKEN = re.compile(
+    rf"(?:[0-9]+(?:_[0-9]+)*\.?[0-9]*|\.[0-9]+)(?:[eE][-+]?[0-9]+)?|{NAME}{LABELS}|\*\*|[<>=!]=|\S"
+)
 _NUMBER = re.compile(r"\.?[0-9]")
 _PASTED = str.maketrans(
     dict.fromkeys("−–—‐‑‒", "-")
@@ -25,18 +29,26 @@ _PASTED = str.maketrans(
 )
 # Read as arithmetic, 2020-03-15 would quietly be day 2002.
 _DATE = re.compile(r"(?<![\w.])(?:(?:19|20)\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d)(?![\w.])")
-_ARITY = dict.fromkeys((*FUNCTIONS, "abs", "floor", "step", "contact"), 1)
+_ARITY = dict.fromkeys((*FUNCTIONS, "abs", "floor", "step", "contact", "total"), 1)
 _ARITY |= {"incidence": 1, "chance": 1, "ramp": 2, "pulse": 2, "min": 2, "max": 2}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _NOT, _COMPARE, _SIGN = 3, 4, 7
 _BINARY = {"or": (1, "or"), "and": (2, "and"), "+": (5, "add"), "-": (5, "sub"), "*": (6, "mul")}
 _BINARY |= {"/": (6, "div"), "^": (8, "pow"), "**": (8, "pow")}
 _HINTS = {"=": " Compare with '=='.", ",": " The decimal mark is '.'.", "&": " Use 'and'.", "|": " Use 'or'."}
+_HINTS["["] = " Labels follow a name, as in I[old] or S[old, dosed]."
 
 
 def plain(text: str) -> str:
     """Text with the signs that word processors substitute put back."""
     return unicodedata.normalize("NFC", text).translate(_PASTED)
+
+
+def without_labels(text: str) -> str:
+    """The text with blanks inside its brackets, since a label may hold signs such as + and <."""
+    return (
+        re.sub(r"\[[^\[\]]*\]", lambda found: f"[{' ' * (len(found[0]) - 2)}]", text) if "[" in text else text
+    )
 
 
 def parse(text: str) -> Expr:
@@ -97,7 +109,7 @@ class _Parser:
         self.take()
 
     def whole(self) -> Expr:
-        if date := _DATE.search(self.text):
+        if date := _DATE.search(without_labels(self.text)):
             self.fail(
                 f"{date[0]} looks like a date. Give it a parameter of its own, written as in "
                 "t_lock = 2020-03-15, and use that. For arithmetic, put spaces round the signs."
@@ -150,7 +162,7 @@ class _Parser:
             if not math.isfinite(float(self.take())):
                 self.fail(f"the number {shorten(token, 30)} is too large.")
             return const(float(token))
-        if token in KEYWORDS or not re.fullmatch(NAME, token):
+        if token in KEYWORDS or not re.fullmatch(NAME + LABELS, token):
             self.unexpected("a number or a name")
         self.take()
         return self.call(token) if self.token == "(" else Expr("name", value=token)
@@ -172,4 +184,4 @@ class _Parser:
             if args[0].op != "name":
                 self.fail("incidence() takes the name of one transition, as in incidence(infection).")
             return Expr("incidence", value=args[0].value)
-        return apply("contact_of" if name == "contact" else name, *args)
+        return apply(f"{name}_of" if name in ("contact", "total") else name, *args)

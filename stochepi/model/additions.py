@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING
 
 from stochepi.errors import nearest, warn
 from stochepi.expressions.parser import split_numbers
+from stochepi.model.by_label import ByLabel
+from stochepi.model.strata import split_labels
 
 if TYPE_CHECKING:
     from stochepi.model.declaration import Model
@@ -31,7 +33,7 @@ def check_additions(old: Model, new: Model, hosts_given: bool) -> tuple[str, ...
 
 
 def _check_transitions(old: Model, new: Model) -> None:
-    before, after = old._resolution.transitions, new._resolution.transitions
+    before, after = old._resolution.expansion.declared, new._resolution.expansion.declared
     for name in [name for name in after if name not in before]:
         sides = after[name].sources, after[name].targets
         alike = [key for key, was in before.items() if key in after and (was.sources, was.targets) == sides]
@@ -46,9 +48,12 @@ def _check_transitions(old: Model, new: Model) -> None:
 
 def _words(model: Model) -> set[str]:
     """Every name that a formula, a move or a setting mentions."""
-    texts = [*model.parameters.values(), *model.initial.values(), *model.outputs.values()]
-    texts += [*model.transitions.values(), *model.noise.values()]
+    texts: list[object] = [*model.parameters.values(), *model.initial.values(), *model.outputs.values()]
+    texts += [*model.transitions.values(), *model.noise.values(), *model._initial_by_label.values()]
+    texts += [x for value in model.parameters.values() if isinstance(value, ByLabel) for x in value.values]
+    texts += [x for stratum in model._strata for x in (*stratum.scale.values(), *stratum.ageing)]
     for event in model.events:
         settings = event.get("set", {})
         texts += [event.get("when", ""), *settings, *settings.values(), *event.get("move", ())]
-    return {word for text in texts if isinstance(text, str) for word in split_numbers(text)[0]}
+    words = {word for text in texts if isinstance(text, str) for word in split_numbers(text)[0]}
+    return {split_labels(word)[0] for word in words}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import datetime as dt
 from collections.abc import Mapping, Sequence
 from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import tomli_w
@@ -13,10 +14,13 @@ from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
 from stochepi.model.additions import check_additions
+from stochepi.model.by_label import ByLabel, check_start, labelled_entries, read_parameters
 from stochepi.model.event_declaration import read_event
 from stochepi.model.events import DeclaredEvent
 from stochepi.model.fields import REST, ParameterValue, at, fault, section
 from stochepi.model.resolution import Resolution
+from stochepi.model.strata import Strata, split_labels
+from stochepi.model.strata_declaration import DeclaredStratum, make_strata, read_strata
 from stochepi.model.table import Table, as_date, days_since
 from stochepi.model.transitions import name_transitions
 from stochepi.model.vanishing_rates import check_sources
@@ -25,7 +29,7 @@ FORMAT = 1
 SECTIONS = ("parameters", "initial", "transitions", "noise", "outputs")
 KEYS = (
     *("name", "description", "citation", "population", "until", "start_date", "infected", "hosts", "immune"),
-    *("incidence", *SECTIONS, "events"),
+    *("incidence", "strata", *SECTIONS, "events"),
 )
 
 
@@ -35,7 +39,9 @@ class Model:
     Parameters:
         initial: Each compartment with its count at the start. One may be "rest". Required.
         transitions: Texts such as "I -> R : gamma * I", in a list or by name. Required.
-        parameters: Numbers, dates, expressions or tables, by name.
+        parameters: Numbers, dates, expressions or tables, by name; or {"by": "age", "values": [...]}.
+        strata: For each, by name: its `labels`, and any of `sizes`, `mixing`, `scale`, `ageing`,
+            `compartments` and `ordered`.
         noise: For a transition, by name, the intensity sigma of gamma white noise on its rate.
         outputs: Further quantities to record, as expressions by name.
         events: Dicts such as {"when": "I > 100", "set": {"beta": 0.2}}.
@@ -64,12 +70,15 @@ class Model:
     hosts: tuple[str, ...]  # empty where every compartment counts
     immune: str | None
     incidence: str
-    parameters: Mapping[str, ParameterValue]
-    initial: Mapping[str, float | str]
+    strata: Mapping[str, DeclaredStratum]
+    parameters: Mapping[str, ParameterValue | ByLabel]
+    initial: Mapping[str, float | str]  # by compartment: the count that is given no label
     transitions: Mapping[str, str]
     noise: Mapping[str, float | str]
     outputs: Mapping[str, float | str]
     events: tuple[DeclaredEvent, ...]
+    _strata: Strata
+    _initial_by_label: Mapping[str, float | str]
     _resolution: Resolution
     # What has been derived from this model, kept so that a repeated call does not derive it again.
     _derived: dict[Any, Any]
@@ -80,9 +89,10 @@ class Model:
         self,
         /,
         *,
-        initial: Mapping[str, float | str] | None = None,
+        initial: Mapping[str, object] | None = None,
         transitions: Mapping[str, str] | Sequence[str] | None = None,
         parameters: Mapping[str, object] | None = None,
+        strata: Mapping[str, Mapping[str, object]] | None = None,
         noise: Mapping[str, float | str] | None = None,
         outputs: Mapping[str, str] | None = None,
         events: Sequence[Mapping[str, object]] = (),
@@ -128,8 +138,13 @@ class Model:
             with at(key):
                 own[key] = None if optional is None else convert(optional)
         parameters, outputs = {} if parameters is None else parameters, {} if outputs is None else outputs
-        own["initial"] = section("initial", initial, fields.count, limits.COMPARTMENTS)
-        own["parameters"] = section("parameters", parameters, fields.parameter_value, limits.PARAMETERS)
+        counts = section("initial", initial, lambda entry: entry, limits.COMPARTMENTS, fields.labelled)
+        values = section("parameters", parameters, lambda entry: entry, limits.PARAMETERS, fields.labelled)
+        own["strata"] = read_strata({} if strata is None else strata)
+        compartments = list(dict.fromkeys(split_labels(key)[0] for key in counts))
+        own["_strata"] = make_strata(self.strata, compartments)
+        own["initial"], own["_initial_by_label"] = self._read_initial(counts, compartments)
+        own["parameters"] = MappingProxyType(read_parameters(values, self._strata))
         own["outputs"] = section("outputs", outputs, fields.formula, limits.OUTPUTS)
         own["transitions"] = section("transitions", named, fields.text, limits.TRANSITIONS, fields.text)
         sigmas = {} if noise is None else noise
@@ -144,7 +159,7 @@ class Model:
                 names = [group] if isinstance(group, str) else fields.sequence(group, "compartments")
                 own[key] = tuple(dict.fromkeys(map(fields.symbol, names)))
         self._check_names()
-        own["_resolution"] = Resolution(self, self.parameters)
+        own["_resolution"] = Resolution(self, {})
         own["_derived"] = {}
         check_sources(self._resolution)
 
@@ -152,10 +167,25 @@ class Model:
         date = as_date(value)
         return fields.number(value) if date is None else days_since(self.start_date, date)
 
+    def _read_initial(
+        self, given: Mapping[str, object], compartments: list[str]
+    ) -> tuple[Mapping[str, float | str], Mapping[str, float | str]]:
+        """The counts without labels, and those with."""
+        plain: dict[str, float | str] = dict.fromkeys(compartments, 0.0)
+        by_label: dict[str, float | str] = {}
+        for key, value in given.items():
+            with at("initial", key):
+                for entry, amount in (labelled_entries(key, value, self._strata) or {key: value}).items():
+                    (by_label if check_start(self._strata, entry, amount) else plain)[entry] = fields.count(
+                        amount
+                    )
+        return MappingProxyType(plain), MappingProxyType(by_label)
+
     def _check_names(self) -> None:
         for later, earlier in (
             *(("parameters", "initial"), ("outputs", "initial"), ("outputs", "parameters")),
             *(("transitions", "initial"), ("transitions", "outputs")),
+            *(("strata", title) for title in ("initial", "parameters", "outputs", "transitions")),
         ):
             for name in sorted(getattr(self, later).keys() & getattr(self, earlier).keys()):
                 raise fault(f"{name!r} is already declared in {earlier}. Rename one of them.", later, name)
@@ -173,7 +203,10 @@ class Model:
             fields.check_rest(self.initial, self.hosts)
 
     def _check_unused(self, name: str, remedy: str) -> None:
-        if any(name in names for names in (self.initial, self.parameters, self.outputs, self.transitions)):
+        if any(
+            name in names
+            for names in (self.initial, self.parameters, self.outputs, self.transitions, self.strata)
+        ):
             raise StochepiError(f"The model already uses the name {name!r}. {remedy}")
 
     @property
@@ -185,7 +218,8 @@ class Model:
 
         Parameters:
             **keys: Those of `Model`. `parameters`, `initial`, `transitions`, `noise` and `outputs` are merged
-                entry by entry, and an entry of None is removed. Others, such as `events`, are replaced whole.
+                entry by entry, and an entry of None is removed. So are `strata`, and the keys of each.
+                Others, such as `events`, are replaced whole.
 
         Returns:
             The new model.
@@ -196,9 +230,8 @@ class Model:
         declaration = self.to_dict()
         for key, value in keys.items():
             value = name_transitions(value) if key == "transitions" else value
-            if key in SECTIONS and isinstance(value, Mapping):
-                merged = {**declaration.get(key, {}), **value}
-                value = {name: entry for name, entry in merged.items() if entry is not None}
+            if key in (*SECTIONS, "strata") and isinstance(value, Mapping):
+                value = _merged(key, declaration.get(key, {}), value)
             declaration[key] = value
         changed = Model(**declaration)
         vars(changed)["_added"] = check_additions(self, changed, "hosts" in keys)
@@ -207,6 +240,7 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data: `Model(**model.to_dict())` equals the model."""
         given = {key: getattr(self, key) for key in KEYS}
+        given["initial"] = {**self.initial, **self._initial_by_label}
         stated = [key for key in KEYS if given[key] not in (None, "", (), {}) or key == "name"]
         return {"format": FORMAT} | {key: _plain(given[key]) for key in stated}
 
@@ -233,7 +267,25 @@ class Model:
         return f"<Model {self.name!r}: {', '.join(self.initial)}; {len(self.transitions)} transitions>"
 
 
+def _merged(title: str, old: Mapping[str, Any], new: Mapping[str, object]) -> dict[str, object]:
+    if title == "initial":
+        # Counts for a compartment replace all that it had, with labels or without.
+        names = {split_labels(str(key))[0] for key in new}
+        old = {
+            key: 0 if key in names and count != REST else count
+            for key, count in old.items()
+            if key in names or split_labels(key)[0] not in names
+        }
+    merged = {**old, **new}
+    for name, keys in new.items() if title == "strata" else ():
+        if isinstance(keys, Mapping):
+            merged[name] = _merged("stratum", old.get(name, {}), keys)
+    return {name: entry for name, entry in merged.items() if entry is not None}
+
+
 def _plain(value: object) -> object:
+    if isinstance(value, ByLabel):
+        value = value.declared()
     if isinstance(value, Table):
         value = {"times": value.times, "values": value.values, "interpolate": value.interpolate}
     if isinstance(value, Mapping):

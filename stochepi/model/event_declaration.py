@@ -56,7 +56,9 @@ def read_event(index: int, entry: object, declared: Collection[str]) -> Declared
 def _settings(value: object) -> Mapping[str, float | str]:
     if not isinstance(value, Mapping):
         raise StochepiError(f"Expected names with values, such as {{ cut = 0.6 }}, not {shorten(value)}.")
-    return MappingProxyType({fields.symbol(name): fields.formula(setting) for name, setting in value.items()})
+    return MappingProxyType(
+        {fields.labelled(name): fields.formula(setting) for name, setting in value.items()}
+    )
 
 
 def _moves(value: object) -> tuple[str, ...]:

@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Hashable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.parser import parse, plain
-from stochepi.expressions.tree import TIME, ZERO, Expr, apply, const, is_true, parameter, substitute
+from stochepi.expressions.tree import TIME, ZERO, Expr, apply, is_true, parameter, substitute
+from stochepi.model.event_expansion import expand_move, expand_settings
+from stochepi.model.expansion import parsed
 from stochepi.model.fields import at
 from stochepi.model.table import Table
 from stochepi.model.transitions import parse_transition
@@ -37,12 +39,17 @@ class DeclaredEvent(TypedDict, total=False):
 
 
 class Move(NamedTuple):
-    """None stands for outside the population. With `by_chance`, `amount` is each person's probability."""
+    """None stands for outside the population. With `by_chance`, `amount` is each person's probability.
+
+    A move with `parts` has no ends of its own, and shares its amount among that many moves after it. If they
+    have sources, the people are drawn at random from all of those together. If not, their amounts are shares.
+    """
 
     source: int | None
     target: int | None
     amount: Expr
     by_chance: bool
+    parts: int = 0
 
 
 @dataclass(frozen=True)
@@ -92,31 +99,41 @@ def resolve_event(resolution: Resolution, index: int, event: DeclaredEvent) -> E
     resolution.free |= dict.fromkeys(columns.values(), 0.0)
     stand_ins = {Expr("name", value=name): parameter(hidden) for name, hidden in columns.items()}
 
-    def read(formula: float | str | Expr) -> Expr:
-        parsed = parse(formula) if isinstance(formula, str) else formula
-        if not isinstance(parsed, Expr):
-            return const(parsed)
-        expr = resolution.resolve(substitute([parsed], stand_ins)[0])
+    expansion = resolution.expansion
+
+    def with_columns(formula: Expr) -> Expr:
+        return substitute([formula], stand_ins)[0]
+
+    def read(bound: Expr) -> Expr:
+        expr = resolution.resolve(bound)
         if "contact" in expr.kinds:
             raise StochepiError("An event cannot use contact(). Use the compartments themselves.")
         resolution.refuse_incidence(expr, "An event")
         return expr
 
     with at("events", index, "when"):
-        when = is_true(read(event["when"])) if table is None else _row_times(resolution, index, table)
+        when = (
+            is_true(read(expansion.bind(parse(event["when"]))))
+            if table is None
+            else _row_times(resolution, index, table)
+        )
         if "time" in schedules.freeze([when])[0][0].kinds:
             raise StochepiError(
                 "A condition cannot compare compartments with a value that moves continuously in t. "
                 "Join separate conditions ('t > 30 and I > 100'), or move the threshold in steps."
             )
     with at("events", index, "set"):
-        settings = event.get("set", {})
-        for name in settings:
-            _check_settable(resolution, name)
+        formulas = {key: with_columns(parsed(x)) for key, x in event.get("set", {}).items()}
+        for key in formulas:
+            for name in expansion.cells_of(key):
+                _check_settable(resolution, name)
+        settings = expand_settings(expansion, formulas)
         parameters = {name: read(x) for name, x in settings.items() if name not in place}
         compartments = {place[name]: read(x) for name, x in settings.items() if name in place}
     with at("events", index, "move"):
-        moves = tuple(_move(text, place, read) for text in event.get("move", ()))
+        moves = tuple(
+            move for text in event.get("move", ()) for move in _moves(resolution, text, with_columns, read)
+        )
     return Event(
         name=event.get("name", event.get("when", f"table of event {index + 1}")),
         when=when,
@@ -153,21 +170,28 @@ def _check_settable(resolution: Resolution, name: str) -> None:
     raise StochepiError(f"{shorten(name)} is not a parameter or a compartment. {suggestion(name, known)}")
 
 
-def _move(text: str, index: Mapping[str, int], read: Callable[[Expr], Expr]) -> Move:
+def _moves(
+    resolution: Resolution, text: str, with_columns: Callable[[Expr], Expr], read: Callable[[Expr], Expr]
+) -> Iterator[Move]:
     form = "Write 'S -> V : 100' for that many people, or 'S -> V : chance(0.4)' for each person's chance."
     if ":" not in plain(text):
         raise StochepiError(f"Cannot read {shorten(text)}. {form}")
-    move = parse_transition(text, index)
+    move = parse_transition(text, resolution.declared_compartments)
     if max(sum(move.sources.values()), sum(move.targets.values())) > 1:
         raise StochepiError(f"A move has one source and one target, unlike {shorten(text)}. {form}")
-    source, target = (next((index[name] for name in side), None) for side in (move.sources, move.targets))
     by_chance = move.rate.op == "chance"
-    if source == target:
+    formula = with_columns(move.rate.args[0] if by_chance else move.rate)
+    cells = list(expand_move(resolution.expansion, move, formula, by_chance))
+    if not cells:
         raise StochepiError(f"{shorten(text)} leaves people where they are. Name another target.")
-    if by_chance and source is None:
+    if by_chance and not move.sources:
         raise StochepiError(f"chance() is each person's, and {shorten(text)} has no source. Give a number.")
-    amount = read(move.rate.args[0] if by_chance else move.rate)
-    if amount.op == "const" and not 0 <= amount.value <= (1 if by_chance else float("inf")):
-        limit = "A chance is from 0 to 1, such as 0.4" if by_chance else "A number of people is 0 or more"
-        raise StochepiError(f"{limit}, not {amount.value:g}, in {shorten(text)}.")
-    return Move(source, target, amount, by_chance)
+    for cell in cells:
+        amount = read(cell.amount)
+        if amount.op == "const" and not 0 <= amount.value <= (1 if by_chance else float("inf")):
+            limit = "A chance is from 0 to 1, such as 0.4" if by_chance else "A number of people is 0 or more"
+            raise StochepiError(f"{limit}, not {amount.value:g}, in {shorten(text)}.")
+        source, target = (
+            None if end is None else resolution.index[end] for end in (cell.source, cell.target)
+        )
+        yield Move(source, target, amount, by_chance, cell.parts)

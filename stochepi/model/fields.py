@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 from stochepi import limits
 from stochepi.errors import DeclarationError, StochepiError, listing, shorten, suggestion
-from stochepi.expressions.parser import KEYWORDS, NAME, plain
+from stochepi.expressions.parser import KEYWORDS, LABELS, NAME, plain
 from stochepi.model.drawn import is_distribution
 from stochepi.model.table import Table, as_date
 from stochepi.model.table_files import named_table, names_table
@@ -102,6 +102,12 @@ def symbol(name: object) -> str:
             f"{shorten(name)} cannot be a name. Use letters, digits and '_', and start with a letter."
         )
     return cleaned
+
+
+def labelled(name: object) -> str:
+    """A name, perhaps with labels."""
+    found = re.fullmatch(rf"({NAME})({LABELS})", plain(text(name)).strip())
+    return symbol(name) if found is None else symbol(found[1]) + found[2].strip()
 
 
 def formula(value: object) -> float | str:

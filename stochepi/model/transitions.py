@@ -6,11 +6,12 @@ from dataclasses import dataclass
 
 from stochepi import limits
 from stochepi.errors import StochepiError, shorten, suggestion
-from stochepi.expressions.parser import NAME, parse, plain
+from stochepi.expressions.parser import LABELS, NAME, parse, plain, without_labels
 from stochepi.expressions.tree import Expr
 
 _ARROW = re.compile(r"--?>|=>")
-_TERM = re.compile(rf"(?:([0-9]{{1,20}}) ?\*? ?)?({NAME})")
+_PLUS = re.compile(r"\+")
+_TERM = re.compile(rf"(?:([0-9]{{1,20}}) ?\*? ?)?(({NAME}){LABELS})")
 
 
 @dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Transition:
 
 def parse_transition(text: str, compartments: Collection[str]) -> Transition:
     movement, colon, rate = plain(text).partition(":")
-    sides = _ARROW.split(movement)
-    if not colon or len(sides) != 2 or "<" in movement:
+    sides = _split(movement, _ARROW)
+    if not colon or len(sides) != 2 or "<" in without_labels(movement):
         raise StochepiError(
             f"Cannot read {shorten(text)}. Write one arrow and a rate, as in 'I -> R : gamma * I'."
         )
@@ -34,21 +35,27 @@ def parse_transition(text: str, compartments: Collection[str]) -> Transition:
     return Transition(sources, targets, parse(rate.strip()), rate.strip())
 
 
+def _split(text: str, sign: re.Pattern[str]) -> list[str]:
+    """At each sign outside brackets."""
+    ends = [0, *(end for found in sign.finditer(without_labels(text)) for end in found.span()), len(text)]
+    return [text[start:end] for start, end in zip(ends[::2], ends[1::2], strict=True)]
+
+
 def _side(text: str, compartments: Collection[str]) -> dict[str, int]:
     counts: dict[str, int] = {}
     if text.strip() in ("", "∅"):
         return counts
-    for term in text.split("+"):
+    for term in _split(text, _PLUS):
         match = _TERM.fullmatch(" ".join(term.split()))
         if match is None:
             raise StochepiError(
                 f"Cannot read {shorten(term.strip())}. Write a compartment, such as S or 2 P."
             )
         number, name = int(match[1] or 1), match[2]
-        if name not in compartments:
+        if match[3] not in compartments:
             raise StochepiError(
-                f"Unknown compartment {shorten(name)}; compartments are declared in initial. "
-                + suggestion(name, compartments)
+                f"Unknown compartment {shorten(match[3])}; compartments are declared in initial. "
+                + suggestion(match[3], compartments)
             )
         if not 1 <= number <= limits.STOICHIOMETRY:
             raise StochepiError(

@@ -52,7 +52,7 @@ def check_sources(resolution: Resolution) -> None:
             factors = " * ".join([source, *(f"({source} - {k})" for k in range(1, min(needed, 3)))])
             guard = f"{source} > 0" if needed == 1 else f"{source} >= {needed}"
             example = f"'{text[:80]} * {factors}{' * ...' * (needed > 3)}'"
-            with at("transitions", name):
+            with at("transitions", resolution.expansion.transitions[name].name):
                 raise StochepiError(
                     f"The rate is not 0 when {source} is {needed - 1}, so it would move people who are not "
                     f"there. A rate is the total for the compartment, as in {example}; for a flat flow "

@@ -5,6 +5,7 @@ from collections.abc import Collection, Iterable, Mapping
 from stochepi.expressions.tree import ONE, leaves, substitute
 from stochepi.model import Model
 from stochepi.model.events import Event
+from stochepi.model.strata import split_labels
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.structure import Structure
 
@@ -13,7 +14,7 @@ Link = tuple[int, int]
 
 def _sides(structure: Structure) -> list[tuple[list[int], list[int]]]:
     """For each declared transition, the compartments that it lowers and those that it raises."""
-    rows = structure.changes[: len(structure.model.transitions)]
+    rows = structure.changes[: len(structure.resolution.transitions)]
     return [([i for i in row if row[i] < 0], [i for i in row if row[i] > 0]) for row in rows]
 
 
@@ -48,15 +49,15 @@ def _reads(structure: Structure, row: int) -> set[int]:
 
 
 def cases_added(model: Model) -> dict[str, int]:
-    """How many infected hosts each transition adds."""
+    """How many infected hosts each declared transition adds."""
     cases = set(model.infected).intersection(model.hosts or model.compartments)
 
     def count(side: Mapping[str, int]) -> int:
-        return sum(number for name, number in side.items() if name in cases)
+        return sum(number for name, number in side.items() if split_labels(name)[0] in cases)
 
     return {
         name: max(count(flow.targets) - count(flow.sources), 0)
-        for name, flow in model._resolution.transitions.items()
+        for name, flow in model._resolution.expansion.declared.items()
     }
 
 
@@ -75,6 +76,9 @@ def not_people(structure: Structure, main: int, is_people: bool) -> list[int]:
     """
     sides, infected = _sides(structure), set(structure.infected)
     links = event_links(*structure.events) + [(a[0], b[0]) for a, b in sides if len(a) == len(b) == 1]
+    # The labels of one compartment hold the same kind of thing.
+    names = [cell.name for cell in structure.resolution.expansion.compartments.values()]
+    links += [(index - 1, index) for index in range(1, len(names)) if names[index - 1] == names[index]]
     # Where a side has several, the person is in the one that people are known to pass through.
     known = {main, *infected, *(end for link in links for end in link)}
     for pair in sides:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Hashable, Iterable, Iterator, Mapping, Sequence, Set
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,17 @@ from stochepi import limits
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.parser import plain
+from stochepi.expressions.parser import parse, plain
 from stochepi.expressions.tree import SIZE0, TIME, parameter
 from stochepi.model import Model, fields
+from stochepi.model.by_label import check_start
 from stochepi.model.drawn import Drawn
 from stochepi.model.fields import REST, at
+from stochepi.model.label_slips import strata_read
+from stochepi.model.strata import Labels, split_labels
 from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem.initial_by_label import LabelCounts, Placed
+from stochepi.problem.parameters import by_label
 from stochepi.problem.state import State
 
 if TYPE_CHECKING:
@@ -38,17 +43,18 @@ class Start(NamedTuple):
 
 
 def read_initial(model: Model, population: Population | None, changes: object) -> dict[str, InitialValue]:
-    """For each compartment: a number, an expression, a draw, "rest", a dict by node or a tuple of people."""
+    """For each compartment: a number, an expression, a draw, "rest", a dict by node or a tuple of people.
+
+    The entries that name labels follow. A compartment has the sum of its entries.
+    """
     if hasattr(changes, "inputs"):
         raise StochepiError("Only simulate(), sweep() and solve() carry a result on. Give initial as a dict.")
     if not isinstance(changes, Mapping):
         raise StochepiError(f'initial must be a dict such as {{"I": 20}}, not {shorten(changes)}.')
     given: dict[str, InitialValue] = {}
-    for key, value in changes.items():
-        name = plain(key) if isinstance(key, str) else key
-        with at("initial", str(name)):
-            if name not in model.initial:
-                raise StochepiError(f"Unknown compartment {shorten(name)}. {suggestion(name, model.initial)}")
+    for name, value in _entries(model, population, changes):
+        with at("initial", name):
+            check_start(model._strata, name, value)
             if isinstance(value, Mapping) or fields.is_series(value):
                 if not isinstance(population, Metapopulation):
                     raise StochepiError(
@@ -80,9 +86,32 @@ def read_initial(model: Model, population: Population | None, changes: object) -
     if len(set(people)) < len(people):
         twice = next(person for k, person in enumerate(people) if person in people[:k])
         raise StochepiError(f"initial names the person {twice!r} twice. Name each person once.")
-    return {
-        name: 0.0 if resting and value == REST else value for name, value in model.initial.items()
-    } | given
+    # The caller's entries for a compartment replace the model's, but the rest still fills up around them.
+    replaced = {split_labels(key)[0] for key in given}
+    kept = {key: x for key, x in model._initial_by_label.items() if split_labels(key)[0] not in replaced}
+    return (
+        {
+            name: 0.0 if (resting if value == REST else name in replaced) else value
+            for name, value in model.initial.items()
+        }
+        | kept
+        | given
+    )
+
+
+def _entries(
+    model: Model, population: Population | None, changes: Mapping[str, object]
+) -> Iterator[tuple[str, Any]]:
+    for key, value in changes.items():
+        name = plain(key).strip() if isinstance(key, str) else key
+        with at("initial", str(name)):
+            declared = split_labels(name)[0] if isinstance(name, str) else name
+            if declared not in model.initial:
+                raise StochepiError(
+                    f"Unknown compartment {shorten(declared)}. {suggestion(declared, model.initial)}"
+                )
+            entries = by_label(model, population, name, value)
+        yield from (entries or {name: value}).items()
 
 
 def _count(value: object) -> Count:
@@ -93,7 +122,7 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
     """With `whole`, shares of N0 are rounded and any other fraction is refused."""
     if problem.carried is not None:
         return Start.of(problem.carried, problem.structure.compartments)
-    population, initial = problem.population, problem.initial
+    population = problem.population
     sizes = None if population is None else np.atleast_1d(_sizes(population))
     bindings = problem.parameter_bindings(draws) | {TIME: problem.start}
     if sizes is not None:
@@ -104,19 +133,44 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
                 f"The population{problem.where(node)} is {sizes[node]:g}, but stochastic runs need whole "
                 "people. Round it."
             )
-    columns = {}
-    for name, value in initial.items():
-        if value != REST:
-            with at("initial", name):
-                columns[name] = _column(problem, name, value, bindings, whole)
-    runs = max((np.shape(column)[0] for column in columns.values() if np.ndim(column) == 2), default=1)
-    amounts = np.zeros((runs, problem.nodes, len(initial)))
-    for index, name in enumerate(initial):
-        amounts[..., index] = columns.get(name, 0.0)
-    if isinstance(population, Metapopulation):
-        everywhere = [not isinstance(value, dict) for value in initial.values()]
-        amounts *= ~np.outer(population.sizes == 0, everywhere)
-    is_host = np.array([index in problem.structure.hosts for index in range(len(initial))])
+    entries = []
+    for key, value in problem.initial.items():
+        with at("initial", key):
+            entries += [] if value == REST else _placed(problem, key, value, bindings, whole)
+    runs = max((np.shape(x.amount)[0] for x in entries if np.ndim(x.amount) == 2), default=1)
+    names = {name: index for index, name in enumerate(problem.model.compartments)}
+    amounts = np.zeros((runs, problem.nodes, len(names)))
+    for entry in entries:
+        amounts[..., names[entry.compartment]] += entry.amount
+    start = _filled(problem, amounts, sizes, whole)
+    if not problem.model.strata:
+        return start
+    totals = {name: start.amounts[..., index] for name, index in names.items()}
+    return Start(LabelCounts(problem, totals, whole).amounts(entries, start.sizes), start.sizes)
+
+
+def _placed(problem: Problem, key: str, value: InitialValue, bindings: Bindings, whole: bool) -> list[Placed]:
+    """One entry. A formula with parameters by label gives a count for each of those labels."""
+    strata, population = problem.model._strata, problem.population
+    name, named = strata.select(key)
+    counts = (value.values() if isinstance(value, dict) else [value]) if strata else ()
+    binder = problem.structure.resolution.expansion.binder
+    read = {x for count in counts if isinstance(count, str) for x in strata_read(binder, parse(count))}
+    placed = []
+    for cell in strata.cells(tuple(x for x in strata.of(name) if x in read and x not in named)):
+        amount = _column(problem, key, value, bindings, whole, {**named, **cell})
+        if isinstance(population, Metapopulation) and not isinstance(value, dict):
+            amount = amount * (population.sizes != 0)
+        placed.append(Placed(name, {**named, **cell}, amount))
+    return placed
+
+
+def _filled(problem: Problem, amounts: FloatArray, sizes: FloatArray | None, whole: bool) -> Start:
+    """The declared compartments' `amounts`, with the rest, checked against the sizes."""
+    population, model = problem.population, problem.model
+    initial = {name: problem.initial[name] for name in model.compartments}
+    has_rest = REST in initial.values()
+    is_host = np.array([name in (model.hosts or initial) for name in initial])
     if isinstance(population, ContactNetwork):
         for name in np.array(list(initial))[amounts.any(axis=(0, 1)) & ~is_host]:
             raise StochepiError(
@@ -125,21 +179,22 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
             )
     placed = amounts[..., is_host].sum(axis=-1)
     if sizes is None:
-        if len(columns) < len(initial):
+        if has_rest:
             raise StochepiError('A compartment is "rest", but there is no size to fill. Give a population.')
         return Start(amounts, placed)
 
     spare = sizes - placed
-    rounding = 1e-9 * sizes + whole * 0.5 * sum(isinstance(value, str) for value in initial.values())
-    if len(columns) < len(initial):
+    formulas = [split_labels(key)[0] for key, value in problem.initial.items() if isinstance(value, str)]
+    rounding = 1e-9 * sizes + whole * 0.5 * len(problem.structure.resolution.places(formulas))
+    if has_rest:
         wrong, remedy = spare < -1e-9 * sizes, "Lower them, or raise the population."
         if isinstance(population, ContactNetwork):
             remedy = "Each node of a contact network is one person: lower them, or give the nodes sizes."
-        amounts[..., list(initial.values()).index(REST)] = np.maximum(spare, 0)
+        amounts[..., list(initial.values()).index(REST)] += np.maximum(spare, 0)
     else:
         wrong, remedy = np.abs(spare) > rounding, 'Make one compartment "rest", or make them match.'
         # Rounded shares can miss the size by a person or two; the largest of them absorbs that.
-        is_share = is_host & [isinstance(value, str) for value in initial.values()]
+        is_share = is_host & [name in formulas for name in initial]
         largest = np.where(is_share, amounts, is_host - 2).argmax(axis=-1)[..., None]
         np.put_along_axis(
             amounts, largest, np.take_along_axis(amounts, largest, axis=-1) + spare[..., None], axis=-1
@@ -150,7 +205,7 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
             f"The initial counts{problem.where(node)} add up to {placed[run, node]:.15g}, "
             f"but the population is {sizes[node]:.15g}. {remedy}"
         )
-    return Start(amounts, sizes[None] + np.zeros((runs, 1)))
+    return Start(amounts, sizes[None] + np.zeros((len(amounts), 1)))
 
 
 def _sizes(population: Population) -> float | FloatArray:
@@ -160,7 +215,7 @@ def _sizes(population: Population) -> float | FloatArray:
 
 
 def _column(
-    problem: Problem, name: str, value: InitialValue, bindings: Bindings, whole: bool
+    problem: Problem, name: str, value: InitialValue, bindings: Bindings, whole: bool, labels: Labels
 ) -> float | FloatArray:
     if isinstance(value, tuple):
         return float(len(value))
@@ -170,7 +225,7 @@ def _column(
         for place, count in zip(problem.locate(value), value.values(), strict=True):
             by_amount.setdefault(count, []).append(place)
         for count, places in by_amount.items():
-            found = _column(problem, name, count, bindings, whole)
+            found = _column(problem, name, count, bindings, whole, labels)
             if np.ndim(found):
                 column = column + np.isin(np.arange(problem.nodes), places) * found
             else:
@@ -179,7 +234,7 @@ def _column(
     if isinstance(value, float) and (not whole or value.is_integer()):
         return value
     resolution = problem.structure.resolution
-    expr = parameter(value.name) if isinstance(value, Drawn) else resolution.initial_amount(value)
+    expr = parameter(value.name) if isinstance(value, Drawn) else resolution.initial_amount(value, labels)
     is_share = "size0" in expr.kinds
     if is_share and SIZE0 not in bindings:
         raise StochepiError("The count is a share of N0, but there is no size. Give a population.")
@@ -196,6 +251,6 @@ def _column(
             f"Stochastic runs need whole people, not {amount[fractional][0]:g}. Round it, or write a share "
             'such as "0.01 * N0". Only the ODE takes fractions.'
         )
-    if amount.any() and not rounded.any():
+    if amount.any() and not rounded.any() and (not labels or "[" in name):
         warn(f"initial {name} = {value} rounds to 0 people at this size. Give a count to seed it.")
     return rounded

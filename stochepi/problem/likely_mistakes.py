@@ -33,8 +33,13 @@ def likely_mistakes(problem: Problem) -> Iterator[str]:
     found = by_nodes.get(problem.nodes) or by_nodes.setdefault(problem.nodes, _Suspects(problem))
     yield from _unread(problem)
     yield from found.messages
+    yield from _idle_strata(problem)
+    # Once for each declared transition, however many labels it has.
+    cells, told = list(problem.structure.resolution.expansion.transitions.values()), set()
     for suspect in found.mass_action:
-        yield from suspect.forgotten_size(problem)
+        for message in () if (name := cells[suspect.row].name) in told else suspect.forgotten_size(problem):
+            told.add(name)
+            yield message
     for index, event in enumerate(problem.structure.events):
         if (
             event.table is not None
@@ -52,9 +57,10 @@ class _Suspects:
 
     def __init__(self, problem: Problem) -> None:
         structure = problem.structure
-        declared = structure.rates[: len(structure.model.transitions)]
+        declared = structure.rates[: len(structure.resolution.transitions)]
         degrees = _degrees(problem, declared)
-        self.messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees), *_shadowed_counts(problem)]
+        messages = [*_missing_hosts(problem), *_flat_flows(problem, degrees), *_shadowed_counts(problem)]
+        self.messages = list(dict.fromkeys(messages))
         # Transitions in which a compartment acts on the source, unspent, at a rate that grows as N squared.
         pairs = [
             (row, partner)
@@ -100,9 +106,13 @@ def read_by_initial(problem: Problem) -> set[str]:
 
 
 def _unread(problem: Problem) -> Iterator[str]:
-    model, unread = problem.model, problem.structure.unread
-    for name in [name for name in (problem.overrides | dict.fromkeys(model._added)) if name in unread]:
-        if name in read_by_initial(problem):
+    model, unread, cells_of = (
+        problem.model,
+        problem.structure.unread,
+        problem.structure.resolution.expansion.cells_of,
+    )
+    for name in problem.overrides | dict.fromkeys(model._added):
+        if not unread.issuperset(cells_of(name)) or not read_by_initial(problem).isdisjoint(cells_of(name)):
             continue
         if name in problem.overrides:
             yield f"Setting {name} has no effect: nothing in this run reads it."
@@ -112,22 +122,40 @@ def _unread(problem: Problem) -> Iterator[str]:
             yield f"The parameter {name}, which replace() added, has no effect: nothing reads it. {remedy}"
 
 
+def _idle_strata(problem: Problem) -> Iterator[str]:
+    for stratum in [stratum for stratum in problem.model._strata if stratum.mixing]:
+        if problem.structure.kind == "individuals":
+            yield (
+                f"On a contact network the links say who meets whom, so the mixing of {stratum.name} and its "
+                f'scale are not used. To drop them, give strata={{"{stratum.name}": {{"mixing": None, '
+                '"scale": None}} to replace().'
+            )
+        elif stratum.name not in problem.sized_strata and not stratum.ageing and problem.carried is None:
+            rest = [name for name, count in problem.initial.items() if count == REST]
+            if rest and not any(key.startswith(f"{rest[0]}[") for key in problem.initial):
+                yield (
+                    f"The stratum {stratum.name} has a mixing matrix but no sizes, so the rest all start as "
+                    f"{stratum.labels[0]!r}. Give it sizes."
+                )
+
+
 def _missing_hosts(problem: Problem) -> Iterator[str]:
     structure, model = problem.structure, problem.model
     source = structure.resolution
-    roots = [*source.rates, *(source.meanings[name] for name in model.outputs)]
+    roots = [*source.rates, *(source.meanings[name] for name in source.expansion.outputs)]
     roots += [event.when for event in source.events]
     divides = model.incidence == "frequency" and bool(leaves(roots, "contact"))
     reads_size = divides or (bool(source.size.args) and source.size in walk(roots))
     if model.hosts or not (reads_size or model.infected):
         return
-    start = list(problem.initial.values())
+    cells = source.expansion.compartments.values()
+    start = [problem.initial[cell.name] for cell in cells]
     sizes = problem.ode_start.amounts[0].sum(axis=0)
     main = start.index(REST) if REST in start else int(sizes.argmax())
     strays = not_people(structure, main, REST in start)
     if strays and (reads_size or any(index in structure.infected or sizes[index] for index in strays)):
-        names = [structure.compartments[index] for index in strays]
-        others = [name for name in structure.compartments if name not in names]
+        names = list(dict.fromkeys(cell.name for index, cell in enumerate(cells) if index in strays))
+        others = [name for name in model.compartments if name not in names]
         yield (
             f"Nobody passes between {listing(names)} and {listing(others)}, yet all count in N, N0 and the "
             "final size. If some are vectors, a reservoir, a stock or a counter, list only the people in "
@@ -145,7 +173,8 @@ def _flat_flows(problem: Problem, degrees: list[float]) -> Iterator[str]:
     def is_shared(expr: Expr) -> bool:
         return structure.local.isdisjoint(leaves([expr], "parameter"))
 
-    for name, rate, degree in zip(structure.transitions, structure.rates, degrees, strict=False):
+    declared = [cell.name for cell in structure.resolution.expansion.transitions.values()]
+    for name, rate, degree in zip(declared, structure.rates, degrees, strict=False):
         if degree < 0.1 and is_shared(rate):
             yield f"The rate of {name!r} does not grow with a node's size, {repeated}. {remedy}"
         for limit in [node for node in walk([rate]) if node.op in COMPARISONS and "size0" not in node.kinds]:
@@ -153,7 +182,9 @@ def _flat_flows(problem: Problem, degrees: list[float]) -> Iterator[str]:
                 yield f"In the rate of {name!r}, a running count has a fixed limit, {repeated}. {remedy}"
     for event, rows in zip(structure.events, problem.event_rows, strict=True):
         is_placed = event.by_node if event.table is None else (rows.nodes != EVERYWHERE).all()
-        amounts = [move.amount for move in event.moves if not move.by_chance and is_shared(move.amount)]
+        parts = {k + 1 + part for k, move in enumerate(event.moves) for part in range(move.parts)}
+        moves = [move for k, move in enumerate(event.moves) if k not in parts]
+        amounts = [move.amount for move in moves if not move.by_chance and is_shared(move.amount)]
         if (
             not is_placed
             and event.nodes is None
@@ -180,7 +211,7 @@ class _MassAction:
     """A transition in which `partner` acts on the source, with those that end a case of `partner`."""
 
     def __init__(self, problem: Problem, row: int, partner: int) -> None:
-        structure, self._row, self._partner = problem.structure, row, partner
+        structure, self.row, self._partner = problem.structure, row, partner
         ending = [k for k, change in enumerate(structure.changes) if change.get(partner, 0) < 0]
         rates = [structure.rates[k] for k in (row, *ending) if "contact" not in structure.rates[k].kinds]
         self._rates, self._names = rates, leaves(rates, "parameter")
@@ -223,7 +254,7 @@ class _MassAction:
         with np.errstate(all="ignore"):
             cases = float(np.nanmax(np.append(np.divide(infections, ends), 0)))
         if cases > _ABSURD_R0:
-            name, case = structure.transitions[self._row], structure.compartments[self._partner]
+            name, case = structure.transitions[self.row], structure.compartments[self._partner]
             yield (
                 f"One person in {case} would set off {name!r} about {float(f'{cases:.2g}'):,.0f} times. "
                 f"Is a '/ N' missing from its rate? contact({case}) stands for {case} / N."

@@ -1,7 +1,7 @@
 """The caller's `parameters`, checked and in canonical form."""
 
 import datetime as dt
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from contextlib import suppress
 from typing import Any
 
@@ -10,40 +10,70 @@ import numpy as np
 from stochepi.errors import StochepiError, shorten, suggestion, warn
 from stochepi.expressions.parser import plain
 from stochepi.model import Model, fields
+from stochepi.model.by_label import (
+    ByLabel,
+    deciding_keys,
+    group_by_name,
+    is_by_label,
+    labelled_entries,
+    named_strata,
+)
 from stochepi.model.by_node import ByNode
 from stochepi.model.drawn import Drawn
+from stochepi.model.expansion import Expansion
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.table import as_date, days_since
 from stochepi.populations import Metapopulation, Population
 
 NodeValues = dict[Hashable, ParameterValue | Drawn]
+Override = ParameterValue | Drawn | NodeValues
 
 
-def read_parameters(
-    model: Model, population: Population | None, given: object
-) -> dict[str, ParameterValue | NodeValues]:
+def read_parameters(model: Model, population: Population | None, given: object) -> dict[str, Override]:
+    """Keys may name labels, and a value by label becomes an entry for each."""
     if not isinstance(given, Mapping):
         raise StochepiError(f'parameters must be a dict such as {{"beta": 0.4}}, not {shorten(given)}.')
-    overrides: dict[str, ParameterValue | NodeValues] = {}
+    overrides: dict[str, Override] = {}
     for key, value in given.items():
         name = plain(key) if isinstance(key, str) else key
         with at("parameters", str(name)):
-            if name not in model.parameters:
+            declared = model._strata.select(name)[0] if isinstance(name, str) else name
+            if declared not in model.parameters:
                 hint = (
-                    "Set it with initial=." if name in model.initial else suggestion(name, model.parameters)
+                    "Set it with initial=."
+                    if declared in model.initial
+                    else suggestion(declared, model.parameters)
                 )
-                raise StochepiError(f"Unknown parameter {shorten(name)}. {hint}")
-            if is_keyed_by_node(value):
-                overrides[name] = _by_node(population, name, value)
-            else:
-                overrides[name] = _one_value(population, name, value)
+                raise StochepiError(f"Unknown parameter {shorten(declared)}. {hint}")
+            entries = by_label(model, population, name, value)
+            for cell, entry in ({name: value} if entries is None else entries).items():
+                if entries is not None and cell in given:
+                    continue
+                if isinstance(entry, Drawn) or not is_keyed_by_node(entry):
+                    overrides[cell] = (
+                        entry if isinstance(entry, Drawn) else _one_value(population, declared, entry)
+                    )
+                else:
+                    overrides[cell] = _by_node(population, declared, entry)
     return overrides
+
+
+def by_label(model: Model, population: Population | None, name: str, value: Any) -> dict[str, object] | None:
+    """A value by label as entries such as ifr[old]; None for any other."""
+    entries = labelled_entries(name, value, model._strata)
+    is_keyed = entries is not None and not is_by_label(value) and isinstance(population, Metapopulation)
+    if is_keyed and set(value.keys()) <= set(getattr(population, "labels", ())):
+        raise StochepiError(
+            f"The keys name both nodes and labels. For labels, write {next(iter(entries or ()))!r}. "
+            "For nodes, rename them or the labels."
+        )
+    return entries
 
 
 def is_keyed_by_node(value: Any) -> bool:
     """A dict that is no table, a DataFrame with a column for each node, or a Series indexed by labels."""
     if isinstance(value, Mapping):
-        return not ({"times", "values"} <= value.keys() or "table" in value)
+        return not ({"times", "values"} <= value.keys() or "table" in value or is_by_label(value))
     if fields.is_series(value):
         index = value.index
         return index.name == "node" or (index.dtype.kind not in "iufM" and not all(map(_is_moment, index)))
@@ -104,10 +134,56 @@ def _warn_of_index(population: Population | None, name: str, index: Any) -> None
 
 
 def over_nodes(
-    model: Model, population: Metapopulation, name: str, given: NodeValues, origin: dt.datetime | None
-) -> ByNode:
-    """The value in every node, with dates as days. Those not named keep the model's."""
-    default = model._resolution.free.get(name, model.parameters[name])
-    values = (given.get(label, default) for label in population.labels)
-    with at("parameters", name):
-        return ByNode(tuple(days_since(origin, x) if isinstance(x, dt.datetime) else x for x in values))
+    model: Model,
+    population: Metapopulation,
+    key: str,
+    overrides: Mapping[str, Override],
+    origin: dt.datetime | None,
+) -> dict[str, ByNode]:
+    """One of the `overrides` in every node, with dates as days. Nodes that it does not name keep their value.
+
+    That value may differ by label, and then so does the result.
+    """
+    strata, given = model._strata, overrides[key]
+    assert isinstance(given, dict)
+    name = strata.select(key)[0]
+    declared, own = model.parameters[name], group_by_name(overrides)[name]
+    entries = declared.entries(name, strata) if isinstance(declared, ByLabel) else {name: declared}
+    dims = strata.in_order(named_strata([*entries, *own], strata))
+    others = {other: value for other, value in own.items() if not isinstance(value, dict)}
+    defaults = {
+        cell: part[k] for part in (entries, others) for cell, k in deciding_keys(part, dims, strata).items()
+    }
+    found = {}
+    for cell in [cell for cell, decider in deciding_keys(own, dims, strata).items() if decider == key]:
+        default = defaults[cell] if strata else model._resolution.free.get(name, declared)
+        values = (given.get(label, default) for label in population.labels)
+        with at("parameters", key):
+            found[cell] = ByNode(
+                tuple(days_since(origin, x) if isinstance(x, dt.datetime) else x for x in values)
+            )
+    return found
+
+
+def is_free(model: Model, key: str) -> bool:
+    """Whether a number can be given for this key with no change to the model's structure."""
+    source = model._resolution
+    name, labels = model._strata.select(key)
+    is_known = labels.keys() <= set(source.expansion.dims(name))
+    return is_known and all(cell in source.free for cell in source.expansion.cells_of(key))
+
+
+def cells_by_key(expansion: Expansion, keys: Iterable[str]) -> dict[str, list[str]]:
+    """The cells to which each key gives its value. Where two cover a cell, the one with more labels does."""
+    cells: dict[str, list[str]] = {key: [] for key in keys}
+    if not expansion.strata:
+        return {key: [key] for key in cells}
+    for name, group in group_by_name(cells).items():
+        with at("parameters", name):
+            for cell, key in deciding_keys(group, expansion.dims(name), expansion.strata).items():
+                cells[key].append(cell)
+            for key in [key for key in group if not cells[key]]:
+                raise StochepiError(
+                    f"{key} has no effect, since all its labels are given values of their own."
+                )
+    return cells

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import datetime as dt
 from collections.abc import Hashable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -17,22 +17,26 @@ from stochepi.expressions import schedules
 from stochepi.expressions.tree import SIZE0, Expr, parameter
 from stochepi.model import Model, fields
 from stochepi.model.by_node import ByNode
-from stochepi.model.drawn import drawn_in
-from stochepi.model.fields import ParameterValue, at
+from stochepi.model.drawn import Drawn, drawn_in
+from stochepi.model.expansion import Definition
+from stochepi.model.fields import at
+from stochepi.model.strata import Dims, split_labels
 from stochepi.model.table import days_since
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.event_rows import EVERYWHERE, EventRows, rows_of
 from stochepi.problem.initial import InitialValue, Start, read_initial, starting_state
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
+from stochepi.problem.label_sizes import label_shares
 from stochepi.problem.likely_mistakes import likely_mistakes
-from stochepi.problem.parameters import NodeValues, over_nodes, read_parameters
+from stochepi.problem.parameters import Override, cells_by_key, is_free, over_nodes, read_parameters
 from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
+from stochepi.problem.suitability import check_sizes
 from stochepi.problem.timeline import make_timeline
 
 Draws = Mapping[str, FloatArray]
 Bindings = dict[Expr, float | FloatArray]
-_Given = ParameterValue | ByNode | FloatArray
+_Given = Definition | FloatArray
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,7 +45,7 @@ class Problem:
 
     structure: Structure
     population: Population | None  # None where the size is the sum of `initial`
-    overrides: dict[str, ParameterValue | NodeValues]  # the caller's `parameters`, in canonical form
+    overrides: dict[str, Override]  # the caller's `parameters`, in canonical form
     values: dict[str, Any]  # each free parameter: a number, or an array over nodes
     initial: dict[str, InitialValue]  # the model's `initial` with the caller's changes
     start: float
@@ -49,6 +53,10 @@ class Problem:
     origin: dt.datetime | None  # the date of t = 0
     # With `initial=result`: where the earlier runs ended, in this model's terms. It replaces `initial`.
     carried: State | None = None
+    # For each key of `overrides` that is a number, the free parameters that take it.
+    cells: Mapping[str, list[str]] = field(default_factory=dict)
+    # The strata whose sizes are known, from the model or the population.
+    sized_strata: Dims = ()
 
     @property
     def model(self) -> Model:
@@ -62,6 +70,11 @@ class Problem:
     @property
     def nodes(self) -> int:
         return len(self.labels or "1")
+
+    def value_shape(self, name: str) -> tuple[int, ...]:
+        """The shape of a recorded name at one time in one run: any nodes, then its strata."""
+        nodes = () if self.labels is None else (self.nodes,)
+        return nodes + self.model._strata.shape(self.structure.dims[name])
 
     @property
     def scopes(self) -> int:
@@ -95,10 +108,16 @@ class Problem:
         """The start of a stochastic run."""
         return starting_state(self, {}, whole=True)
 
+    def flat_draws(self, draws: Draws) -> Draws:
+        """The draws by free parameter. One for `ifr` serves each of its labels."""
+        return {cell: values for key, values in draws.items() for cell in self.cells.get(key, [key])}
+
     def parameter_bindings(self, draws: Draws | None = None) -> Bindings:
         """A value for each parameter leaf, broadcasting to (run, node). `draws` gives each run its own."""
         bindings = {parameter(name): value for name, value in self.values.items()}
-        return bindings | {parameter(name): values[:, None] for name, values in (draws or {}).items()}
+        return bindings | {
+            parameter(name): values[:, None] for name, values in self.flat_draws(draws or {}).items()
+        }
 
     def bindings(self) -> Bindings:
         """The parameters and N0, each a number or an array over nodes."""
@@ -199,26 +218,35 @@ def make_problem(
     carried = initial if isinstance(initial, State) else None
     timeline = make_timeline(model, start, until, every, times, None if carried is None else carried.time)
     overrides = read_parameters(model, people, {} if parameters is None else parameters)
-    given: dict[str, _Given] = {name: x for name, x in overrides.items() if not isinstance(x, dict)}
-    supplied = {}
+    given: dict[str, _Given] = {
+        key: ByNode((x,)) if isinstance(x, Drawn) else x
+        for key, x in overrides.items()
+        if not isinstance(x, dict)
+    }
+    shares = label_shares(model, people)
+    supplied: dict[str, object] = dict(shares)
     if isinstance(people, Metapopulation):
-        supplied = {SCALE: people.scale, OUTFLOW: people._outflow}
-        for name, value in overrides.items():
-            if isinstance(value, dict):
-                each = over_nodes(model, people, name, value, timeline.origin)
+        supplied |= {SCALE: people.scale, OUTFLOW: people._outflow}
+        for key in [key for key, value in overrides.items() if isinstance(value, dict)]:
+            for cell, each in over_nodes(model, people, key, overrides, timeline.origin).items():
                 is_numeric = all(isinstance(x, float) for x in each.values)
-                given[name] = np.array(each.values) if is_numeric else each
-    structure = Structure.of(model, _shape(model, people, given, record, carried))
+                given[cell] = np.array(each.values) if is_numeric else each
+    shape = _shape(model, people, given, record, carried)
+    if placed := [name for name, share in shares.items() if np.ndim(share)]:
+        shape = shape._replace(by_node=shape.by_node.union(placed))
+    structure = Structure.of(model, shape)
     if carried is not None:
         _check_counts(structure, carried)
 
-    numbers = {
-        name: x for name, x in (given | supplied).items() if isinstance(x, float | dt.datetime | np.ndarray)
-    }
+    cells = cells_by_key(structure.resolution.expansion, given)
+    supplied |= {cell: value for key, value in given.items() for cell in cells[key]}
+    numbers = {name: x for name, x in supplied.items() if isinstance(x, float | dt.datetime | np.ndarray)}
     values = {name: _days(value, timeline.origin) for name, value in (structure.free | numbers).items()}
     changes = read_initial(model, people, {} if initial is None or carried else initial)
     values |= {count.name: count.typical for amount in changes.values() for count in drawn_in(amount)}
-    problem = Problem(structure, people, overrides, values, changes, *timeline, carried)
+    sized = tuple(x.name for x in model._strata if x.sizes is not None or x.share(x.labels[0]) in shares)
+    problem = Problem(structure, people, overrides, values, changes, *timeline, carried, cells, sized)
+    check_sizes(problem)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
     return problem
@@ -264,12 +292,12 @@ def _shape(
     record: object,
     carried: State | None,
 ) -> Shape:
-    definitions: dict[str, ParameterValue | ByNode] = {}
-    for name, value in given.items():
-        if not isinstance(value, float | dt.datetime | np.ndarray):
-            definitions[name] = value
-        elif name not in model._resolution.free:
-            definitions[name] = 0.0
+    formulas = {key: x for key, x in given.items() if not isinstance(x, float | dt.datetime | np.ndarray)}
+    # All the keys of one parameter are defined together, since they may cover the same labels.
+    redefined = {split_labels(key)[0] for key in given if key in formulas or not is_free(model, key)}
+    definitions: dict[str, Definition] = {
+        key: formulas.get(key, 0.0) for key in given if split_labels(key)[0] in redefined
+    }
     kind = "individuals" if isinstance(population, ContactNetwork) else "mixed"
     immobile: tuple[str, ...] = ()
     if isinstance(population, Metapopulation):
@@ -279,7 +307,10 @@ def _shape(
     shape = Shape(kind, tuple(definitions.items()), by_node, immobile, _recorded_names(record))
     if carried is None:
         return shape
-    hosts = sum(carried.counts[name] for name in model.hosts or model.compartments)
+    cells = model._resolution.expansion.compartments
+    hosts = sum(
+        carried.counts[name] for name, cell in cells.items() if cell.name in (model.hosts or model.initial)
+    )
     return shape._replace(
         by_node=by_node | {name for name, x in carried.parameters.items() if (x != x[:, :1]).any()},
         carried=tuple(carried.parameters),

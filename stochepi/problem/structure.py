@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -27,15 +27,18 @@ from stochepi.expressions.tree import (
     rewrite,
     state,
     substitute,
+    total,
     walk,
 )
 from stochepi.model import Model
-from stochepi.model.by_node import ByNode
 from stochepi.model.events import Event
-from stochepi.model.fields import ParameterValue
+from stochepi.model.expansion import Definition
+from stochepi.model.mixing_terms import FIRST_MIXED, Group, MixedTerms
 from stochepi.model.resolution import Resolution, differs_by_node
+from stochepi.model.strata import Dims
 from stochepi.model.vanishing_rates import provably_vanishes
-from stochepi.problem.recording import SEEDED, incidence_of, recorded_names
+from stochepi.problem.mixing import along_links, formulas_of, make_mixing, within_one_node
+from stochepi.problem.recording import SEEDED, Column, declared_name, incidence_of, recorded_names
 from stochepi.problem.suitability import check_population
 
 # Parameters that a population supplies. The spaces keep them apart from any name a user can declare.
@@ -49,7 +52,7 @@ class Shape(NamedTuple):
 
     kind: str  # "mixed", "individuals", or a metapopulation's coupling
     # The parameters that become, or cease to be, free.
-    definitions: tuple[tuple[str, ParameterValue | ByNode], ...]
+    definitions: tuple[tuple[str, Definition], ...]
     by_node: frozenset[str]
     immobile: tuple[str, ...]
     record: tuple[str, ...] | None
@@ -68,6 +71,9 @@ class Structure:
     - `parameter(name)` for each name in `free`;
     - TIME, and EPOCH for whatever holds still between breakpoints. Bind both to t for a value at t.
 
+    With strata, compartments, transitions and parameters are cells, such as `I[old]`. Only `recorded` holds
+    declared names: `dims` has the strata of each, and `columns` places each tree of `observed` among them.
+
     `rates`, `changes` and `sources` have a row for each transition. Under migration these are followed by a
     row for each compartment in `migrants`: the rate at which it leaves a node, wherever it goes. `change`
     and `needs` are the last two as dense arrays, which are made only when asked for.
@@ -78,23 +84,17 @@ class Structure:
         self.coupled = self.kind in ("contact", "commuting", "individuals")
         self.tracks_seeding = SEEDED in (shape.record or ())
         self.resolution = source = self._resolve()
-        self.compartments = model.compartments
-        self.infected = [source.index[name] for name in model.infected]
+        self.compartments = tuple(source.index)
+        self.infected = source.places(model.infected)
         self.hosts = source.hosts
         self.cases = [index for index in self.infected if index in self.hosts]
         self.free, self.tables = source.free, source.tables
         self.migrants = self._migrants()
         departures = [f"migration of {self.compartments[i]}" for i in self.migrants]
-        self.transitions = (*model.transitions, *departures)
+        self.transitions = (*source.transitions, *departures)
         self._index_transitions()
         self.recorded = recorded_names(model, shape.record)
-        hosts = set(self.hosts)
-        gains = (sum(amount for i, amount in row.items() if i in hosts) for row in self.changes)
-        is_conserved = not shape.size_has_moved and not any(gains)
-        self.size_is_fixed = is_conserved and not any(
-            event.compartments or any((m.source in hosts) != (m.target in hosts) for m in event.moves)
-            for event in source.events
-        )
+        self.size_is_fixed = not shape.size_has_moved and self._are_conserved([self.hosts])
         self._lower()
         settable = [name for event in self.events for name in event.parameters]
         self.settable = list(dict.fromkeys([*settable, *shape.carried, *[SEEDED] * self.tracks_seeding]))
@@ -118,10 +118,10 @@ class Structure:
     def _resolve(self) -> Resolution:
         model, shape = self.model, self.shape
         changes = dict(shape.definitions) | dict.fromkeys([SEEDED] * self.tracks_seeding, 0.0)
-        redefined = {**model.parameters, **changes}
-        source = Resolution(model, redefined) if changes else model._resolution
+        source = Resolution(model, changes) if changes else model._resolution
         # The free parameters that differ by node, or that an event can make differ.
-        self.local = {*shape.by_node, *(name for name, x in source.free.items() if isinstance(x, np.ndarray))}
+        self.local = {cell for key in shape.by_node for cell in source.expansion.cells_of(key)}
+        self.local |= {name for name, x in source.free.items() if isinstance(x, np.ndarray)}
         known = -1
         while known < (known := len(self.local)):
             for event in source.events:
@@ -133,8 +133,27 @@ class Structure:
                 }
         is_weighted = any(differs_by_node(weight, self.local) for weight in source.contact_weights)
         if is_weighted and self.kind in ("contact", "commuting"):
-            return Resolution(model, redefined, self.local)
+            return Resolution(model, changes, self.local)
         return source
+
+    def _are_conserved(self, groups: Sequence[Sequence[int]]) -> bool:
+        """Whether nothing changes the sum of any of these sets of compartments."""
+        events = self.resolution.events
+        if any(event.compartments for event in events):
+            return False
+        within: dict[int | None, list[int]] = {}
+        for group, members in enumerate(groups):
+            for index in members:
+                within.setdefault(index, []).append(group)
+        moves = [[(move.source, -1), (move.target, 1)] for event in events for move in event.moves]
+        for change in (*(row.items() for row in self.changes), *moves):
+            gains: dict[int, int] = {}
+            for end, amount in change:
+                for group in within.get(end, ()):
+                    gains[group] = gains.get(group, 0) + amount
+            if any(gains.values()):
+                return False
+        return True
 
     @property
     def width(self) -> int:
@@ -152,26 +171,39 @@ class Structure:
 
     def well_mixed(self, terms: Iterable[int], size_is_fixed: bool = False) -> dict[Expr, Expr]:
         """What each of these contact terms stands for within one node."""
-        divisor = SIZE0 if size_is_fixed or self.model.incidence == "density" else self.resolution.size
-        return {contact(i): state(i) * apply("inverse", divisor) for i in terms}
+        terms, is_density = list(terms), self.model.incidence == "density"
+        divisor = SIZE0 if size_is_fixed or is_density else self.resolution.size
+        plain = {contact(i): state(i) * apply("inverse", divisor) for i in terms if i < FIRST_MIXED}
+        return plain | {
+            k: x for block in self._blocks(terms) for k, x in within_one_node(block, is_density).items()
+        }
+
+    def _blocks(self, terms: Iterable[int]) -> list[MixedTerms]:
+        blocks = [
+            self.resolution.mixing_terms.block_of(term) for term in sorted(terms) if term >= FIRST_MIXED
+        ]
+        return list({block.first: block for block in blocks}.values())
 
     def states_read(self, exprs: list[Expr]) -> set[int]:
         """Directly, or through contact()."""
-        return {*leaves(exprs, "state"), *(self.contact_term(term)[0] for term in leaves(exprs, "contact"))}
+        terms = leaves(exprs, "contact")
+        met = {index for block in self._blocks(terms) for members in block.members for index, _ in members}
+        return {*leaves(exprs, "state"), *met, *(self.contact_term(x)[0] for x in terms if x < FIRST_MIXED)}
 
     def contact_term(self, term: int) -> tuple[int, Expr]:
         """The compartment in `contact(term)`, and what each person in it counts for where they live."""
+        assert term < FIRST_MIXED, "The terms of a mixing matrix are described by `mixing`."
         return self.contact_terms.get(term, (term, ONE))
 
     def _migrants(self) -> list[int]:
         for name in self.shape.immobile:
-            if name not in self.compartments:
+            if declared_name(self.model, name) not in self.model.initial:
                 raise StochepiError(
                     f"immobile names an unknown compartment {shorten(name)}. "
-                    + suggestion(name, self.compartments)
+                    + suggestion(name, self.model.initial)
                 )
-        moving = [i for i in self.hosts if self.compartments[i] not in self.shape.immobile]
-        return moving if self.kind == "migration" else []
+        staying = set(self.resolution.places(self.shape.immobile))
+        return [index for index in self.hosts if index not in staying] if self.kind == "migration" else []
 
     def _index_transitions(self) -> None:
         index = self.resolution.index
@@ -201,21 +233,49 @@ class Structure:
         return self._dense(self.sources)
 
     def meaning(self, name: str) -> Expr:
-        """A name that can be recorded, over the leaves of `resolution`."""
-        source, transition = self.resolution, incidence_of(self.model, name)
-        return (
-            source.incidence(transition) if transition else source.counts.get(name) or source.meanings[name]
-        )
+        """A name that can be recorded, over the leaves of `resolution`, summed over its labels."""
+        return total(self.cells(name)[1])
+
+    def cells(self, name: str) -> tuple[Dims, list[Expr]]:
+        """Its strata, and its tree for each combination of their labels. Naming any label sums the rest."""
+        source, model, transition = self.resolution, self.model, incidence_of(self.model, name)
+        key = transition or name
+        declared, expansion = declared_name(model, key), source.expansion
+        if declared in model.transitions:
+            dims, cells = expansion.transition_dims(declared), expansion.transition_cells(key)
+            trees = [source.incidence(cell) if transition else source.counts[cell] for cell in cells]
+        else:
+            dims, trees = expansion.dims(declared), [source.meanings[x] for x in expansion.cells_of(key)]
+        if key == declared:
+            return dims, trees
+        if declared in model.outputs:  # It need not be a count, so it is not summed.
+            return tuple(x for x in dims if x not in expansion.strata.select(key)[1]), trees
+        return (), [total(trees)]
+
+    def movement(self, transition: str) -> str:
+        """Its two sides, as they were declared."""
+        declared = self.resolution.expansion.transitions[transition].name
+        return self.model.transitions[declared].partition(":")[0].strip()
+
+    def is_count(self, name: str) -> bool:
+        """Whether a recorded name is a whole number in a stochastic run."""
+        return declared_name(self.model, name) not in self.model.outputs
 
     def _lower(self) -> None:
         source = self.resolution
         scale = source.meanings.get(SCALE, ONE)
         rates = rewrite(source.rates, self._spare_empty_nodes)
         rates += [parameter(OUTFLOW) * scale * state(i) for i in self.migrants]
-        observed = [self.meaning(name) for name in self.recorded]
+        cells = {name: self.cells(name) for name in self.recorded}
+        self.dims = {name: dims for name, (dims, _) in cells.items()}
+        self.columns = [Column(name, k, len(x)) for name, (_, x) in cells.items() for k in range(len(x))]
+        observed = [tree for _, trees in cells.values() for tree in trees]
         in_events = [expr for event in source.events for expr in (event.when, *event.formulas)]
         roots = [scale, *observed, *rates, *in_events, *(weight for _, weight in source.weighted_terms)]
         roots += source.noise.values()
+        terms = leaves(roots, "contact")
+        mixed = self._blocks(terms) if self.kind in ("contact", "commuting") else []
+        roots += formulas_of(mixed)
 
         # The transitions whose counts are recorded or read, in the order in which the state holds them.
         first = len(self.compartments)
@@ -230,20 +290,29 @@ class Structure:
         fixed = self.size_is_fixed and len(self.hosts) > 1
         replacements = self.renumbering | ({source.size: SIZE0} if fixed else {})
         if not self.coupled:
-            replacements |= self.well_mixed(leaves(roots, "contact"), fixed)
+            replacements |= self.well_mixed(terms, fixed)
+        for block in self._blocks(terms) if self.kind == "individuals" else ():
+            replacements |= along_links(block)
         frozen, self.switches = schedules.freeze(substitute(roots, replacements))
         lowered = dict(zip(roots, frozen, strict=True))
 
         self.scale = lowered[scale]
         self.rates = [lowered[rate] for rate in rates]
         self.noise = {row: lowered[sigma] for row, sigma in source.noise.items()}
+        self.noise_shared_with = source.noise_shared_with
         self.observed = [lowered[expr] for expr in observed]
-        self.contacts: list[int] = sorted(leaves([*self.rates, *self.observed], "contact"))
+        plain = sorted(x for x in leaves([*self.rates, *self.observed], "contact") if x < FIRST_MIXED)
+        self.contacts: list[int] = [*plain, *(term for block in mixed for term in block.terms)]
         self.contact_terms: dict[int, tuple[int, Expr]] = {i: (i, ONE) for i in self.contacts if i < first}
         for term, (index, weight) in enumerate(source.weighted_terms, first):
             self.contact_terms[term] = index, lowered[weight]
+        met = [self.contact_term(term) for term in plain]
+        self.mixing = make_mixing(met, mixed, self.hosts, lowered, self._divisors_hold_still)
         self.marked: list[int] = leaves(self.observed, "previous")
         self.events: list[Event] = [event.rewritten(lowered.__getitem__) for event in source.events]
+
+    def _divisors_hold_still(self, groups: Sequence[Group]) -> bool:
+        return self.model.incidence == "density" or self._are_conserved([group.hosts for group in groups])
 
     def _spare_empty_nodes(self, node: Expr) -> Expr:
         """`beta / N * S` is 0 in an empty node, as `beta * S / N` is."""
@@ -256,9 +325,10 @@ class Structure:
     def unread(self) -> set[str]:
         """Free parameters that no rate, output, event or scale depends on."""
         source = self.resolution
-        roots = [self.scale, *self.rates, *(source.meanings[name] for name in self.model.outputs)]
+        roots = [self.scale, *self.rates, *(source.meanings[name] for name in source.expansion.outputs)]
         roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
         roots += [*self.noise.values(), *(weight for _, weight in source.weighted_terms)]
+        roots += formulas_of(self._blocks(leaves(roots, "contact")))
         return self.free.keys() - set(leaves(roots, "parameter"))
 
     @cached_property

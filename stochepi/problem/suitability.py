@@ -7,8 +7,10 @@ from typing import TYPE_CHECKING
 from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import leaves
 from stochepi.model.fields import at
+from stochepi.model.mixing_terms import FIRST_MIXED
 
 if TYPE_CHECKING:
+    from stochepi.problem.problem import Problem
     from stochepi.problem.structure import Structure
 
 
@@ -19,10 +21,29 @@ def check_population(structure: Structure) -> None:
             "nothing. Write infection as 'beta * S * contact(I)'"
             + ("." if structure.kind == "individuals" else ', or use coupling="migration".')
         )
+    mixing = [stratum.name for stratum in structure.model._strata if stratum.mixing]
+    if mixing and max(leaves(structure.resolution.rates, "contact"), default=0) < FIRST_MIXED:
+        raise StochepiError(
+            f"No rate uses the mixing matrix of {listing(mixing)}, so it would do nothing. Write infection "
+            "as 'beta * S * contact(I)', where both S and I have that stratum."
+        )
     if structure.kind == "individuals":
         _check_individuals(structure)
     elif structure.kind != "mixed":
         _check_nodes(structure)
+
+
+def check_sizes(problem: Problem) -> None:
+    for stratum in problem.model._strata if problem.model.incidence == "density" else ():
+        if (
+            stratum.mixing
+            and stratum.name not in problem.sized_strata
+            and problem.structure.kind != "individuals"
+        ):
+            raise StochepiError(
+                f'With incidence = "density", contact() divides by the size of each label of {stratum.name}. '
+                "Give the stratum its sizes."
+            )
 
 
 def refuse_noise(structure: Structure) -> None:
@@ -40,10 +61,10 @@ def _check_individuals(structure: Structure) -> None:
         if needs.sum() != 1 or (needs + change).sum() > 1:
             raise StochepiError(
                 f"On a contact network a transition moves one person, but {name!r} "
-                f"({structure.model.transitions[name].partition(':')[0].strip()}) does not. "
+                f"({structure.movement(name)}) does not. "
                 "Write it as 'X -> Y' or 'X ->', or use a Metapopulation."
             )
-    for name, expr in zip(structure.recorded, structure.observed, strict=True):
+    for (name, _, _), expr in zip(structure.columns, structure.observed, strict=True):
         if "contact" in expr.kinds:
             raise StochepiError(
                 f"The output {name!r} uses contact(), which differs from person to person, while results "
@@ -64,9 +85,15 @@ def _check_individuals(structure: Structure) -> None:
                 raise StochepiError(f"On a contact network events act on the total. Remove {where}.")
 
 
+def _served(parameter: str) -> str:
+    """A hidden parameter's name starts with that of the one that it serves."""
+    return f"The {parameter}" if parameter.startswith("share of ") else parameter.split()[0].partition("[")[0]
+
+
 def _check_nodes(structure: Structure) -> None:
     """Refuse a value that differs by node wherever a single value is needed."""
-    for index, _ in structure.contact_terms.values() if structure.kind == "commuting" else ():
+    members = (index for met in structure.mixing.met for index, _ in met.members)
+    for index in members if structure.kind == "commuting" else ():
         if index not in structure.hosts:
             raise StochepiError(
                 f"{structure.compartments[index]} is not among the hosts, so it does not commute, but inside "
@@ -77,8 +104,7 @@ def _check_nodes(structure: Structure) -> None:
         ([structure.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
         (totals, "in an event on the total", 'Give the event scope = "node".'),
     ):
-        # A hidden parameter's name starts with that of the one that it serves.
-        names = sorted({name.split()[0] for name in structure.local.intersection(leaves(exprs, "parameter"))})
+        names = sorted({_served(name) for name in structure.local.intersection(leaves(exprs, "parameter"))})
         if exprs is not totals and any("size0" in expr.kinds for expr in exprs):
             names.append("N0")
         if names:

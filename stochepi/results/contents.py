@@ -92,7 +92,10 @@ class Contents:
         run = () if self.runs is None else ("run",)
         node = () if problem.labels is None else ("node",)
         dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time", *node)
-        entries = [Entry("value", name, unique_key(name, taken), dims, a) for name, a in self.values.items()]
+        entries = [
+            Entry("value", name, unique_key(name, taken), dims + problem.structure.dims.get(name, ()), array)
+            for name, array in self.values.items()
+        ]
         for name, array in self.totals.items():
             entries.append(Entry("total", name, unique_key(f"total_{name}", taken), dims[:-1], array))
         for name, array in self.measures.items():
@@ -111,6 +114,7 @@ class Contents:
             axes["run"] = self.first_run + np.arange(self.runs)
         if problem.labels is not None:
             axes["node"] = label_array(problem.labels)
+        axes |= {stratum.name: label_array(stratum.labels) for stratum in problem.model._strata}
         entries += [Entry("axis", name, name, (name,), array) for name, array in axes.items()]
         if problem.origin is not None:
             entries.append(Entry("date", "date", "date", ("time",), self.dates(problem.times)))

@@ -106,7 +106,7 @@ def test_schedules(text, times, expected):
         *[
             ("__import__('os')", "not a function"),
             ("a.real", "operator"),
-            ("a[0]", "operator"),
+            ("(a)[0]", "Labels follow a name"),
             ("'a'", "a number"),
         ],
     ],

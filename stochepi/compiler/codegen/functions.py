@@ -213,12 +213,15 @@ class _Writer:
         function = self.begin("void", "record", f"{POINT}, ptr %columns, i64 %index", hot=True)
         found = local_array(function, "found", len(structure.observed))
         assign(function, self.locate, into(found, structure.observed))
-        is_count = [self.layout.whole_people and n not in structure.model.outputs for n in structure.recorded]
-        for counts in (True, False):
-            for column in each(function, [k for k, kind in enumerate(is_count) if kind == counts]):
+        alike: dict[tuple[bool, int], list[int]] = {}
+        for k, (name, _, stride) in enumerate(structure.columns):
+            alike.setdefault((self.layout.whole_people and structure.is_count(name), stride), []).append(k)
+        for (counts, stride), columns in alike.items():
+            place = function.raw(f"mul i64 %index, {stride}")
+            for column in each(function, columns):
                 array = function.raw(f"load ptr, ptr {function.address('columns', column.name)}")
                 value = function.load(found, column.name)
-                function.store(array, "%index", value.convert("fptosi", INT) if counts else value)
+                function.store(array, place, value.convert("fptosi", INT) if counts else value)
         function.write("call void @model_mark(ptr %x)")
         function.finish()
         marks = [[(self.layout.places[previous(index)], state(index))] for index in structure.marked]

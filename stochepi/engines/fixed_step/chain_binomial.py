@@ -27,7 +27,7 @@ class ChainBinomialEngine(FixedStepEngine):
             name = structure.transitions[row]
             raise StochepiError(
                 f"In a chain binomial each person leaves alone, but {name!r} "
-                f"({structure.model.transitions[name].partition(':')[0].strip()}) takes several together. "
+                f"({structure.movement(name)}) takes several together. "
                 'Use method="tau-leap" or "gillespie".'
             )
         self._count_steps(np.append(problem.start, problem.times))

@@ -124,7 +124,9 @@ class KernelDriver:
         if draws:
             problem.check_requirements(problem.parameter_bindings(draws) | {SIZE0: start.sizes})
         fault = np.zeros(5 + len(problem.structure.compartments))
-        columns = [batch.values[name].ctypes.data for name in problem.structure.recorded]
+        columns = [
+            batch.values[name].ctypes.data + 8 * offset for name, offset, _ in problem.structure.columns
+        ]
         fields = self._fields | more
         fields |= {
             "first_run": batch.runs.start,
@@ -135,9 +137,9 @@ class KernelDriver:
             "starts_differ": int(len(start.amounts) > 1),
             "fault": fault,
         }
-        slots, agenda = built.layout.slots, built.layout.agenda
-        drawn = {slots[parameter(name)]: values for name, values in draws.items() if parameter(name) in slots}
-        if not agenda.parameters.isdisjoint(draws):
+        slots, agenda, flat = built.layout.slots, built.layout.agenda, problem.flat_draws(draws)
+        drawn = {slots[parameter(name)]: values for name, values in flat.items() if parameter(name) in slots}
+        if not agenda.parameters.isdisjoint(flat):
             fields |= agenda_fields(problem, built.layout, draws)
             drawn[slots[AGENDA_ROW]] = np.arange(len(batch.runs), dtype=float)
         if drawn:

@@ -8,8 +8,8 @@ from typing import TYPE_CHECKING, Any, TypeVar, cast
 
 import numpy as np
 
-from deterministic.system import Undefined
-from stochepi.analysis import display, equilibria, notes, sensitivity
+from deterministic.system import Mask, Undefined
+from stochepi.analysis import display, equilibria, notes, sensitivity, thresholds, varying
 from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.effective_reproduction import reproduction_along
 from stochepi.analysis.failures import explained, numerical
@@ -126,7 +126,7 @@ class Analysis:
     @property
     def herd_immunity(self) -> float | None:
         """The value of `immune` at which R0 is 1; 0 if R0 is below 1 already."""
-        return self._get("herd_immunity", sensitivity.immune_threshold)
+        return self._get("herd_immunity", thresholds.immune_threshold)
 
     @property
     def transmission_shares(self) -> dict[str, float] | None:
@@ -191,13 +191,44 @@ class Analysis:
             >>> round(se.analyze(se.load("sir"), parameters={"gamma": 0.2}).threshold("beta"), 6)
             0.2
         """
-        (name,) = sensitivity.chosen_parameters(self._snapshot.problem, [parameter])
-        if between is not None:
-            if np.shape(between) != (2,):
-                raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
-            between = fields.number(between[0], "between"), fields.number(between[1], "between")
+        (name,) = varying.chosen_parameters(self._snapshot.problem, [parameter])
         with explained(f"The threshold of {name}"):
-            return sensitivity.threshold(self._snapshot, name, between)
+            return thresholds.threshold(self._snapshot, name, _range(between))
+
+    def value_for(
+        self,
+        parameter: str,
+        *,
+        r0: float,
+        strain: str | None = None,
+        between: tuple[float, float] | None = None,
+    ) -> thresholds.Setting:
+        """Find the value of a parameter that gives a wanted R0.
+
+        Parameters:
+            parameter: Its name. One that differs by label or by node is scaled as a whole.
+            r0: The R0 that is wanted.
+            strain: The strain that is to have it. By default, those in circulation.
+            between: Two values to search between, as in `threshold`.
+
+        Returns:
+            The value as `parameters` takes it: a number, or a dict if it differs by label or by node.
+
+        Examples:
+            >>> model = se.load("seir")
+            >>> beta = se.analyze(model).value_for("beta", r0=1.8)
+            >>> round(se.analyze(model, parameters={"beta": beta}).r0, 6)
+            1.8
+        """
+        (name,) = varying.chosen_parameters(self._snapshot.problem, [parameter])
+        if (wanted := fields.number(r0, "r0")) <= 0:
+            raise StochepiError(f"r0 must be above 0, not {wanted:g}.")
+        with explained(f"The value of {name} for an R0 of {wanted:g}"):
+            goal = thresholds.Goal(wanted, self._rows_of(strain), _range(between))
+            return thresholds.value_for(self._snapshot, name, goal)
+
+    def _rows_of(self, strain: str | None) -> Mask | None:
+        return None if strain is None else self._snapshot.strains.named(strain)
 
     def sensitivity(self, parameters: Names = None) -> pd.DataFrame:
         """Measure how R0 responds to each parameter p.
@@ -217,9 +248,9 @@ class Analysis:
         rows = {}
         with explained("The sensitivity of R0"):
             r0 = self._snapshot.invasion.reproduction_number
-            for name in sensitivity.chosen_parameters(self._snapshot.problem, parameters):
-                snapshot = sensitivity.freed(self._snapshot, name)
-                value, slope = sensitivity.value_of(snapshot, name), sensitivity.r0_slope(snapshot, name)
+            for name in varying.chosen_parameters(self._snapshot.problem, parameters):
+                snapshot = varying.freed(self._snapshot, name)
+                value, slope = varying.value_of(snapshot, name), sensitivity.r0_slope(snapshot, name)
                 rows[name] = value, slope, slope * value / r0 + 0.0 if r0 else np.nan
         table = pd.DataFrame.from_dict(rows, orient="index", columns=["value", "derivative", "elasticity"])
         return table.rename_axis("parameter")
@@ -250,8 +281,7 @@ class Analysis:
         """
         problem = self._over(until, every, times)
         with explained("R(t)"):
-            rows = None if strain is None else self._snapshot.strains.named(strain)
-            values = reproduction_along(self._snapshot, problem, rows)
+            values = reproduction_along(self._snapshot, problem, self._rows_of(strain))
         return display.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
 
     def linear_noise(
@@ -301,7 +331,7 @@ class Analysis:
             >>> slopes = se.analyze(se.load("sir")).trajectory_sensitivity("beta", until=10)["I"]
         """
         problem = recording(self._over(until, every, times), None)
-        names = sensitivity.chosen_parameters(problem, parameters)
+        names = varying.chosen_parameters(problem, parameters)
         snapshot = Snapshot(problem, None, self._snapshot.immune, "rest")
         slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
         with explained("The sensitivity of the solution"):
@@ -319,6 +349,14 @@ class Analysis:
 
     def _repr_html_(self) -> str:
         return display.as_html(self, self._snapshot)
+
+
+def _range(between: tuple[float, float] | None) -> tuple[float, float] | None:
+    if between is None:
+        return None
+    if np.shape(between) != (2,):
+        raise StochepiError(f"between must be a pair such as (0, 1), not {shorten(between)}.")
+    return fields.number(between[0], "between"), fields.number(between[1], "between")
 
 
 def analyze(

@@ -10,8 +10,8 @@ import sympy
 from deterministic.invasion import with_trace
 from deterministic.system import Undefined
 from stochepi.analysis.immunity import immunity_of
-from stochepi.analysis.sensitivity import freed
 from stochepi.analysis.snapshot import Snapshot
+from stochepi.analysis.varying import freed
 from stochepi.expressions.algebra import derivatives
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.tree import (

@@ -45,6 +45,9 @@ class Snapshot:
         """R0 is taken at the same kind of state, so that it moves smoothly with the parameters."""
         return Snapshot(problem, self.given_time, self.immune, self.basis)
 
+    def taken_at(self, basis: Basis | None) -> Snapshot:
+        return Snapshot(self.problem, self.given_time, self.immune, basis)
+
     @cached_property
     def roles(self) -> Roles:
         if not self.problem.structure.infected:

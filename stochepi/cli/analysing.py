@@ -7,6 +7,7 @@ from stochepi.cli.destinations import CSV, PAGE, PICTURE, check_destinations, fi
 from stochepi.cli.inputs import keywords, read_inputs
 from stochepi.cli.options import Many, Number, Text, model_option, output_option, run_option
 from stochepi.cli.progress import working
+from stochepi.errors import StochepiError
 from stochepi.tabular.writing import write_csv
 
 
@@ -65,6 +66,7 @@ def analyze(
     immune: Annotated[Number, model_option("SHARE", "The share who are immune at the outset.")] = None,
     at: Annotated[Text, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
+    r0: Annotated[Number, output_option("NUMBER", "The R0 that --threshold is to reach.")] = None,
     sensitivity: Annotated[
         bool, output_option(None, "How R0 responds to each parameter.", "--sensitivity")
     ] = False,
@@ -74,14 +76,20 @@ def analyze(
 
     stochepi analyze seir --set beta=0.4 --initial I=1
     stochepi analyze distancing-6 --threshold h2 --sensitivity --json
+    stochepi analyze seir --threshold beta --r0 2.5
     """
     from stochepi.analysis import analyze as derive
 
+    if r0 is not None and not threshold:
+        raise StochepiError("--r0 needs the parameter to solve for, as in --threshold beta.")
     inputs = read_inputs(model, given, options.TimeOptions())
     moment = None if time is None else values.moment(time, "--time")
     with working("Analysing", options.ComputeOptions()):
         analysis = derive(**keywords(inputs, time=moment, immune=immune, at=at))
-        thresholds = {name: analysis.threshold(name) for name in values.items(threshold)}
+        thresholds = {
+            name: analysis.threshold(name) if r0 is None else analysis.value_for(name, r0=r0)
+            for name in values.items(threshold)
+        }
         rows: list[dict[str, object]] = []
         if sensitivity:
             frame = analysis.sensitivity()
@@ -92,6 +100,9 @@ def analyze(
         return
     printing.say(
         text,
-        "\n".join(f"R0 = 1 at {name} = {value:.6g}" for name, value in thresholds.items()),
+        "\n".join(
+            f"R0 = {r0 or 1:g} at {name} = {value:{'.6g' * isinstance(value, float)}}"
+            for name, value in thresholds.items()
+        ),
         printing.table([list(rows[0]), *(list(row.values()) for row in rows)]) if rows else "",
     )

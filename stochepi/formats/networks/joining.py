@@ -50,7 +50,9 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
         )
     moved, old = np.array([places[label] for label in labels], np.int32), links.matrix
     matrix = sparse.coo_array((old.data, (moved[old.row], moved[old.col])), shape=(len(places), len(places)))
-    return replace(links, matrix=matrix, labels=nodes.labels, attributes={}), nodes
+    by_label = {key: dict(zip(labels, values, strict=True)) for key, values in links.attributes.items()}
+    attributes = {key: list(map(values.get, nodes.labels)) for key, values in by_label.items()}
+    return replace(links, matrix=matrix, labels=nodes.labels, attributes={**attributes, **nodes.attributes}), nodes
 
 
 def _by_position(links: Links, nodes: Nodes) -> Links:
@@ -68,7 +70,7 @@ def _by_position(links: Links, nodes: Nodes) -> Links:
                 else "Give one row for each, in the same order."
             )
         )
-    return replace(links, labels=links.labels or nodes.labels)
+    return replace(links, labels=links.labels or nodes.labels, attributes=nodes.attributes)
 
 
 def _listed(labels: list[str]) -> str:

@@ -53,7 +53,8 @@ def read_network(
     """A population from an edge list, a matrix, GraphML or GEXF, and a table of `nodes`. Labels are text.
 
     Parameters:
-        path, nodes: The file of links, and a table with the label and size of each node.
+        path, nodes: The file of links, and a table with the label and size of each node. People keep its other
+            columns, and the node attributes of a graph file, as `attributes`.
         coupling: "contact", "commuting" or "migration" between places, or "individuals" for people. Default:
             "contact" if there are sizes or a node table, and else "individuals".
         directed: Whether each row of an edge list acts one way. Default: for places, but not for people.
@@ -111,7 +112,7 @@ def read_network(
                 f"{option('coupling', 'commuting')}, or confirm with {option('coupling', _PEOPLE)}."
             )
         matrix = _oriented(links, directed, default=False)
-        return ContactNetwork.from_matrix(matrix, labels, normalize=normalize)
+        return ContactNetwork.from_matrix(matrix, labels, normalize=normalize, attributes=links.attributes)
     if sizes is None:
         raise StochepiError(
             f"{links.name} gives no sizes. Give a table of them with {option('nodes', 'FILE')}, or one for "

@@ -1,7 +1,7 @@
 """A table with a row for each node, giving its label and its size."""
 
 import os
-from collections.abc import Collection
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from stochepi.tabular import headings
 from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
 from stochepi.tabular.headings import Column
+from stochepi.tabular.rows import Cell
 
 LABEL = (
     *("node", "nodeid", "id", "label", "name", "code", "fips", "geoid"),
@@ -29,6 +30,8 @@ class Nodes(NamedTuple):
     name: str
     labels: list[str] | None  # None for a bare column of sizes
     sizes: FloatArray | None  # None where they are not wanted
+    # Of people: the other columns, by their headers.
+    attributes: Mapping[str, Sequence[object]] = {}
 
 
 def read_nodes(
@@ -62,7 +65,13 @@ def read_nodes(
     for row in np.flatnonzero(places[:, 0] != np.arange(len(table)))[:1]:
         first = f"{table.unit} {table.lines[places[row, 0]]}"
         table.fail(row, key, f"{labels[places[row, 0]]!r} is also in {first}. Give each node one row.")
-    return Nodes(table.name, labels, sizes)
+    others = [] if sized else [column for column in range(table.width) if column != key]
+    return Nodes(table.name, labels, sizes, dict(_attribute(table, column) for column in others))
+
+
+def _attribute(table: Grid, column: int) -> tuple[str, list[Cell]]:
+    title = table.header[column] if table.header else ""
+    return title or f"column {column + 1}", [table.cells[code] for code in table.codes[:, column].tolist()]
 
 
 def _with_other_header(grid: Grid, known: Collection[str]) -> Grid:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 from numpy.typing import NDArray
@@ -12,7 +12,9 @@ from stochepi.agents.contact_sites import ContactSites
 from stochepi.agents.moves import Moves
 from stochepi.agents.sites import check_size
 from stochepi.expressions.tree import SIZE0, parameter
+from stochepi.model.events import Move
 from stochepi.problem import faults
+from stochepi.problem.pooled_moves import pools
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.state import EventFlag, State
 
@@ -104,16 +106,28 @@ class Events:
             self.sites.set_parameter(name, value, [node])
         if event.compartments:
             self._resize(index, node, dict(zip(event.compartments, values, strict=False)))
-        for move, amount in zip(event.moves, values, strict=True):
-            if not 0 <= amount <= (1 if move.by_chance else limits.COUNT):
-                raise faults.invalid_move(self.problem, index, amount, self.moves.now, node, own)
-            present = math.inf if move.source is None else own[move.source]
-            if move.by_chance:
-                count = float(self.moves.model.rng.binomial(int(present), amount))
-            else:
-                count = min(math.floor(amount) + (self.sites.random.random() < amount % 1), present)
-            ends = (move.source, -count), (move.target, count)
-            self._resize(index, node, {end: own[end] + change for end, change in ends if end is not None})
+        amounts = list(values)
+        for first, parts in pools(event.moves):
+            if not 0 <= amounts[first] <= (1 if event.moves[first].by_chance else limits.COUNT):
+                raise faults.invalid_move(self.problem, index, amounts[first], self.moves.now, node, own)
+            moves, shares = event.moves[parts.start : parts.stop], amounts[parts.start : parts.stop]
+            for move, count in zip(moves, self._draw(amounts[first], moves, shares, own), strict=True):
+                ends = (move.source, -count), (move.target, count)
+                self._resize(index, node, {end: own[end] + change for end, change in ends if end is not None})
+
+    def _draw(self, amount: float, parts: Sequence[Move], shares: list[float], own: list[float]) -> list[int]:
+        """How many people each part of a move takes."""
+        rng = self.moves.model.rng
+        present = [int(own[move.source]) for move in parts if move.source is not None]
+        if parts[0].by_chance:
+            return [int(rng.binomial(present[0], amount))]
+        count = math.floor(amount) + (self.sites.random.random() < amount % 1)
+        count = min(count, sum(present)) if present else count
+        if len(parts) == 1:
+            return [count]
+        if present:
+            return list(rng.multivariate_hypergeometric(present, count).tolist())
+        return list(rng.multinomial(count * any(shares), np.divide(shares, sum(shares) or 1)).tolist())
 
     def _resize(self, index: int, node: int, wanted: dict[int, float]) -> None:
         """Those taken from one compartment fill the ones that grow. The rest leave, or arrive."""

@@ -1,7 +1,7 @@
 """The covariance of the counts, carried through events that fire at set times."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from stochepi.meanfield.event_effects import apply_event
 from stochepi.meanfield.field import MeanField
 from stochepi.meanfield.integrator import Integrator
 from stochepi.model.events import Event
+from stochepi.problem.pooled_moves import pools
 
 _REMEDY = "End before then, or estimate the spread from runs."
 NOT_NORMAL = f"the spread is not normal. {_REMEDY}"
@@ -100,27 +101,59 @@ class _LinearisedEvent:
         sources[:size, :size] = covariance
         for row, formula in self._event.compartments.items():
             means[self._variables(row)], linear[self._variables(row), :size] = self._linear(formula)
-        for number, move in enumerate(self._event.moves):
-            amount, slopes = self._linear(move.amount)
-            moved = np.pad(slopes, ((0, 0), (0, len(sources) - size)))
-            # A number of people that is not whole is rounded at random.
-            variance = amount % 1 * (1 - amount % 1)
-            if move.source is not None:
-                present, held = means[self._variables(move.source)], linear[self._variables(move.source)]
-                if move.by_chance:
-                    moved, variance = amount[:, None] * held, amount * (1 - amount) * present
-                    amount = amount * present
-                else:
-                    self._check_margin(present - amount, held - moved, sources)
-                    is_all = amount >= present
-                    moved, variance = np.where(is_all[:, None], held, moved), variance * ~is_all
-                    amount = np.minimum(amount, present)
-            moved[np.arange(count), size + number * count + np.arange(count)] = np.sqrt(variance)
-            for end, sign in ((move.source, -1), (move.target, 1)):
-                if end is not None:
-                    means[self._variables(end)] += sign * amount
-                    linear[self._variables(end)] += sign * moved
+        for first, parts in pools(self._event.moves):
+            for part, (amount, moved) in zip(
+                parts, self._moved(first, parts, means, linear, sources), strict=True
+            ):
+                for end, sign in ((self._event.moves[part].source, -1), (self._event.moves[part].target, 1)):
+                    if end is not None:
+                        means[self._variables(end)] += sign * amount
+                        linear[self._variables(end)] += sign * moved
         return linear @ sources @ linear.T
+
+    def _draw(self, move: int, variance: Array) -> Array:
+        """Over (place, variable or draw): a move's own noise."""
+        size, count = len(self._amounts), len(self._nodes)
+        return np.sqrt(variance)[:, None] * np.eye(
+            count, size + count * len(self._event.moves), size + move * count
+        )
+
+    def _moved(
+        self, first: int, parts: range, means: Array, linear: Array, sources: Array
+    ) -> Iterable[tuple[Array, Array]]:
+        """For each part of a move: its mean over places, and its slopes."""
+        moves = self._event.moves
+        amount, slopes = self._linear(moves[first].amount)
+        moved = np.pad(slopes, ((0, 0), (0, len(sources) - len(means))))
+        # A number of people that is not whole is rounded at random.
+        rounding = amount % 1 * (1 - amount % 1)
+        rows = [self._variables(row) for part in parts if (row := moves[part].source) is not None]
+        weights = (
+            means[np.array(rows)] if rows else np.array([self._linear(moves[k].amount)[0] for k in parts])
+        )
+        pool = weights.sum(axis=0)
+        shares = np.divide(weights, pool, out=np.zeros_like(weights), where=pool > 0)
+        if not rows:
+            moved += self._draw(first, rounding)
+            spread, drift = amount, np.zeros((len(parts), *moved.shape))
+        else:
+            each = linear[np.array(rows)]
+            held = each.sum(axis=0)
+            if moves[first].by_chance:
+                return [
+                    (amount * pool, amount[:, None] * held + self._draw(first, amount * (1 - amount) * pool))
+                ]
+            self._check_margin(pool - amount, held - moved, sources)
+            is_all = amount >= pool
+            moved = np.where(is_all[:, None], held, moved + self._draw(first, rounding))
+            taken = np.divide(amount, pool, out=np.ones_like(pool), where=~is_all)
+            amount = np.minimum(amount, pool)
+            # The hypergeometric's covariance, as a multiple of that of one multinomial draw.
+            spread = np.maximum(amount * (pool - amount) - rounding * ~is_all, 0) / np.maximum(pool - 1, 1)
+            drift = taken[:, None] * (each - shares[..., None] * held)
+        own = np.array([self._draw(part, spread * share) for part, share in zip(parts, shares, strict=True)])
+        together = shares[..., None] * (moved - own.sum(axis=0))
+        return zip(amount * shares, together + own + drift, strict=True)
 
     def _check_margin(self, margin: Array, slopes: Array, sources: Array) -> None:
         variance = ((slopes @ sources) * slopes).sum(axis=1)

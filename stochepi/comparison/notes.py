@@ -20,6 +20,7 @@ from stochepi.libraries import pd
 from stochepi.plotting.comparison import percent
 from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
+from stochepi.problem.pooled_moves import numbers_moved
 from stochepi.problem.problem import Request
 
 
@@ -91,7 +92,7 @@ def cautions(references: list[Reference], table: pd.DataFrame, aligned: bool) ->
     if forced and "minor_predicted" in table:
         yield "The branching process takes the rates as they are at the start."
     for event in problem.structure.events if len(references) > 1 else ():
-        if any(not move.by_chance and not move.amount.kinds & {"state", "size0"} for move in event.moves):
+        if any(not move.amount.kinds & {"state", "size0"} for move in numbers_moved(event.moves)):
             yield (
                 f"The event {event.name!r} moves the same number of people at every size, so the slope "
                 "need not be -1/2. To move a share, write a multiple of N0."

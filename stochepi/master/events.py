@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,6 +15,7 @@ from stochepi.expressions.tree import SIZE0, Expr, state
 from stochepi.master.markov_chain import MarkovChain, too_large
 from stochepi.model.events import Move
 from stochepi.problem import faults
+from stochepi.problem.pooled_moves import pools
 from stochepi.problem.rounding import whole_formulas
 
 # The `armed` block: an event can fire, waits for its condition to turn false, or has had its one firing.
@@ -34,6 +35,10 @@ class Outcomes(NamedTuple):
 
     def take(self, chosen: BoolArray | IntArray) -> Outcomes:
         return Outcomes(self.rows[chosen], self.origins[chosen], self.chances[chosen])
+
+    def branched(self, rows: IntArray, chances: FloatArray) -> Outcomes:
+        """These rows, each with a further chance."""
+        return Outcomes(self.rows[rows], self.origins[rows], self.chances[rows] * chances)
 
 
 class Events:
@@ -132,33 +137,52 @@ class Events:
             rows[where.any(axis=1) & (rows[:, -1] == 0), -1] = STOPPED
         rows[impossible.any(axis=1) & (rows[:, -1] <= 0), -1] = index + 1
         now = before._replace(origins=np.arange(len(rows)))
-        for move, amount in zip(event.moves, amounts, strict=True):
-            for node in np.flatnonzero(amount.any(axis=0)).tolist():
-                allowed = np.where(rows[:, -1] > 0, 0.0, amount[:, node])
-                now = self._move(now, move, node, allowed[now.origins])
+        allowed = np.where(rows[:, -1:] > 0, 0.0, amounts) if amounts else np.empty(0)
+        for first, parts in pools(event.moves):
+            moves = event.moves[parts.start : parts.stop]
+            for node in np.flatnonzero(allowed[first].any(axis=0)).tolist():
+                asked = allowed[:, now.origins, node]
+                now = self._move(now, moves, node, asked[first], asked[parts].T)
         return now._replace(origins=before.origins[now.origins])
 
-    def _move(self, before: Outcomes, move: Move, node: int, amount: FloatArray) -> Outcomes:
-        """Every way in which a move can turn out in one node."""
-        from scipy.stats import binom
+    def _move(
+        self, now: Outcomes, parts: Sequence[Move], node: int, amount: FloatArray, shares: FloatArray
+    ) -> Outcomes:
+        """Every way in which a move can turn out in one node. `shares` are over (row, part)."""
+        from scipy.stats import binom, hypergeom
 
-        counts = self.chain.block(before.rows, "counts")[..., node]
-        present = np.full(len(counts), np.inf) if move.source is None else counts[:, move.source]
-        ways = np.where(amount > 0, present + 1, 1) if move.by_chance else 1 + (amount % 1 > 0)
+        sources = [move.source for move in parts if move.source is not None]
+        weights = self.chain.block(now.rows, "counts")[:, sources, node] if sources else shares
+        weights = np.where(amount[:, None] > 0, weights, 0.0)
+        if parts[0].by_chance:
+            rows, left = self._branches(0 * amount, weights[:, 0])
+            chances = binom.pmf(left, weights[rows, 0], amount[rows])
+        else:
+            rows, left = self._branches(np.floor(amount), np.ceil(amount))
+            chances = 1 - np.abs(left - amount[rows])
+            left = np.minimum(left, weights[rows].sum(axis=1)) if sources else left
+        now, weights = now.branched(rows, chances), weights[rows]
+        for move in parts:
+            own, later = weights[:, 0], weights[:, 1:].sum(axis=1)
+            least = np.maximum(left - later, 0) if sources else left * (later == 0)
+            most = np.minimum(left, own) if sources else left * (own > 0)
+            rows, moved = self._branches(np.minimum(least, most), most)
+            chances, is_open = np.ones(len(rows)), (least < most)[rows]
+            k, n, pool, part = moved[is_open], *(x[rows[is_open]] for x in (left, own + later, own))
+            chances[is_open] = hypergeom.pmf(k, pool, part, n) if sources else binom.pmf(k, n, part / pool)
+            now, weights, left = now.branched(rows, chances), weights[rows, 1:], left[rows] - moved
+            for end, sign in ((move.source, -1), (move.target, 1)):
+                if end is not None:
+                    self.chain.block(now.rows, "counts")[:, end, node] += sign * moved
+        return now.take(now.chances > 0)
+
+    def _branches(self, least: FloatArray, most: FloatArray) -> tuple[IntArray, FloatArray]:
+        """Each whole number from a row's least to its most: the rows, and the numbers."""
+        ways = most - least + 1
         if ways.sum() > _OUTCOMES_A_STATE * self._most:
             raise too_large(f"an event's move has {ways.sum():,.0f} outcomes")
-        parents = np.repeat(np.arange(len(ways)), ways.astype(int))
-        k, amount = np.arange(len(parents)) - np.searchsorted(parents, parents), amount[parents]
-        if move.by_chance:
-            moved, chances = k, binom.pmf(k, present[parents], amount)
-        else:
-            moved = np.minimum(np.floor(amount) + k, present[parents])
-            chances = np.where(k, amount % 1, 1 - amount % 1)
-        after = before.take(parents)
-        for end, sign in ((move.source, -1), (move.target, 1)):
-            if end is not None:
-                self.chain.block(after.rows, "counts")[:, end, node] += sign * moved
-        return after._replace(chances=after.chances * chances).take(chances > 0)
+        rows = np.repeat(np.arange(len(ways)), ways.astype(int))
+        return rows, least[rows] + np.arange(len(rows)) - np.searchsorted(rows, rows)
 
     def fault(self, row: FloatArray, time: float) -> StochepiError:
         """The error for a state that an event has left impossible."""

@@ -10,6 +10,7 @@ from stochepi.expressions.tree import Expr, parameter
 from stochepi.meanfield.field import MeanField
 from stochepi.model.events import Move
 from stochepi.problem import faults
+from stochepi.problem.pooled_moves import pools
 from stochepi.problem.recording import SEEDED
 
 
@@ -36,10 +37,18 @@ def apply_event(
                 new[compartment] = np.where(places, value, new[compartment])
             amounts = _changed(field, index, time, amounts, new)
             counts.append(field.counts(amounts))
-        for move, amount in zip(event.moves, values, strict=True):
-            new = _after_move(field, index, time, counts[-1], move, np.where(places, amount, 0.0))
-            amounts = _changed(field, index, time, amounts, new)
-            counts.append(field.counts(amounts))
+        asked = [np.where(places, amount, 0.0) for amount in values]
+        for first, parts in pools(event.moves):
+            _check_amount(field, index, time, counts[-1], event.moves[first], asked[first])
+            moves = [event.moves[part] for part in parts]
+            shared = _shared(counts[-1], np.maximum(asked[first], 0), moves, [asked[part] for part in parts])
+            for move, moved in zip(moves, shared, strict=True):
+                new = counts[-1].copy()
+                for end, sign in ((move.source, -1), (move.target, 1)):
+                    if end is not None:
+                        new[end] += sign * moved
+                amounts = _changed(field, index, time, amounts, new)
+                counts.append(field.counts(amounts))
         if structure.tracks_seeding:
             brought = np.maximum(np.diff(counts, axis=0)[:, structure.cases].sum(axis=1), 0).sum(axis=0)
             changes[SEEDED] = bindings[parameter(SEEDED)] + (brought if problem.labels else float(brought[0]))
@@ -50,20 +59,23 @@ def apply_event(
     return field, amounts
 
 
-def _after_move(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> Array:
+def _check_amount(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> None:
     # The solver's error may leave a difference of amounts a hair below zero.
     least = 0.0 if move.by_chance else -1e-9 * np.abs(old).sum(axis=0)
     most = 1 if move.by_chance else limits.COUNT
     for node in np.flatnonzero(~((amount >= least) & (amount <= most)))[:1]:
         raise faults.invalid_move(field.problem, index, amount[node], time, int(node), old[:, node])
-    new, moved = old.copy(), np.maximum(amount, 0)
-    if move.source is not None:
-        present = np.maximum(old[move.source], 0)
-        moved = moved * present if move.by_chance else np.minimum(moved, present)
-        new[move.source] -= moved
-    if move.target is not None:
-        new[move.target] += moved
-    return new
+
+
+def _shared(old: Array, amount: Array, parts: list[Move], shares: list[Array]) -> Array:
+    """How many each part moves, over (part, node)."""
+    sources = [move.source for move in parts if move.source is not None]
+    weights = np.maximum(old[sources] if sources else shares, 0)
+    if parts[0].by_chance:
+        return amount * weights
+    pool = weights.sum(axis=0)
+    moved: Array = amount * np.divide(weights, pool, out=np.zeros_like(weights), where=pool > 0)
+    return np.minimum(moved, weights) if sources else moved
 
 
 def _changed(field: MeanField, index: int, time: float, amounts: Array, new: Array) -> Array:

@@ -45,7 +45,12 @@ class ContactNetwork(Network):
 
     @classmethod
     def from_matrix(
-        cls, matrix: object, labels: Iterable[Hashable] | None = None, *, normalize: bool = True, attributes: Mapping[str, Collection[object]] | None = None,
+        cls,
+        matrix: object,
+        labels: Iterable[Hashable] | None = None,
+        *,
+        normalize: bool = True,
+        attributes: Mapping[str, Collection[object]] | None = None,
     ) -> ContactNetwork:
         """From an adjacency matrix.
 
@@ -59,13 +64,16 @@ class ContactNetwork(Network):
             The network.
 
         Examples:
-            >>> couple = se.ContactNetwork.from_matrix([[0, 1], [1, 0]], ["a", "b"], attributes={"age": [31, 67]})
+            >>> ages = {"age": [31, 67]}
+            >>> couple = se.ContactNetwork.from_matrix([[0, 1], [1, 0]], ["a", "b"], attributes=ages)
         """
         network = cls.__new__(cls)
         network._set(*read_matrix(matrix, labels), normalize)
         if attributes is not None:
             if not hasattr(attributes, "items"):
-                raise StochepiError(f'attributes is a dict such as {{"age": [31, 67]}}, not {shorten(attributes)}.')
+                raise StochepiError(
+                    f'attributes is a dict such as {{"age": [31, 67]}}, not {shorten(attributes)}.'
+                )
             network._keep({str(name): network._in_order(name, values) for name, values in attributes.items()})
         return network
 
@@ -83,7 +91,9 @@ class ContactNetwork(Network):
 
     def _keep(self, attributes: Mapping[str, Iterable[object]]) -> None:
         columns = {name: tuple(map(_plain, values)) for name, values in attributes.items()}
-        self.attributes = {name: values for name, values in columns.items() if values.count(None) < len(values)}
+        self.attributes = {
+            name: values for name, values in columns.items() if values.count(None) < len(values)
+        }
 
     def _set(self, labels: tuple[Hashable, ...], weights: sparse.csr_array, normalize: bool) -> None:
         self.labels, self.weights, self.normalize = labels, without_diagonal(weights), bool(normalize)
@@ -105,4 +115,8 @@ def _plain(value: object) -> Attribute:
     value = value.item() if isinstance(value, np.generic) else value
     if isinstance(value, int | float):
         return None if math.isnan(value) else value
-    return None if value is None or (isinstance(value, Collection) and not isinstance(value, str)) else str(value)
+    return (
+        None
+        if value is None or (isinstance(value, Collection) and not isinstance(value, str))
+        else str(value)
+    )

@@ -17,6 +17,7 @@ from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, lea
 from stochepi.model.fields import REST
 from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.infection import not_people
+from stochepi.problem.pooled_moves import numbers_moved
 from stochepi.problem.structure import Structure
 
 if TYPE_CHECKING:
@@ -182,9 +183,7 @@ def _flat_flows(problem: Problem, degrees: list[float]) -> Iterator[str]:
                 yield f"In the rate of {name!r}, a running count has a fixed limit, {repeated}. {remedy}"
     for event, rows in zip(structure.events, problem.event_rows, strict=True):
         is_placed = event.by_node if event.table is None else (rows.nodes != EVERYWHERE).all()
-        parts = {k + 1 + part for k, move in enumerate(event.moves) for part in range(move.parts)}
-        moves = [move for k, move in enumerate(event.moves) if k not in parts]
-        amounts = [move.amount for move in moves if not move.by_chance and is_shared(move.amount)]
+        amounts = [move.amount for move in numbers_moved(event.moves) if is_shared(move.amount)]
         if (
             not is_placed
             and event.nodes is None

@@ -71,10 +71,11 @@ def _check_individuals(structure: Structure) -> None:
                 "on a contact network are totals. Leave it out with record=."
             )
     can_leave = (structure.change.sum(axis=1) < 0).any() or any(
-        event.compartments or any(move.target is None for move in event.moves) for event in structure.events
+        event.compartments or any(move.target is None and not move.parts for move in event.moves)
+        for event in structure.events
     )
     for index, event in enumerate(structure.events):
-        if not can_leave and any(move.source is None for move in event.moves):
+        if not can_leave and any(move.source is None and not move.parts for move in event.moves):
             with at("events", index, "move"):
                 raise StochepiError(
                     "A contact network has no room for newcomers. Move people from a compartment."

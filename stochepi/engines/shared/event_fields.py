@@ -21,7 +21,10 @@ def event_fields(layout: Layout) -> Fields:
         "event_rules": np.array([_rules(event) for event in structure.events]),
         "move_starts": np.cumsum([0, *(len(event.moves) for event in structure.events)]),
         "moves": np.array(
-            [[-1 if end is None else end for end in (m.source, m.target, m.by_chance)] for m in moves]
+            [
+                [-1 if end is None else end for end in (m.source, m.target, m.by_chance, m.parts)]
+                for m in moves
+            ]
         ),
         "amounts": len(moves),
         "is_case": np.isin(np.arange(len(structure.compartments)), structure.cases),

@@ -1,13 +1,13 @@
 """Firing events. Every engine calls this, which is why an event means the same in all of them."""
 
 from stochepi.compiler.native.jit import inlined, kernel
-from stochepi.compiler.native.structs import Floats
+from stochepi.compiler.native.structs import Floats, Ints
 from stochepi.engines.shared import model
 from stochepi.engines.shared.dates import list_events_to_test
 from stochepi.engines.shared.job import EventRule, Fault, Job
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, DATES, EVENTS, STATES
 from stochepi.engines.shared.runs import add_up, nodes, report, whole
-from stochepi.engines.shared.samplers import binomial, round_at_random
+from stochepi.engines.shared.samplers import binomial, hypergeometric, round_at_random
 from stochepi.limits import COUNT, EVENT_CASCADE
 
 STOPS, ONCE, BY_NODE, AT_START, SETS_PARAMETERS, SETS_COMPARTMENTS, EVERYWHERE, HAS_TABLE = map(
@@ -55,20 +55,40 @@ def _cases(job: Job, state: Floats) -> float:
     return cases
 
 
+@inlined
+def _weigh_parts(moves: Ints, weights: Floats, parts: int, state: Floats) -> float:
+    """A part weighs as much as its source holds, or else its share. Returns the sum."""
+    pool = 0.0
+    for part in range(parts):
+        if moves[4 * part] >= 0:
+            weights[part] = state[moves[4 * part]]
+        pool += weights[part]
+    return pool
+
+
 @kernel
 def _move(job: Job, run: int, event: int, state: Floats, node: int, t: float) -> float:
     """Returns how many became cases."""
-    brought = 0.0
-    for k in range(job.move_starts[event], job.move_starts[event + 1]):
-        source, target, by_chance = job.moves[3 * k], job.moves[3 * k + 1], job.moves[3 * k + 2]
-        count = job.amounts[k - job.move_starts[event]]
+    brought, moves = 0.0, job.moves + 4 * job.move_starts[event]
+    # Of a pooled move: its last part, the people still to move, and the weight of the parts to come.
+    last_part, left, pool = -1, 0.0, 0.0
+    for k in range(job.move_starts[event + 1] - job.move_starts[event]):
+        source, target, by_chance, parts = moves[4 * k], moves[4 * k + 1], moves[4 * k + 2], moves[4 * k + 3]
+        count = job.amounts[k]
         if not 0 <= count <= (1.0 if by_chance else COUNT):
             report(job, Fault.INVALID_MOVE.value, event, node, t, count, state)
             break
-        if by_chance:
+        if model.POOLED() and k <= last_part:
+            share, pool = count / pool, pool - count
+            count = binomial(job, left, share) if source < 0 else hypergeometric(job, count, pool, left)
+            left -= count
+        elif by_chance:
             count = binomial(job, state[source], count)
         elif count % 1:
             count = round_at_random(job, count)
+        if model.POOLED() and parts:
+            last_part, left = k + parts, count
+            pool = _weigh_parts(moves + 4 * (k + 1), job.amounts + (k + 1), parts, state)
         if source >= 0:
             count = min(count, state[source])
             state[source] -= count

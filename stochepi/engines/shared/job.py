@@ -89,7 +89,7 @@ class Job:
     event_rules: Ints
     event_places: Ints  # (event, node)
     move_starts: Ints  # each event's first row in `moves`
-    moves: Ints  # rows of source and target (-1 for outside), and whether by chance
+    moves: Ints  # rows of source and target (-1 for outside), whether by chance, and parts
     amounts: Floats  # of the moves of the event that is firing
     rounding: Floats  # for each event: how far its settings have asked counts to change, and how far they did
     is_case: Floats  # the infected hosts

@@ -23,6 +23,7 @@ UNTIMED = constant("UNTIMED")  # the events that are tested at every stop, rathe
 WATCHED = constant("WATCHED")  # the events whose conditions read the state
 DATES = constant("DATES")  # the entries in the agenda
 MOVES = constant("MOVES")
+POOLED = constant("POOLED")  # whether any move is shared among labels
 DATED = constant("DATED")  # whether any event has a table
 WEIGHTED = constant("WEIGHTED")  # whether a multiplier inside contact() differs by node
 STEPS = constant("STEPS")

@@ -100,6 +100,24 @@ def binomial(job: Job, n: float, p: float) -> float:
     return _lower_binomial(job, n, p) if p <= 0.5 else n - _lower_binomial(job, n, 1 - p)
 
 
+@kernel
+def hypergeometric(job: Job, marked: float, others: float, wanted: float) -> float:
+    """How many are marked, of `wanted` drawn without replacement.
+
+    Everyone is picked with one chance. Too few are kept and the rest drawn from again, and too many are drawn
+    from themselves. Nobody is favoured, and each round leaves about the square root of the last one's gap.
+    """
+    taken = 0.0
+    while wanted > 0 and marked > 0 and others > 0 and wanted < marked + others:
+        chance = wanted / (marked + others)
+        own, other = binomial(job, marked, chance), binomial(job, others, chance)
+        if own + other > wanted:
+            marked, others = own, other
+        else:
+            taken, marked, others, wanted = taken + own, marked - own, others - other, wanted - own - other
+    return taken + min(marked, wanted)
+
+
 @inlined
 def _normal(job: Job) -> float:
     """By Leva's ratio of uniforms (1992), which rarely needs its logarithm."""

@@ -52,7 +52,9 @@ def join(links: Links, nodes: Nodes, bands: int | Sequence[int] | None) -> tuple
     matrix = sparse.coo_array((old.data, (moved[old.row], moved[old.col])), shape=(len(places), len(places)))
     by_label = {key: dict(zip(labels, values, strict=True)) for key, values in links.attributes.items()}
     attributes = {key: list(map(values.get, nodes.labels)) for key, values in by_label.items()}
-    return replace(links, matrix=matrix, labels=nodes.labels, attributes={**attributes, **nodes.attributes}), nodes
+    return replace(
+        links, matrix=matrix, labels=nodes.labels, attributes={**attributes, **nodes.attributes}
+    ), nodes
 
 
 def _by_position(links: Links, nodes: Nodes) -> Links:

@@ -53,8 +53,8 @@ def read_network(
     """A population from an edge list, a matrix, GraphML or GEXF, and a table of `nodes`. Labels are text.
 
     Parameters:
-        path, nodes: The file of links, and a table with the label and size of each node. People keep its other
-            columns, and the node attributes of a graph file, as `attributes`.
+        path, nodes: The file of links, and a table with the label and size of each node. People keep its
+            other columns, and the node attributes of a graph file, as `attributes`.
         coupling: "contact", "commuting" or "migration" between places, or "individuals" for people. Default:
             "contact" if there are sizes or a node table, and else "individuals".
         directed: Whether each row of an edge list acts one way. Default: for places, but not for people.

@@ -3,6 +3,7 @@
 import networkx as nx
 import numpy as np
 import pytest
+from marks import with_long
 from scipy import stats
 
 import stochepi as se
@@ -97,7 +98,7 @@ def least_p_value(runs, exact, names):
     return min(p_values) * len(p_values)
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", with_long(CASES, ["contact, ramped", "commuting, in waves"]))
 def test_agents_follow_the_master_equation(case):
     model, inputs = CASES[case]
     runs = se.simulate(model, method="mesa", runs=800, seed=1, times=[0.8, 2], **inputs)
@@ -105,6 +106,7 @@ def test_agents_follow_the_master_equation(case):
     assert least_p_value(runs, exact, inputs.get("record", model.compartments)) > P_FLOOR
 
 
+@pytest.mark.long
 def test_the_comparison_sees_a_rate_that_is_five_percent_off():
     runs = se.simulate(ARRIVALS, parameters={"a": "40 * t"}, method="mesa", runs=1500, seed=1, times=[1])
     right, wrong = (master_equation(ARRIVALS, parameters={"a": f"{a} * t"}, times=[1]) for a in (40, 42))

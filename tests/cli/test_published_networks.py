@@ -39,6 +39,7 @@ def test_new_york_commuting(run):
     assert (ode["R"].isel(time=-1) > 0.5 * places.sizes).all()
 
 
+@pytest.mark.long
 def test_german_districts(run):
     folder = "mobility/germany-districts"
     places, ode = run(

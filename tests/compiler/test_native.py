@@ -64,6 +64,7 @@ def test_with_nowhere_to_write_code_is_still_built(folder, monkeypatch):
     assert cache.fetch("key", lambda: b"code") == b"code"
 
 
+@pytest.mark.long
 def test_two_processes_start_at_once_with_no_compiler_no_home_and_an_empty_cache(tmp_path):
     (tmp_path / "home").write_text("not a folder, so not even root can write in it")
     home = str(tmp_path / "home")

@@ -3,12 +3,15 @@
 import networkx as nx
 import pytest
 from laws import SIGMAS
+from marks import with_long
 
 import stochepi as se
 from stochepi import catalog
 
 
-@pytest.mark.parametrize("name", catalog.files())
+@pytest.mark.parametrize(
+    "name", with_long(catalog.files(), set(catalog.files()) - {"sir", "seir", "distancing-6"})
+)
 def test_exact_runs_and_leaps_on_a_network_follow_the_ode(name):
     model = se.load(name)
     seeded = dict.fromkeys(model.infected, "0.01 * N0")

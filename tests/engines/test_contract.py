@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from laws import P_FLOOR, gaps, p_value
+from marks import with_long
 from scipy import stats
 
 import stochepi as se
@@ -74,7 +75,7 @@ def outcomes(batches):
     return np.hstack([part.reshape(runs, -1) for part in (paths, np.diff(paths, axis=1), fired)])
 
 
-@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize("name", with_long(ENGINES, ["mesa on nodes", "mesa on a network"]))
 def test_several_stages_have_the_law_of_one(name):
     engine, numbers = engine_of(name)
     whole = outcomes([engine.start(numbers, 1, {}).advance(TIMES)])

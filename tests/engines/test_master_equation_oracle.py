@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from laws import P_FLOOR, p_value
+from marks import with_long
 
 import stochepi as se
 
@@ -97,6 +98,11 @@ PEOPLE = {
     "people, thresholds": (SIR.replace(events=LOCKDOWN), LOLLIPOP),
 }
 CASES = WELL_MIXED | NODES | PEOPLE
+SLOW = [
+    *("narrow surge", "kinks", "time and state", "moved breakpoint"),
+    *("commuting, deaths, reopening", "commuting, saturating"),
+    *("people, slowing", "people, saturating", "people, a shared limit"),
+]
 TIMES = [0.5, 2]
 
 
@@ -114,12 +120,20 @@ def worst_p_value(name, method, exact_changes=None):
     return min(found) * len(found)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", with_long(CASES, SLOW))
 def test_exact_runs_follow_the_master_equation(name):
     assert worst_p_value(name, "gillespie") > P_FLOOR
 
 
-@pytest.mark.parametrize("name", ["forced", "stop and import", "commuting, deaths, reopening", "migration"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "forced",
+        "stop and import",
+        pytest.param("commuting, deaths, reopening", marks=pytest.mark.long),
+        "migration",
+    ],
+)
 def test_leaping_is_exact_while_counts_are_small(name):
     assert worst_p_value(name, "tau-leap") > P_FLOOR
 

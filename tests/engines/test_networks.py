@@ -4,6 +4,7 @@ import networkx as nx
 import numpy as np
 import pytest
 from laws import P_FLOOR, SIGMAS, values
+from marks import with_long
 from scipy import stats
 
 import stochepi as se
@@ -69,7 +70,9 @@ def test_nodes_that_mix_completely_are_one_population(model, coupling):
     assert stats.ks_2samp(split, same).pvalue > P_FLOOR > stats.ks_2samp(split, other).pvalue
 
 
-@pytest.mark.parametrize("coupling", ["contact", "commuting", "migration"])
+@pytest.mark.parametrize(
+    "coupling", with_long(["contact", "commuting", "migration"], ["contact", "migration"])
+)
 @pytest.mark.usefixtures("each_exact_engine_for_nodes")
 def test_large_uneven_nodes_follow_their_ode(coupling):
     random = np.random.default_rng(1)

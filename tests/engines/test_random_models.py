@@ -2,6 +2,7 @@
 
 import networkx as nx
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from laws import ENGINES, run_on, values
 from strategies import models
@@ -19,6 +20,7 @@ def check(result, model, totals):
 
 @settings(max_examples=4)
 @given(models())
+@pytest.mark.long
 def test_in_one_population(case):
     for engine in ENGINES:
         size = 60 if engine == "mesa" else 3000
@@ -28,6 +30,7 @@ def test_in_one_population(case):
 
 @settings(max_examples=3)
 @given(models(one_person=True))
+@pytest.mark.long
 def test_on_networks(case):
     graph = nx.lollipop_graph(20, 10)
     if any("contact" in text for text in case.model.transitions.values()):

@@ -68,6 +68,7 @@ def failures(check, case):
     return {outcome.check for outcome in run_check(check, Trial(case)) if outcome.failure}
 
 
+@pytest.mark.long
 def test_the_model_for_planted_faults_passes_without_them(plain):
     assert not any(failures(check, plain) for check in CHECKS)
 
@@ -142,6 +143,7 @@ def refusal(model, request):
         ),
     ],
 )
+@pytest.mark.long
 def test_a_planted_fault_is_caught(plain, monkeypatch, check, function, fault, caught_by):
     plant(monkeypatch, function, fault)
     assert caught_by <= failures(check, plain)

@@ -76,7 +76,11 @@ def test_inside_contact_a_value_belongs_to_the_person_met(coupling):
 
 
 @pytest.mark.parametrize(
-    ("coupling", "methods"), [("contact", ["gillespie"]), ("commuting", ["gillespie", "mesa", "tau-leap"])]
+    ("coupling", "methods"),
+    [
+        ("contact", ["gillespie"]),
+        pytest.param("commuting", ["gillespie", "mesa", "tau-leap"], marks=pytest.mark.long),
+    ],
 )
 def test_runs_with_multipliers_by_node_follow_the_master_equation(coupling, methods):
     pair = se.Metapopulation.from_matrix([[0.3, 2], [1, 0.3]], [3, 2], ["a", "c"], coupling)

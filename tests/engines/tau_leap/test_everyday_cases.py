@@ -63,6 +63,7 @@ def test_a_brief_test_that_sends_half_to_hospital_keeps_an_outbreak_small():
     assert mean_agrees(values(leap(model, 2000, times=[365]), "R"), 40 * expm(365 * growth)[0, 3])
 
 
+@pytest.mark.long
 def test_an_import_sets_off_the_same_outbreak_under_coarse_output():
     model = se.Model(
         initial={"S": 20_000, "I": 0, "R": 0},

@@ -56,6 +56,7 @@ def test_default_leaping_matches_exact_runs(name):
     assert (worst_errors(name) <= [0.01, 0.05]).all()
 
 
+@pytest.mark.long
 def test_a_coarse_fixed_step_would_be_caught():
     assert (worst_errors("SEIR of a million, sharply timed", step=5) > [0.01, 0.05]).all()
 

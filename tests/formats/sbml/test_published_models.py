@@ -80,6 +80,7 @@ def test_biomodels_survive_toml(data, name):
 
 
 @pytest.mark.parametrize(("method", "runs"), [("gillespie", 32), ("tau-leap", 200)])
+@pytest.mark.long
 def test_sidarthe_runs_with_sixty_million_people(data, method, runs):
     path = biomodel(data, "BIOMD0000000955")
     fractions = se.solve(se.load(path), until=350)

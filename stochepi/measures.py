@@ -14,7 +14,7 @@ import numpy as np
 
 from stochepi.arrays import BoolArray, FloatArray, IntArray, NumberArray
 from stochepi.errors import StochepiError, shorten, suggestion, warn
-from stochepi.expressions.parser import NAME, plain
+from stochepi.expressions.parser import NAME, plain, without_labels
 from stochepi.model import fields
 
 if TYPE_CHECKING:
@@ -42,10 +42,11 @@ class Measure:
 
     Parameters:
         kind: The name of a function in this module, such as "peak".
-        quantity: A compartment, an output, a transition's running count, or an expression such as "E + I"
-            or "incidence(infection)".
+        quantity: A compartment, an output, a transition's running count, or an expression such as "E + I",
+            "I[old]" or "incidence(infection)". Labels that it does not name are summed.
         level: A number or an expression to compare the quantity with, for the kinds that take one.
         by_node: On a metapopulation, whether to give a value for each node rather than for the total.
+        by: A stratum, to give a value for each of its labels.
 
     Examples:
         >>> highest = se.measures.Measure("peak", "I")
@@ -57,10 +58,13 @@ class Measure:
     quantity: str | None = None
     level: float | str | None = None
     by_node: bool = False
+    by: str | None = None
 
     def __post_init__(self) -> None:
         fields.choice(self.kind, list(KINDS))
         fields.flag(self.by_node)
+        if not isinstance(self.by, str | None):
+            raise StochepiError(f'by takes the name of one stratum, such as "age", not {shorten(self.by)}.')
         if KINDS[self.kind].argument_count > 0 and not isinstance(self.quantity, str):
             raise StochepiError(f'{self.kind} needs a quantity such as "I", not {shorten(self.quantity)}.')
         if KINDS[self.kind].argument_count > 1 and not isinstance(self.level, str):
@@ -69,19 +73,21 @@ class Measure:
     @property
     def name(self) -> str:
         """Its name in a result, unless another is given: "peak_I" for peak("I")."""
-        return "_".join([self.kind, *re.findall(r"\w+", self.quantity or "")])
+        by = [] if self.by is None else ["by", self.by]
+        return "_".join([self.kind, *re.findall(r"\w+", self.quantity or ""), *by])
 
     def __str__(self) -> str:
         level = repr(self.level).removesuffix(".0") if isinstance(self.level, float) else self.level
-        given = [part for part in (self.quantity, level, _BY_NODE if self.by_node else None) if part]
+        apart = _BY_NODE if self.by_node else None, self.by and f"by={self.by}"
+        given = [part for part in (self.quantity, level, *apart) if part]
         return f"{self.kind}({', '.join(given)})"
 
 
-def peak(quantity: str, *, by_node: bool = False) -> Measure:
+def peak(quantity: str, *, by_node: bool = False, by: str | None = None) -> Measure:
     """The highest value at the output times.
 
     Parameters:
-        quantity, by_node: As in `Measure`.
+        quantity, by_node, by: As in `Measure`.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -90,14 +96,14 @@ def peak(quantity: str, *, by_node: bool = False) -> Measure:
         >>> se.measures.peak("I").name
         'peak_I'
     """
-    return Measure("peak", quantity, by_node=by_node)
+    return Measure("peak", quantity, by_node=by_node, by=by)
 
 
-def peak_time(quantity: str, *, by_node: bool = False) -> Measure:
+def peak_time(quantity: str, *, by_node: bool = False, by: str | None = None) -> Measure:
     """The first output time with the highest value.
 
     Parameters:
-        quantity, by_node: As in `Measure`.
+        quantity, by_node, by: As in `Measure`.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -106,14 +112,14 @@ def peak_time(quantity: str, *, by_node: bool = False) -> Measure:
         >>> se.measures.peak_time("E + I").name
         'peak_time_E_I'
     """
-    return Measure("peak_time", quantity, by_node=by_node)
+    return Measure("peak_time", quantity, by_node=by_node, by=by)
 
 
-def final(quantity: str, *, by_node: bool = False) -> Measure:
+def final(quantity: str, *, by_node: bool = False, by: str | None = None) -> Measure:
     """The value at the last output time.
 
     Parameters:
-        quantity, by_node: As in `Measure`.
+        quantity, by_node, by: As in `Measure`.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -122,14 +128,14 @@ def final(quantity: str, *, by_node: bool = False) -> Measure:
         >>> se.measures.final("R").name
         'final_R'
     """
-    return Measure("final", quantity, by_node=by_node)
+    return Measure("final", quantity, by_node=by_node, by=by)
 
 
-def final_size(*, by_node: bool = False) -> Measure:
+def final_size(*, by_node: bool = False, by: str | None = None) -> Measure:
     """Those infected at the start, plus every infection, and every case that an event brings.
 
     Parameters:
-        by_node: As in `Measure`.
+        by_node, by: As in `Measure`.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -138,14 +144,14 @@ def final_size(*, by_node: bool = False) -> Measure:
         >>> print(se.measures.final_size(by_node=True))
         final_size(by_node)
     """
-    return Measure("final_size", by_node=by_node)
+    return Measure("final_size", by_node=by_node, by=by)
 
 
-def extinction_time(*, by_node: bool = False) -> Measure:
+def extinction_time(*, by_node: bool = False, by: str | None = None) -> Measure:
     """The first moment at which infection that was there has gone; NaN if it does not come.
 
     Parameters:
-        by_node: As in `Measure`.
+        by_node, by: As in `Measure`.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -154,14 +160,16 @@ def extinction_time(*, by_node: bool = False) -> Measure:
         >>> se.measures.extinction_time().name
         'extinction_time'
     """
-    return Measure("extinction_time", by_node=by_node)
+    return Measure("extinction_time", by_node=by_node, by=by)
 
 
-def first_passage(quantity: str, threshold: float | str, *, by_node: bool = False) -> Measure:
+def first_passage(
+    quantity: str, threshold: float | str, *, by_node: bool = False, by: str | None = None
+) -> Measure:
     """The first moment at which the quantity is `threshold` or more; NaN if it does not come.
 
     Parameters:
-        quantity, threshold, by_node: As in `Measure`, whose `level` is the threshold.
+        quantity, threshold, by_node, by: As in `Measure`, whose `level` is the threshold.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -170,14 +178,16 @@ def first_passage(quantity: str, threshold: float | str, *, by_node: bool = Fals
         >>> print(se.measures.first_passage("I", 100))
         first_passage(I, 100)
     """
-    return Measure("first_passage", quantity, threshold, by_node)
+    return Measure("first_passage", quantity, threshold, by_node, by)
 
 
-def reaches(quantity: str, threshold: float | str, *, by_node: bool = False) -> Measure:
+def reaches(
+    quantity: str, threshold: float | str, *, by_node: bool = False, by: str | None = None
+) -> Measure:
     """1 if the quantity is ever `threshold` or more, else 0. Its mean is a probability.
 
     Parameters:
-        quantity, threshold, by_node: As in `Measure`, whose `level` is the threshold.
+        quantity, threshold, by_node, by: As in `Measure`, whose `level` is the threshold.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -186,14 +196,16 @@ def reaches(quantity: str, threshold: float | str, *, by_node: bool = False) -> 
         >>> print(se.measures.reaches("I", "0.05 * N0"))
         reaches(I, 0.05 * N0)
     """
-    return Measure("reaches", quantity, threshold, by_node)
+    return Measure("reaches", quantity, threshold, by_node, by)
 
 
-def time_above(quantity: str, capacity: float | str, *, by_node: bool = False) -> Measure:
+def time_above(
+    quantity: str, capacity: float | str, *, by_node: bool = False, by: str | None = None
+) -> Measure:
     """The total time for which the quantity is more than `capacity`.
 
     Parameters:
-        quantity, capacity, by_node: As in `Measure`, whose `level` is the capacity.
+        quantity, capacity, by_node, by: As in `Measure`, whose `level` is the capacity.
 
     Returns:
         A `Measure`, to give as `measures=`.
@@ -202,7 +214,7 @@ def time_above(quantity: str, capacity: float | str, *, by_node: bool = False) -
         >>> print(se.measures.time_above("I", 500))
         time_above(I, 500)
     """
-    return Measure("time_above", quantity, capacity, by_node)
+    return Measure("time_above", quantity, capacity, by_node, by)
 
 
 class Paths(NamedTuple):
@@ -220,7 +232,10 @@ class Paths(NamedTuple):
 
 
 class Condition(NamedTuple):
-    """What to watch for during a run, as for an event. `when` may use {quantity}, {level} and {infected}."""
+    """What to watch for during a run, as for an event. `when` may use {quantity} and {level}.
+
+    For a kind that takes no quantity, it is all the infected.
+    """
 
     when: str
     once: bool = False
@@ -231,7 +246,7 @@ class Firings(NamedTuple):
     """The moments at which a condition turned true. A cell is a run or, by node, one node in a run."""
 
     problem: Problem
-    by_node: bool
+    is_of_part: bool  # of each node or of one label, which infection may miss, or reach again and again
     cell_count: int
     cells: IntArray
     times: FloatArray
@@ -276,7 +291,7 @@ def _time_above(rises: Firings, falls: Firings) -> FloatArray:
 
 def _extinction_time(ends: Firings, beginnings: Firings) -> FloatArray:
     found, outbreaks = ends.time_of_each(), np.bincount(beginnings.cells, minlength=ends.cell_count)
-    if not ends.by_node:
+    if not ends.is_of_part:
         found[outbreaks == 0] = ends.problem.start
         if (outbreaks > 1).any():
             warn(
@@ -289,8 +304,8 @@ def _extinction_time(ends: Firings, beginnings: Firings) -> FloatArray:
 _REACHED = Condition("({quantity}) >= ({level})", once=True)
 _RISES = Condition("({quantity}) > ({level})")
 _FALLS = Condition("({quantity}) <= ({level})", fire_at_start=False)
-_BEGINS = Condition("{infected} > 0")
-_ENDS = Condition("{infected} <= 0", once=True, fire_at_start=False)  # It must begin before it ends.
+_BEGINS = Condition("{quantity} > 0")
+_ENDS = Condition("{quantity} <= 0", once=True, fire_at_start=False)  # It must begin before it ends.
 KINDS = {
     "final_size": Kind(0, is_exact=True),  # Counted from the transitions, in ensemble/measuring.py.
     "extinction_time": Kind(0, conditions=(_ENDS, _BEGINS), from_firings=_extinction_time),
@@ -339,22 +354,32 @@ def _read(entry: object) -> Measure:
     kind, arguments = call[1], _split(call[2] or "")
     if kind not in KINDS:
         raise StochepiError(f"Unknown measure {shorten(kind)}. {suggestion(kind, KINDS)}")
-    by_node = bool(arguments) and arguments[-1].replace(" ", "") in (_BY_NODE, f"{_BY_NODE}=True")
-    arguments = arguments[: len(arguments) - by_node]
+    by_node, by = False, None
+    while arguments:
+        if not by_node and arguments[-1].replace(" ", "") in (_BY_NODE, f"{_BY_NODE}=True"):
+            by_node = True
+        elif by is None and (stratum := re.fullmatch(rf"by\s*=\s*[\"']?({NAME})", arguments[-1])):
+            by = stratum[1]
+        else:
+            break
+        arguments.pop()
     if len(arguments) != KINDS[kind].argument_count:
         example = ", ".join(["I", "500"][: KINDS[kind].argument_count])
-        raise StochepiError(f"Cannot read the measure {shorten(entry)}. Write it as {kind}({example}).")
+        labels = " For each label of one stratum, end it with by=age." * bool(by or not example)
+        raise StochepiError(
+            f"Cannot read the measure {shorten(entry)}. Write it as {kind}({example}).{labels}"
+        )
     quantity, level = [*arguments, None, None][:2]
     is_number = level is not None and re.fullmatch(r"-?[0-9]+\.?[0-9]*([eE][-+]?[0-9]+)?", level)
-    return Measure(kind, quantity, float(level) if level and is_number else level, by_node)
+    return Measure(kind, quantity, float(level) if level and is_number else level, by_node, by)
 
 
 def _split(text: str) -> list[str]:
     """The parts between those commas that are outside all brackets."""
     parts, depth = [""], 0
-    for character in text:
-        depth += (character == "(") - (character == ")")
-        if character == "," and not depth:
+    for character, sign in zip(text, without_labels(text), strict=True):
+        depth += (sign == "(") - (sign == ")")
+        if sign == "," and not depth:
             parts.append("")
         else:
             parts[-1] += character

@@ -14,7 +14,7 @@ from stochepi.results.contents import Contents
 from stochepi.storage.store import Chunk
 
 Arrays = dict[str, NumberArray]
-# A variable whose statistics are streamed, and whether it is totalled over nodes.
+# A variable whose statistics are streamed, and whether they are those of its totals, which lie end to end.
 Streamed = tuple[str, bool]
 # A chunk should be long enough to hide the cost of sending or saving it, and short enough to be worth losing.
 _SECONDS = 1.0
@@ -51,6 +51,7 @@ class ChunkResult:
             draws=chunk_draws(draws, self.chunk),
             sweep={"point": self.chunk.points} if plan.sweep else {},
             measures={name: array[axes] for name, array in self.measures.items()},
+            measure_notes=plan.measure_notes,
             events=self.events if plan.problem.structure.events else [],
             history=self.history,
             state=self.state,

@@ -1,5 +1,6 @@
 """Putting the results of chunks together, in whatever order they arrive."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -12,7 +13,7 @@ from stochepi.ensemble.summaries.summary import MOST_RUNS, STATISTICS, Summary
 from stochepi.errors import StochepiError
 from stochepi.memory import ALTERNATIVES, available_memory, check_fits
 from stochepi.problem.state import State
-from stochepi.results.contents import Contents
+from stochepi.results.contents import Contents, Margin, margin
 from stochepi.storage.store import Chunk
 
 _CHUNK_BYTES, _CHUNK_RUNS = 2**25, 2**20
@@ -40,7 +41,7 @@ class Collector:
         """The most runs, and the most points, that a chunk may have."""
         ensemble = self.ensemble
         held = ensemble.kept if ensemble.method.is_stochastic else ensemble.recorded
-        size = ensemble.path_bytes * len(held)
+        size = ensemble.path_bytes(held)
         runs = min(_CHUNK_BYTES // max(size + self._measure_bytes, 1), _CHUNK_RUNS)
         return max(runs, 1), max(_CHUNK_BYTES // max(self._summary_bytes, 1), 1)
 
@@ -49,9 +50,9 @@ class Collector:
         ensemble, points = self.ensemble, self._points
         if ensemble.streamed and runs > MOST_RUNS:
             raise StochepiError(f"A summary holds at most {MOST_RUNS:,} runs. Ask for fewer.")
-        size = runs * (points * (ensemble.path_bytes * len(self._held) + self._measure_bytes) + 8 * drawn)
+        size = runs * (points * (ensemble.path_bytes(self._held) + self._measure_bytes) + 8 * drawn)
         if not self._held:
-            size += workers * ensemble.path_bytes * len(ensemble.recorded)
+            size += workers * ensemble.path_bytes(ensemble.recorded)
         size += points * 8 * len(STATISTICS) * sum(map(ensemble.cells, ensemble.streamed))
         size += self._summary_bytes * (workers + (points if self._may_grow else 1))
         if self.keeps_state:
@@ -116,10 +117,15 @@ class Collector:
         if ensemble.keep == "summary":
             for point in list(self.summaries):
                 self._settle(point)
-            totals: Arrays = {}
-            for (name, totalled), array in self._statistics.items():
-                shape = ensemble.path_shape[:1] if totalled else ensemble.path_shape
-                (totals if totalled else values)[name] = array.reshape(*sweep, len(STATISTICS), *shape)
+            totals: dict[Margin, FloatArray] = {}
+            leading = (*sweep, len(STATISTICS))
+            for name in ensemble.summarised:
+                values[name] = self._statistics[name, False].reshape(*leading, *ensemble.shapes[name])
+                end = 0
+                for kept, shape in ensemble.total_shapes[name].items():
+                    start, end = end, end + math.prod(shape)
+                    array = self._statistics[name, True][..., start:end]
+                    totals[margin(name, kept)] = array.reshape(*leading, *shape)
             found.statistics, found.totals = STATISTICS, totals
         return found
 

@@ -47,6 +47,8 @@ class UncertainInputs(dict[str, object]):
             with at("parameters", str(name)):
                 if is_uncertain(value):
                     fixed[key] = self._add(name, value)
+                elif isinstance(value, Drawn):
+                    fixed[key] = self._drawn(value.name, value, False)
                 elif isinstance(value, Mapping) and is_keyed_by_node(value):
                     fixed[key] = {
                         node: self._drawn(f"{name}@{node}", x, is_uncertain(x)) for node, x in value.items()
@@ -74,6 +76,13 @@ class UncertainInputs(dict[str, object]):
                     f"The {len(given):,} values of {name} are read as draws, one for each run, though there "
                     "are as many nodes. For values by node give a dict, as in dict(zip(labels, values))."
                 )
+            for stratum in problem.model._strata if name in problem.model.parameters else ():
+                if len(given) == len(stratum.labels) > 1:
+                    warn(
+                        f"The {len(given):,} values of {name} are read as draws, one for each run, though "
+                        f"{stratum.name} has as many labels. For values by label give "
+                        f'{{"by": "{stratum.name}", "values": [...]}}.'
+                    )
             if len(given) != (runs := runs or len(given)):
                 raise StochepiError(
                     f"There are {len(given):,} draws of {name} for {runs:,} runs. Give one for each run. "

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 
 import numpy as np
@@ -16,9 +16,12 @@ from stochepi.ensemble.scenarios import Scenario, describe, problem_for
 from stochepi.ensemble.settings import Sampling
 from stochepi.ensemble.summaries.summary import Summary, bins_for
 from stochepi.errors import StochepiError
+from stochepi.model.strata import Dims
 from stochepi.problem import Problem
 from stochepi.problem.problem import Draws
+from stochepi.problem.recording import declared_name
 from stochepi.results.contents import Contents
+from stochepi.results.labelled_names import margins
 
 # Paths that are not kept pass through a buffer of this size, or of one set of lanes if that fits in the next.
 _BUFFER_BYTES, _LARGEST_BUFFER_BYTES, _LANES = 2**23, 2**26, 32
@@ -37,22 +40,36 @@ class Ensemble:
         self.reader = MeasureReader(problem, sampling.measures, method)
         self.kept = problem.structure.recorded if keep == "paths" else ()
         precise = [name for name in sampling.precision if name not in sampling.measures]
-        summarised = problem.structure.recorded if keep == "summary" else precise
-        self.streamed: list[Streamed] = [(name, False) for name in summarised]
-        needs = [*self.kept, *summarised, *self.reader.needs]
+        self.summarised = problem.structure.recorded if keep == "summary" else ()
+        self.streamed: list[Streamed] = [
+            (name, False) for name in dict.fromkeys([*self.summarised, *precise])
+        ]
+        self.streamed += [(name, True) for name in self.summarised if margins(problem, name)]
+        needs = [*self.kept, *self.summarised, *precise, *self.reader.needs]
         self.by_node = () if problem.labels is None else (problem.nodes,)
-        if self.by_node and keep == "summary":
-            self.streamed += [(name, True) for name in summarised]
-            needs += problem.model.compartments * any(name in problem.model.outputs for name in summarised)
+        if self.by_node and not all(map(problem.structure.is_count, self.summarised)):
+            needs += problem.model.compartments
         self.recorded = tuple(dict.fromkeys(needs)) or problem.model.compartments[:1]
         self._request = base.request() | {"record": self.recorded}
         if problem.carried is not None:
             self._request["initial"] = self.reader.with_watchers(problem.carried)
-        self.path_shape = (len(problem.times), *self.by_node)
-        self.path_bytes = 8 * math.prod(self.path_shape)
+        self._lay_out(problem_for(self.reader.model, self._request, {}) if problem.model.strata else problem)
         self.bins = bins_for(sum(map(self.cells, self.streamed)))
         self._in_lanes = problem.structure.kind == "mixed" and not method.holds_gil
         self._engines: dict[int, Engine] = {}
+
+    def _lay_out(self, problem: Problem) -> None:
+        """Find the shapes, in one run, of each variable and of each of its totals that a summary keeps."""
+        strata, times = problem.model._strata, len(problem.times)
+        if strata:
+            self.reader.check_outputs(problem.structure)
+        self._dims = {name: problem.structure.dims.get(name, ()) for name in self.recorded}
+        self.shapes = {name: (times, *self.by_node, *strata.shape(x)) for name, x in self._dims.items()}
+        sizes = {"node": problem.nodes} | {stratum.name: len(stratum.labels) for stratum in strata}
+        self.total_shapes: dict[str, dict[Dims, tuple[int, ...]]] = {
+            name: {kept: (times, *map(sizes.__getitem__, kept)) for kept in margins(problem, name)}
+            for name in self.summarised
+        }
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_engines": {}}
@@ -63,21 +80,38 @@ class Ensemble:
         return 4 * _LANES if self._in_lanes else 1
 
     def cells(self, streamed: Streamed) -> int:
-        return self.path_shape[0] if streamed[1] else math.prod(self.path_shape)
+        name, totalled = streamed
+        return sum(map(math.prod, self.total_shapes[name].values() if totalled else [self.shapes[name]]))
+
+    def path_bytes(self, names: Iterable[str]) -> int:
+        """The size of these variables in one run."""
+        return 8 * sum(math.prod(self.shapes[name]) for name in names)
 
     def is_whole(self, name: str) -> bool:
-        return self.method.is_stochastic and name not in self.reader.model.outputs
+        model = self.reader.model
+        return self.method.is_stochastic and declared_name(model, name) not in model.outputs
 
     def room_for_paths(self, names: Sequence[str], *leading: int) -> Arrays:
-        shape = (*leading, *self.path_shape)
-        return {name: np.empty(shape, np.int64 if self.is_whole(name) else float) for name in names}
+        types = {name: np.int64 if self.is_whole(name) else float for name in names}
+        return {name: np.empty((*leading, *self.shapes[name]), dtype) for name, dtype in types.items()}
 
     def room_for_measures(self, *leading: int) -> Arrays:
-        measures = self.reader.measures.items()
-        return {name: np.empty((*leading, *self.by_node * measure.by_node)) for name, measure in measures}
+        room: Arrays = {}
+        strata = self.reader.model._strata
+        for name, measure in self.reader.measures.items():
+            labels = strata.shape([measure.by] if measure.by else [])
+            room[name] = np.empty((*leading, *self.by_node * measure.by_node, *labels))
+        return room
 
     def problem(self, point: int) -> Problem:
-        return problem_for(self.reader.model, self._request, self.scenarios[point])
+        problem = problem_for(self.reader.model, self._request, self.scenarios[point])
+        for name, dims in self._dims.items():
+            if problem.structure.dims[name] != dims:
+                raise StochepiError(
+                    f"The output {name} has other strata here than without the scenario. In parameters=, "
+                    "give the swept parameter a value by label, or leave the output out of record=."
+                )
+        return problem
 
     def engine(self, point: int) -> Engine:
         engine = self._engines.get(point)
@@ -125,7 +159,7 @@ class Ensemble:
 
     def _fill(self, result: ChunkResult, given: ChunkInput, control: Control) -> None:
         runs, passing = result.chunk.runs, [name for name in self.recorded if name not in self.kept]
-        size = max(1, self.path_bytes * len(passing))
+        size = max(1, self.path_bytes(passing))
         most = max(_BUFFER_BYTES // size, min(_LANES, _LARGEST_BUFFER_BYTES // size), 1)
         most = 1 << (most.bit_length() - 1)  # A summary takes an aligned power of 2 in one step.
         edges = [0, *range(most - runs.start % most, len(runs), most), len(runs)]
@@ -158,4 +192,8 @@ class Ensemble:
 
 def summarise(problem: Problem, batch: Batch, summaries: Mapping[Streamed, Summary]) -> None:
     for (name, totalled), summary in summaries.items():
-        summary.add(batch.runs.start, total(problem, batch, name) if totalled else batch.values[name])
+        values = batch.values[name]
+        if totalled:
+            totals = (total(problem, batch, name, kept) for kept in margins(problem, name))
+            values = np.concatenate([each.reshape(len(values), -1) for each in totals], axis=1)
+        summary.add(batch.runs.start, values)

@@ -83,7 +83,7 @@ class OdeEnsemble(Ensemble):
         from stochepi.meanfield.sweeps import solve_many
 
         def naming(row: int) -> AbstractContextManager[None]:
-            names = [name for name in numbers if name in problem.model.parameters]
+            names = [name for name in numbers if name in problem.overrides]
             own = {Key("parameters", name): float(numbers[name][row]) for name in names}
             return self.naming(self.scenarios[points[row // runs]] | own)
 

@@ -32,7 +32,7 @@ def runs_needed(collector: Collector, targets: Mapping[str, float], most: int) -
 
 
 def _half_width(collector: Collector, name: str) -> float:
-    """The widest over scenarios, nodes and times."""
+    """The widest over scenarios, nodes, labels and times."""
     from scipy.special import stdtrit
 
     runs, measure = np.array(collector.runs), collector.ensemble.reader.measures.get(name)

@@ -20,6 +20,7 @@ from stochepi.errors import StochepiError, suggestion
 from stochepi.model.fields import fault
 from stochepi.problem.problem import Draws
 from stochepi.results.contents import Contents
+from stochepi.results.labelled_names import find_part
 from stochepi.storage.store import Chunk
 from stochepi.storage.store_writer import StoreWriter
 
@@ -68,7 +69,7 @@ def run_in_chunks(
 def _check(base: Contents, method: Method, sampling: Sampling) -> None:
     known, keep = [*sampling.measures, *base.problem.structure.recorded], sampling.keep
     for name in sampling.precision:
-        if name not in known:
+        if name not in known and find_part(base.problem, base.problem.structure.recorded, name) is None:
             hint = suggestion(name, known)
             raise fault(f"It is not a measure or a recorded variable. {hint}", "precision", str(name))
     if keep != "paths" and method.history:

@@ -16,9 +16,12 @@ from stochepi.expressions.parser import plain
 from stochepi.libraries import pd
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
+from stochepi.model.by_label import ByLabel
 from stochepi.model.drawn import drawn_in, is_distribution
+from stochepi.model.strata import split_labels
 from stochepi.populations.network import Network
 from stochepi.problem import Problem, make_problem
+from stochepi.problem.label_keys import by_key, is_covered, narrower, overlapping
 from stochepi.problem.likely_mistakes import read_by_initial
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.state import State
@@ -50,20 +53,64 @@ _Sweep = tuple[list[Scenario], dict[str, Any]]
 
 def read_scenarios(problem: Problem, given: object, drawn: Collection[str]) -> _Sweep:
     scenarios, coordinates = _read(problem, given)
-    for key in dict.fromkeys(key for scenario in scenarios for key in scenario):
-        if (key.section == "parameters" and key.name in drawn) or drawn_in(_default(problem, key)):
-            remedy = "Choose one of the two."
-            if problem.carried is not None:
-                remedy = "To replace the earlier runs' draws, give it a number in parameters= too."
-            raise StochepiError(f"{key.name} is both swept and drawn for each run. {remedy}")
-        if problem.carried is not None and key.name in problem.structure.unread & read_by_initial(problem):
-            raise StochepiError(f"Cannot sweep {key.name}: it sets only the first start, which is past.")
+    if problem.model.strata:
+        scenarios = [_by_key(problem, scenario) for scenario in scenarios]
+    for keys in dict.fromkeys(map(tuple, scenarios)):
+        _check_draws(problem, keys, drawn)
     if problem.carried is not None:
+        for key in dict.fromkeys(key for scenario in scenarios for key in scenario):
+            _check_carried(problem, key.name)
         for scenario in scenarios:
             for key, value in scenario.items():
-                earlier = problem.overrides.get(key.name)
-                scenario[key] = over_earlier(problem, problem.carried, key.name, value, earlier)
+                scenario[key] = over_earlier(problem, problem.carried, key.name, value, problem.overrides)
     return scenarios, coordinates
+
+
+def _by_key(problem: Problem, scenario: Scenario) -> Scenario:
+    """With a key of its own for each value by label."""
+    found = {key: value for key, value in scenario.items() if key.section == "population"}
+    for section in ("parameters", "initial"):
+        given = {key.name: value for key, value in scenario.items() if key.section == section}
+        entries = by_key(problem.model, problem.population, section, given)
+        if section == "initial":
+            # Counts by label take the place of the caller's count under the same key, as a number would.
+            entries = {
+                x: 0 for x in given if x in problem.replaced and problem.initial[x] != fields.REST
+            } | entries
+        found |= {Key(section, name): value for name, value in entries.items()}
+    return found
+
+
+def _replaced(model: Model, section: str, given: Iterable[str], keys: Iterable[Key]) -> list[str]:
+    """The caller's entries that give way to a scenario's. Counts add up, unless their labels are the same."""
+    strata, names = model._strata, [key.name for key in keys if key.section == section]
+    if section == "initial" and strata:
+        return [key for key in given if strata.select(key) in map(strata.select, names)]
+    return [key for key in given if is_covered(strata, key, narrower(strata, key, names))]
+
+
+def _check_draws(problem: Problem, keys: Collection[Key], drawn: Collection[str]) -> None:
+    for section, given in (("parameters", problem.overrides), ("initial", problem.initial)):
+        for name in _replaced(problem.model, section, given, keys):
+            if (section == "parameters" and name in drawn) or drawn_in(given[name]):
+                remedy = "Choose one of the two."
+                if problem.carried is not None:
+                    remedy = "To replace the earlier runs' draws, give it a number in parameters= too."
+                raise StochepiError(f"{name} is both swept and drawn for each run. {remedy}")
+
+
+def _check_carried(problem: Problem, name: str) -> None:
+    strata, structure = problem.model._strata, problem.structure
+    cells = overlapping(strata, name, structure.free)
+    if structure.unread.issuperset(cells) and not read_by_initial(problem).isdisjoint(cells):
+        raise StochepiError(f"Cannot sweep {name}: it sets only the first start, which is past.")
+    if kept := [
+        key for key in narrower(strata, name, problem.overrides) if not is_covered(strata, name, [key])
+    ]:
+        raise StochepiError(
+            f"The sweep of {name} would not reach {listing(kept)}, whose value is carried on or given. Sweep "
+            f"each label or, to replace the earlier values, give {name} a number in parameters= too."
+        )
 
 
 def _read(problem: Problem, given: Any) -> _Sweep:
@@ -83,11 +130,15 @@ def _read(problem: Problem, given: Any) -> _Sweep:
 def problem_for(model: Model, request: Mapping[str, Any], scenario: Scenario) -> Problem:
     """`request` is that of `Contents`, to which the scenario makes its changes."""
     keywords = dict(request)
+    for section in {key.section for key in scenario} - {"population"}:
+        replaced = _replaced(model, section, request[section], scenario) if model.strata else ()
+        keywords[section] = {key: value for key, value in request[section].items() if key not in replaced}
     for (section, name), value in scenario.items():
         keywords[section] = value if section == "population" else keywords[section] | {name: value}
     if isinstance(state := request["initial"], State):
         # The scenario's value replaces what events had set.
-        kept = {name: x for name, x in state.parameters.items() if Key("parameters", name) not in scenario}
+        swept = [key.name for key in scenario]
+        kept = {name: x for name, x in state.parameters.items() if not is_covered(model._strata, name, swept)}
         keywords["initial"] = replace(state, parameters=kept)
     return make_problem(model, **keywords)
 
@@ -146,15 +197,17 @@ def _keys(problem: Problem, names: Iterable[str]) -> list[Key]:
 
 
 def _key(model: Model, name: str) -> Key:
-    if name in model.parameters:
-        return Key("parameters", name)
-    if name in model.initial or str(name).removeprefix(_INITIAL) in model.initial:
-        return Key("initial", name if name in model.initial else name.removeprefix(_INITIAL))
+    declared, labels = model._strata.select(name) if isinstance(name, str) and model.strata else (name, {})
+    if declared in model.parameters:
+        return Key("parameters", model._strata.name(declared, labels))
+    for compartment in (declared, str(declared).removeprefix(_INITIAL)):
+        if compartment in model.initial:
+            return Key("initial", model._strata.name(compartment, labels))
     if name == "population":
         return Key(name, name)
     raise StochepiError(
         f"Cannot sweep {shorten(name)}: it is not a parameter, a compartment or the population. "
-        + suggestion(name, [*model.parameters, *model.initial, "population"])
+        + suggestion(declared, [*model.parameters, *model.initial, "population"])
     )
 
 
@@ -167,6 +220,8 @@ def _value(key: Key, value: Any) -> object:
             )
         if isinstance(value, np.number):
             return value.item()
+        if isinstance(value, ByLabel):
+            return value.declared()
         if key.section == "population":
             fields.size(value)
         elif key.section == "parameters" and not isinstance(value, Mapping) and is_keyed_by_node(value):
@@ -177,6 +232,14 @@ def _value(key: Key, value: Any) -> object:
 
 
 def _default(problem: Problem, key: Key) -> object:
+    """What a blank cell stands for. With labels it stays blank, since no one value may serve."""
+    model, name = problem.model, split_labels(key.name)[0]
+    if key.section == "initial" and model._strata.of(name):
+        return None
+    if key.section == "parameters" and (
+        name != key.name or problem.structure.resolution.expansion.dims(name)
+    ):
+        return None
     if key.section == "parameters":
         return problem.overrides.get(key.name, problem.model.parameters[key.name])
     return problem.initial[key.name] if key.section == "initial" else problem.population

@@ -85,7 +85,7 @@ def simulate(
         progress: A function, called now and then with (done, total).
 
     Returns:
-        A `Result`, with each variable over (run, time), and over nodes on a metapopulation.
+        A `Result`, with each variable over (run, time), then any nodes of a metapopulation, then any strata.
 
     Examples:
         >>> se.simulate(se.load("sir"), population=1000, until=10, runs=5, seed=1)["I"].shape
@@ -136,7 +136,7 @@ def sweep(
     Parameters:
         scenarios: A grid, such as {"beta": [0.3, 0.4], "I": [1, 10]}; or a table, which is a DataFrame, a
             list of dicts, or a dict of dicts by name. Keys are parameters, compartments (their initial
-            counts) or "population".
+            counts) or "population". They may name labels, as "ifr[old]" does.
         method, rtol: The method may also be "ode", with `rtol` as in `solve`.
         model, population, parameters, initial, until, start, every, times, record: As in `simulate`.
         runs, seed, tolerance, step, history, mesa_model, measures, keep, precision: As in `simulate`.
@@ -194,7 +194,7 @@ def _run_at_once(
 ) -> Contents:
     """The plain case, in the fewest steps: each thread writes its share straight into the output."""
     problem, runs, seed = contents.problem, contents.runs or 1, contents.seed or 0
-    values = len(problem.times) * problem.nodes * len(problem.structure.recorded) + len(uncertain)
+    values = len(problem.times) * problem.nodes * len(problem.structure.observed) + len(uncertain)
     state_size = state_bytes(problem, runs)
     check_fits(8 * runs * values + state_size, f"{runs:,} runs", ALTERNATIVES)
     method.warn_of_mistakes(problem)

@@ -19,8 +19,12 @@ T = TypeVar("T")
 Matrix = tuple[tuple[float, ...], ...]
 # The name of the layer when `mixing` is one matrix.
 ONLY_LAYER = "all"
-# A stratum becomes a dimension of results, beside these.
-_DIMENSIONS = ("run", "time", "node", "date", "statistic", "scenario")
+# A stratum becomes a dimension of results and a column of their tables, beside these.
+_TAKEN = (
+    *("run", "time", "node", "date", "statistic", "scenario", "point"),
+    *("events", "history", "network", "peaks", "variable", "measure", "height"),
+    *("mean", "error", "sd", "low", "high", "runs", "exact", "quantile_error"),
+)
 
 
 class DeclaredStratum(TypedDict, total=False):
@@ -71,10 +75,8 @@ def make_strata(declared: Mapping[str, DeclaredStratum], compartments: Sequence[
     for name, entry in declared.items():
         labels = entry["labels"]
         with at("strata", name):
-            if name in _DIMENSIONS:
-                raise StochepiError(
-                    f"Results have a dimension {name!r} already. Give the stratum another name."
-                )
+            if name in _TAKEN:
+                raise StochepiError(f"Results use the name {name!r} already. Give the stratum another name.")
             for label in declared.keys() & labels:
                 raise StochepiError(f"The label {label!r} is also the name of a stratum. Rename one.")
         with at("strata", name, "compartments"):

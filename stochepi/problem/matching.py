@@ -1,13 +1,46 @@
-"""Matching the compartments and events of an earlier model to those of the model that carries its runs on."""
+"""Matching an earlier model's strata, compartments and events to those of the one that carries it on."""
 
 import operator
 from collections.abc import Mapping
 
+import numpy as np
+
 from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions.parser import parse
 from stochepi.model import Model
+from stochepi.model.strata import split_labels
+from stochepi.populations import Metapopulation
+from stochepi.problem.label_sizes import label_shares
 from stochepi.problem.problem import Problem
 from stochepi.problem.state import State
+
+
+def check_strata(before: Model, model: Model) -> None:
+    remedy = "Run the past with a model that has the same strata."
+    if list(before.strata) != list(model.strata):
+        was, now = (f"the strata {listing(x.strata)}" if x.strata else "no strata" for x in (before, model))
+        raise StochepiError(f"The earlier runs have {was}, but this model has {now}. {remedy}")
+    for old, new in zip(before._strata, model._strata, strict=True):
+        if old.labels != new.labels:
+            raise StochepiError(
+                f"The labels of {old.name} were {listing(old.labels)}, but here they are "
+                f"{listing(new.labels)}. {remedy}"
+            )
+        if not np.allclose([*old.shares().values()], [*new.shares().values()], rtol=1e-12, atol=0):
+            raise StochepiError(f"The sizes of {old.name} are not those of the earlier runs. {remedy}")
+        shared = [name for name in before.compartments if name in model.initial]
+        if moved := [name for name in shared if (name in old.compartments) != (name in new.compartments)]:
+            raise StochepiError(
+                f"The two models differ in whether {old.name} divides {listing(moved)}. {remedy}"
+            )
+
+
+def check_label_sizes(earlier: Problem, population: Metapopulation) -> None:
+    was, now = (label_shares(earlier.model, each) for each in (earlier.population, population))
+    if was.keys() != now.keys() or not all(np.allclose(was[x], now[x], rtol=1e-12, atol=0) for x in was):
+        raise StochepiError(
+            "The sizes by label are not those of the earlier result. Leave them as they were."
+        )
 
 
 def check_compartments(earlier: Problem, model: Model) -> None:
@@ -17,7 +50,10 @@ def check_compartments(earlier: Problem, model: Model) -> None:
             f"The earlier runs have people in {listing(lost)}, which this model lacks. "
             "Run the past with a model that has the same compartments."
         )
-    if filled := [name for name, count in model.initial.items() if name not in before.initial and count != 0]:
+    counts = {**model.initial, **model._initial_by_label}
+    if filled := [
+        key for key, count in counts.items() if split_labels(key)[0] not in before.initial and count != 0
+    ]:
         raise StochepiError(
             f"The earlier runs lack {listing(filled)}, so it can only start empty. Give it 0 in the model, "
             "and move people into it with an event."

@@ -6,7 +6,7 @@ import datetime as dt
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from numpy.typing import NDArray
@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from stochepi.arrays import BoolArray, FloatArray
 from stochepi.errors import StochepiError, listing, shorten, warn
 from stochepi.expressions import schedules
+from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import SIZE0, Expr, parameter
 from stochepi.model import Model, fields
 from stochepi.model.by_node import ByNode
@@ -57,6 +58,8 @@ class Problem:
     cells: Mapping[str, list[str]] = field(default_factory=dict)
     # The strata whose sizes are known, from the model or the population.
     sized_strata: Dims = ()
+    # The compartments whose entries in `initial` are the caller's.
+    replaced: frozenset[str] = frozenset()
 
     @property
     def model(self) -> Model:
@@ -242,10 +245,14 @@ def make_problem(
     supplied |= {cell: value for key, value in given.items() for cell in cells[key]}
     numbers = {name: x for name, x in supplied.items() if isinstance(x, float | dt.datetime | np.ndarray)}
     values = {name: _days(value, timeline.origin) for name, value in (structure.free | numbers).items()}
-    changes = read_initial(model, people, {} if initial is None or carried else initial)
+    counts = {} if initial is None or isinstance(initial, State) else initial
+    changes = read_initial(model, people, counts)
+    replaced = frozenset(split_labels(plain(key).strip())[0] for key in cast(Iterable[str], counts))
     values |= {count.name: count.typical for amount in changes.values() for count in drawn_in(amount)}
     sized = tuple(x.name for x in model._strata if x.sizes is not None or x.share(x.labels[0]) in shares)
-    problem = Problem(structure, people, overrides, values, changes, *timeline, carried, cells, sized)
+    problem = Problem(
+        structure, people, overrides, values, changes, *timeline, carried, cells, sized, replaced
+    )
     check_sizes(problem)
     if structure.resolution.requirements:
         problem.check_requirements(problem.bindings())
@@ -278,6 +285,11 @@ def _recorded_names(record: object) -> tuple[str, ...] | None:
 
 
 def _check_counts(structure: Structure, carried: State) -> None:
+    if lost := [name for name in carried.parameters if name not in structure.free]:
+        raise StochepiError(
+            f"Events had set {listing(lost)}, but here it differs by other strata, so that cannot be "
+            "carried on. Give it a value for every label in parameters=."
+        )
     if unknown := [name for name in structure.cumulative if name not in carried.counts]:
         raise StochepiError(
             f"The earlier runs did not count {listing(unknown)}, so the running count cannot go on. "

@@ -12,16 +12,17 @@ import numpy as np
 from stochepi import limits
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, warn
-from stochepi.expressions.parser import plain
 from stochepi.model import Model
 from stochepi.model.drawn import Drawn, drawn_in, is_distribution
 from stochepi.model.fields import number
+from stochepi.model.strata import split_labels
 from stochepi.model.table import as_date, days_since
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem
 from stochepi.problem.infection import cases_added
 from stochepi.problem.keywords import Moment, ParametersInput, PopulationInput
-from stochepi.problem.matching import check_compartments, match_events
+from stochepi.problem.label_keys import by_key, is_covered, overlapping
+from stochepi.problem.matching import check_compartments, check_label_sizes, check_strata, match_events
 from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.problem import Request
 from stochepi.problem.recording import SEEDED
@@ -53,6 +54,7 @@ def carry_on(given: Request, runs: int | None, whole_people: bool) -> tuple[Requ
             f"The earlier result has {earlier:,} runs, so {runs:,} would share pasts and not be "
             "independent. Ask for no more, or call again with another seed."
         )
+    check_strata(contents.problem.model, given.model)
     past = _Past(contents, contents.state.take(slice(runs)), given.model)
     carried = given._replace(
         population=past.population(given.population),
@@ -92,6 +94,8 @@ class _Past:
                 "The population is not that of the earlier result. Its links may change, but not its kind, "
                 "its nodes, their order or their sizes. Leave population as it was."
             )
+        if isinstance(given, Metapopulation):
+            check_label_sizes(self.contents.problem, given)
         return given
 
     def start(self, given: Moment) -> Moment:
@@ -122,11 +126,18 @@ class _Past:
             for name, value in problem.overrides.items()
             if self._is_unchanged(name)
         }
-        for name, value in _names(given).items():
-            if _has_distribution(value) and (name in draws or drawn_in(problem.overrides.get(name))):
+        strata, anew = self.model._strata, self._anew(given)
+        drawn = [name for name, value in problem.overrides.items() if name in draws or drawn_in(value)]
+        for name, value in anew.items():
+            if _has_distribution(value) and overlapping(strata, name, drawn):
                 warn(f"{name} is drawn again, midway through each run. Leave it out to keep its draws.")
-            kept[name] = over_earlier(problem, self.ended, name, value, kept.get(name))
-        return kept
+            anew[name] = over_earlier(problem, self.ended, name, value, kept)
+        return {
+            name: x for name, x in kept.items() if name in anew or not is_covered(strata, name, anew)
+        } | anew
+
+    def _anew(self, given: ParametersInput | None) -> dict[str, object]:
+        return by_key(self.model, self.contents.problem.population, "parameters", given)
 
     def _with_draws(self, value: object, draws: Mapping[str, FloatArray]) -> object:
         if isinstance(value, dict):
@@ -135,8 +146,8 @@ class _Past:
             return float((draws[value.name] if isinstance(value, Drawn) else value)[0])
         return replace(value, values=draws[value.name]) if isinstance(value, Drawn) else value
 
-    def _is_unchanged(self, name: str) -> bool:
-        declared = self.model.parameters
+    def _is_unchanged(self, key: str) -> bool:
+        name, declared = split_labels(key)[0], self.model.parameters
         return name in declared and declared[name] == self.contents.problem.model.parameters[name]
 
     def state(self, parameters: ParametersInput | None) -> State:
@@ -145,14 +156,14 @@ class _Past:
         check_compartments(earlier, model)
         if state.stopped.any() and not any(event.get("stop") for event in model.events):
             warn(f"An event had stopped {state.stopped.sum():,} of the earlier runs. They stay stopped.")
-        people = state.people
+        people, source = state.people, model._resolution
         if people is not None and earlier.model.compartments != model.compartments:
-            renumbered = [*map(model.compartments.index, earlier.model.compartments), -1]
+            renumbered = [*map(source.index.__getitem__, earlier.structure.compartments), -1]
             people = np.array(renumbered, np.int16)[people]
         counts = self._counts()
         cases = state.first_cases + self._cases_lost(counts)
         # A transition whose count is not known is left out. NaN keeps the fact while the model lacks it.
-        counts = {name: x for name, x in counts.items() if name not in model.transitions or x[0, 0] >= 0}
+        counts = {name: x for name, x in counts.items() if name not in source.transitions or x[0, 0] >= 0}
         state = replace(state, counts=counts, people=people, first_cases=cases)
         state = replace(state, parameters=self._set_by_events(parameters))
         return state.with_events(match_events(earlier, model, state))
@@ -160,12 +171,17 @@ class _Past:
     def _counts(self) -> dict[str, FloatArray]:
         """With those of transitions that only earlier models had, in case they come back."""
         earlier, ended, zeros = self.contents.problem, self.ended, 0 * self.ended.sizes
-        counts = dict.fromkeys(self.model.transitions, zeros)
+        before, now = earlier.structure.resolution, self.model._resolution
+        counts = dict.fromkeys(now.transitions, zeros)
         if earlier.carried is not None:
             runs = np.arange(len(ended)) % len(earlier.carried)
             counts |= {name: count[runs] for name, count in earlier.carried.counts.items()}
-        counts |= {**dict.fromkeys(earlier.model.transitions, np.nan * zeros), **ended.counts}
-        return counts | {name: zeros for name in self.model.initial if name not in earlier.model.initial}
+        counts |= {**dict.fromkeys(before.transitions, np.nan * zeros), **ended.counts}
+        for name, cell in now.expansion.transitions.items():
+            # A transition that now has other strata was counted, but not by those.
+            if cell.name in earlier.model.transitions and name not in before.transitions:
+                counts[name] = np.nan * zeros
+        return counts | {name: zeros for name in now.index if name not in before.index}
 
     def _cases_lost(self, counts: Mapping[str, FloatArray]) -> FloatArray:
         """The cases so far that the new model's running counts leave out. NaN if they were not counted."""
@@ -175,41 +191,52 @@ class _Past:
         before, now = cases_added(earlier.model), cases_added(self.model)
         for name in before.keys() | now.keys():
             if difference := before.get(name, 0) - now.get(name, 0):
-                lost += difference * counts[name]
+                model = self.model if name in now else earlier.model
+                lost += difference * sum(
+                    counts[x] for x in model._resolution.expansion.transition_cells(name)
+                )
         return lost
 
     def _set_by_events(self, given: ParametersInput | None) -> dict[str, FloatArray]:
-        earlier, anew = self.contents.problem, _names(given)
+        earlier, anew, strata = self.contents.problem, self._anew(given), self.model._strata
         found = {name: values for name, values in self.ended.parameters.items() if name != SEEDED}
-        starting = earlier.values | {name: drawn[:, None] for name, drawn in self.draws.items()}
+        starting = earlier.values | {
+            name: drawn[:, None] for name, drawn in earlier.flat_draws(self.draws).items()
+        }
         changed = [name for name, x in found.items() if (x != starting[name]).any()]
-        for name in [name for name in changed if name in anew]:
+        for name, value in anew.items():
+            if not (cells := overlapping(strata, name, changed)):
+                continue
             # The same keywords, passed to both calls, are likelier a habit than a wish to undo the event.
-            value = anew[name]
-            is_other = isinstance(value, Real) and np.any(value != starting[name])
+            is_other = isinstance(value, Real) and any(np.any(value != starting[cell]) for cell in cells)
             if not is_other and not (isinstance(value, dict) and value != earlier.overrides.get(name)):
                 warn(f"An event had changed {name}, and parameters sets it again. Leave it out to keep that.")
         for name in dict.fromkeys([*earlier.overrides, *changed]):
-            is_number = isinstance(self.model.parameters.get(name), float)
-            if name not in anew and not is_number and not self._is_unchanged(name):
+            is_number = isinstance(self.model.parameters.get(split_labels(name)[0]), float)
+            if not is_covered(strata, name, anew) and not is_number and not self._is_unchanged(name):
                 warn(
                     f"The earlier runs had their own value of {name}, but this model removes or redefines "
                     "it, so that value is not carried on."
                 )
-        return {
-            name: values for name, values in found.items() if name not in anew and self._is_unchanged(name)
-        }
+        # The labels of a parameter may differ from call to call, which matters only if an event changed it.
+        names = [name for name in (changed if strata else found) if not is_covered(strata, name, anew)]
+        return {name: found[name] for name in names if self._is_unchanged(name)}
 
 
-def over_earlier(problem: Problem, state: State, name: str, value: object, earlier: object) -> object:
-    """A parameter's new value. If it names only some nodes, the others keep the `earlier` one."""
+def over_earlier(
+    problem: Problem, state: State, name: str, value: object, before: Mapping[str, object]
+) -> object:
+    """A parameter's new value. If it names only some nodes, the others keep the one they had `before`."""
     if problem.labels is None or not is_keyed_by_node(value):
         return value
     given = dict(cast(Mapping[Hashable, object], value).items())
     others = [node for node, label in enumerate(problem.labels) if label not in given]
-    if name in state.parameters:
-        starting = np.resize(problem.values[name], problem.nodes)
-        if (state.parameters[name][:, others] != starting[others]).any():
+    strata, earlier = problem.model._strata, before.get(name)
+    if others and (keys := [key for key in overlapping(strata, name, before) if key != name]):
+        raise StochepiError(f"{keys[0]} had a value of its own, so give {name} a value for every node.")
+    for cell in overlapping(strata, name, state.parameters):
+        starting = np.resize(problem.values[cell], problem.nodes)
+        if (state.parameters[cell][:, others] != starting[others]).any():
             raise StochepiError(
                 f"Events have set {name} in nodes that its new value leaves out. Give a value for every node."
             )
@@ -220,11 +247,6 @@ def over_earlier(problem: Problem, state: State, name: str, value: object, earli
 
 def _has_distribution(value: object) -> bool:
     return any(map(is_distribution, value.values() if isinstance(value, Mapping) else [value]))
-
-
-def _names(parameters: object) -> dict[str, object]:
-    entries = parameters.items() if isinstance(parameters, Mapping) else ()
-    return {plain(key) if isinstance(key, str) else key: value for key, value in entries}
 
 
 def _why_no_state(contents: Contents) -> str:

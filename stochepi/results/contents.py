@@ -12,19 +12,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from stochepi.arrays import FloatArray, Records
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.libraries import xr
 from stochepi.model import Model
 from stochepi.model.fields import number
+from stochepi.model.strata import Dims, split_labels
 from stochepi.model.table import as_date, days_since
 from stochepi.problem import Problem
-from stochepi.problem.recording import incidence_of
+from stochepi.problem.recording import declared_name
 from stochepi.problem.state import State
+from stochepi.results.labelled_names import Part, declared, find_part, places
 
 Peak = tuple[ArrayLike, ArrayLike]  # height and time
 # From a variable's name and whether it is wanted by node, to its peak; None leaves it to the grid.
 PeakLocator = Callable[[str, bool], Peak | None]
 Names = str | Iterable[str] | None
+# A variable's total over everything, or else its name followed by the dimensions that the total keeps.
+Margin = str | tuple[str, ...]
 VARIABLES = ("value", "total", "measure")
 # The axes, and the groups that share a file with the variables.
 _OWN_NAMES = ("run", "time", "node", "date", "statistic", "events", "history", "network", "peaks")
@@ -67,8 +71,8 @@ class Contents:
     measures: Mapping[str, Any] = field(default_factory=dict)
     statistics: Sequence[str | float] = ()
     locate_peak: PeakLocator | None = None
-    measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact
-    totals: Mapping[str, Any] = field(default_factory=dict)  # statistics of the totals over nodes
+    measure_notes: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # definition, exact, by
+    totals: Mapping[Margin, Any] = field(default_factory=dict)  # statistics of totals over nodes and strata
     state: State | None = None  # at the last output time, where the runs can be carried on
     first_run: int = 0  # above 0 only for part of a result, such as a chunk
 
@@ -83,23 +87,26 @@ class Contents:
 
     @cached_property
     def sweep_dims(self) -> tuple[str, ...]:
-        taken = {*_OWN_NAMES, *_COLUMNS}
+        taken = {*_OWN_NAMES, *_COLUMNS, *self.problem.model.strata}
         return tuple(unique_key(name, taken) for name in self.sweep)
 
     @cached_property
     def entries(self) -> list[Entry]:
-        problem, taken = self.problem, {*_OWN_NAMES, *self.sweep_dims}
+        problem, taken = self.problem, {*_OWN_NAMES, *self.sweep_dims, *self.problem.model.strata}
         run = () if self.runs is None else ("run",)
         node = () if problem.labels is None else ("node",)
-        dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time", *node)
+        dims = (*self.sweep_dims, *(("statistic",) if self.statistics else run), "time")
         entries = [
-            Entry("value", name, unique_key(name, taken), dims + problem.structure.dims.get(name, ()), array)
+            Entry("value", name, unique_key(name, taken), dims + places(problem, name), array)
             for name, array in self.values.items()
         ]
-        for name, array in self.totals.items():
-            entries.append(Entry("total", name, unique_key(f"total_{name}", taken), dims[:-1], array))
+        for which, array in self.totals.items():
+            name, *kept = [which] if isinstance(which, str) else which
+            key = unique_key("_".join(["total", name, *["by"] * bool(kept), *kept]), taken)
+            entries.append(Entry("total", name, key, (*dims, *kept), array))
         for name, array in self.measures.items():
-            measure_dims = (*self.sweep_dims, *run, *node)[: len(array.shape)]
+            by = [stratum] if (stratum := self.measure_notes.get(name, {}).get("by")) else []
+            measure_dims = (*(*self.sweep_dims, *run, *node)[: len(array.shape) - len(by)], *by)
             entries.append(Entry("measure", name, unique_key(name, taken), measure_dims, array))
         taken.update(_COLUMNS)
         for dim, (title, given) in zip(self.sweep_dims, self.sweep.items(), strict=True):
@@ -142,7 +149,8 @@ class Contents:
         if self.locate_peak is None:
             return KnownPeaks()
         scopes = (False,) if self.problem.labels is None else (False, True)
-        found = {(name, scope): self.locate_peak(name, scope) for name in self.values for scope in scopes}
+        names = [name for name in self.values if not self.unsummed_strata(name)]
+        found = {(name, scope): self.locate_peak(name, scope) for name in names for scope in scopes}
         return KnownPeaks({which: peak for which, peak in found.items() if peak is not None})
 
     def __getstate__(self) -> dict[str, object]:
@@ -156,10 +164,19 @@ class Contents:
         return {
             "population": problem.population,
             "parameters": dict(problem.overrides),
-            "initial": dict(problem.initial) if problem.carried is None else problem.carried,
+            "initial": self.given_initial() if problem.carried is None else problem.carried,
             "start": problem.origin if dated_by_start else problem.start,
             "times": problem.times,
             "record": problem.structure.shape.record,
+        }
+
+    def given_initial(self) -> dict[str, object]:
+        """With strata, only the caller's: a scenario's I[old] adds to those, but replaces the model's I."""
+        problem = self.problem
+        return {
+            key: count
+            for key, count in problem.initial.items()
+            if not problem.model.strata or split_labels(key)[0] in problem.replaced
         }
 
     def initial_sizes(self) -> FloatArray:
@@ -177,15 +194,48 @@ class Contents:
                     return self.dataset[entry.key]
         raise self._absent(name)
 
-    def curve(self, name: str) -> xr.DataArray:
-        """A variable over time."""
-        if not isinstance(name, str) or name not in self.values:
+    def part(self, name: str) -> Part:
+        """Where a variable, perhaps with labels, is found."""
+        if (part := find_part(self.problem, self.values, name)) is None:
             raise self._absent(name)
-        return self.array(name)
+        return part
+
+    def curve(self, name: str) -> xr.DataArray:
+        """A variable over time. The labels that it names are picked, and its other strata remain."""
+        variable, labels, _ = self.part(name)
+        return self.array(variable).sel(labels, drop=True) if labels else self.array(variable)
+
+    def strata_of(self, name: str) -> Dims:
+        return self.part(name).strata
+
+    def declared(self, name: str) -> str:
+        return declared(self.problem.model, name)
+
+    def is_count(self, name: str) -> bool:
+        return self.problem.structure.is_count(name)
+
+    def unsummed_strata(self, name: str) -> Dims:
+        """Those of an output, which need not add up over them."""
+        return () if self.is_count(name) else self.strata_of(name)
+
+    def read_by(self, names: Sequence[str], by: Names) -> Dims:
+        """The dimensions that a caller asks to keep, in the order in which arrays have them."""
+        given = [] if by is None else list(by) if isinstance(by, list | tuple | set) else [by]
+        known = [*["node"] * (self.problem.labels is not None), *self.problem.model.strata]
+        for dim in given:
+            if dim == "node":
+                self.need_nodes('by="node"')
+            elif dim not in known:
+                raise StochepiError(
+                    f"by takes a stratum, and {shorten(dim)} is not one. {suggestion(dim, known)}"
+                )
+            elif not any(dim in self.strata_of(name) for name in names):
+                raise StochepiError(f"There is no {dim} to keep in {listing(names)}. Leave it out of by.")
+        return tuple(dim for dim in known if dim in given)
 
     def _absent(self, name: object) -> StochepiError:
         model = self.problem.model
-        if name in [*model.initial, *model.outputs, *model.transitions] or incidence_of(model, str(name)):
+        if self.declared(str(name)) in [*model.initial, *model.outputs, *model.transitions]:
             return StochepiError(f"{name!r} was not recorded. Run again with record=[{name!r}].")
         if name in list(self.measures):
             return StochepiError(f"{name!r} is a measure, with no values over time. Use result[{name!r}].")
@@ -206,12 +256,13 @@ class Contents:
 
     def plotted(self, names: Names) -> list[str]:
         """By default the compartments, since outputs and running counts have scales of their own."""
-        compartments = [name for name in self.values if name in self.problem.model.initial]
+        compartments = [name for name in self.values if self.declared(name) in self.problem.model.initial]
         return compartments if names is None and compartments else self.chosen(names)
 
     def title(self, name: str) -> str:
         """What a plot calls a variable."""
-        return f"cumulative {name}" if name in self.problem.model.transitions else name
+        model = self.problem.model
+        return f"cumulative {name}" if declared_name(model, name) in model.transitions else name
 
     def dates(self, times: ArrayLike) -> NDArray[np.datetime64]:
         milliseconds = np.rint(np.asarray(times, float) * 86_400_000).astype("timedelta64[ms]")
@@ -247,6 +298,10 @@ class Contents:
     def need_one_scenario(self, what: str) -> None:
         if self.sweep:
             raise StochepiError(f"{what} shows one scenario, but this is a sweep. Simulate that scenario.")
+
+
+def margin(variable: str, kept: Dims) -> Margin:
+    return (variable, *kept) if kept else variable
 
 
 def main_variable(model: Model, names: Sequence[str]) -> str:

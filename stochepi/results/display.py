@@ -34,6 +34,7 @@ def facts(contents: Contents) -> dict[str, str]:
     sweep = zip(contents.sweep, contents.sweep_shape, strict=True)
     found = {
         "population": people,
+        "strata": listing(f"{stratum.name} ({len(stratum.labels):,})" for stratum in problem.model._strata),
         "times": f"{len(times):,}, from {first} to {last}",
         "step": f"{contents.options['step']:g}" if "step" in contents.options else "",
         "initial": "" if problem.carried is None else f"carried on from t = {problem.start:g}",
@@ -69,6 +70,6 @@ def _preview(contents: Contents, names: list[str]) -> list[str]:
     if contents.measures or not contents.statistics:
         table = statistics.estimates(contents, list(contents.measures) or [contents.main_variable()], 0.95)
         shown = ["measure", "mean", "error", "sd"] if contents.has_several_runs else ["measure", "mean"]
-        table = table[shown + ["node"] * ("node" in table)]
-        parts.append(table.to_html(index=False, border=0, max_rows=12, float_format=plain_number))
+        table = table[shown + [dim for dim in ("node", *contents.problem.model.strata) if dim in table]]
+        parts.append(table.to_html(index=False, border=0, max_rows=12, na_rep="", float_format=plain_number))
     return parts

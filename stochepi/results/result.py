@@ -20,7 +20,8 @@ from stochepi.storage import result_files
 class Result:
     """Labelled runs, or an ODE solution, with all that is needed to repeat them.
 
-    `result["I"]` is an `xarray.DataArray` over (run, time[, node]); the ODE has no run. Results come from
+    `result["I"]` is an `xarray.DataArray` over (run, time[, node]) and then any strata; the ODE has no run.
+    Wherever a variable is named, "I[old]" picks a label and sums the other strata. Results come from
     `simulate`, `solve`, `sweep` and `open`; the constructor is not part of the public interface.
     """
 
@@ -63,7 +64,7 @@ class Result:
         keywords = contents.request()
         for section in ("parameters", "initial"):
             keywords[section] = with_values(keywords[section], contents.draws)
-        drawn = {name: x for name, x in contents.draws.items() if name in self.model.parameters}
+        drawn = {name: x for name, x in contents.draws.items() if name in contents.problem.overrides}
         keywords["parameters"] |= drawn
         if contents.runs is not None:
             keywords |= {"runs": contents.runs, "seed": contents.seed}
@@ -79,26 +80,27 @@ class Result:
         return self._contents.dataset
 
     def __getitem__(self, name: str) -> xr.DataArray:
-        return self._contents.array(name)
+        return totals.named(self._contents, name)
 
     def __iter__(self) -> Iterator[str]:
         return iter([*self._contents.values, *self._contents.measures])
 
-    def total(self, name: str) -> xr.DataArray:
-        """A variable for all nodes together.
+    def total(self, name: str, *, by: Names = None) -> xr.DataArray:
+        """A variable for all nodes and strata together.
 
         Parameters:
             name: A recorded variable. Counts are added; shares such as I / N are weighted by node size.
+            by: What to keep apart: a stratum, "node", or a list of these.
 
         Returns:
-            The array without its node dimension.
+            The array without its dimensions of nodes and strata, but for those in `by`.
 
         Examples:
             >>> towns = se.Metapopulation.from_matrix([[0, 0.1], [0.1, 0]], [500, 500])
             >>> se.solve(se.load("sir"), population=towns).total("I").dims
             ('time',)
         """
-        return totals.total(self._contents, name)
+        return totals.total(self._contents, name, self._contents.read_by([name], by))
 
     def incidence(self, name: str, *, every: float | None = None) -> xr.DataArray:
         """How often a transition happened in each period.
@@ -115,12 +117,13 @@ class Result:
         """
         return incidence.by_period(self._contents, name, every)
 
-    def peak(self, name: str, *, by_node: bool = False) -> xr.Dataset:
+    def peak(self, name: str, *, by_node: bool = False, by: Names = None) -> xr.Dataset:
         """Each run's maximum, read at the output times. The ODE's peak is located by the solver.
 
         Parameters:
             name: A recorded variable.
             by_node: Find each node's peak, instead of the peak of the total.
+            by: Likewise for each label of a stratum, or of a list of them.
 
         Returns:
             The `height` and `time`, and the `date` if the result has dates.
@@ -128,7 +131,11 @@ class Result:
         Examples:
             >>> day = se.solve(se.load("sir")).peak("I")["time"]
         """
-        peaks = statistics.peak(self._contents, name, by_node)
+        contents = self._contents
+        if by_node:
+            contents.need_nodes("by_node")
+        kept = dict.fromkeys(("node",) * bool(by_node) + contents.read_by([name], by))
+        peaks = statistics.peak(contents, name, tuple(kept))
         incidence.warn_if_cumulative(self.model, name)
         return peaks
 
@@ -149,22 +156,29 @@ class Result:
         return statistics.arrivals(self._contents, self._contents.infected(names), threshold)
 
     def summary(
-        self, names: Names = None, *, quantiles: Iterable[float] | None = None, total: bool = False
+        self,
+        names: Names = None,
+        *,
+        quantiles: Iterable[float] | None = None,
+        total: bool = False,
+        by: Names = None,
     ) -> pd.DataFrame:
         """Statistics over the runs, at each time.
 
         Parameters:
             names: The variables. By default, all.
             quantiles: From 0 to 1. By default, the median and the limits of 50% and 95% of the runs.
-            total: Describe all nodes together.
+            total: Describe all nodes and strata together.
+            by: Describe the total for each label of a stratum, as in `total`.
 
         Returns:
-            A row for each variable, time and node: the mean, its standard error, the sd and the quantiles.
+            A row for each variable, time, node and label: the mean, its standard error, sd and quantiles.
 
         Examples:
             >>> table = se.simulate(se.load("sir"), population=100, runs=10).summary("I", quantiles=[0.5])
         """
-        return statistics.summary(self._contents, self._contents.chosen(names), quantiles, total)
+        contents, chosen = self._contents, self._contents.chosen(names)
+        return statistics.summary(contents, chosen, quantiles, total, contents.read_by(chosen, by))
 
     def estimates(self, names: Names = None, *, confidence: float = 0.95) -> pd.DataFrame:
         """Means over the runs, with their Monte Carlo error.
@@ -206,8 +220,11 @@ class Result:
         return sweeps.difference(self._contents, quantity, baseline, confidence)
 
     def to_dataframe(self) -> pd.DataFrame:
-        """A row for each run, time and node, and a column for each variable."""
-        return tables.tidy(self.data)
+        """A row for each run, time, node and label, and a column for each variable.
+
+        Variables with different strata have rows of their own, in which the others are missing.
+        """
+        return tables.of_variables(self._contents)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the result to a file.
@@ -240,11 +257,12 @@ class Result:
         """The rows of `history` in which `source` infected `person`."""
         return tables.history(self._contents, transmissions_only=True)
 
-    def states(self, time: Moment, *, run: int = 0) -> pd.Series:
+    def states(self, time: Moment, *, run: int = 0, stratum: str | None = None) -> pd.Series:
         """Each person's compartment, on a contact network. Needs `history=True`.
 
         Parameters:
             time, run: A time or a date, and the number of the run.
+            stratum: Give each person's label in this stratum, in place of the compartment.
 
         Returns:
             The compartments by person; missing for those who have left the population.
@@ -254,7 +272,7 @@ class Result:
             >>> list(se.simulate(se.load("sir"), population=pair, initial={"I": [0]}, history=True).states(0))
             ['I', 'S']
         """
-        return tables.states(self._contents, time, run)
+        return tables.states(self._contents, time, run, stratum)
 
     def __repr__(self) -> str:
         return display.as_text(self._contents)

@@ -3,17 +3,20 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 
 import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import pd, xr
 from stochepi.model.fields import number
+from stochepi.model.strata import Dims
+from stochepi.problem.recording import incidence_of
 from stochepi.results import totals
 from stochepi.results.blocks import Selection, blockwise
 from stochepi.results.contents import Contents, Peak, statistic_name
-from stochepi.results.tables import tidy
+from stochepi.results.labelled_names import labels_in
+from stochepi.results.tables import stacked, tidy
 
 QUANTILES = (0.025, 0.25, 0.5, 0.75, 0.975)
 
@@ -28,12 +31,17 @@ def read_fractions(given: object, what: str) -> list[float]:
     return [_fraction(value, what) for value in (given if isinstance(given, Iterable) else [given])]
 
 
-def over_runs(contents: Contents, name: str, quantiles: Sequence[float], total: bool) -> xr.Dataset:
-    """The mean, its standard error, the sd and the quantiles at each time."""
+def over_runs(
+    contents: Contents, name: str, quantiles: Sequence[float], total: bool, by: Collection[str] = ()
+) -> xr.Dataset:
+    """The mean, its standard error, the sd and the quantiles at each time.
+
+    Strata are summed, but for those in `by`. So are nodes, with `total`.
+    """
     array = contents.curve(name)
 
     def work(selection: Selection) -> xr.Dataset:
-        block = totals.total_of(contents, name, selection) if total else array.isel(selection).compute()
+        block = totals.total_of(contents, name, selection, by if total else ["node", *by])
         return _kept(contents, block, quantiles) if contents.statistics else _described(block, quantiles)
 
     return blockwise(array, "time", work)
@@ -65,7 +73,7 @@ def _kept(contents: Contents, array: xr.DataArray, quantiles: Sequence[float]) -
 
 
 def summary(
-    contents: Contents, names: Sequence[str], quantiles: Iterable[float] | None, total: bool
+    contents: Contents, names: Sequence[str], quantiles: Iterable[float] | None, total: bool, by: Dims
 ) -> pd.DataFrame:
 
     if quantiles is None:
@@ -74,26 +82,28 @@ def summary(
     levels = read_fractions(quantiles, "A quantile")
     if not names:
         raise StochepiError("There is no variable over time to summarise. For measures, use estimates().")
-    frames = [tidy(over_runs(contents, name, levels, total), {"variable": name}) for name in names]
-    return pd.concat(frames, ignore_index=True)
+    frames, total = [], total or bool(by)
+    for name in names:
+        is_in_full = not (total or labels_in(contents.problem.model, name))
+        strata = contents.strata_of(name) if is_in_full else contents.unsummed_strata(name)
+        frames.append(tidy(over_runs(contents, name, levels, total, by + strata), {"variable": name}))
+    return stacked(contents, frames)
 
 
-def peak(contents: Contents, name: str, by_node: bool) -> xr.Dataset:
-
+def peak(contents: Contents, name: str, by: Dims = ()) -> xr.Dataset:
+    """That of the total over nodes and strata, but for those in `by`."""
     array = contents.curve(name)
     contents.need_paths("A peak")
-    if by_node:
-        contents.need_nodes("by_node")
 
     def work(selection: Selection) -> xr.Dataset:
-        block = array.isel(selection).compute() if by_node else totals.total_of(contents, name, selection)
+        block = totals.total_of(contents, name, selection, by)
         height = block.max("time")
         first = block.fillna(-np.inf).values.argmax(axis=block.get_axis_num("time"))
         when = height.copy(data=contents.problem.times[first]).where(height.notnull())
         return xr.Dataset({"height": height.drop_attrs(), "time": when.drop_attrs()})
 
     peaks = blockwise(array, "run", work)
-    located = located_peak(contents, name, by_node)
+    located = located_peak(contents, name, by)
     if located is not None:
         height, time = (np.reshape(part, peaks["height"].shape) for part in located)
         peaks = peaks.copy(data={"height": height, "time": time})
@@ -102,13 +112,22 @@ def peak(contents: Contents, name: str, by_node: bool) -> xr.Dataset:
     return peaks
 
 
-def located_peak(contents: Contents, name: str, by_node: bool) -> Peak | None:
-    problem = contents.problem
-    if contents.locate_peak is None:
+def located_peak(contents: Contents, name: str, by: Dims) -> Peak | None:
+    problem, model, by_node = contents.problem, contents.problem.model, "node" in by
+    if contents.locate_peak is None or incidence_of(model, name):
         return None
     if problem.labels is not None and not by_node and totals.is_share(problem, name):
         return None
-    return contents.locate_peak(name, by_node)
+    if not by[by_node:]:
+        return contents.locate_peak(name, by_node)
+    peaks, labels = [], labels_in(model, name)
+    for cell in model._strata.cells(by[by_node:]):
+        found = contents.locate_peak(model._strata.name(contents.declared(name), {**labels, **cell}), by_node)
+        if found is None:
+            return None
+        peaks.append(np.array(found))
+    heights, times = np.stack(peaks, axis=-1)
+    return heights, times
 
 
 def arrivals(contents: Contents, names: Sequence[str], threshold: float) -> xr.DataArray:
@@ -120,7 +139,7 @@ def arrivals(contents: Contents, names: Sequence[str], threshold: float) -> xr.D
     curves = [contents.curve(name) for name in names]
 
     def work(selection: Selection) -> xr.DataArray:
-        reached = totals.added(curves, selection) >= level
+        reached = totals.added(contents, names, selection) >= level
         ever = reached.any("time")
         first = contents.problem.times[reached.values.argmax(axis=reached.get_axis_num("time"))]
         return ever.copy(data=first).where(ever).rename("arrival").drop_attrs()
@@ -135,16 +154,17 @@ def estimates(contents: Contents, names: Sequence[str], confidence: float) -> pd
         if name in contents.measures:
             samples.append((name, contents.array(name), contents.measure_notes.get(name, {}).get("exact")))
             continue
-        top = peak(contents, name, by_node=False)
-        last = totals.total_of(contents, name, {"time": slice(-1, None)}).isel(time=0, drop=True)
-        located = located_peak(contents, name, by_node=False) is not None
+        by = contents.unsummed_strata(name)
+        top = peak(contents, name, by)
+        last = totals.total_of(contents, name, {"time": slice(-1, None)}, by).isel(time=0, drop=True)
+        located = located_peak(contents, name, by) is not None
         samples += [(f"peak {name}", top["height"], located), (f"peak time {name}", top["time"], located)]
         samples.append((f"final {name}", last, True))
     frames = [
         tidy(estimate(sample, confidence), {"measure": title}).assign(exact=exact)
         for title, sample, exact in samples
     ]
-    return pd.concat(frames, ignore_index=True)
+    return stacked(contents, frames)
 
 
 def estimate(sample: xr.DataArray, confidence: float) -> xr.Dataset:

@@ -12,7 +12,7 @@ from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.libraries import pd, xr
 from stochepi.results import statistics, totals
 from stochepi.results.contents import Contents
-from stochepi.results.tables import tidy
+from stochepi.results.tables import stacked, tidy
 
 Quantity: TypeAlias = "str | xr.DataArray | None"
 
@@ -28,7 +28,7 @@ def as_given(contents: Contents) -> object:
 def difference(contents: Contents, quantity: Quantity, baseline: object, confidence: float) -> pd.DataFrame:
     sample = over_scenarios(contents, quantity).astype(float)
     reference = sample.isel(_locate(contents, baseline), drop=True)
-    return tidy(statistics.estimate(sample - reference, confidence))
+    return stacked(contents, [tidy(statistics.estimate(sample - reference, confidence))])
 
 
 def over_scenarios(contents: Contents, quantity: Quantity) -> xr.DataArray:
@@ -53,7 +53,7 @@ def over_scenarios(contents: Contents, quantity: Quantity) -> xr.DataArray:
         return contents.array(quantity)
     contents.curve(quantity)
     contents.need_paths("Comparing scenarios run by run")
-    return totals.total(contents, quantity)
+    return totals.total(contents, quantity, contents.unsummed_strata(quantity))
 
 
 def _locate(contents: Contents, baseline: object) -> dict[str, int]:

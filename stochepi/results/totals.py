@@ -1,27 +1,28 @@
-"""Totals over nodes: counts are added, and shares are weighted by size."""
+"""Totals over nodes and strata: counts are added, and shares are weighted by size."""
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from stochepi.errors import StochepiError, warn
+from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import walk
+from stochepi.expressions.tree import Expr, leaves, walk
 from stochepi.libraries import xr
 from stochepi.problem import Problem
 from stochepi.results.blocks import blockwise
 from stochepi.results.contents import Contents
+from stochepi.results.labelled_names import labels_in, places
 
 _PROBES = 64
 
 
 def is_share(problem: Problem, name: str) -> bool:
     """Whether an output stays the same when every count is scaled, as a prevalence does."""
-    if name not in problem.model.outputs:
+    if problem.structure.is_count(name):
         return False
-    expr = problem.structure.resolution.meanings[name]
+    expr = problem.structure.meaning(name)
     random = np.random.default_rng(0)
     own = problem.parameter_bindings()
     bindings = {leaf: random.uniform(0.1, 1, _PROBES) for leaf in walk([expr]) if not leaf.args}
@@ -40,9 +41,15 @@ def is_share(problem: Problem, name: str) -> bool:
 
 def warn_of_other_denominator(problem: Problem, name: str) -> None:
     """For a share that is totalled by the nodes' sizes."""
-    source = problem.structure.resolution
-    divisors = [node.args[1] for node in walk([source.meanings[name]]) if node.op == "div"]
-    if any("state" in divisor.kinds and divisor is not source.size for divisor in divisors):
+    shares = {share for stratum in problem.model._strata for share in stratum.shares()}
+    uneven = {share for share in shares if np.ndim(problem.values[share])}
+
+    def is_other(divisor: Expr) -> bool:
+        if "state" in divisor.kinds:
+            return divisor is not problem.structure.resolution.size
+        return not uneven.isdisjoint(leaves([divisor], "parameter"))
+
+    if any(is_other(node.args[1]) for node in walk([problem.structure.meaning(name)]) if node.op == "div"):
         warn(
             f"The total of {name!r} is its mean over nodes, weighted by their sizes, though it is a share of "
             "something else. For the share in all nodes together, total the counts and then divide."
@@ -54,44 +61,74 @@ def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) 
 
     problem = contents.problem
     structure = problem.structure
-    kinds = structure.resolution.meanings[name].kinds
+    kinds = structure.meaning(name).kinds
     if structure.size_is_fixed or "size0" in kinds or not kinds & {"state", "contact"}:
         initial = xr.DataArray(contents.initial_sizes(), dims=("run", "node"))
         return initial[0] if len(initial) == 1 else initial.isel(selection, missing_dims="ignore")
-    hosts = [structure.compartments[index] for index in structure.hosts]
+    hosts = problem.model.hosts or problem.model.compartments
     if not all(compartment in contents.values for compartment in hosts):
         raise StochepiError(
             f"{name!r} is a share, so its total needs each node's size as it changes. "
             "Record every compartment as well."
         )
-    return added(map(contents.array, hosts), selection)
+    return added(contents, hosts, {dim: x for dim, x in selection.items() if dim not in problem.model.strata})
 
 
-def added(arrays: Iterable[xr.DataArray], selection: Mapping[str, slice | int]) -> xr.DataArray:
-    first, *others = arrays
-    return sum((array.isel(selection) for array in others), first.isel(selection))
+def added(contents: Contents, names: Iterable[str], selection: Mapping[str, slice | int]) -> xr.DataArray:
+    """Several variables together, in each node."""
+    first, *others = names
+    in_nodes = (total_of(contents, name, selection, ["node"]) for name in others)
+    return sum(in_nodes, total_of(contents, first, selection, ["node"]))
 
 
-def total_of(contents: Contents, name: str, selection: Mapping[str, slice | int]) -> xr.DataArray:
-    """Part of a variable for the whole population, or for one node if `selection` picks one."""
-    array = contents.curve(name).isel(selection)
-    if "node" not in array.dims:
+def total_of(
+    contents: Contents, name: str, selection: Mapping[str, slice | int], by: Collection[str] = ()
+) -> xr.DataArray:
+    """Part of a variable, summed over nodes and strata but for those in `by` and those that are selected."""
+    problem, (variable, labels, strata) = contents.problem, contents.part(name)
+    dims = places(problem, variable)
+    summed = [dim for dim in dims if dim not in (*labels, *by) and dim not in selection]
+    if not contents.is_count(name) and (unnamed := [dim for dim in summed if dim in strata]):
+        raise _no_count(contents, name, unnamed)
+    array = contents.array(variable)
+    if summed and contents.statistics:
+        # Statistics do not add up, so those of each total were kept.
+        kept = tuple(dim for dim in array.dims if dim not in summed)
+        for entry in contents.entries_of("total"):
+            if (entry.name, entry.dims) == (variable, kept):
+                array, summed = contents.dataset[entry.key], []
+    array = array.sel(labels, drop=True).rename(name) if labels else array
+    array = array.isel(selection, missing_dims="ignore")
+    if not summed:
         return array.compute()
-    for entry in contents.entries_of("total"):
-        if entry.name == name:
-            return contents.dataset[entry.key].isel(selection).compute()
     contents.need_paths("A total over nodes")
-    if not is_share(contents.problem, name):
-        return array.sum("node", skipna=False)
-    warn_of_other_denominator(contents.problem, name)
+    if not is_share(problem, name):
+        return array.sum(summed, skipna=False)
+    warn_of_other_denominator(problem, name)
     weights = _sizes(contents, selection, name)
     people = weights.sum("node")
     weighted = (array * weights).where(weights > 0, 0).sum("node", skipna=False)
     return (weighted / people.where(people > 0, 1)).rename(array.name)
 
 
-def total(contents: Contents, name: str) -> xr.DataArray:
+def _no_count(contents: Contents, name: str, unnamed: list[str]) -> StochepiError:
+    model = contents.problem.model
+    labels = {**labels_in(model, name), **{stratum: model._strata[stratum].labels[-1] for stratum in unnamed}}
+    return StochepiError(
+        f"The output {name} is not a count, so it is not summed over {listing(unnamed)}. Name the labels, as "
+        f"in {model._strata.name(contents.declared(name), labels)}, or keep them with by=."
+    )
+
+
+def total(contents: Contents, name: str, by: Collection[str] = ()) -> xr.DataArray:
     array = contents.curve(name)
-    if "node" not in array.dims:
+    if name in contents.values and set(places(contents.problem, name)) <= set(by):
         return array
-    return blockwise(array, "run", lambda selection: total_of(contents, name, selection))
+    return blockwise(array, "run", lambda selection: total_of(contents, name, selection, by))
+
+
+def named(contents: Contents, name: str) -> xr.DataArray:
+    """What `result[name]` gives. Naming any label of a count sums its other strata."""
+    if any(name in (entry.name, entry.key) for entry in contents.entries):
+        return contents.array(name)
+    return total(contents, name, ["node", *contents.unsummed_strata(name)])

@@ -30,7 +30,7 @@ def _identity(contents: Contents) -> dict[str, object]:
     identity = encoding.loads(encoding.dumps(described))
     identity |= identity.pop("options")
     declared = problem.model.to_dict()
-    orders = {f"order of {key}": list(declared[key]) for key in ("initial", "transitions")}
+    orders = {f"order of {key}": list(declared.get(key, ())) for key in ("initial", "transitions", "strata")}
     identity["model"] = declared | orders
     identity |= {"method": contents.method, "seed": contents.seed, "times": problem.times}
     identity |= {"draws": dict(contents.draws), "order of the sweep": list(contents.sweep)}

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -26,6 +26,7 @@ from stochepi.results.contents import Contents, KnownPeaks
 from stochepi.storage import encoding
 from stochepi.storage.writing import FORMAT
 
+Key = TypeVar("Key")
 LAZY_FROM_BYTES = 2**30
 LAZY_STATE_FROM_BYTES = 2**22
 LOG_TYPES = {"events": EVENT_LOG, "history": HISTORY}
@@ -141,7 +142,7 @@ class _LazyState(State):
         return object.__getattribute__(self, name)
 
 
-def _arrays(file: h5py.File, keys: dict[str, str]) -> dict[str, FloatArray]:
+def _arrays(file: h5py.File, keys: dict[Key, str]) -> dict[Key, FloatArray]:
     return {name: np.asarray(file[key][...], dtype_of(file[key])) for name, key in keys.items()}
 
 

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from stochepi.errors import StochepiError, shorten, warn
 from stochepi.results.contents import Contents
-from stochepi.results.tables import tidy
+from stochepi.results.tables import of_variables
 from stochepi.storage import reading, writing
 from stochepi.storage.store import INPUTS, RESULT, chunks_in
 from stochepi.tabular.writing import write_csv
@@ -18,7 +18,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     if name.endswith((".nc", ".nc4")):
         writing.save(contents, path)
     elif name.endswith((".csv", ".csv.gz")):
-        write_csv(tidy(contents.dataset), path)
+        write_csv(of_variables(contents), path)
     else:
         raise StochepiError(f"Cannot tell the format of {path}. End its name with .nc, .csv or .csv.gz.")
 

@@ -42,7 +42,7 @@ class Chunk(NamedTuple):
 
 def write_chunk(folder: Path, chunk: Chunk, contents: Contents, summaries: Summaries) -> None:
     """`contents` holds the chunk's runs, their logs, and any state, which `reading.read_state` gives back."""
-    with writing.creating(folder / chunk.file_name) as file:
+    with writing.creating(folder / chunk.file_name, contents) as file:
         file.attrs.update(point=chunk.points.start, keys=encoding.dumps(writing.keys(contents)))
         writing.write_runs(file, replace(contents, first_run=chunk.runs.start))
         for place, of_point in enumerate(summaries):

@@ -46,7 +46,7 @@ class StoredChunk(NamedTuple):
     """A chunk's file, without its paths and logs."""
 
     chunk: Chunk
-    measures: dict[str, NumberArray]  # each over (point, run) or (point, run, node)
+    measures: dict[str, NumberArray]  # each over (point, run), then any nodes and labels
     summaries: Summaries
     state: State | None
 

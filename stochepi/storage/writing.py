@@ -17,12 +17,13 @@ from stochepi.populations import Metapopulation
 from stochepi.populations.network import Network
 from stochepi.problem.state import State
 from stochepi.results.blocks import slices
-from stochepi.results.contents import VARIABLES, Contents, printable, unused
+from stochepi.results.contents import VARIABLES, Contents, Margin, printable, unused
 from stochepi.storage import encoding
 from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
 
-FORMAT = 1
+# The newest format, which only a result with strata needs. Older versions can read the others.
+FORMAT = 2
 _LARGE_FROM = 2**28  # values
 _PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
 
@@ -51,14 +52,17 @@ class _DeferredErrorFile(io.FileIO):
 
 
 @contextmanager
-def creating(path: str | os.PathLike[str], large: bool = False) -> Iterator[h5netcdf.File]:
+def creating(
+    path: str | os.PathLike[str], contents: Contents, large: bool = False
+) -> Iterator[h5netcdf.File]:
 
     # HDF5 can crash the process after a failed write, so it never sees one. Unless the file is `large`, it
     # does not touch the disk at all.
     with replacing(path) as scratch, _DeferredErrorFile(scratch, "w+") as stream, io.BytesIO() as draft:
         try:
             with h5netcdf.File(stream if large else draft, "w") as file:
-                file.attrs.update(stochepi_format=FORMAT, stochepi_version=__version__)
+                needed = FORMAT if contents.problem.model.strata else 1
+                file.attrs.update(stochepi_format=needed, stochepi_version=__version__)
                 yield file
             stream.write(draft.getvalue())
         finally:
@@ -70,7 +74,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     states = [state for state in (contents.problem.carried, contents.state) if state is not None]
     size = sum(entry.array.size for entry in contents.entries)
     size += sum(array.size for state in states for _, array in state.arrays())
-    with creating(path, size > _LARGE_FROM) as file:
+    with creating(path, contents, size > _LARGE_FROM) as file:
         notes = {"keys": keys(contents), "measure_notes": contents.measure_notes}
         inputs = encoding.dumps(description(contents) | notes)
         file.attrs.update(model=contents.problem.model.to_toml(), method=contents.method, inputs=inputs)
@@ -89,7 +93,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
 
 def description(contents: Contents) -> dict[str, object]:
     """The inputs, but for the model, the method, the seed and the large arrays."""
-    described = contents.request() | {"initial": dict(contents.problem.initial)}
+    described = contents.request() | {"initial": contents.given_initial()}
     if isinstance(contents.problem.population, Network):
         described["population"] = contents.problem.population._settings()
     del described["times"]
@@ -102,10 +106,14 @@ def _as_lists(given: Iterable[object]) -> object:
     return {name: list(x) for name, x in given.items()} if isinstance(given, Mapping) else list(given)
 
 
-def keys(contents: Contents) -> dict[str, dict[str, str]]:
+def keys(contents: Contents) -> dict[str, dict[Margin, str]]:
     """Where each of the user's names is in the file."""
-    roles = (*VARIABLES, "draw")
-    return {role: {entry.name: entry.key for entry in contents.entries_of(role)} for role in roles}
+    found: dict[str, dict[Margin, str]] = {}
+    for role in (*VARIABLES, "draw"):
+        entries = contents.entries_of(role)
+        names = contents.totals if role == "total" else [entry.name for entry in entries]
+        found[role] = {name: entry.key for name, entry in zip(names, entries, strict=True)}
+    return found
 
 
 def network_arrays(network: Network) -> dict[str, NDArray[np.generic]]:

@@ -23,7 +23,7 @@ from stochepi.tabular import dates, numbers
 from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.rows import Cell, Rows, json_rows, text_rows, too_many_cells, workbook_rows
 from stochepi.tabular.text import FilePath, decode, read_bytes
-from stochepi.tabular.writing import FORMULA
+from stochepi.tabular.writing import DATE_LIKE, FORMULA
 
 Selection = slice | list[int] | BoolArray | np.bool_
 _ALREADY_CLEAN = re.compile(r"[-+.,0-9A-Za-z_]*")
@@ -38,7 +38,9 @@ def clean(cell: Cell) -> Cell:
     if text.startswith('="') and text.endswith('"'):
         # How exports keep a spreadsheet from dropping leading zeros.
         return text[2:-1]
-    return text[1:] if text.startswith("'") and FORMULA.match(text[1:]) else text
+    return (
+        text[1:] if text.startswith("'") and (FORMULA.match(text[1:]) or DATE_LIKE.match(text[1:])) else text
+    )
 
 
 def as_label(cell: Cell) -> str:

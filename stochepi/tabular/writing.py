@@ -13,6 +13,8 @@ from stochepi.libraries import pd
 
 # What a spreadsheet would run: text that opens with a sign, unless it is just a number.
 FORMULA = re.compile(r"(?![-+][0-9]*\.?[0-9]+\Z)\s*[-+=@]")
+# What it would take for a date, as it does the ages 5-9.
+DATE_LIKE = re.compile(r"[0-9]+ ?[-/] ?[0-9]+\Z")
 
 
 def check_writable(path: str | os.PathLike[str]) -> Path:
@@ -51,7 +53,8 @@ def replacing(path: str | os.PathLike[str]) -> Iterator[Path]:
 def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | TextIO) -> None:
     """Write a DataFrame as UTF-8. Its index is written if it has a name or holds anything but integers.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove.
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which the readers remove. So
+    does a label in a categorical column that it would turn into a date.
     """
 
     if any(name is not None for name in frame.index.names) or frame.index.dtype.kind not in "iu":
@@ -60,8 +63,9 @@ def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | TextI
     for place, dtype in enumerate(frame.dtypes):
         if dtype.kind in "OU":
             codes, distinct = pd.factorize(frame.iloc[:, place].astype(object))
+            texts = [_as_text(value, dtype.name == "category") for value in distinct]
             # A missing value has the code -1, and so picks the final empty text.
-            frame.isetitem(place, pd.Series([*map(_as_text, distinct), ""], dtype=object).to_numpy()[codes])
+            frame.isetitem(place, pd.Series([*texts, ""], dtype=object).to_numpy()[codes])
     frame.columns = [_as_text(name) for name in frame.columns]
     if isinstance(destination, str | os.PathLike):
         with replacing(destination) as scratch:
@@ -70,7 +74,8 @@ def write_csv(frame: "pd.DataFrame", destination: str | os.PathLike[str] | TextI
         frame.to_csv(destination, index=False, lineterminator="\n")
 
 
-def _as_text(value: object) -> str:
+def _as_text(value: object, is_label: bool = False) -> str:
     # A bare carriage return is not quoted by the csv module, and would start a new row.
     text = str(value).replace("\r\n", "\n").replace("\r", "\n")
-    return f"'{text}" if isinstance(value, str) and FORMULA.match(text) else text
+    is_changed = FORMULA.match(text) or (is_label and DATE_LIKE.match(text))
+    return f"'{text}" if isinstance(value, str) and is_changed else text

@@ -157,8 +157,8 @@ def test_a_file_in_format_1_opens_whole():
 def test_a_newer_format_is_refused(runs, tmp_path):
     runs.save(tmp_path / "new.nc")
     with h5py.File(tmp_path / "new.nc", "r+") as file:
-        file.attrs.update(stochepi_format=2, stochepi_version="9.1")
-    with pytest.raises(se.StochepiError, match="format 2.*Upgrade stochepi to 9.1"):
+        file.attrs.update(stochepi_format=3, stochepi_version="9.1")
+    with pytest.raises(se.StochepiError, match="format 3.*Upgrade stochepi to 9.1"):
         se.open(tmp_path / "new.nc")
 
 

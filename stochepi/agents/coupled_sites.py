@@ -56,7 +56,7 @@ class CoupledSites(Sites):
         weights = np.array([[*prepared.weights(values, now, now), 1.0] for values in self.values])
         for node, column in np.argwhere(~((weights >= 0) & (weights < np.inf)))[:1]:
             raise faults.invalid_weight(
-                prepared.problem, prepared.contacts[column], weights[node, column], now, node
+                prepared.problem, prepared.contacted[column], weights[node, column], now, node
             )
         return weights
 

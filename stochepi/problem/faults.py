@@ -48,11 +48,12 @@ def invalid_move(
     )
 
 
-def invalid_weight(problem: Problem, term: int, weight: float, time: float, node: int) -> StochepiError:
-    compartment = problem.structure.compartments[problem.structure.contact_term(term)[0]]
+def invalid_weight(problem: Problem, member: int, weight: float, time: float, node: int) -> StochepiError:
+    """`member` is the index of the compartment."""
+    compartment = problem.structure.compartments[member]
     return StochepiError(
         f"Inside contact(), {compartment} is multiplied by {weight:.6g} at t = {time:.6g}"
-        f"{problem.where(node)}. A multiplier that differs by node must be finite and not negative."
+        f"{problem.where(node)}. A multiplier there must be finite and not negative."
     )
 
 
@@ -74,6 +75,13 @@ def invalid_scale(scale: float, time: float) -> StochepiError:
     return StochepiError(
         f"The coupling's scale is {scale:.6g} at t = {time:.6g}. It must not be negative, nor so large that "
         "commuters are away for more than the whole day."
+    )
+
+
+def invalid_layer_scale(problem: Problem, scale: float, time: float, node: int) -> StochepiError:
+    return StochepiError(
+        f"The scale of a mixing layer is {scale:.6g} at t = {time:.6g}{problem.where(node)}. "
+        "It must be finite and not negative: bound it with max()."
     )
 
 

@@ -16,11 +16,12 @@ from stochepi.compiler.codegen.assignments import (
     reader,
 )
 from stochepi.compiler.codegen.batches import LITERAL, Locate, Place, Statement
+from stochepi.compiler.codegen.contact_terms import starts
 from stochepi.compiler.codegen.expressions import Emitter, define_row_search
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.compiler.codegen.loops import local_array, repeat
+from stochepi.compiler.codegen.loops import local_array, look_up, repeat
 from stochepi.compiler.native import elementary
-from stochepi.compiler.native.ir import FLOAT, INT, Function, Module
+from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
 from stochepi.compiler.native.structs import BRANCHING
 from stochepi.expressions.intervals import Interval, bounds
 from stochepi.expressions.tree import EPOCH, ONE, TIME, ZERO, Expr, apply, contact, parameter, previous, state
@@ -52,13 +53,11 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None,
         "MOVES": any(event.moves for event in structure.events),
         "POOLED": any(move.parts for event in structure.events for move in event.moves),
         "DATED": any(event.table is not None for event in structure.events),
-        "WEIGHTED": any(weight is not ONE for weight in layout.weights),
         "STEPS": len(layout.steps),
         "SMOOTH": bool(layout.smooth),
         "SINGLE": structure.kind in ("mixed", "individuals"),
         "COMMUTING": structure.kind == "commuting",
         "SCALED": layout.is_scaled,
-        "FIXED_DIVISOR": structure.divisor_is_fixed,
         "OUTPUTS_CONTACT": any("contact" in expr.kinds for expr in structure.observed),
     }.items():
         module.constant(name, value)
@@ -67,6 +66,7 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None,
     writer = _Writer(module, layout)
     writer.time_functions()
     writer.rate_functions()
+    writer.contact_functions()
     if with_bounds:
         writer.rate_bounds()
     writer.event_functions()
@@ -166,9 +166,46 @@ class _Writer:
         scale, moment = self.structure.scale, "ptr %c, ptr %tables, double %t"
         self.value("scale", moment, scale)
         self.fill("scale_bounds", "ptr %c, ptr %low, ptr %high", _ends(bounds([scale], layout.ranges)))
-        self.values("contact_weight", moment, layout.weights)
-        weights = [end for ends in bounds(layout.weights, layout.ranges) for end in ends]
-        self.values("contact_weight_bound", "ptr %c", weights)
+
+    def contact_functions(self) -> None:
+        module, layout, mixing = self.module, self.layout, self.layout.mixing
+        module.constant("GROUPS", len(mixing.members) - len(mixing.group_of))
+        module.constant("BLOCKS", len(mixing.blocks))
+        module.constant("WEIGHTED", any(weight is not ONE for weight in mixing.weights))
+        module.constant("FIXED_DIVISOR", mixing.is_fixed)
+        module.constant("FIRST_SIZE", layout.slots[mixing.size_cells[0]] if mixing.size_cells else 0)
+        module.lookup("first_member", starts(map(len, mixing.members)))
+        module.lookup("member_compartment", [index for members in mixing.members for index in members])
+        module.lookup("group_of", mixing.group_of)
+        module.lookup("block_first", [block.first for block in mixing.blocks])
+        module.lookup("block_size", [block.size for block in mixing.blocks])
+        module.lookup("first_layer", starts(len(block.layers) for block in mixing.blocks))
+        self.coefficients("contact_weight", mixing.weights)
+        self.coefficients("layer_scale", mixing.scales)
+        sizes = zip(mixing.size_cells, mixing.fixed_sizes, strict=False)
+        self.fill("measure_groups", "ptr %x, ptr %c", [[(layout.places[cell], size)] for cell, size in sizes])
+
+    def coefficients(self, name: str, exprs: Sequence[Expr]) -> None:
+        """Functions from an index to one of these, and to its bounds. Most need only be read from `c`."""
+        layout, moment = self.layout, "ptr %c, ptr %tables, double %t"
+
+        def read(function: Function, nodes: Sequence[Expr]) -> Value:
+            index = function.argument("index", INT)
+            # 0 and 1 have no slot.
+            slot = look_up(function, [layout.slots.get(node, -1) for node in nodes], index)
+            number = look_up(function, [node is ONE for node in nodes], index, FLOAT)
+            return (slot < 0).choose(number, function.load("c", (slot < 0).choose(0, slot).name))
+
+        function = self.module.define(FLOAT, f"{name}_bound", "i64 %index, ptr %c", attributes="alwaysinline")
+        function.finish(read(function, [end for x in exprs for end in layout.ranges.get(x, (x, x))]))
+        function = self.module.define(FLOAT, name, f"i64 %index, {moment}", attributes="alwaysinline")
+        if smooth := {x: k for k, x in enumerate(dict.fromkeys(x for x in exprs if x in layout.ranges))}:
+            self.values(f"smooth_{name}", moment, smooth)
+            case = look_up(function, [smooth.get(x, -1) for x in exprs], function.argument("index", INT))
+            function.write(f"br {case < 0}, label %held, label %smooth", "smooth:")
+            value = function.emit(FLOAT, f"call double @model_smooth_{name}({case}, {moment})")
+            function.write(f"ret {value}", "held:")
+        function.finish(read(function, exprs))
 
     def rate_bounds(self) -> None:
         layout = self.layout

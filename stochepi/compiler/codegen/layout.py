@@ -14,6 +14,7 @@ from operator import mul
 import numpy as np
 
 from stochepi.arrays import FloatArray, IntArray
+from stochepi.compiler.codegen.contact_terms import MixingLayout
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import affine_parts, is_affine
 from stochepi.expressions.intervals import Interval
@@ -69,8 +70,9 @@ class Layout:
         self.untimed_events = [index for index in range(len(triggers)) if index not in agenda.timed]
         # Those whose conditions a jump can change.
         self.watched_events = [index for index, when in enumerate(triggers) if "state" in when.kinds]
-        self.weights = [structure.contact_term(term)[1] for term in structure.contacts]
-        bounded = [*self.rates, structure.scale, *self.weights, *(part for _, _, part in self.channels)]
+        self.mixing = mixing = MixingLayout(structure)
+        bounded = [*self.rates, structure.scale, *mixing.weights, *mixing.scales]
+        bounded += [part for _, _, part in self.channels]
         self.smooth = [node for node in _parts(bounded, _VARYING) if "time" in node.kinds]
         untimed = [triggers[index] for index in self.untimed_events]
         fixed = _parts([*bounded, *untimed, *structure.observed], _VARYING | {"time"})
@@ -78,13 +80,13 @@ class Layout:
         self.held = [*[EPOCH] * bool(agenda), *(node for node in fixed if node.args)]
         settings = [expr for event in structure.events for expr in event.formulas]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
-        everything += structure.noise.values()
+        everything += [*structure.noise.values(), *mixing.fixed_sizes]
         self.inputs = [
             node
             for node in walk([*map(parameter, structure.settable), *everything])
             if node.op in ("parameter", "size0", "const") and node not in (ZERO, ONE)
         ]
-        self.inputs += [AGENDA_ROW, Expr("dates done")] * bool(agenda)
+        self.inputs += [AGENDA_ROW, Expr("dates done")] * bool(agenda) + mixing.size_cells
         # The inputs that are written in the model, and the places of those that a problem gives.
         self.numbers = np.array([node.value if node.op == "const" else 0.0 for node in self.inputs], float)
         self.parameters = {node.value: k for k, node in enumerate(self.inputs) if node.op == "parameter"}
@@ -109,11 +111,16 @@ class Layout:
         return change
 
     @cached_property
+    def state_bits(self) -> dict[Expr, int]:
+        """For `leaf_masks`: bit i stands for state i, and a contact term has those of its members."""
+        masks = {own: sum(1 << i for i in own) for own in set(self.mixing.sources)}
+        terms = zip(self.structure.contacts, self.mixing.sources, strict=True)
+        return {state(i): 1 << i for i in range(self.states)} | {contact(k): masks[own] for k, own in terms}
+
+    @cached_property
     def reads(self) -> list[frozenset[int]]:
         """The states that each rate reads, directly or through contact()."""
-        met = {contact(term): state(self.structure.contact_term(term)[0]) for term in self.structure.contacts}
-        bits = {state(i): 1 << i for i in range(self.states)}
-        masks = leaf_masks(self.rates, bits | {term: bits[count] for term, count in met.items()})
+        masks = leaf_masks(self.rates, self.state_bits)
         members = {mask: frozenset(set_bits(mask)) for mask in {masks[rate] for rate in self.rates}}
         return [members[masks[rate]] for rate in self.rates]
 

@@ -94,7 +94,7 @@ def _bound_contacts(job: FewNodesJob, side: int) -> None:
     people, found = job.vectors + 2 * job.height, job.vectors + 3 * job.height
     if not PREMULTIPLIED():
         for node in range(nodes(job)):
-            (given if model.COMMUTING() else sizes)[node] = size_of(job, other_counts, node)
+            (given if model.COMMUTING() else sizes)[node] = size_of(job, other_counts, job.c, node, 0)
         if model.COMMUTING():
             _multiply(job, job.presence_base, job.presence_slope, 1 - side, given, sizes)
     for term in range(CONTACTS()):

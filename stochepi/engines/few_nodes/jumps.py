@@ -57,7 +57,7 @@ def _find_own_contacts(job: FewNodesJob, node: int, t: float) -> None:
             people = count_of(job, place, contacted(term))
             if not PREMULTIPLIED():
                 unpack(job, place)
-                size = size_of(job, job.x, place)
+                size = size_of(job, job.x, job.c, place, 0)
                 people = people / size if size > 0 else 0.0
             exposure += people * weight(
                 job.exposure_base, job.exposure_slope, place * job.height + node, scaled_by

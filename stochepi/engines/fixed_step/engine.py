@@ -6,7 +6,8 @@ from typing import ClassVar
 import numpy as np
 
 from stochepi.arrays import BoolArray
-from stochepi.compiler.codegen.functions import emitter
+from stochepi.compiler.codegen.assignments import assign, into
+from stochepi.compiler.codegen.functions import locator
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.codegen.stoichiometry import define_net_change
 from stochepi.compiler.native.ir import Module
@@ -22,8 +23,8 @@ from stochepi.problem import Problem, Structure
 _MOST_STEPS = 1e10
 # A batch has about this many draws a step, which fill the lanes and still fit in the processor's cache.
 _BATCH_DRAWS = 512
-# But a dense network's matrix is read once for a batch, so that has at least this many runs if they fit.
-_LEAST_BATCH, _MOST_CELLS = 12, 100_000
+# But a dense network's matrix is read once for a batch, so that has at least this many vectors if they fit.
+_LEAST_VECTORS, _MOST_CELLS = 12, 100_000
 
 
 def _taken(structure: Structure) -> list[dict[int, int]]:
@@ -34,6 +35,19 @@ def _taken(structure: Structure) -> list[dict[int, int]]:
 
 def is_exit(structure: Structure) -> BoolArray:
     return np.array([sum(taken.values()) == 1 for taken in _taken(structure)])
+
+
+def _define_noise(module: Module, layout: Layout) -> None:
+    noise, shared_with = layout.structure.noise, layout.structure.noise_shared_with
+    firsts = {row: k for k, row in enumerate(dict.fromkeys(shared_with[row] for row in noise))}
+    module.constant("NOISY", len(noise))
+    module.constant("MULTIPLIERS", len(firsts))
+    module.lookup("noisy_transition", noise)
+    module.lookup("multiplier_of", [firsts[shared_with[row]] for row in noise])
+    module.lookup("first_multiplied", firsts)
+    function = module.define("void", "noise_intensities", "ptr %c, ptr %tables, double %t, ptr %out")
+    assign(function, locator(layout), into("out", [noise[row] for row in firsts]))
+    function.finish()
 
 
 def _define_prefetching(module: Module, columns: int) -> None:
@@ -63,7 +77,8 @@ class FixedStepEngine(NodesEngine):
             raise StochepiError(f"step must be at least {shortest:g} for this horizon, not {step:g}.")
         self.step = step
         cells = problem.nodes * len(problem.structure.transitions)
-        self.batch = max(_BATCH_DRAWS // cells, min(_LEAST_BATCH, _MOST_CELLS // cells), 1)
+        vectors = max(sum(block.size for block in problem.structure.mixing.blocks), 1)
+        self.batch = max(_BATCH_DRAWS // cells, min(_LEAST_VECTORS // vectors, _MOST_CELLS // cells), 1)
 
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
@@ -81,17 +96,12 @@ class FixedStepEngine(NodesEngine):
         module.constant("SOURCES", len(sources))
         module.constant("ROUNDS", rounds)
         module.constant("OTHERS", len(are_exits) - counts.sum())
-        module.constant("NOISY", len(structure.noise))
         module.lookup("source_compartment", sources)
         module.lookup("first_exit", np.cumsum([0, *counts]))
         module.lookup("exit_transition", [transition for source in sources for transition in exits[source]])
         module.lookup("sources_in_round", [int(sum(counts > turn + 1)) for turn in range(rounds)])
         module.lookup("other_transition", np.flatnonzero(~are_exits))
-        module.lookup("noisy_transition", structure.noise)
-        function = module.define("void", "noise_intensities", "ptr %c, ptr %tables, double %t, ptr %out")
-        for index, sigma in enumerate(emitter(function, layout)(structure.noise.values())):
-            function.store("out", index, sigma)
-        function.finish()
+        _define_noise(module, layout)
         _define_prefetching(module, len(structure.recorded))
 
     def structural_fields(self, layout: Layout) -> Fields:

@@ -34,7 +34,7 @@ class FixedStepJob(NodesJob):
     row_labels: Ints
     firings: Floats
     first_rates: Floats
-    noise: Floats  # (row, noisy transition): what its rate is multiplied by
+    noise: Floats  # (row, multiplier)
     midpoint: Floats
     pool: Floats  # those who can still leave
     # For each draw.

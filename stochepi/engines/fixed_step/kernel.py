@@ -22,7 +22,7 @@ from stochepi.engines.fixed_step.rates import (
 from stochepi.engines.shared.events import STOPS
 from stochepi.engines.shared.job import CLOCK_CELLS, NOW, STOPPED, WINDOW_END, Fault
 from stochepi.engines.shared.model import COEFFICIENTS, EVENTS, SINGLE, SMOOTH, STATES, TRANSITIONS, record
-from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run, write_outputs
+from stochepi.engines.shared.node_runs import fire_due, next_stop, start_run_in_nodes, write_outputs
 from stochepi.engines.shared.runs import add_up, halted, nodes, report, whole
 from stochepi.limits import COUNT
 
@@ -38,7 +38,7 @@ def _clock(job: FixedStepJob, slot: int) -> Floats:
 @kernel
 def _start(job: FixedStepJob, slot: int, run: int) -> None:
     own = member(job, slot)
-    start_run(own, run)
+    start_run_in_nodes(own, run)
     job.slot_runs[slot], job.slot_outputs[slot], job.slot_steps[slot] = run, 0, job.first_step
     for node in range(nodes(job)):
         job.row_labels[slot * (whole(job) + 1) + node] = own.next_label[0] + node * TRANSITIONS()

@@ -8,7 +8,8 @@ MIDPOINT = constant("MIDPOINT")  # 0 for the chain binomial
 SOURCES = constant("SOURCES")  # the compartments that have exits, those with the most first
 ROUNDS = constant("ROUNDS")  # one fewer than the most exits
 OTHERS = constant("OTHERS")  # the transitions that are not exits
-NOISY = constant("NOISY")
+NOISY = constant("NOISY")  # the transitions with noise
+MULTIPLIERS = constant("MULTIPLIERS")  # in a node. The labels of a transition share one
 
 
 @linked
@@ -23,6 +24,10 @@ def sources_in_round(turn: int) -> int: ...
 def other_transition(other: int) -> int: ...
 @linked
 def noisy_transition(noisy: int) -> int: ...
+@linked
+def multiplier_of(noisy: int) -> int: ...
+@linked
+def first_multiplied(multiplier: int) -> int: ...
 @linked
 def prefetch_records(columns: Ints, index: int) -> None: ...
 @linked

@@ -5,7 +5,14 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel, member
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.fixed_step.job import FixedStepJob
-from stochepi.engines.fixed_step.model import NOISY, noise_intensities, noisy_transition
+from stochepi.engines.fixed_step.model import (
+    MULTIPLIERS,
+    NOISY,
+    first_multiplied,
+    multiplier_of,
+    noise_intensities,
+    noisy_transition,
+)
 from stochepi.engines.shared import model
 from stochepi.engines.shared.job import Fault
 from stochepi.engines.shared.mixing import find_contacts_of_runs
@@ -46,13 +53,13 @@ def draw_noise(job: FixedStepJob) -> None:
     """Over a step h, each multiplier has mean 1 and variance sigma^2 / h. All are independent."""
     for k in range(job.row_count[0]):
         row, slot = job.rows[k], job.row_slots[k]
-        noise, t = job.noise + row * NOISY(), job.rate_times[slot]
+        noise, t = job.noise + row * MULTIPLIERS(), job.rate_times[slot]
         noise_intensities(job.c + row * COEFFICIENTS(), job.tables, t, noise)
-        for i in range(NOISY()):
+        for i in range(MULTIPLIERS()):
             sigma, shape = noise[i], job.lengths[slot] / (noise[i] * noise[i])
             if not (sigma >= 0 and shape > 0):
                 x = job.x + row * STATES()
-                report(job, Fault.INVALID_NOISE.value, noisy_transition(i), node_of(job, k), t, sigma, x)
+                report(job, Fault.INVALID_NOISE.value, first_multiplied(i), node_of(job, k), t, sigma, x)
             noise[i] = gamma(member(job, slot), shape) / shape if 0 < shape < math.inf else 1.0
 
 
@@ -61,4 +68,5 @@ def apply_noise(job: FixedStepJob) -> None:
     for k in range(job.row_count[0]):
         row = job.rows[k]
         for i in range(NOISY()):
-            job.rates[row * TRANSITIONS() + noisy_transition(i)] *= job.noise[row * NOISY() + i]
+            multiplier = job.noise[row * MULTIPLIERS() + multiplier_of(i)]
+            job.rates[row * TRANSITIONS() + noisy_transition(i)] *= multiplier

@@ -17,6 +17,8 @@ class MetapopulationEngine(NodesEngine):
         module.constant("LEAPING", self.is_leaping)
 
     def problem_fields(self, layout: Layout) -> Fields:
+        if layout.mixing.blocks:
+            raise NotImplementedError("The bounds on contact terms take no mixing matrix.")
         fields = super().problem_fields(layout)
         nodes, terms = self.problem.nodes, len(layout.structure.contacts)
         first_leaf, leaves = 0, BRANCHING

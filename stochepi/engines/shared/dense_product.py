@@ -20,14 +20,14 @@ def rounded_up(count: int, multiple: int = PANEL * LONE_PANELS) -> int:
     return -(-count // multiple) * multiple
 
 
-def in_panels(matrix: FloatArray) -> FloatArray:
-    """A square matrix as (panel, column, row in the panel), starting on a cache line."""
-    size = len(matrix)
-    rows = np.pad(matrix, ((0, rounded_up(size) - size), (0, 0)))
-    space = np.empty(rows.size + PANEL)
-    panels = space[-space.ctypes.data // space.itemsize % PANEL :][: rows.size]
-    panels.reshape(-1, size, PANEL)[:] = rows.reshape(-1, PANEL, size).transpose(0, 2, 1)
-    return panels
+def in_panels(*matrices: FloatArray) -> FloatArray:
+    """Each in turn as (panel, column, row in the panel), starting on a cache line."""
+    filled = [np.pad(matrix, ((0, rounded_up(len(matrix)) - len(matrix)), (0, 0))) for matrix in matrices]
+    cells = sum(rows.size for rows in filled)
+    space = np.empty(cells + PANEL)
+    panels = space[-space.ctypes.data // space.itemsize % PANEL :][:cells]
+    parts = [rows.reshape(-1, PANEL, rows.shape[1]).transpose(0, 2, 1) for rows in filled]
+    return np.concatenate(parts, axis=None, out=panels)
 
 
 def define_products(module: Module) -> None:

@@ -170,7 +170,9 @@ def _explain(problem: Problem, fault: FloatArray) -> StochepiError:
         case Fault.INVALID_MOVE:
             return faults.invalid_move(problem, index, value, time, node, state)
         case Fault.INVALID_WEIGHT:
-            return faults.invalid_weight(problem, problem.structure.contacts[index], value, time, node)
+            return faults.invalid_weight(problem, index, value, time, node)
+        case Fault.INVALID_LAYER_SCALE:
+            return faults.invalid_layer_scale(problem, value, time, node)
         case Fault.INVALID_NOISE:
             return faults.invalid_noise(problem, index, value, time, node)
         case Fault.ENDLESS_EVENTS:

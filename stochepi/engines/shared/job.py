@@ -31,6 +31,7 @@ class Fault(IntEnum):
     INVALID_MOVE = 8
     INVALID_WEIGHT = 9
     INVALID_NOISE = 10
+    INVALID_LAYER_SCALE = 11
 
 
 class EventRule(IntEnum):
@@ -129,8 +130,6 @@ class Job:
 class NodesJob(Job):
     """Sparse matrices are rows of (index, base, slope), an entry being base + scale * slope."""
 
-    contacted: Ints  # the compartment in each contact term
-    is_host: Floats
     migrants: Ints
     largest_scale: float
     # Node to the places where it is exposed, heaviest first; under migration, node to its destinations.
@@ -147,7 +146,8 @@ class NodesJob(Job):
     prevalence: Floats  # (place, term)
     contact: Floats  # (run in the batch, node, term)
     contact_time: Floats
-    place_sizes: Floats  # the people present at each place, where that is constant
+    place_sizes: Floats  # the people present at each place, where that is constant and there are no blocks
+    group_sizes: Floats  # at one place
     edge_counts: Floats  # (edge, migrating compartment)
     # Dense coupling. Under a scale that varies, the matrices hold the slopes off the diagonal.
     stride: int  # the padded length of a vector over nodes, or 0 if the coupling is sparse
@@ -161,3 +161,8 @@ class NodesJob(Job):
     scales: Floats  # (run in the batch)
     factors: Floats  # (vector, node)
     products: Floats
+    # Mixing between labels.
+    layer_matrices: Floats
+    layer_scales: Floats
+    by_layer: Floats  # (layer, label)
+    every_label: Ints

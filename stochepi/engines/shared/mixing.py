@@ -1,7 +1,8 @@
 """Contact between nodes, in two stages: the prevalence at each place, then each node's exposure to places.
 
 Only commuters make a place differ from the node of the same index. A sparse network is summed edge by edge.
-On a dense one each stage is a matrix product, and the two are one where the places' sizes are fixed.
+On a dense one each stage is a matrix product, and the two are one where every term is divided by N0. With a
+mixing matrix each label goes through both on its own, and `label_mixing` then joins them.
 """
 
 import math
@@ -11,7 +12,19 @@ from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
 from stochepi.engines.shared.dense_product import BLOCK_VECTORS, LONE_PANELS, PAIR_PANELS, PANEL
 from stochepi.engines.shared.job import Fault, NodesJob
-from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, STATES, TRANSITIONS
+from stochepi.engines.shared.label_mixing import mix_labels
+from stochepi.engines.shared.model import (
+    BLOCKS,
+    COEFFICIENTS,
+    CONTACTS,
+    FIRST_SIZE,
+    GROUPS,
+    STATES,
+    TRANSITIONS,
+    first_member,
+    group_of,
+    member_compartment,
+)
 from stochepi.engines.shared.runs import nodes, report, whole
 
 
@@ -23,7 +36,7 @@ def _has_fixed_places() -> bool:
 @inlined
 def is_premultiplied(job: NodesJob) -> bool:
     """If so, a place is just its node, of size 1, and the weights hold the rest."""
-    return _has_fixed_places() and job.is_premultiplied != 0
+    return _has_fixed_places() and not BLOCKS() and job.is_premultiplied != 0
 
 
 @inlined
@@ -32,34 +45,59 @@ def has_visitors(job: NodesJob) -> bool:
 
 
 @inlined
-def size_of(job: NodesJob, x: Floats, node: int) -> float:
+def _members(term: int) -> int:
+    return first_member(term + 1) - first_member(term) if BLOCKS() or term >= CONTACTS() else 1
+
+
+@inlined
+def sum_members(values: Floats, term: int) -> float:
+    """Of one node's values by compartment. The groups follow the terms."""
+    first = first_member(term) if BLOCKS() else term
+    found = values[member_compartment(first)] if _members(term) else 0.0
+    for member in range(first + 1, first + _members(term)):
+        found += values[member_compartment(member)]
+    return float(found)
+
+
+@inlined
+def size_of(job: NodesJob, x: Floats, c: Floats, node: int, group: int) -> float:
     """What contact() divides by."""
-    if model.FIXED_DIVISOR():
-        return float(job.sizes[node])
-    size = 0.0
-    for i in range(COMPARTMENTS()):
-        size += x[node * STATES() + i] * job.is_host[i]
-    return size
+    if not model.FIXED_DIVISOR():
+        return sum_members(x + node * STATES(), CONTACTS() + group)
+    return float(c[node * COEFFICIENTS() + FIRST_SIZE() + group] if BLOCKS() else job.sizes[node])
+
+
+@inlined
+def fixed_place_size(job: NodesJob, c: Floats, place: int, group: int) -> float:
+    """The people present, if neither the groups' sizes nor the coupling's scale can change."""
+    if BLOCKS():
+        return float(c[place * COEFFICIENTS() + FIRST_SIZE() + GROUPS() + group])
+    return float(job.place_sizes[place])
 
 
 @inlined
 def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
-    """A node's people in a contact term; the term after the last is the size that contact() divides by."""
+    """A node's people in a contact term. After the terms come the sizes that contact() divides by."""
     if term < CONTACTS():
-        return float(x[node * STATES() + job.contacted[term]])
-    return 1.0 if is_premultiplied(job) else size_of(job, x, node)
+        return sum_members(x + node * STATES(), term)
+    return 1.0 if is_premultiplied(job) else size_of(job, x, job.c, node, term - CONTACTS())
 
 
 @inlined
 def _met(job: NodesJob, x: Floats, c: Floats, node: int, term: int, t: float) -> float:
     """The head count, times what each person counts for where they live."""
-    if not model.WEIGHTED() or term == CONTACTS():
-        return head_count(job, x, node, term)
-    each = model.contact_weight(term, c + node * COEFFICIENTS(), job.tables, t)
-    if not 0 <= each < math.inf:
-        report(job, Fault.INVALID_WEIGHT.value, term, node, t, each, x + node * STATES())
-        return 0.0
-    return each * head_count(job, x, node, term)
+    if term >= CONTACTS():
+        return size_of(job, x, c, node, term - CONTACTS())
+    own, found = x + node * STATES(), 0.0
+    if not model.WEIGHTED():
+        return sum_members(own, term)
+    for member in range(first_member(term), first_member(term + 1)):
+        each = model.contact_weight(member, c + node * COEFFICIENTS(), job.tables, t)
+        if not 0 <= each < math.inf:
+            report(job, Fault.INVALID_WEIGHT.value, member_compartment(member), node, t, each, own)
+            return 0.0
+        found += each * own[member_compartment(member)]
+    return found
 
 
 @inlined
@@ -90,12 +128,15 @@ def _present(job: NodesJob, x: Floats, c: Floats, place: int, term: int, scaled_
 
 @inlined
 def find_prevalence(job: NodesJob, x: Floats, c: Floats, place: int, scaled_by: float, t: float) -> None:
-    size = (
-        job.place_sizes[place]
-        if _has_fixed_places()
-        else _present(job, x, c, place, CONTACTS(), scaled_by, t)
-    )
+    """Of each term in its own group, before any mixing between labels."""
+    for group in range(GROUPS()):
+        job.group_sizes[group] = (
+            fixed_place_size(job, c, place, group)
+            if _has_fixed_places()
+            else _present(job, x, c, place, CONTACTS() + group, scaled_by, t)
+        )
     for term in range(CONTACTS()):
+        size = job.group_sizes[group_of(term)]
         share = _present(job, x, c, place, term, scaled_by, t) / size if size > 0 else 0.0
         job.prevalence[place * CONTACTS() + term] = share
 
@@ -163,29 +204,33 @@ def _apply_stage(job: NodesJob, matrix: Floats, runs: int, each: int) -> None:
 
 
 @inlined
+def _divide_by_sizes(job: NodesJob, runs: int, each: int) -> None:
+    """From the people at each place in `products`, with `each` vectors a run, to prevalences in `factors`."""
+    for vector in range(runs * CONTACTS()):
+        run, term = vector // CONTACTS(), vector % CONTACTS()
+        people, group = job.products + (run * each + term) * job.stride, group_of(term)
+        sizes = job.products + (run * each + CONTACTS() + group) * job.stride
+        c = job.c + run * (whole(job) + 1) * COEFFICIENTS()
+        for place in range(nodes(job)):
+            size = fixed_place_size(job, c, place, group) if _has_fixed_places() else sizes[place]
+            job.factors[vector * job.stride + place] = people[place] / size if size > 0 else 0.0
+
+
+@inlined
 def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
     is_one_product = is_premultiplied(job)
-    each, rows, stride = CONTACTS() + (not is_one_product), whole(job) + 1, job.stride
+    each, rows, stride = CONTACTS() + (0 if _has_fixed_places() else GROUPS()), whole(job) + 1, job.stride
     counts = job.factors if is_one_product or model.COMMUTING() else job.products
     for run in range(runs):
         state, c = x + run * rows * STATES(), job.c + run * rows * COEFFICIENTS()
         job.scales[run] = scale_at(job, c, times[run])
-        for term in range(each):
-            for node in range(nodes(job)):
+        for node in range(nodes(job)):
+            for term in range(each):
                 counts[(run * each + term) * stride + node] = _met(job, state, c, node, term, times[run])
     if not is_one_product:
         if model.COMMUTING():
             _apply_stage(job, job.presence, runs, each)
-        for vector in range(runs * CONTACTS()):
-            run = vector // CONTACTS()
-            people, sizes = (
-                job.products + (vector + run) * stride,
-                job.products + (run * each + each - 1) * stride,
-            )
-            for place in range(nodes(job)):
-                job.factors[vector * stride + place] = (
-                    people[place] / sizes[place] if sizes[place] > 0 else 0.0
-                )
+        _divide_by_sizes(job, runs, each)
     _apply_stage(job, job.exposure, runs, CONTACTS())
     for run in range(runs):
         contact, found = job.contact + run * nodes(job) * CONTACTS(), job.products + run * CONTACTS() * stride
@@ -201,10 +246,36 @@ def find_contacts_of_runs(job: NodesJob, x: Floats, runs: int, times: Floats) ->
         return
     if job.stride:
         _mix_densely(job, x, runs, times)
-        return
     for run in range(runs):
         row, contact = run * (whole(job) + 1), job.contact + run * nodes(job) * CONTACTS()
-        _sum_over_edges(job, x + row * STATES(), job.c + row * COEFFICIENTS(), times[run], contact)
+        c = job.c + row * COEFFICIENTS()
+        if not job.stride:
+            _sum_over_edges(job, x + row * STATES(), c, times[run], contact)
+        for node in range(nodes(job) if BLOCKS() else 0):
+            mix_labels(job, contact + node * CONTACTS(), c + node * COEFFICIENTS(), node, times[run])
+
+
+@kernel
+def fix_sizes(job: NodesJob) -> None:
+    """At the start of a run, keep the sizes of the groups, and of their parts at each place."""
+    if not (BLOCKS() and model.FIXED_DIVISOR()):
+        return
+    is_dense = job.stride > 0 and model.COMMUTING() != 0
+    for node in range(nodes(job)):
+        model.measure_groups(job.x + node * STATES(), job.c + node * COEFFICIENTS())
+        for group in range(GROUPS() if is_dense else 0):
+            job.factors[group * job.stride + node] = size_of(job, job.x, job.c, node, group)
+    if model.SCALED():
+        return
+    if is_dense:
+        multiply(job, job.presence, GROUPS())
+    for place in range(nodes(job)):
+        for group in range(GROUPS()):
+            job.c[place * COEFFICIENTS() + FIRST_SIZE() + GROUPS() + group] = (
+                job.products[group * job.stride + place]
+                if is_dense
+                else _present(job, job.x, job.c, place, CONTACTS() + group, 0.0, job.start)
+            )
 
 
 @inlined

@@ -25,14 +25,16 @@ DATES = constant("DATES")  # the entries in the agenda
 MOVES = constant("MOVES")
 POOLED = constant("POOLED")  # whether any move is shared among labels
 DATED = constant("DATED")  # whether any event has a table
-WEIGHTED = constant("WEIGHTED")  # whether a multiplier inside contact() differs by node
+GROUPS = constant("GROUPS")  # the sets of hosts whose sizes the contact terms are divided by
+BLOCKS = constant("BLOCKS")  # the runs of contact terms that a mixing matrix joins
+WEIGHTED = constant("WEIGHTED")  # whether any member of a contact term has a multiplier
 STEPS = constant("STEPS")
 SMOOTH = constant("SMOOTH")
 SINGLE = constant("SINGLE")
 COMMUTING = constant("COMMUTING")
 SCALED = constant("SCALED")
-# Whether contact() divides by N0, rather than by a size that changes.
-FIXED_DIVISOR = constant("FIXED_DIVISOR")
+FIXED_DIVISOR = constant("FIXED_DIVISOR")  # whether the groups' sizes hold still within a run
+FIRST_SIZE = constant("FIRST_SIZE")  # the coefficient from which such sizes are kept, if there are blocks
 OUTPUTS_CONTACT = constant("OUTPUTS_CONTACT")
 LANES = constant("LANES")
 UNMASKED_LANES = constant("UNMASKED_LANES")
@@ -107,10 +109,42 @@ def counts_changed(job: Job, run: int, event: int) -> None:
 
 
 @linked
-def contact_weight(term: int, c: Floats, tables: Floats, t: float) -> float: ...
+def first_member(term: int) -> int:
+    """The terms' members lie end to end. The groups follow the terms, and their members are their hosts."""
+
+
+@linked
+def member_compartment(member: int) -> int: ...
+@linked
+def group_of(term: int) -> int: ...
+@linked
+def measure_groups(x: Floats, c: Floats) -> None:
+    """Write the groups' sizes from FIRST_SIZE on."""
+
+
+@linked
+def contact_weight(member: int, c: Floats, tables: Floats, t: float) -> float: ...
 @linked
 def contact_weight_bound(cell: int, c: Floats) -> float:
-    """Over the window: the lower bound of term k at 2k, and its upper bound at 2k + 1."""
+    """Over the window: the lower bound for member k at 2k, and its upper bound at 2k + 1."""
+
+
+@linked
+def block_first(block: int) -> int: ...
+@linked
+def block_size(block: int) -> int: ...
+@linked
+def block_matrix(block: int) -> int:
+    """Where its layers start in `layer_matrices`."""
+
+
+@linked
+def first_layer(block: int) -> int: ...
+@linked
+def layer_scale(layer: int, c: Floats, tables: Floats, t: float) -> float: ...
+@linked
+def layer_scale_bound(cell: int, c: Floats) -> float:
+    """As `contact_weight_bound`."""
 
 
 @linked

@@ -9,6 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from stochepi.arrays import FloatArray
+from stochepi.compiler.codegen.contact_terms import MixingLayout, starts
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
@@ -98,7 +99,7 @@ def _dense(base: csr_array, slope: csr_array | None, has_visitors: bool) -> Fiel
 
 
 @cached_by_population
-def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: bool) -> Fields:
+def _mixing(population: Metapopulation, scale: float | None, divides_by_n0: bool) -> Fields:
     """`scale` is None if it varies."""
     (base, slope), place_sizes = population._mixing[0], population.sizes
     if scale is not None:
@@ -106,7 +107,7 @@ def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: b
     fields: Fields = {"largest_scale": min(population._largest_scale, 1e300)}
     nodes, has_visitors = len(population), population.coupling == "commuting"
     if (abs(base) + abs(slope)).count_nonzero() >= _DENSE * nodes**2:
-        if divisor_is_fixed and scale is not None and nodes <= _MOST_PREMULTIPLIED:
+        if divides_by_n0 and scale is not None and nodes <= _MOST_PREMULTIPLIED:
             base, place_sizes = (
                 sparse.csr_array(premultiplied(base, place_sizes, has_visitors)),
                 np.ones(nodes),
@@ -117,11 +118,21 @@ def _mixing(population: Metapopulation, scale: float | None, divisor_is_fixed: b
     return {**fields, **links, "place_sizes": place_sizes}
 
 
-def _coupling(problem: Problem, population: Metapopulation, is_scaled: bool) -> Fields:
-    scale = None if is_scaled else float(problem.values[SCALE])
+def _coupling(problem: Problem, population: Metapopulation, layout: Layout) -> Fields:
+    scale = None if layout.is_scaled else float(problem.values[SCALE])
     if scale is not None and not 0 <= scale <= population._largest_scale:
         raise faults.invalid_scale(scale, problem.start)
-    return _mixing(population, scale, problem.structure.divisor_is_fixed)
+    return _mixing(population, scale, layout.mixing.is_fixed and not layout.mixing.blocks)
+
+
+def _layers(mixing: MixingLayout) -> Fields:
+    stacked = [np.vstack([matrix for _, matrix in block.layers]) for block in mixing.blocks]
+    return {
+        "layer_matrices": in_panels(*stacked),
+        "layer_scales": len(mixing.scales),
+        "by_layer": rounded_up(max(map(len, stacked))),
+        "every_label": np.arange(max(block.size for block in mixing.blocks)),
+    }
 
 
 class NodesEngine(CompiledEngine):
@@ -137,6 +148,11 @@ class NodesEngine(CompiledEngine):
 
     def define_more(self, module: Module, layout: Layout) -> None:
         define_products(module)
+        cells = (rounded_up(len(layers) * size) * size for _, size, layers in layout.mixing.blocks)
+        module.lookup("block_matrix", starts(cells))
+
+    def structural_fields(self, layout: Layout) -> Fields:
+        return super().structural_fields(layout) | (_layers(layout.mixing) if layout.mixing.blocks else {})
 
     def problem_fields(self, layout: Layout) -> Fields:
         problem, structure = self.problem, self.problem.structure
@@ -144,13 +160,11 @@ class NodesEngine(CompiledEngine):
         if isinstance(problem.population, Metapopulation):
             terms = problem.nodes * len(structure.contacts)
             fields |= {"contact": self.batch * terms, "prevalence": terms, "contact_time": 1}
-            contacted = [structure.contact_term(term)[0] for term in structure.contacts]
-            fields |= {"contacted": np.array(contacted), "migrants": np.array(structure.migrants)}
-            fields["is_host"] = np.isin(np.arange(len(structure.compartments)), structure.hosts)
+            fields |= {"migrants": np.array(structure.migrants), "group_sizes": len(structure.mixing.groups)}
             if structure.coupled:
-                fields |= _coupling(problem, problem.population, layout.is_scaled)
+                fields |= _coupling(problem, problem.population, layout)
                 if "stride" in fields:
-                    vectors = rounded_up(max(self.batch, 2) * (len(structure.contacts) + 1), BLOCK_VECTORS)
+                    vectors = rounded_up(max(self.batch, 2) * len(layout.mixing.members), BLOCK_VECTORS)
                     fields |= dict.fromkeys(("factors", "products"), vectors * rounded_up(problem.nodes))
                     fields["scales"] = self.batch
             else:

@@ -5,7 +5,7 @@ from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS_PARAMETERS, STOPS, fire_events, reset_events
 from stochepi.engines.shared.job import NOW, STOPPED, WINDOW_END, Job, NodesJob
-from stochepi.engines.shared.mixing import find_contacts
+from stochepi.engines.shared.mixing import find_contacts, fix_sizes
 from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import check_rates, load_start, nodes, overlay, resume, save, whole
 from stochepi.engines.shared.streams import seed_stream
@@ -29,6 +29,12 @@ def start_run(job: Job, run: int) -> None:
         flags = 2 * (whole(job) + 1) * EVENTS()
         overlay(job.saved_flags + run * flags, job.flags, flags)
         job.clock[STOPPED] = job.saved_stopped[run]
+
+
+@inlined
+def start_run_in_nodes(job: NodesJob, run: int) -> None:
+    start_run(job, run)
+    fix_sizes(job)
 
 
 @inlined

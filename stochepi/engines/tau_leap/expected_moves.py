@@ -10,6 +10,7 @@ import numpy as np
 
 from stochepi.compiler.native.jit import kernel
 from stochepi.engines.shared import model
+from stochepi.engines.shared.mixing import sum_members
 from stochepi.engines.shared.model import CONTACTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, nodes
 from stochepi.engines.tau_leap.job import LEAPING, TauLeapJob
@@ -36,6 +37,7 @@ def expect_moves(job: TauLeapJob, t: float, step: float) -> None:
         model.net_change(flows, 1.0, drift, drift)
         model.variances(flows, variance)
         for term in range(CONTACTS()):
-            i = job.contacted[term]
-            moves = abs(drift[i]) + _STANDARD_DEVIATIONS * math.sqrt(variance[i])
+            moves = abs(sum_members(drift, term)) + _STANDARD_DEVIATIONS * math.sqrt(
+                sum_members(variance, term)
+            )
             job.expected_moves[node * CONTACTS() + term] = np.floor(moves + 0.5)

@@ -16,7 +16,7 @@ from stochepi.engines.shared.node_runs import (
     check_all_rates,
     fire_due,
     next_stop,
-    start_run,
+    start_run_in_nodes,
     write_outputs,
 )
 from stochepi.engines.shared.runs import copy, halted, nodes
@@ -105,7 +105,7 @@ def _advance(job: TauLeapJob, stop: float) -> None:
 @kernel
 def run(job: TauLeapJob) -> None:
     for run in range(job.runs):
-        start_run(job, run)
+        start_run_in_nodes(job, run)
         output = job.plan[HAS_BOUNDS] = 0
         while not halted(job):
             outcome = fire_due(job, run, -1)

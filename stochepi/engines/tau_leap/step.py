@@ -19,7 +19,16 @@ from stochepi.engines.shared.mixing import (
     is_premultiplied,
     multiply,
 )
-from stochepi.engines.shared.model import CONTACTS, MIGRANTS, PAIRS, STATES, TRANSITIONS, WEIGHTED, net_change
+from stochepi.engines.shared.model import (
+    CONTACTS,
+    MIGRANTS,
+    PAIRS,
+    STATES,
+    TRANSITIONS,
+    WEIGHTED,
+    member_compartment,
+    net_change,
+)
 from stochepi.engines.shared.node_runs import check_all_rates
 from stochepi.engines.shared.runs import add_up, clear, copy, halted, nodes, report
 from stochepi.engines.shared.samplers import poisson, round_at_random
@@ -50,7 +59,7 @@ def _find_trial_contacts(job: TauLeapJob, t: float) -> None:
         return
     for term in range(CONTACTS()):
         for node in range(nodes(job)):
-            cell = node * STATES() + job.contacted[term]
+            cell = node * STATES() + member_compartment(term)
             job.factors[term * job.stride + node] = job.trial[cell] - job.x[cell]
     multiply(job, job.exposure, CONTACTS())
     for term in range(CONTACTS()):

@@ -16,7 +16,6 @@ VANISHED = 1e-280
 _FLOOR = 1e-3
 _LARGEST_LOG = 80.0
 _FINEST_RTOL = 3e-14
-_PRODUCT_ENTRIES = 2_000_000
 
 
 def _occupied(amounts: Array) -> Array:
@@ -103,11 +102,8 @@ class Coordinates:
         return np.where(np.isfinite(matrix), matrix, 0.0)
 
     def sparse_jacobian(self, elapsed: float, variables: Array) -> sparse.csc_array:
-        """Coupling that would fill the matrix is left out, which slows Newton's method and no more."""
         amounts = self.amounts(variables)
-        slopes = self.system.jacobian(self.origin + elapsed, amounts)
-        is_small = slopes.product_entries() < _PRODUCT_ENTRIES
-        matrix = sparse.csc_array(slopes.formed() if is_small else slopes.local)
+        matrix = self.system.rough_jacobian(self.origin + elapsed, amounts).formed()
         scale, shift = self._chain_rule(elapsed, variables)
         scaled = sparse.diags_array(1 / scale) @ matrix @ sparse.diags_array(scale * _occupied(amounts))
         matrix = sparse.csc_array(scaled + sparse.diags_array(matrix.diagonal() * (amounts == 0) - shift))

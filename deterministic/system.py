@@ -16,6 +16,8 @@ Mask = NDArray[np.bool_]
 Matrix: TypeAlias = Array | sparse.sparray
 # A small system is quicker if it leaves its derivative as a list.
 Vector = Array | list[float]
+# A product with more entries than this is not worth forming for an implicit solver.
+PRODUCT_ENTRIES = 2_000_000
 
 
 class Undefined(ValueError):
@@ -148,6 +150,24 @@ class Dynamics(ABC):
             >>> from deterministic.example import START, Sir
             >>> matrix = Sir().jacobian(0, START).dense()
         """
+
+    def rough_jacobian(self, time: float, state: Array) -> Slopes:
+        """The Jacobian for an implicit solver.
+
+        Coupling that would fill the matrix is left out, which slows Newton's method and no more.
+
+        Parameters:
+            time, state: The time, and the amount in each compartment.
+
+        Returns:
+            Slopes that can be formed as one sparse matrix.
+
+        Examples:
+            >>> from deterministic.example import START, Sir
+            >>> matrix = Sir().rough_jacobian(0, START).formed()
+        """
+        slopes = self.jacobian(time, state)
+        return slopes if slopes.product_entries() < PRODUCT_ENTRIES else Slopes(slopes.local)
 
     def quick_derivative(self) -> Callable[[float, Array], Vector]:
         """`derivative` for a solver's inner loop, where a small system's cost is mostly that of calls."""

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from stochepi.problem import Structure
 
 DEFAULT_RTOL = 1e-6
+_MOST_TERMS = 30
 _REMEDY = (
     "The ODE's solution cannot be trusted from there on. Make each rate fall to 0 as its source empties, as "
     "min(doses, 10 * S) does; or lower rtol; or use simulate."
@@ -34,7 +35,7 @@ def conserved_sums(structure: Structure) -> FloatArray:
     """The weights, over (sum, compartment), of the sums that no declared transition changes."""
     # A transition from one compartment to another gives both the same weight, which settles nearly all.
     labels, others = np.arange(len(structure.compartments)), []
-    for change in structure.changes[: len(structure.model.transitions)]:
+    for change in structure.changes[: len(structure.resolution.transitions)]:
         if len(change) == 2 and not sum(change.values()):
             first, second = sorted(labels[index] for index in change)
             if first != second:
@@ -132,8 +133,9 @@ class ConservationCheck:
                 for name, weight in zip(problem.structure.compartments, self._laws[law], strict=True)
                 if weight
             ]
+            shown = " + ".join(terms[:_MOST_TERMS]) + " + ..." * (len(terms) > _MOST_TERMS)
             raise StochepiError(
-                f"The transitions conserve {' + '.join(terms)}, but in the ODE it has changed by "
+                f"The transitions conserve {shown}, but in the ODE it has changed by "
                 f"{surplus[moment, law, node]:+.6g} by t = {times[moment]:.6g}"
                 f"{'' if self._is_pooled else problem.where(node)}. {_REMEDY}"
             )

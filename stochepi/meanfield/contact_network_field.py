@@ -97,8 +97,9 @@ class ContactNetworkField(SparseField):
         entries = [(row, leaf.value, values) for row, leaf, values in slopes if leaf.op == "state"]
         by_total = self._blocks(entries, count, self.width) @ summing.T
         picking = self._blocks([(k, i, everyone) for k, i in enumerate(contacts)], len(contacts), self.width)
+        exposures = sparse.block_diag([self.population._exposure] * len(contacts), format="csr")
         return Slopes(
             self._blocks(own, count, self.width),
-            sparse.hstack([self._by_contact(slopes, self.population._exposure), by_total], format="csr"),
+            sparse.hstack([self._by_contact(slopes) @ exposures, by_total], format="csr"),
             sparse.vstack([picking, summing], format="csr"),
         )

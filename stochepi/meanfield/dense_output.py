@@ -1,6 +1,5 @@
 """The ODE between its output times: any expression as a curve."""
 
-import copy
 from collections.abc import Callable
 from functools import cached_property
 from itertools import chain
@@ -10,17 +9,16 @@ import numpy as np
 from deterministic.curves import Curve
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
-from stochepi.errors import StochepiError, shorten
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.sharp_parts import JUMPS, KINKS
-from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, apply, leaves, substitute, walk
+from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, apply, substitute, walk
 from stochepi.meanfield.field import field_of
 from stochepi.meanfield.integrator import Integrator
 from stochepi.meanfield.observer import Observer
+from stochepi.meanfield.reading import read_expression
 from stochepi.meanfield.runge_kutta.path import compiled_path
 from stochepi.meanfield.step_limits import StepLimiter
-from stochepi.model.resolution import differs_by_node
 from stochepi.problem import Problem
 from stochepi.results.totals import is_share
 
@@ -59,44 +57,6 @@ class DenseOutput:
         times, order = np.unique(np.concatenate([times, added]), return_index=True)
         return times, np.concatenate([states, self.path.at(added)], axis=1)[:, order]
 
-    def read(self, text: object) -> Expr:
-        """A user's expression of compartments, outputs, parameters, t and recorded transitions."""
-        structure = self.problem.structure
-        if not isinstance(text, str):
-            raise StochepiError(f'Expected a name or an expression such as "E + I", not {shorten(text)}.')
-        # Reading notes requirements and contact terms, which must not stick to the model.
-        reader = copy.copy(structure.resolution)
-        reader.requirements, reader.contact_weights = {}, []
-        reader.weighted_terms = list(reader.weighted_terms)
-        is_variable = text in structure.recorded or (
-            text in reader.counts and text not in reader.parameter_names
-        )
-        expr = structure.meaning(text) if is_variable else reader.read(text)
-        if "previous" in expr.kinds:
-            raise StochepiError(
-                f"{text!r} uses incidence(), which exists only at the output times. Read it from the "
-                "result, or use the transition's rate."
-            )
-        for name, count in reader.counts.items():
-            if count not in structure.renumbering and count in walk([expr]):
-                raise StochepiError(f"{name!r} was not recorded. Solve again with record=[{name!r}].")
-        if text in structure.recorded:
-            return structure.observed[structure.recorded.index(text)]
-        is_local = any(differs_by_node(weight, structure.local) for weight in reader.contact_weights)
-        if (
-            structure.coupled
-            and self.problem.labels
-            and (is_local or reader.weighted_terms != structure.resolution.weighted_terms)
-        ):
-            raise StochepiError("Inside contact(), a multiplier differs by node. Declare it as an output.")
-        expr = substitute([expr], structure.renumbering)[0]
-        if structure.kind == "individuals" and "contact" in expr.kinds:
-            raise StochepiError(
-                "contact() differs from person to person, but results are totals. Leave it out."
-            )
-        terms = [] if structure.coupled else leaves([expr], "contact")
-        return substitute([expr], structure.well_mixed(terms))[0]
-
     def function(self, text: str, node: int | None) -> Callable[..., Array]:
         """Of increasing times, and the states at them if known; for one node, or the whole population."""
         observer, gather = self._observer(text, node)
@@ -105,7 +65,7 @@ class DenseOutput:
     def curve(self, text: str, node: int | None) -> Curve:
         function = self.function(text, node)
         times, states = self._knots
-        expr = self.read(text)
+        expr = read_expression(self.problem, text)
         if expr.kinds & {"time", "epoch"}:
             times = np.union1d(times, self._turns_in_time(expr))
             times = np.union1d(times, _beside_twins(times))
@@ -114,15 +74,15 @@ class DenseOutput:
 
     def _observer(self, text: str, node: int | None) -> tuple[Observer, Callable[[list[Array]], Array]]:
         """For all nodes together, an output is totalled as in `Result.total`; else names mean totals."""
-        problem, expr = self.problem, self.read(text)
+        problem, expr = self.problem, read_expression(self.problem, text)
         if node is not None or problem.nodes == 1:
             return Observer(problem, [expr]), lambda values: values[0][:, node or 0]
-        if text not in problem.model.outputs:
+        if problem.structure.is_count(text):
             return Observer(problem, [expr], totals=True), lambda values: values[0][:, 0]
         if not is_share(problem, text):
             return Observer(problem, [expr]), lambda values: values[0].sum(axis=1)
         resolution = problem.structure.resolution
-        kinds = resolution.meanings[text].kinds
+        kinds = problem.structure.meaning(text).kinds
         size = resolution.size if "size0" not in kinds and kinds & {"state", "contact"} else SIZE0
         observer = Observer(problem, [apply("select", size, expr * size, 0), size])
         return observer, lambda values: values[0].sum(axis=1) / np.maximum(values[1].sum(axis=1), 1e-300)
@@ -142,12 +102,14 @@ class DenseOutput:
         return np.concatenate(found)
 
     def locate_peak(self, name: str, by_node: bool) -> tuple[float, float] | tuple[Array, Array] | None:
-        if "previous" in self.problem.structure.meaning(name).kinds:
+        structure = self.problem.structure
+        dims, cells = structure.cells(name)
+        if "previous" in cells[0].kinds or (dims and not structure.is_count(name)):
             return None
         if not by_node or self.problem.labels is None:
             time, height = self.curve(name, None).maximum()
             return height, time
-        return self._peaks_by_node(self.read(name))
+        return self._peaks_by_node(read_expression(self.problem, name))
 
     def _peaks_by_node(self, expr: Expr) -> tuple[Array, Array]:
         """All nodes at once: fine samples around each one's highest knot, and a parabola through the best."""

@@ -22,6 +22,10 @@ def check_rates(field: MeanField, times: Array, states: Array) -> None:
         scales = np.broadcast_to(field.scale(bindings), (len(times), 1))[:, 0]
         for moment in np.flatnonzero(~((scales >= 0) & (scales <= field.population._largest_scale)))[:1]:
             raise faults.invalid_scale(scales[moment], times[moment])
+    if layers := problem.structure.layer_scales:
+        scales = stacked(field.evaluator("layer scales", layers)(bindings), len(times), problem.nodes)
+        for moment, layer, node in np.argwhere(~(scales.swapaxes(0, 1) >= 0))[:1]:
+            raise faults.invalid_layer_scale(problem, scales[layer, moment, node], times[moment], node)
     evaluate = field.evaluator("literal rates", Equations.of(problem.structure, "literal").rates)
 
     def rates(bindings: Bindings) -> Array:

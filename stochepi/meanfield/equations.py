@@ -13,7 +13,20 @@ from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.operations import RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
 from stochepi.expressions.sharp_parts import sharp_parts
-from stochepi.expressions.tree import TIME, ZERO, Expr, apply, leaves, rewrite, state, substitute, total, walk
+from stochepi.expressions.tree import (
+    TIME,
+    ZERO,
+    Expr,
+    apply,
+    leaf_masks,
+    leaves,
+    rewrite,
+    set_bits,
+    state,
+    substitute,
+    total,
+    walk,
+)
 from stochepi.meanfield.conservation import conserved_sums
 from stochepi.meanfield.emptying import is_flat, stopping
 from stochepi.meanfield.margins import magnitude
@@ -49,9 +62,9 @@ class Equations:
     """
 
     def __init__(self, structure: Structure, form: Form) -> None:
-        self.structure, self.is_switching = structure, form in ("switching", "stepped")
+        self.structure, self.form, self.is_switching = structure, form, form in ("switching", "stepped")
         # Migration has flows of its own, one for each link.
-        count = len(structure.model.transitions)
+        count = len(structure.resolution.transitions)
         self.compartments = len(structure.compartments)
         counting = np.zeros((len(structure.counted), count))
         counting[range(len(counting)), structure.counted] = 1
@@ -141,17 +154,21 @@ class Equations:
     def slopes(self) -> list[tuple[int, Expr, Expr]]:
         """(transition, leaf, derivative) for each state or contact on which a flow depends."""
         variables = [Expr(kind, value=i) for kind in ("state", "contact") for i in leaves(self.flows, kind)]
+        masks = leaf_masks(self.flows, {leaf: 1 << k for k, leaf in enumerate(variables)})
+        readers: list[list[int]] = [[] for _ in variables]
+        for row, flow in enumerate(self.flows):
+            for k in set_bits(masks[flow]):
+                readers[k].append(row)
         return [
             (row, leaf, slope)
-            for leaf in variables
-            for row, slope in enumerate(derivatives(self.flows, leaf))
+            for leaf, rows in zip(variables, readers, strict=True)
+            for row, slope in zip(rows, derivatives([self.flows[row] for row in rows], leaf), strict=True)
             if slope is not ZERO
         ]
 
     @cached_property
     def forcings(self) -> list[Expr]:
-        weights = [weight for _, weight in self.structure.contact_terms.values()]
-        return forcings([*self.rates, self.structure.scale, *weights])
+        return forcings([*self.rates, self.structure.scale, *self.structure.mixing.formulas])
 
     def _on_floats(self, roots: list[Expr]) -> ScalarEvaluator:
         """As a function of (time, state, modes)."""

@@ -8,10 +8,11 @@ from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import EPOCH, TIME, Expr, leaves, parameter, previous, state
+from stochepi.expressions.tree import EPOCH, TIME, Expr, contact, leaves, parameter, previous, state
+from stochepi.meanfield.contacts import Contacts
 from stochepi.meanfield.field import field_of, summed_over_nodes
-from stochepi.meanfield.metapopulation_field import MetapopulationField
 from stochepi.meanfield.states import first_counts
+from stochepi.populations import Metapopulation
 from stochepi.problem import Problem
 from stochepi.problem.problem import Bindings
 
@@ -22,11 +23,14 @@ class Observer:
     def __init__(self, problem: Problem, expressions: Sequence[Expr], totals: bool = False) -> None:
         self.problem, self._totals = problem, totals
         self._evaluate = Evaluator(expressions, problem.tables)
-        self._contacts = leaves(expressions, "contact")
+        terms, mixing = problem.structure.mixing_of(leaves(expressions, "contact"))
+        self._terms, self._contacts = list(map(contact, terms)), None
+        if terms and isinstance(problem.population, Metapopulation):
+            self._contacts = Contacts(problem, problem.population, mixing, holds=False)
 
     def bindings(self, path: Trajectory, times: Array, states: Array) -> Bindings:
-        field = field_of(path.steps[0])
-        bindings = field.node_bindings(times, np.maximum(states, 0))
+        field, states = field_of(path.steps[0]), np.maximum(states, 0)
+        bindings = field.node_bindings(times, states)
         bindings[EPOCH] = bindings[TIME]
         if settable := self.problem.structure.settable:
             owners, inverse = np.unique(path.owners(times), return_inverse=True)
@@ -34,8 +38,9 @@ class Observer:
             for leaf in map(parameter, settable):
                 values = np.broadcast_arrays(*(np.atleast_1d(each.values[leaf]) for each in fields))
                 bindings[leaf] = np.array(values)[inverse]
-        if isinstance(field, MetapopulationField):
-            field.with_contacts(bindings, self._contacts)
+        if (contacts := self._contacts) is not None:
+            met = contacts.values(contacts.factors(bindings), field.seen(states), bindings)
+            bindings.update(zip(self._terms, met, strict=True))
         return summed_over_nodes(bindings) if self._totals else bindings
 
     def __call__(self, path: Trajectory, times: Array, states: Array | None = None) -> list[Array]:
@@ -54,7 +59,8 @@ class Recorder(Observer):
 
     def __init__(self, problem: Problem) -> None:
         super().__init__(problem, problem.structure.observed)
-        self._last = {index: first_counts(problem)[index] for index in problem.structure.marked}
+        marked = problem.structure.marked
+        self._last = dict(zip(marked, first_counts(problem)[marked], strict=True))
 
     def bindings(self, path: Trajectory, times: Array, states: Array) -> Bindings:
         bindings = super().bindings(path, times, states)

@@ -11,6 +11,7 @@ from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.arrays import Records
 from stochepi.engines.contract import EVENT_LOG
+from stochepi.meanfield.cells import by_name
 from stochepi.meanfield.conservation import DEFAULT_RTOL, checked_rtol
 from stochepi.meanfield.dense_output import DenseOutput
 from stochepi.meanfield.integrator import Integrator
@@ -82,10 +83,9 @@ def solve_problem(problem: Problem, *, rtol: float = DEFAULT_RTOL) -> Solution:
     _check_room(problem)
     values, log, state, path = _by_compiled_solver(problem, rtol) or _by_general_solver(problem, rtol)
     dense_output = DenseOutput(problem, rtol, path)
-    paths = values[..., 0] if problem.labels is None else values
     contents = Contents(
         problem,
-        dict(zip(problem.structure.recorded, paths, strict=True)),
+        by_name(problem, values),
         method="ode",
         runs=None,
         options={"rtol": rtol},
@@ -113,15 +113,15 @@ def _by_general_solver(problem: Problem, rtol: float) -> _Solved:
 
 
 def _check_room(problem: Problem) -> None:
-    size = 8 * len(problem.structure.recorded) * len(problem.times) * problem.nodes
+    size = 8 * len(problem.structure.observed) * len(problem.times) * problem.nodes
     check_fits(size, "The solution", "Keep less with record=, every= or times=.")
 
 
 def sample(integrator: Integrator) -> tuple[Array, Trajectory | None]:
-    """What is recorded, over (name, output time, node), and the steps unless they are too many to keep."""
+    """What is recorded, over (cell, output time, node), and the steps unless they are too many to keep."""
     problem = integrator.problem
     structure, times = problem.structure, problem.times
-    observer, shape = Recorder(problem), (len(structure.recorded), len(times), problem.nodes)
+    observer, shape = Recorder(problem), (len(structure.observed), len(times), problem.nodes)
     _check_room(problem)
     values = np.empty(shape)
     at_once = max(_VALUES_AT_ONCE // (structure.width * problem.nodes), 1)

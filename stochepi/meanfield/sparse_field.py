@@ -39,11 +39,8 @@ class SparseField(MeanField):
     def _stoichiometry(self) -> sparse.csr_array:
         return sparse.kron(sparse.csr_array(self.equations.change), sparse.eye_array(self.sites), "csr")
 
-    def _by_contact(
-        self, slopes: list[tuple[int, Expr, Array]], exposure: sparse.csr_array
-    ) -> sparse.csr_array:
-        """The slopes of the flows by what is present at each site, over (flow, (contact, site))."""
+    def _by_contact(self, slopes: list[tuple[int, Expr, Array]]) -> sparse.csr_array:
+        """The slopes of the flows by the contact terms, over ((flow, site), (term, site))."""
         contacts = self.problem.structure.contacts
         entries = [(row, contacts.index(leaf.value), x) for row, leaf, x in slopes if leaf.op == "contact"]
-        exposures = sparse.block_diag([exposure] * len(contacts), format="csr") if contacts[1:] else exposure
-        return self._blocks(entries, len(self.equations.flows), len(contacts)) @ exposures
+        return self._blocks(entries, len(self.equations.flows), len(contacts))

@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from stochepi.engines.contract import EVENT_LOG, Batch, Control
+from stochepi.meanfield.cells import by_name
 from stochepi.meanfield.conservation import DEFAULT_RTOL, checked_rtol
 from stochepi.meanfield.runge_kutta.driver import RungeKutta
 from stochepi.meanfield.states import check_carried
@@ -33,18 +34,14 @@ def solve_many(
     any error within `naming(point)`.
     """
     check_carried(problem)
-    rtol, names, solver = (
-        checked_rtol(DEFAULT_RTOL if rtol is None else rtol),
-        problem.structure.recorded,
-        RungeKutta.of(problem),
-    )
+    rtol, solver = checked_rtol(DEFAULT_RTOL if rtol is None else rtol), RungeKutta.of(problem)
     if solver is None:
-        values = np.full((len(names), count, len(problem.times), problem.nodes), np.nan)
+        values = np.full((len(problem.structure.observed), count, len(problem.times), problem.nodes), np.nan)
         solved, logs = np.zeros(count, bool), [np.empty(0, EVENT_LOG)]
     else:
         solved, values, log, *_ = solver.solve(problem, rtol, numbers, count, control)
         logs = [log[solved[log["run"]]]]
-    batch = Batch(range(count), dict(zip(names, values if problem.labels else values[..., 0], strict=True)))
+    batch = Batch(range(count), {**by_name(problem, values)})
     for point in np.flatnonzero(~solved).tolist():
         from stochepi.meanfield.solving import solve_problem
 
@@ -65,7 +62,7 @@ def solve_many(
 
 def _at_point(problem: Problem, numbers: Draws, point: int) -> Problem:
     values = dict(problem.values)
-    for name, column in numbers.items():
+    for name, column in problem.flat_draws(numbers).items():
         with fields.at("parameters", name):
             values[name] = fields.number(float(column[point]))
     problem = replace(problem, values=values)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import datetime as dt
 import math
 from collections.abc import Callable, Collection, Iterable, Mapping
@@ -106,6 +107,13 @@ class Resolution:
         return (
             self.resolve(self.expansion.bind(parse(formula))) if isinstance(formula, str) else const(formula)
         )
+
+    def reader(self) -> Resolution:
+        """A copy for more formulas, whose requirements and contact terms must not stick to the model."""
+        other = copy.copy(self)
+        other.requirements, other.contact_weights, other._contacts = {}, [], {}
+        other.weighted_terms = list(self.weighted_terms)
+        return other
 
     def resolve(self, bound: Expr) -> Expr:
         """A parsed tree over the names of cells."""

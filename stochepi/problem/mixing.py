@@ -76,21 +76,26 @@ def make_mixing(
 
 
 def within_one_node(block: MixedTerms, is_density: bool) -> dict[Expr, Expr]:
-    """Each term as a tree. The layers are added first, since their sum seldom changes."""
+    """Each term as a tree."""
     shares = [
         total(weight * state(index) for index, weight in members)
         * apply("inverse", group.share * SIZE0 if is_density else total(map(state, group.hosts)))
         for members, group in zip(block.members, block.groups, strict=True)
     ]
-    is_linked = np.any([matrix for _, matrix in block.layers], axis=0)
-    layers = [(scale, matrix.tolist()) for scale, matrix in block.layers]
-    return {
-        contact(term): total(
-            total(scale * matrix[row][met] for scale, matrix in layers) * shares[met]
+    return dict(zip(map(contact, block.terms), through_layers(block.layers, shares), strict=True))
+
+
+def through_layers(layers: Layers, shares: Sequence[Expr]) -> list[Expr]:
+    """The scaled matrices times the shares. The layers are added first, since their sum seldom changes."""
+    is_linked = np.any([matrix for _, matrix in layers], axis=0)
+    numbers = [(scale, matrix.tolist()) for scale, matrix in layers]
+    return [
+        total(
+            total(scale * matrix[row][met] for scale, matrix in numbers) * shares[met]
             for met in np.flatnonzero(is_linked[row]).tolist()
         )
-        for row, term in enumerate(block.terms)
-    }
+        for row in range(len(shares))
+    ]
 
 
 def along_links(block: MixedTerms) -> dict[Expr, Expr]:

@@ -37,7 +37,7 @@ from stochepi.model.mixing_terms import FIRST_MIXED, Group, MixedTerms
 from stochepi.model.resolution import Resolution, differs_by_node
 from stochepi.model.strata import Dims
 from stochepi.model.vanishing_rates import provably_vanishes
-from stochepi.problem.mixing import along_links, formulas_of, make_mixing, within_one_node
+from stochepi.problem.mixing import Mixing, along_links, formulas_of, make_mixing, within_one_node
 from stochepi.problem.recording import SEEDED, Column, declared_name, incidence_of, recorded_names
 from stochepi.problem.suitability import check_population
 
@@ -169,6 +169,18 @@ class Structure:
         """Whether contact() divides by N0, rather than by a size that changes."""
         return self.size_is_fixed or self.model.incidence == "density"
 
+    @property
+    def divides_by_hosts(self) -> bool:
+        """Whether the size of a group in `mixing` is the sum of its hosts, rather than its share of N0."""
+        return self.model.incidence != "density" if self.mixing.blocks else not self.divisor_is_fixed
+
+    def mixing_of(self, terms: Sequence[int]) -> tuple[list[int], Mixing]:
+        """As `contacts` and `mixing`, for any terms. Their formulas must be read with EPOCH bound to t."""
+        plain, mixed = [term for term in terms if term < FIRST_MIXED], self._blocks(terms)
+        met, formulas = list(map(self.contact_term, plain)), {x: x for x in formulas_of(mixed)}
+        mixing = make_mixing(met, mixed, self.hosts, formulas, lambda _: False)
+        return [*plain, *(term for block in mixed for term in block.terms)], mixing
+
     def well_mixed(self, terms: Iterable[int], size_is_fixed: bool = False) -> dict[Expr, Expr]:
         """What each of these contact terms stands for within one node."""
         terms, is_density = list(terms), self.model.incidence == "density"
@@ -275,7 +287,9 @@ class Structure:
         roots += source.noise.values()
         terms = leaves(roots, "contact")
         mixed = self._blocks(terms) if self.kind in ("contact", "commuting") else []
-        roots += formulas_of(mixed)
+        scales = [source.meanings[x.layer_scale(layer)] for x in self.model._strata for layer in x.scale]
+        moving = [x for x in scales if "time" in x.kinds and self.kind != "individuals"]
+        roots += [*formulas_of(mixed), *moving]
 
         # The transitions whose counts are recorded or read, in the order in which the state holds them.
         first = len(self.compartments)
@@ -297,6 +311,8 @@ class Structure:
         lowered = dict(zip(roots, frozen, strict=True))
 
         self.scale = lowered[scale]
+        # Those that change in time, and so must be checked as a run goes.
+        self.layer_scales = [lowered[x] for x in moving]
         self.rates = [lowered[rate] for rate in rates]
         self.noise = {row: lowered[sigma] for row, sigma in source.noise.items()}
         self.noise_shared_with = source.noise_shared_with

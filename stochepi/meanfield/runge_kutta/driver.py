@@ -57,7 +57,7 @@ class Solutions(NamedTuple):
     """Of the points that are not `solved`, nothing else means anything."""
 
     solved: BoolArray
-    values: FloatArray  # over (recorded name, point, time, node)
+    values: FloatArray  # over (recorded cell, point, time, node)
     events: Records
     ends: FloatArray  # as in the job
     standing: IntArray
@@ -150,6 +150,7 @@ class RungeKutta:
         if draws:
             problem.check_requirements(problem.parameter_bindings(draws) | {SIZE0: start.sizes})
             registers, kept = self.program.tapes.leaves, carried_parameters(problem)
+            draws = problem.flat_draws(draws)
             used = [name for name in draws if parameter(name) in registers and parameter(name) not in kept]
             fields |= {
                 "drawn": len(used),
@@ -183,7 +184,7 @@ class RungeKutta:
     ) -> Solutions:
         """`draws` has a value for each point. With any `step_room`, the steps of one point are kept."""
         structure, nodes, setting = problem.structure, problem.nodes, self._setting_of(problem)
-        values = np.empty((len(structure.recorded), points, len(problem.times), nodes))
+        values = np.empty((len(structure.observed), points, len(problem.times), nodes))
         standing = np.empty((points, 2, len(structure.events), nodes), np.int64)
         fields = self._space | self._start_fields(problem, draws)
         self._count(points)

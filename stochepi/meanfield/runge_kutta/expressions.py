@@ -1,7 +1,7 @@
 """A structure's rates and events, rewritten as trees that need nothing but the kernel's operations."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from functools import reduce
 
 from stochepi import limits
@@ -24,8 +24,10 @@ from stochepi.expressions.tree import (
     walk,
 )
 from stochepi.meanfield.margins import state_tests
-from stochepi.model.events import Event
+from stochepi.model.events import Event, Move
 from stochepi.problem import Structure
+from stochepi.problem.mixing import through_layers
+from stochepi.problem.pooled_moves import pools
 from stochepi.problem.recording import SEEDED
 
 # What the population supplies: the weight of a node's own people in its contacts, and the most for its scale.
@@ -139,7 +141,7 @@ def without_kinks(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 
 def with_contacts(structure: Structure, roots: Sequence[Expr]) -> list[Expr]:
-    """With contact() written out, as in `MetapopulationField`."""
+    """With contact() written out, as in `Contacts`."""
     if not structure.coupled:
         return list(roots)
 
@@ -148,13 +150,16 @@ def with_contacts(structure: Structure, roots: Sequence[Expr]) -> list[Expr]:
             amounts + structure.scale * mix(PRESENCE, amounts) if structure.kind == "commuting" else amounts
         )
 
-    hosts = SIZE0 if structure.divisor_is_fixed else total(map(state, structure.hosts))
-    each, terms = apply("inverse", present(hosts)), {}
-    for term in structure.contacts:
-        index, weight = structure.contact_term(term)
-        share = present(state(index) * weight) * each
-        terms[contact(term)] = OWN_EXPOSURE * share + structure.scale * mix(EXPOSURE, share)
-    return substitute(roots, terms)
+    mixing, terms = structure.mixing, []
+    is_living = structure.divides_by_hosts
+    sizes = [total(map(state, x.hosts)) if is_living else x.share * SIZE0 for x in mixing.groups]
+    for members, group in mixing.met:
+        met = total(state(index) * weight for index, weight in members)
+        share = present(met) * apply("inverse", present(sizes[group]))
+        terms.append(OWN_EXPOSURE * share + structure.scale * mix(EXPOSURE, share))
+    for first, size, layers in mixing.blocks:
+        terms[first : first + size] = through_layers(layers, terms[first : first + size])
+    return substitute(roots, dict(zip(map(contact, structure.contacts), terms, strict=True)))
 
 
 def with_factors_gathered(rates: Sequence[Expr]) -> list[Expr]:
@@ -192,6 +197,17 @@ def all_hold(conditions: Iterable[Expr]) -> Expr:
     return reduce(_product, conditions, ONE)
 
 
+def _moved(whole: Move, parts: Sequence[Move], new: Mapping[Expr, Expr]) -> list[Expr]:
+    """How many each part of a move takes, once the compartments have their `new` counts."""
+    present = [new.get(x := state(part.source), x) for part in parts if part.source is not None]
+    if not whole.parts:
+        most = [whole.amount * x if whole.by_chance else apply("min", whole.amount, x) for x in present]
+        return most or [whole.amount]
+    weights = present or [part.amount for part in parts]
+    each = whole.amount / total(weights)
+    return [weight * (apply("min", each, ONE) if present else each) for weight in weights]
+
+
 def effect(structure: Structure, event: Event) -> tuple[dict[Expr, Expr], Expr]:
     """As `apply_event`: the new value of each leaf that an event changes, and whether all is valid."""
 
@@ -199,21 +215,20 @@ def effect(structure: Structure, event: Event) -> tuple[dict[Expr, Expr], Expr]:
         return _product(apply("le", ZERO, value), apply("le", value, most))
 
     new = {state(index): value for index, value in event.compartments.items()}
-    cases, before = set(map(state, structure.cases)) if structure.tracks_seeding else set(), {}
-    checks, brought = [within(value, 1e290) for value in new.values()], ZERO
-    for move in [None, *event.moves]:
-        if move is not None:
-            before, moved = dict(new), move.amount
-            checks.append(within(moved, 1 if move.by_chance else limits.COUNT))
-            if move.source is not None:
-                source = state(move.source)
-                present = new.get(source, source)
-                moved = moved * present if move.by_chance else apply("min", moved, present)
-                new[source] = present - moved
-            if move.target is not None:
-                target = state(move.target)
+    cases = set(map(state, structure.cases if structure.tracks_seeding else ()))
+    checks = [within(value, 1e290) for value in new.values()]
+    brought = apply("max", total(new[x] - x for x in new if x in cases), ZERO)
+    for first, places in pools(event.moves):
+        whole, parts = event.moves[first], [event.moves[place] for place in places]
+        checks.append(within(whole.amount, 1 if whole.by_chance else limits.COUNT))
+        for move, moved in zip(parts, _moved(whole, parts, new), strict=True):
+            source, target = (None if end is None else state(end) for end in (move.source, move.target))
+            if source is not None:
+                new[source] = new.get(source, source) - moved
+            if target is not None:
                 new[target] = new.get(target, target) + moved
-        brought += apply("max", total(new[x] - before.get(x, x) for x in new if x in cases), ZERO)
+            if target in cases and source not in cases:
+                brought += moved
     settings = {parameter(name): value for name, value in event.parameters.items()}
     for requirement in structure.resolution.requirements:
         if not event.parameters.keys().isdisjoint(leaves([requirement], "parameter")):

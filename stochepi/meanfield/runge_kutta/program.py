@@ -72,8 +72,8 @@ class Program:
         conditions = [self._tested(event, event.when) for event in structure.events]
         divisors = trees.doubtful_divisors([*margins, *state_tests(conditions)])
         self._instants = [trees.passed_instant(condition, k) for k, condition in enumerate(conditions)]
-        # A test that fails shows as a negative rate, and so does a divisor that has passed through zero.
-        self._write_rates([*rates, *(test - 1 for test in tests), *divisors])
+        # A test that fails shows as a negative rate. So does a divisor or a scale that has passed zero.
+        self._write_rates([*rates, *(test - 1 for test in tests), *divisors, *structure.layer_scales])
         self._write_outputs()
         self._write_margins([*margins, *self._sort_conditions()])
         self._write_forcings()
@@ -112,8 +112,9 @@ class Program:
         def is_held(node: Expr) -> bool:
             return node.kinds.isdisjoint(trees.MOVING)
 
-        registers = self.tapes.add(rates, self.tapes.add(filter(is_held, walk(rates, is_held))))
-        self.rate_registers = len(registers)
+        still = self.tapes.add(filter(is_held, walk(rates, is_held)))
+        registers = self.tapes.add(rates, still)
+        self.rate_registers, self._operations = len(registers), len(registers) - len(still)
         self._flows = np.array([(i, registers[rates[row]], weight) for i, row, weight in flows]).reshape(
             -1, 3
         )
@@ -183,8 +184,7 @@ class Program:
 
     def _write_forcings(self) -> None:
         structure = self.structure
-        weights = [weight for _, weight in structure.contact_terms.values()]
-        found = forcings([*structure.rates, structure.scale, *weights])
+        found = forcings([*structure.rates, structure.scale, *structure.mixing.formulas])
         ends = bounds(found, {TIME: (TIME, _UNTIL)})
         self._forcings = self._write_rows((forcing, *pair) for forcing, pair in zip(found, ends, strict=True))
 
@@ -218,7 +218,7 @@ class Program:
 
     def work(self, nodes: int) -> int:
         """Roughly, the operations in one evaluation of the derivative."""
-        return 3 * len(self._flows) * nodes
+        return max(3 * len(self._flows), self._operations) * nodes
 
     def fields(self, nodes: int) -> Fields:
         structure, node = self.structure, np.arange(nodes)

@@ -1,7 +1,9 @@
 """Reading a model from TOML, with the line of any fault."""
 
+import os
 import re
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +14,7 @@ from stochepi.formats.lenient_toml import mend
 from stochepi.model import Model
 from stochepi.model.declaration import KEYS
 from stochepi.model.fields import at
-from stochepi.model.table_files import checked_path, named_table, names_table
+from stochepi.model.table_files import checked_path, is_data_file, named_table, names_table
 from stochepi.tabular.text import decode, read_bytes
 
 _SYNTAX_HINTS = {
@@ -24,6 +26,8 @@ _SYNTAX_HINTS = {
 }
 # Deeper brackets than any model has, and shallower than would exhaust the parser's stack.
 _NESTING = re.compile(r"(?:[\[{]\s*){50}|(?:\.\"[^\"]*\"){50}")
+# The sections whose entries may hold files by label, and under which keys, if not under any.
+_FILES_BY_LABEL = {"strata": ("sizes", "mixing", "scale"), "parameters": (), "initial": ()}
 
 
 def read_model(data: bytes, path: Path) -> Model:
@@ -49,12 +53,34 @@ def tables_named_in(path: str) -> list[str]:
     """The files that a model file reads. One that cannot be read itself is left for `load` to refuse."""
     try:
         declaration = tomllib.loads(mend(_decode(read_bytes(path, limits.MODEL_FILE_BYTES), path)).text)
+        by_label = _place_files(declaration, Path(path).parent)
         entries = [*declaration.get("parameters", {}).values(), *declaration.get("events", ())]
     except (ValueError, AttributeError, TypeError, RecursionError):
         return []
     files = [entry.get("table") if isinstance(entry, dict) else entry for entry in entries]
     folder = Path(path).parent
-    return [checked_path(file, folder) for file in files if isinstance(file, str) and names_table(file)]
+    tables = [checked_path(file, folder) for file in files if isinstance(file, str) and names_table(file)]
+    return tables + by_label
+
+
+def _place_files(declaration: Mapping[str, object], folder: Path) -> list[str]:
+    """Make the paths in strata, and in values by label, start from `folder`. Returns them."""
+    paths: list[str] = []
+
+    def placed(value: object) -> object:
+        if isinstance(value, str) and is_data_file(value):
+            paths.append(os.path.join(folder, os.path.expanduser(value)))
+            return paths[-1]
+        if isinstance(value, dict):
+            return {key: placed(entry) for key, entry in value.items()}
+        return list(map(placed, value)) if isinstance(value, list) else value
+
+    for title, keys in _FILES_BY_LABEL.items():
+        section = declaration.get(title)
+        for entry in section.values() if isinstance(section, dict) else ():
+            if isinstance(entry, dict) and not names_table(entry):
+                entry |= {key: placed(value) for key, value in entry.items() if not keys or key in keys}
+    return paths
 
 
 def _decode(data: bytes, name: str) -> str:
@@ -82,6 +108,7 @@ def _with_values_read(declaration: dict[str, Any], folder: Path) -> dict[str, An
         value = declaration.get(key)
         if isinstance(value, str) and re.fullmatch(r"[0-9]+\.?[0-9]*([eE]\+?[0-9]+)?", plain(value).strip()):
             declaration[key] = float(plain(value))
+    _place_files(declaration, folder)
     parameters = declaration.get("parameters")
     if isinstance(parameters, dict):
         for name, value in parameters.items():

@@ -11,6 +11,7 @@ from stochepi.model import fields
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.strata import Dims, Strata, check_named, split_labels
 from stochepi.model.strata_declaration import for_labels, label_text
+from stochepi.tabular.frames import is_pandas
 
 T = TypeVar("T")
 
@@ -61,10 +62,19 @@ def stratum_of_keys(value: object, strata: Strata) -> str | None:
     return owners[0] if owners else None
 
 
+def _with_strata_named(value: object, strata: Strata) -> object:
+    """A Series whose index is named after strata is by their labels, even if it holds numbers."""
+    is_named = is_pandas(value) and value.ndim == 1 and all(name in strata for name in value.index.names)
+    if not is_pandas(value) or not is_named or stratum_of_keys(value, strata):
+        return value
+    return {"by": list(value.index.names), "values": value}
+
+
 def labelled_entries(name: str, value: object, strata: Strata) -> dict[str, object] | None:
     """A dict by label, or one with `by` and `values`, as entries such as I[old]. None for anything else."""
+    value = _with_strata_named(value, strata)
     if is_by_label(value):
-        return dict(read_by_label(value, strata).entries(name, strata))
+        return dict(read_by_label(value, strata, name).entries(name, strata))
     stratum = stratum_of_keys(value, strata)
     if stratum is None:
         return None
@@ -81,7 +91,10 @@ def check_start(strata: Strata, key: str, amount: object) -> bool:
     return bool(labels)
 
 
-def read_by_label(value: object, strata: Strata) -> ByLabel:
+def read_by_label(value: object, strata: Strata, key: str) -> ByLabel:
+    """`key` is that of the parameter or compartment."""
+    from stochepi.model.strata_files import read_values
+
     value = value.declared() if isinstance(value, ByLabel) else value
     if not isinstance(value, Mapping) or set(value) != {"by", "values"}:
         found = f"the keys {listing(value)}" if isinstance(value, Mapping) else shorten(value)
@@ -97,7 +110,11 @@ def read_by_label(value: object, strata: Strata) -> ByLabel:
         parts = for_labels(entry, strata[names[depth]].labels, lambda part: read(part, depth + 1))
         return [x for part in parts for x in part]
 
-    given = zip(strata.cells(tuple(names)), read(value["values"], 0), strict=True)
+    base = split_labels(key)[0]
+    values = read_values(
+        value["values"], [strata[name] for name in names], base, counts=bool(strata.of(base))
+    )
+    given = zip(strata.cells(tuple(names)), read(values, 0), strict=True)
     return _gathered(strata, names, {strata.name("", cell): x for cell, x in given}.__getitem__)
 
 
@@ -134,12 +151,13 @@ def deciding_keys(keys: Iterable[str], dims: Dims, strata: Strata) -> dict[str, 
 def read_parameters(entries: Mapping[str, object], strata: Strata) -> dict[str, ParameterValue | ByLabel]:
     """A model's parameters. Entries such as ifr[old] are folded into the parameter that they change."""
     values: dict[str, ParameterValue | ByLabel] = {}
-    for key, value in entries.items():
+    for key, entry in entries.items():
         with at("parameters", key):
+            value = _with_strata_named(entry, strata)
             if split_labels(key)[1] is None and (stratum := stratum_of_keys(value, strata)):
                 value = {"by": stratum, "values": dict(value.items())}  # type: ignore[attr-defined]
             values[key] = (
-                read_by_label(value, strata) if is_by_label(value) else fields.parameter_value(value)
+                read_by_label(value, strata, key) if is_by_label(value) else fields.parameter_value(value)
             )
     if not any("[" in key for key in values):
         return values

@@ -41,7 +41,7 @@ class Model:
         transitions: Texts such as "I -> R : gamma * I", in a list or by name. Required.
         parameters: Numbers, dates, expressions or tables, by name; or {"by": "age", "values": [...]}.
         strata: For each, by name: its `labels`, and any of `sizes`, `mixing`, `scale`, `ageing`,
-            `compartments` and `ordered`.
+            `compartments`, `ordered`, `bands` and `reciprocal`. Sizes and matrices may be files.
         noise: For a transition, by name, the intensity sigma of gamma white noise on its rate.
         outputs: Further quantities to record, as expressions by name.
         events: Dicts such as {"when": "I > 100", "set": {"beta": 0.2}}.

@@ -51,6 +51,7 @@ class Stratum:
     scale: Mapping[str, ParameterValue]
     ageing: tuple[float | str, ...]  # empty, or a rate for each label
     is_ordered: bool
+    sizes_by_age: Mapping[str, float]  # where the sizes were given by finer ages than the labels; else empty
 
     def share(self, label: str) -> str:
         """The parameter that holds a label's share of N0. Its spaces keep it apart from a user's names."""

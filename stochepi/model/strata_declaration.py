@@ -13,6 +13,7 @@ from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import plain
 from stochepi.model import fields
 from stochepi.model.fields import ParameterValue, at
+from stochepi.model.rebinning import reciprocal, summed_sizes
 from stochepi.model.strata import Strata, Stratum
 
 T = TypeVar("T")
@@ -29,8 +30,9 @@ _TAKEN = (
 
 class DeclaredStratum(TypedDict, total=False):
     labels: tuple[str, ...]
-    sizes: tuple[float, ...]
+    sizes: tuple[float, ...] | Mapping[str, float]  # a dict if they are by finer ages than the labels
     mixing: Mapping[str, Matrix]
+    reciprocal: bool
     scale: Mapping[str, ParameterValue]
     ageing: tuple[float | str, ...]
     compartments: tuple[str, ...]
@@ -43,19 +45,25 @@ def read_strata(entries: object) -> Mapping[str, DeclaredStratum]:
 
 
 def read_stratum(name: str, entry: object) -> DeclaredStratum:
+    from stochepi.model.strata_files import with_tables_read
+
     with at("strata", name):
         if not isinstance(entry, Mapping):
             raise StochepiError(
                 f'A stratum has keys such as labels = ["young", "old"], not {shorten(entry)}.'
             )
-        fields.check_keys(entry, tuple(DeclaredStratum.__annotations__), "strata", name)
-        if "labels" not in entry:
-            raise StochepiError('A stratum needs its labels, such as labels = ["young", "old"].')
+        fields.check_keys(entry, (*DeclaredStratum.__annotations__, "bands"), "strata", name)
+    with at("strata", name, "labels"):
+        stated = () if entry.get("labels") is None else _labels(entry["labels"])
+    entry = with_tables_read(name, entry, stated)
+    if entry.get("labels") is None:
+        raise fields.fault('A stratum needs its labels, such as labels = ["young", "old"].', "strata", name)
     with at("strata", name, "labels"):
         labels = _labels(entry["labels"])
     readers: dict[str, Callable[[object], object]] = {
         "sizes": lambda value: _sizes(value, labels),
         "mixing": lambda value: _layers(value, labels),
+        "reciprocal": fields.flag,
         "scale": lambda value: _scales(value, checked.get("mixing", {})),
         "ageing": lambda value: _ageing(value, labels),
         "compartments": _compartments,
@@ -82,17 +90,27 @@ def make_strata(declared: Mapping[str, DeclaredStratum], compartments: Sequence[
         with at("strata", name, "compartments"):
             for unknown in [each for each in entry.get("compartments", ()) if each not in compartments]:
                 raise StochepiError(f"Unknown compartment {unknown!r}. {suggestion(unknown, compartments)}")
+        given = entry.get("sizes")
+        by_age = given if isinstance(given, Mapping) else {}
+        sizes = tuple(summed_sizes(by_age, labels).tolist()) if isinstance(given, Mapping) else given
+        mixing = {layer: np.array(matrix) for layer, matrix in entry.get("mixing", {}).items()}
+        if entry.get("reciprocal") and mixing:
+            with at("strata", name, "reciprocal"):
+                if sizes is None:
+                    raise StochepiError("Contacts are balanced by the sizes of the labels. Give sizes.")
+            mixing = {layer: reciprocal(matrix, sizes) for layer, matrix in mixing.items()}
         looks_ordered = name == "age" or "ageing" in entry or all(re.match(r"[<>]?=? ?\d", x) for x in labels)
         strata.append(
             Stratum(
                 name=name,
                 labels=labels,
                 compartments=entry.get("compartments", tuple(compartments)),
-                sizes=entry.get("sizes"),
-                mixing={layer: np.array(matrix) for layer, matrix in entry.get("mixing", {}).items()},
+                sizes=sizes,
+                mixing=mixing,
                 scale=entry.get("scale", {}),
                 ageing=entry.get("ageing", ()),
                 is_ordered=entry.get("ordered", looks_ordered),
+                sizes_by_age=by_age,
             )
         )
     return Strata(strata)
@@ -150,11 +168,12 @@ def _amount(value: object, what: str) -> float:
     return number
 
 
-def _sizes(value: object, labels: Sequence[str]) -> tuple[float, ...]:
-    sizes = for_labels(value, labels, lambda size: _amount(size, "A size"))
+def _sizes(value: object, labels: Sequence[str]) -> tuple[float, ...] | Mapping[str, float]:
+    keys = list(value) if isinstance(value, Mapping) else labels
+    sizes = for_labels(value, keys, lambda size: _amount(size, "A size"))
     if not any(sizes):
         raise StochepiError("Every size is 0. Give the labels' sizes, in proportion.")
-    return sizes
+    return MappingProxyType(dict(zip(keys, sizes, strict=True))) if isinstance(value, Mapping) else sizes
 
 
 def _layers(value: object, labels: Sequence[str]) -> Mapping[str, Matrix]:
@@ -187,11 +206,12 @@ def _matrix(value: object, size: int) -> Matrix:
 
 
 def _scales(value: object, layers: Collection[str]) -> Mapping[str, ParameterValue]:
-    if not layers:
-        raise StochepiError("scale multiplies the layers of mixing, and the stratum has none. Give mixing.")
     is_by_layer = isinstance(value, Mapping) and not ({"table", "times"} & value.keys()) - set(layers)
+    if not layers and not is_by_layer:
+        raise StochepiError("scale multiplies the layers of mixing, and the stratum has none. Give mixing.")
     scales = value if isinstance(value, Mapping) and is_by_layer else dict.fromkeys(layers, value)
-    for layer in [layer for layer in scales if layer not in layers]:
+    # Layers may be named before `replace` brings their matrices, which a run insists on.
+    for layer in [layer for layer in scales if layers and layer not in layers]:
         raise StochepiError(f"Unknown layer {shorten(layer)}. {suggestion(layer, layers)}")
     return MappingProxyType({layer: fields.parameter_value(each, layer) for layer, each in scales.items()})
 

@@ -10,6 +10,7 @@ from stochepi.model.table import Table
 from stochepi.tabular.dialect import DIALECT_KEYS, Dialect
 
 _TABLE_FILE = re.compile(r"(?i).*\.(?:(?:csv|tsv|tab|txt|dat)(?:\.gz)?|xls[xm]?(?:#[^/]+)?)")
+_JSON_FILE = re.compile(r"(?i).*\.(?:geo)?json(?:\.gz)?")
 _KEYS = ("table", "column", "time", "interpolate", *DIALECT_KEYS)
 
 
@@ -64,6 +65,13 @@ def names_table(value: object) -> bool:
     if isinstance(value, Mapping):
         return "table" in value
     return isinstance(value, os.PathLike) or (isinstance(value, str) and bool(_TABLE_FILE.fullmatch(value)))
+
+
+def is_data_file(value: object) -> bool:
+    """Whether it is the path of a table by node or by label, which may also be JSON."""
+    if isinstance(value, str):
+        return bool(_TABLE_FILE.fullmatch(value) or _JSON_FILE.fullmatch(value))
+    return isinstance(value, os.PathLike)
 
 
 def named_table(value: object, name: str | None = None, folder: str | os.PathLike[str] = "") -> Table:

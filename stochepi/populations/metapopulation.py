@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping, Set
+import os
+from collections.abc import Hashable, Iterable, Mapping, Sequence, Set
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -11,9 +12,10 @@ import numpy as np
 from stochepi import limits
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, shorten
-from stochepi.libraries import nx, sparse
+from stochepi.libraries import nx, pd, sparse
 from stochepi.model import fields
 from stochepi.populations.network import Network, numbers_or_nan, read_graph, read_matrix, without_diagonal
+from stochepi.populations.size_tables import SizeTable, read_size_table
 
 COUPLINGS = ("contact", "commuting", "migration")
 
@@ -34,7 +36,8 @@ class Metapopulation(Network):
     Parameters:
         graph: A networkx graph with a node for each sub-population.
         coupling: What the weights measure: "contact", "commuting" or "migration".
-        size: The node attribute that holds the sizes, or the sizes by node, or one number for all.
+        size: The node attribute that holds the sizes, or the sizes by node, or one number for all. For a
+            model with strata, a DataFrame or a file with a row for each node and a column for each label.
         weight: The edge attribute that holds the weights, or None to count each edge as 1.
         away: The share of the day that commuters spend at work.
         immobile: The compartments that do not migrate.
@@ -47,14 +50,15 @@ class Metapopulation(Network):
     """
 
     sizes: FloatArray
-    _SETTINGS = ("coupling", "away", "immobile", "scale")
+    label_sizes: Mapping[str, FloatArray] = {}  # each label's people in each node, in proportion
+    _SETTINGS = ("coupling", "away", "immobile", "scale", "label_sizes")
 
     def __init__(
         self,
         graph: nx.Graph,
         coupling: str = "contact",
         *,
-        size: str | float | Mapping[Hashable, float] = "population",
+        size: str | float | Mapping[Hashable, float] | pd.DataFrame | os.PathLike[str] = "population",
         weight: str | None = "weight",
         away: float = 1 / 3,
         immobile: Iterable[str] = (),
@@ -63,7 +67,10 @@ class Metapopulation(Network):
         self.labels, self.weights = read_graph(graph, weight)
         self._acts_both_ways(graph)
         has_loop = [graph.has_edge(label, label) for label in self.labels]
-        if isinstance(size, str):
+        by_label: Mapping[str, object] = {}
+        if (table := read_size_table(size, self.labels)) is not None:
+            size, by_label = self._by_node(table, list(graph))
+        elif isinstance(size, str):
             missing = [repr(label) for label, value in graph.nodes(data=size) if value is None]
             if missing:
                 raise StochepiError(
@@ -75,6 +82,7 @@ class Metapopulation(Network):
             # A list follows the graph's own order, which for a view need not be that of the labels.
             size = dict(zip(graph, self._read_sizes(size), strict=True))
         self.sizes = self._read_sizes(size)
+        self._set_label_sizes(by_label)
         self._set(np.where(has_loop, self.weights.diagonal(), 1.0), coupling, away, immobile, scale)
 
     @classmethod
@@ -88,14 +96,17 @@ class Metapopulation(Network):
         away: float = 1 / 3,
         immobile: Iterable[str] = (),
         scale: object = 1.0,
+        label_sizes: Mapping[str, object] | None = None,
     ) -> Metapopulation:
         """From an age contact matrix or a table of flows. The diagonal is taken as written, 0 included.
 
         Parameters:
             matrix: An array, a sparse matrix or a DataFrame. Row i holds the weights of the edges from i.
-            sizes: A list, a dict or Series by label, or one number for all.
+            sizes: A list, a dict or Series by label, or one number for all; or a table, as for
+                `Metapopulation`.
             labels: A name for each row. Default: those of the matrix or the sizes, or numbers from 0.
             coupling, away, immobile, scale: As for `Metapopulation`.
+            label_sizes: For each label of a stratum, a list or dict by node. They share out `sizes`.
 
         Returns:
             The metapopulation.
@@ -107,11 +118,22 @@ class Metapopulation(Network):
         keyed = isinstance(sizes, Mapping) or fields.is_series(sizes)
         if labels is None and keyed and not hasattr(matrix, "columns"):
             labels = list(sizes.keys())
+        labels = None if labels is None else list(labels)
+        known = (
+            list(getattr(matrix, "index", ())) if labels is None and hasattr(matrix, "columns") else labels
+        )
+        table = read_size_table(sizes, known)
+        if table is not None and known is None:
+            labels = table.nodes
         population.labels, population.weights = read_matrix(matrix, labels)
+        if table is not None:
+            sizes, found = population._by_node(table, population.labels)
+            label_sizes = label_sizes or found
         if fields.is_series(sizes):
             by_position = list(sizes.index) == list(range(len(sizes))) and 0 not in population.labels
             sizes = sizes.to_numpy() if by_position else dict(sizes)
         population.sizes = population._read_sizes(sizes)
+        population._set_label_sizes(label_sizes or {})
         population._set(population.weights.diagonal(), coupling, away, immobile, scale)
         return population
 
@@ -139,6 +161,27 @@ class Metapopulation(Network):
                 f"{self.sizes[excess[0]]:g} people. A weight is the number who live at the edge's source and "
                 "work at its target."
             )
+
+    def _by_node(
+        self, table: SizeTable, order: Sequence[Hashable]
+    ) -> tuple[dict[Hashable, float], dict[str, dict[Hashable, float]]]:
+        """The sizes, and those of each label. Rows without labels follow `order`."""
+        if table.nodes is None and len(table.sizes) != len(self):
+            raise StochepiError(f"There are {len(self)} nodes but {len(table.sizes)} rows of sizes.")
+        numbered = range(len(self))
+        nodes = table.nodes or (numbered if set(order) == set(numbered) else order)
+        by_label = {label: dict(zip(nodes, sizes, strict=True)) for label, sizes in table.by_label.items()}
+        return dict(zip(nodes, table.sizes, strict=True)), by_label
+
+    def _set_label_sizes(self, given: Mapping[str, object]) -> None:
+        if not isinstance(given, Mapping):
+            raise StochepiError(f"label_sizes is a dict with the sizes of each label, not {shorten(given)}.")
+        self.label_sizes = {
+            str(label): self._read_sizes(dict(sizes) if fields.is_series(sizes) else sizes)  # type: ignore[call-overload]
+            for label, sizes in given.items()
+        }
+        for node in np.flatnonzero((sum(self.label_sizes.values()) == 0) & (self.sizes > 0))[: len(given)]:
+            raise StochepiError(f"Node {self.labels[node]!r} has people, but none of any label. Give some.")
 
     def _read_sizes(self, sizes: object) -> FloatArray:
         if isinstance(sizes, Mapping):

@@ -26,7 +26,8 @@ class Network:
 
     def _settings(self) -> dict[str, Any]:
         """The keywords with which `from_matrix` makes another like it."""
-        return {name: getattr(self, name) for name in self._SETTINGS}
+        settings = {name: getattr(self, name) for name in self._SETTINGS}
+        return {name: value for name, value in settings.items() if value != {}}
 
     def __len__(self) -> int:
         return len(self.labels)

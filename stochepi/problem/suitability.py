@@ -21,6 +21,11 @@ def check_population(structure: Structure) -> None:
             "nothing. Write infection as 'beta * S * contact(I)'"
             + ("." if structure.kind == "individuals" else ', or use coupling="migration".')
         )
+    for stratum in [stratum for stratum in structure.model._strata if stratum.scale and not stratum.mixing]:
+        raise StochepiError(
+            f"The stratum {stratum.name} scales the layers {listing(stratum.scale)}, but has no mixing. Give "
+            f'their matrices, as in model.replace(strata={{"{stratum.name}": {{"mixing": ...}}}}).'
+        )
     mixing = [stratum.name for stratum in structure.model._strata if stratum.mixing]
     if mixing and max(leaves(structure.resolution.rates, "contact"), default=0) < FIRST_MIXED:
         raise StochepiError(

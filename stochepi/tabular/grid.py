@@ -206,15 +206,15 @@ def make_grid(data: bytes, path: FilePath, dialect: Dialect, sheets: Collection[
     if data.startswith(b"\xd0\xcf\x11\xe0"):
         raise StochepiError(f"{name} is an old .xls or a locked workbook. Save it as .xlsx or CSV.")
     if data.startswith(b"PK\x03\x04"):
-        return _collect(workbook_rows(data, name, sheet, sheets), name, dialect, "row")
+        return collect(workbook_rows(data, name, sheet, sheets), name, dialect, "row")
     text = decode(data, name, dialect.encoding, f"Save it as UTF-8, or give {option('encoding', 'NAME')}")
     if re.match(r'\s*(?:\{\s*"|\[\s*[\[{])', text) or re.search(r"(?i)json(\.gz)?$", name):
-        return _collect(json_rows(text, name), name, dialect, "record")
+        return collect(json_rows(text, name), name, dialect, "record")
     rows, separator, comments = text_rows(text, name, dialect.separator)
-    return replace(_collect(rows, name, dialect, "line"), separator=separator, comments=comments)
+    return replace(collect(rows, name, dialect, "line"), separator=separator, comments=comments)
 
 
-def _collect(rows: Rows, name: str, dialect: Dialect, unit: str) -> Grid:
+def collect(rows: Rows, name: str, dialect: Dialect, unit: str) -> Grid:
     raw: dict[Cell, int] = defaultdict(count().__next__)
     flat, widths, lines = array("i"), array("i"), array("q")
     width = 0

@@ -144,10 +144,10 @@ def _from_workbook(cell: Any) -> Cell:
     if type(cell.value) is int and re.fullmatch("00+", cell.number_format or ""):
         # A code shown with its leading zeros.
         return str(cell.value).zfill(len(cell.number_format))
-    return _typed(cell.value)
+    return typed(cell.value)
 
 
-def _typed(value: object) -> Cell:
+def typed(value: object) -> Cell:
     if isinstance(value, str | float | dt.datetime):
         return value
     if type(value) is int and abs(value) < 2**53:
@@ -164,13 +164,13 @@ def json_rows(text: str, name: str) -> Rows:
     if isinstance(content, dict):
         content = _records(content)
     if isinstance(content, list) and content and all(isinstance(row, list) for row in content):
-        return ((line, [*map(_typed, row)]) for line, row in enumerate(content, 1))
+        return ((line, [*map(typed, row)]) for line, row in enumerate(content, 1))
     if not isinstance(content, list) or not all(isinstance(record, dict) for record in content):
         raise StochepiError(f'{name} holds no table. Use records such as {{"node": "A", "population": 100}}.')
     keys = list(dict.fromkeys(key for record in content for key in record))
     if len(keys) * len(content) > limits.TABLE_CELLS:
         raise too_many_cells(name)
-    body = ((line, [_typed(record.get(key)) for key in keys]) for line, record in enumerate(content, 1))
+    body = ((line, [typed(record.get(key)) for key in keys]) for line, record in enumerate(content, 1))
     return [(0, keys), *body]
 
 

@@ -9,10 +9,11 @@ from scipy import sparse
 from stochepi.errors import StochepiError, listing, warn
 from stochepi.formats.networks import age_bands
 from stochepi.formats.networks.links import Links
-from stochepi.formats.networks.node_tables import Nodes
+from stochepi.tabular.age_bands import spans
 from stochepi.tabular.dialect import option
 from stochepi.tabular.grid import as_label, clean
 from stochepi.tabular.headings import fold
+from stochepi.tabular.node_tables import Nodes
 
 _MOST_LISTED = 30
 
@@ -63,7 +64,7 @@ def _by_position(links: Links, nodes: Nodes) -> Links:
     count = links.matrix.shape[0]
     rows = len(nodes.labels or ()) if nodes.sizes is None else len(nodes.sizes)
     if rows != count:
-        ages = rows > count and age_bands.spans(nodes.labels) is not None
+        ages = rows > count and spans(nodes.labels) is not None
         raise StochepiError(
             f"{links.name} has {count} rows but {nodes.name} has {rows}, and they are matched by position. "
             + (

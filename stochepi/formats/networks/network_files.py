@@ -1,7 +1,7 @@
 """From a network file and a node table to a population."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -11,8 +11,6 @@ from stochepi.errors import StochepiError, listing, suggestion, warn
 from stochepi.formats.networks.edge_lists import headed_edges, read_edges
 from stochepi.formats.networks.joining import join, label_sets
 from stochepi.formats.networks.links import TRAVEL, EdgeOptions, Links
-from stochepi.formats.networks.matrices import as_matrix
-from stochepi.formats.networks.node_tables import SIZE, read_nodes
 from stochepi.model import fields
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.metapopulation import COUPLINGS
@@ -20,6 +18,8 @@ from stochepi.populations.network import without_diagonal
 from stochepi.tabular.dialect import Dialect, option
 from stochepi.tabular.grid import Grid, make_grid, read_content
 from stochepi.tabular.headings import fold, with_own_header
+from stochepi.tabular.matrices import as_matrix
+from stochepi.tabular.node_tables import SIZE, read_nodes
 from stochepi.tabular.text import is_xml
 
 _PEOPLE = "individuals"
@@ -40,7 +40,7 @@ def read_network(
     target: str | int | None = None,
     weight: str | int | bool | None = None,
     label: str | int | None = None,
-    size: str | float | None = None,
+    size: str | float | Sequence[str] | None = None,
     bands: int | Sequence[int] | None = None,
     away: float = 1 / 3,
     immobile: Iterable[str] = (),
@@ -61,7 +61,8 @@ def read_network(
         layout: "edges" or "matrix", where the file could be either.
         source, target, weight, label: Columns, by header or position from 1. `weight=False` counts each edge
             as 1.
-        size: The column of sizes, or one number for all.
+        size: The column of sizes, or one number for all, or a list of columns that each count one label of
+            a stratum. By default, columns of ages, or that add up to the sizes, are kept as such labels.
         bands: Sum a table of ages into bands of this width, or that start at these ages.
         away, immobile, scale, normalize: As for `Metapopulation` and `ContactNetwork`.
         encoding, separator, decimal: How the files are written, where that is not clear from them.
@@ -91,11 +92,14 @@ def read_network(
         grid = make_grid(data, path, dialect, ("edges", "links", "flows", "network", "matrix"))
         links = _read_table(grid, layout, edges)
 
-    sizes: object = None if isinstance(size, str | None) else fields.size(size)
+    sizes: object = None if isinstance(size, str | list | tuple | None) else fields.size(size)
+    by_label: Mapping[str, object] = {}
     if nodes is not None:
         known = {name for names in label_sets(links) for name in names}
         links, table = join(links, read_nodes(nodes, dialect, label, size, coupling != _PEOPLE, known), bands)
-        sizes = sizes if table.sizes is None else table.sizes
+        sizes, by_label = sizes if table.sizes is None else table.sizes, table.by_label
+    elif isinstance(size, list | tuple):
+        raise StochepiError(f"A list of sizes names columns of a node table. Give {option('nodes', 'FILE')}.")
     elif bands is not None or label is not None:
         raise StochepiError(f"bands and label apply to a node table. Give {option('nodes', 'FILE')}.")
     elif coupling != _PEOPLE and isinstance(size, str | None):
@@ -123,7 +127,14 @@ def read_network(
     _warn_of_likely_mistakes(links, coupling, directed)
     matrix = _oriented(_with_own_contact(links), directed, default=True)
     return Metapopulation.from_matrix(
-        matrix, sizes, labels, coupling or "contact", away=away, immobile=immobile, scale=scale
+        matrix,
+        sizes,
+        labels,
+        coupling or "contact",
+        away=away,
+        immobile=immobile,
+        scale=scale,
+        label_sizes=by_label,
     )
 
 
@@ -132,14 +143,16 @@ def _read_table(grid: Grid, layout: str | None, edges: EdgeOptions) -> Links:
         fields.choice(layout, ("edges", "matrix"))
     chosen = layout == "edges" or edges.source is not None or edges.target is not None
     table = None if layout == "matrix" else headed_edges(grid, edges)
-    links = as_matrix(grid, layout == "matrix") if table is None and not chosen else None
-    if links is None:
+    remedy = f"For an edge list, give {option('source', 1)} and {option('target', 2)}."
+    matrix = as_matrix(grid, layout == "matrix", remedy) if table is None and not chosen else None
+    if matrix is None:
         return read_edges(table or with_own_header(grid), edges)
     if edges.weight is not None and edges.weight is not False:
         raise StochepiError(
             f"{grid.name} is a matrix, which has no column of weights to choose. Remove weight."
         )
-    return links if edges.weight is None else replace(links, matrix=(links.matrix > 0).astype(float).tocoo())
+    weights = matrix.values if edges.weight is None else (matrix.values > 0).astype(float)
+    return Links(matrix.name, sparse.coo_array(weights), matrix.labels, directed=True, is_matrix=True)
 
 
 def _own_sizes(links: Links, size: str | None) -> list[object] | None:

@@ -1,13 +1,13 @@
-"""A square table with a row and a column for each node, labelled or not."""
+"""A square table with a row and a column for each node or label, with its labels or without."""
 
 from collections import Counter
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
+from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing, warn
-from stochepi.formats.networks.links import Links
 from stochepi.tabular import headings
 from stochepi.tabular.dialect import option
 from stochepi.tabular.grid import Grid, as_label
@@ -18,11 +18,20 @@ _DIAGONAL_FILLERS = ("", "-", "–", "—", "x", "X", ".", "NA")
 _MOST_TITLE_ROWS = 30
 
 
-def as_matrix(grid: Grid, insist: bool) -> Links | None:
-    """The matrix, or None if the table looks to be an edge list. With `insist` it is a matrix regardless."""
+class Matrix(NamedTuple):
+    name: str
+    labels: list[str] | None
+    values: FloatArray
+
+
+def as_matrix(grid: Grid, insist: bool, remedy: str) -> Matrix | None:
+    """The matrix, or None if the table looks to be an edge list. With `insist` it is a matrix regardless.
+
+    `remedy` ends the message for a table that is not square.
+    """
     table = _labelled_both_ways(grid)
     if table is not None:
-        return _with_row_labels(table)
+        return with_row_labels(table)
     table = headings.without_titles(grid)
     rows, columns = table.codes.shape
     top = table.row(0)
@@ -30,18 +39,18 @@ def as_matrix(grid: Grid, insist: bool) -> Links | None:
     headed = rows == columns + 1 and (is_words or (columns > 3 and _counts_up(top)))
     body = headings.under_header(table, 0) if headed else table
     if columns == rows + 1 and not table.is_numeric(0) and all(map(table.is_numeric, range(1, columns))):
-        return _links(table.take(columns=slice(1, None)), _row_labels(table))
+        return _matrix(table.take(columns=slice(1, None)), _row_labels(table))
     if len(body) == body.width and all(map(body.is_numeric, range(min(2, columns)))):
         if not insist and _could_be_edges(body):
             raise StochepiError(
                 f"{grid.name} could be a matrix or a list of {len(body)} edges. Say which with "
                 f"{option('layout', 'matrix')} or {option('layout', 'edges')}."
             )
-        return _links(body, None if body.header is None else list(body.header))
+        return _matrix(body, None if body.header is None else list(body.header))
     if insist or (columns > 5 and all(map(table.is_numeric, range(1, columns)))):
         raise StochepiError(
             f"{grid.name} has {rows} rows and {columns} columns, but a matrix has as many of each, with the "
-            f"same labels on both. For an edge list, give {option('source', 1)} and {option('target', 2)}."
+            f"same labels on both. {remedy}"
         )
     return None
 
@@ -104,7 +113,8 @@ def _row_labels(table: Grid) -> list[str]:
     return [distinct[place] for place in places[:, 0]]
 
 
-def _with_row_labels(table: Grid) -> Links:
+def with_row_labels(table: Grid) -> Matrix:
+    """From a table with a header, and the labels of its rows in the first column."""
     table = headings.without_total(table, 0, 1)
     down, across = _row_labels(table), list(table.header or ())[1:]
     if headings.is_total(across[-1]) and across[-1] not in down:
@@ -118,10 +128,10 @@ def _with_row_labels(table: Grid) -> Links:
         raise StochepiError(
             f"The rows and columns of {table.name} have different labels. Only in rows: "
             f"{listing(repr(a) for a in down if a not in across) or 'none'}. Only in columns: "
-            f"{listing(repr(a) for a in across if a not in down) or 'none'}. Give each node both."
+            f"{listing(repr(a) for a in across if a not in down) or 'none'}. Give each label both."
         )
     places = {label: place for place, label in enumerate(across, 1)}
-    return _links(table.take(columns=[places[label] for label in down]), down)
+    return _matrix(table.take(columns=[places[label] for label in down]), down)
 
 
 def _refuse_repeats(name: str, labels: list[str]) -> None:
@@ -129,7 +139,7 @@ def _refuse_repeats(name: str, labels: list[str]) -> None:
         raise StochepiError(f"{name} has the label {listing(repeated)} more than once. Make each different.")
 
 
-def _links(table: Grid, labels: list[str] | None) -> Links:
+def _matrix(table: Grid, labels: list[str] | None) -> Matrix:
     _refuse_repeats(table.name, labels or [])
     codes = table.codes.copy()
     empty = codes == 0
@@ -147,4 +157,4 @@ def _links(table: Grid, labels: list[str] | None) -> Links:
             f"{table.name} has empty cells, the first in {table.unit} {table.lines[gaps[0][0]]}, which were "
             "read as 0. Write 0 in them if that is right."
         )
-    return Links(table.name, sparse.coo_array(values), labels, directed=True, is_matrix=True)
+    return Matrix(table.name, labels, values)

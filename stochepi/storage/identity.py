@@ -6,6 +6,7 @@ import numpy as np
 
 from stochepi.errors import shorten
 from stochepi.model.drawn import Drawn
+from stochepi.populations import ContactNetwork
 from stochepi.populations.network import Network
 from stochepi.results.contents import Contents
 from stochepi.storage import encoding, writing
@@ -36,6 +37,13 @@ def _identity(contents: Contents) -> dict[str, object]:
     identity |= {"draws": dict(contents.draws), "order of the sweep": list(contents.sweep)}
     if isinstance(problem.population, Network):
         identity["network"] = writing.network_arrays(problem.population)
+        if not problem.model.strata:
+            identity["population"].pop("label_sizes", None)
+    if isinstance(problem.population, ContactNetwork):
+        for name in problem.population.attributes.keys() & problem.model.strata.keys():
+            identity[f"the values of the attribute {name}"] = writing.as_bytes(
+                problem.population.attributes[name]
+            )
     return dict(identity)
 
 

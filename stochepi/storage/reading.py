@@ -166,7 +166,8 @@ def _network(group: h5py.Group, settings: dict[str, Any]) -> Metapopulation | Co
         labels = encoding.distinct_texts(labels)
     if "sizes" in group:
         return Metapopulation.from_matrix(matrix, group["sizes"][:], labels, **settings)
-    return ContactNetwork.from_matrix(matrix, labels, **settings)
+    attributes = encoding.loads(group["attributes"][:].tobytes().decode()) if "attributes" in group else None
+    return ContactNetwork.from_matrix(matrix, labels, attributes=attributes, **settings)
 
 
 def read_logs(file: h5py.File, title: str) -> list[Records]:

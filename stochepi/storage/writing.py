@@ -13,8 +13,9 @@ from numpy.typing import NDArray
 
 from stochepi.arrays import Records
 from stochepi.libraries import h5netcdf, h5py
-from stochepi.populations import Metapopulation
+from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.network import Network
+from stochepi.problem import Problem
 from stochepi.problem.state import State
 from stochepi.results.blocks import slices
 from stochepi.results.contents import VARIABLES, Contents, Margin, printable, unused
@@ -22,7 +23,7 @@ from stochepi.storage import encoding
 from stochepi.tabular.writing import replacing
 from stochepi.version import __version__
 
-# The newest format, which only a result with strata needs. Older versions can read the others.
+# The newest format. A result that does not need it is written in format 1, which every version reads.
 FORMAT = 2
 _LARGE_FROM = 2**28  # values
 _PACKED_FROM = 512  # values; below this, the index of chunks outweighs the saving
@@ -61,13 +62,19 @@ def creating(
     with replacing(path) as scratch, _DeferredErrorFile(scratch, "w+") as stream, io.BytesIO() as draft:
         try:
             with h5netcdf.File(stream if large else draft, "w") as file:
-                needed = FORMAT if contents.problem.model.strata else 1
-                file.attrs.update(stochepi_format=needed, stochepi_version=__version__)
+                file.attrs.update(stochepi_format=_format_for(contents.problem), stochepi_version=__version__)
                 yield file
             stream.write(draft.getvalue())
         finally:
             if stream.failure:
                 raise stream.failure
+
+
+def _format_for(problem: Problem) -> int:
+    has_label_sizes = (
+        isinstance(problem.population, Network) and "label_sizes" in problem.population._settings()
+    )
+    return 2 if problem.model.strata or has_label_sizes else 1
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
@@ -83,7 +90,7 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         write_runs(file, contents)
         _write_state(file, "initial_state", contents.problem.carried)
         if isinstance(contents.problem.population, Network):
-            write_columns(file.create_group("network"), network_arrays(contents.problem.population))
+            _write_network(file.create_group("network"), contents.problem.population)
         if peaks := contents.located_peaks():
             group = file.create_group("peaks")
             group.attrs["of"] = encoding.dumps(list(peaks))
@@ -119,8 +126,19 @@ def keys(contents: Contents) -> dict[str, dict[Margin, str]]:
 def network_arrays(network: Network) -> dict[str, NDArray[np.generic]]:
     weights = network.weights
     arrays = {"pointers": weights.indptr, "targets": weights.indices, "weights": weights.data}
-    arrays["labels"] = np.frombuffer(encoding.dumps(list(network.labels)).encode(), np.uint8)
+    arrays["labels"] = as_bytes(list(network.labels))
     return arrays | ({"sizes": network.sizes} if isinstance(network, Metapopulation) else {})
+
+
+def as_bytes(value: object) -> NDArray[np.uint8]:
+    return np.frombuffer(encoding.dumps(value).encode(), np.uint8)
+
+
+def _write_network(group: h5netcdf.Group, network: Network) -> None:
+    write_columns(group, network_arrays(network))
+    if isinstance(network, ContactNetwork) and network.attributes:
+        attributes = {name: list(values) for name, values in network.attributes.items()}
+        write_columns(group, {"attributes": as_bytes(attributes)})
 
 
 def write_runs(file: h5netcdf.File, contents: Contents) -> None:

@@ -76,7 +76,8 @@ class UncertainInputs(dict[str, object]):
                     f"The {len(given):,} values of {name} are read as draws, one for each run, though there "
                     "are as many nodes. For values by node give a dict, as in dict(zip(labels, values))."
                 )
-            for stratum in problem.model._strata if name in problem.model.parameters else ():
+            is_new = name in problem.model.parameters and problem.carried is None
+            for stratum in problem.model._strata if is_new else ():
                 if len(given) == len(stratum.labels) > 1:
                     warn(
                         f"The {len(given):,} values of {name} are read as draws, one for each run, though "

@@ -105,9 +105,9 @@ class MeasureReader:
         elif measure.level is None and not KINDS[measure.kind].is_exact:
             warn_if_cumulative(model, parts[0])
         formulas = [[for_label(problem, part, by, label) for part in parts] for label in labels if by]
+        self._sources[name] = [self._source(problem, name, each) for each in formulas or [parts]]
         if len(formulas) > 1 and formulas[0] == formulas[1]:
             raise StochepiError(f"{parts[0]} is the same for every {by}. Leave out by, or any label of it.")
-        self._sources[name] = [self._source(problem, name, each) for each in formulas or [parts]]
 
     def _source(self, problem: Problem, name: str, parts: list[str]) -> _Source:
         """`parts` are the quantity and any level."""

@@ -106,6 +106,26 @@ class Invasion:
     def reproduction_number(self) -> float:
         return self._leading[0]
 
+    @property
+    def new_cases(self) -> Array:
+        """The share of new cases that enter each infected variable, in the long run."""
+        return self._leading[1]
+
+    def offspring(self, cases: Array) -> Array:
+        """Apply the next-generation matrix.
+
+        Parameters:
+            cases: The number of new cases in each infected variable.
+
+        Returns:
+            The same for the cases that they go on to cause.
+
+        Examples:
+            >>> from deterministic.example import INVASION
+            >>> second = INVASION.offspring(INVASION.new_cases)
+        """
+        return self.gains.times(self._stay(cases))
+
     @cached_property
     def growth_rate(self) -> float:
         identity = linear_algebra.identity_like(self.losses)

@@ -46,7 +46,7 @@ def extinction_chances(exposure: Matrix, susceptible: Array, dose: Doses, entry:
     """Over (stage, person): the chance that infection dies out from that one case.
 
     `exposure[i, j]` is i's hazard for each unit of j's dose, `susceptible` each person's chance of being
-    open to infection, and `entry` how new cases are distributed over the stages.
+    open to infection, and `entry`, over (stage, person), where that person's infection would begin.
     """
     links = sparse.coo_array(exposure)
     size, targets, sources = len(susceptible), links.row.astype(np.int64), links.col.astype(np.int64)
@@ -55,7 +55,7 @@ def extinction_chances(exposure: Matrix, susceptible: Array, dose: Doses, entry:
     back = order[keys.searchsorted(reverse_keys, sorter=order).clip(0, len(keys) - 1)]
     is_mutual = keys[back] == reverse_keys
     weights, kinds = np.unique(links.data, return_inverse=True)
-    typical = entry @ dose.chances
+    typical = dose.chances.T @ entry
 
     def all_die(lasting: Array, level: float) -> tuple[Array, Array]:
         """At one dose: the chance that nothing lasts from each link, and from all of a person's."""
@@ -69,7 +69,7 @@ def extinction_chances(exposure: Matrix, susceptible: Array, dose: Doses, entry:
         dying = np.zeros(len(keys))
         for level, chance in zip(dose.levels, typical, strict=True):
             each, whole = all_die(lasting, level)
-            dying += chance * whole[targets] / np.where(is_mutual, each[back], 1.0)
+            dying += (chance * whole)[targets] / np.where(is_mutual, each[back], 1.0)
         updated = susceptible[targets] * (1 - dying).clip(0, 1)
         change, lasting = np.abs(updated - lasting).max(initial=0), updated
         if change < 1e-13 or change < 1e-7 * (1 - change / previous) < 1e-7:

@@ -14,11 +14,14 @@ from stochepi.analysis.disease_free import Basis
 from stochepi.analysis.effective_reproduction import reproduction_along
 from stochepi.analysis.failures import explained, numerical
 from stochepi.analysis.final_size import FinalSize, final_size
+from stochepi.analysis.immune_shares import read_shares
 from stochepi.analysis.infected_period import InfectedPeriod
 from stochepi.analysis.linear_noise import standard_deviations
 from stochepi.analysis.outbreak_probability import outbreak_probability
 from stochepi.analysis.snapshot import Snapshot, recording
+from stochepi.analysis.who_infects_whom import matrix_by_label
 from stochepi.errors import StochepiError, shorten
+from stochepi.meanfield.cells import by_name
 from stochepi.model import Model, fields
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
@@ -92,7 +95,7 @@ class Analysis:
 
     @property
     def r0_by_strain(self) -> dict[str, float] | None:
-        """R0 of each strain, in circulation or not. A strain is named by its compartments, as in "E1+I1"."""
+        """R0 of each strain, in circulation or not. It is named by its label, or as in "E1+I1"."""
 
         def compute(snapshot: Snapshot) -> dict[str, float]:
             return {
@@ -133,9 +136,9 @@ class Analysis:
         """The share of new cases that each infected compartment causes."""
 
         def compute(snapshot: Snapshot) -> dict[str, float]:
-            invasion, names = snapshot.invasion, snapshot.named(snapshot.circulating)
-            shares = invasion.transmission_shares.reshape(len(names), -1).sum(axis=1).round(15).tolist()
-            found = dict(zip(names, shares, strict=True))
+            shares = snapshot.table(snapshot.invasion.transmission_shares).sum(axis=1)
+            totals = snapshot.roles.cells.totals(shares, snapshot.circulating)
+            found = {name: float(share.round(15)) for name, share in totals.items()}
             return dict.fromkeys(snapshot.named(snapshot.roles.is_infected), 0.0) | found
 
         return self._get("transmission_shares", compute)
@@ -144,7 +147,8 @@ class Analysis:
     def infected_period(self) -> InfectedPeriod | None:
         """The distribution of the time that a case spends in the infected compartments."""
         return self._get(
-            "infected_period", lambda s: InfectedPeriod(s.invasion, s.named(s.circulating & s.roles.is_host))
+            "infected_period",
+            lambda s: InfectedPeriod(s.invasion, s.roles.cells, s.circulating & s.roles.is_host),
         )
 
     @property
@@ -177,6 +181,26 @@ class Analysis:
 
         return self._get("outbreak_probability", compute)
 
+    def next_generation_matrix(self, by: Names = None, *, strain: str | None = None) -> pd.DataFrame:
+        """Find who infects whom, by label.
+
+        Parameters:
+            by: One stratum or several. By default, all that new cases have.
+            strain: One strain, as in `reproduction_number`. By default, those in circulation.
+
+        Returns:
+            A table of how many new cases with each row's labels are caused by one with each column's. Its
+            spectral radius is R0.
+
+        Examples:
+            >>> age = {"labels": ["young", "old"], "sizes": [1, 1], "mixing": [[2, 1], [1, 1]]}
+            >>> model = se.load("sir").replace(strata={"age": age})
+            >>> se.analyze(model).next_generation_matrix("age").round(6).values.tolist()
+            [[5.0, 2.5], [2.5, 2.5]]
+        """
+        with explained("The next-generation matrix by label"):
+            return matrix_by_label(self._snapshot, by, self._rows_of(strain))
+
     def threshold(self, parameter: str, *, between: tuple[float, float] | None = None) -> float:
         """Find the value of a parameter at which R0 is 1.
 
@@ -202,7 +226,7 @@ class Analysis:
         r0: float,
         strain: str | None = None,
         between: tuple[float, float] | None = None,
-    ) -> thresholds.Setting:
+    ) -> varying.Setting:
         """Find the value of a parameter that gives a wanted R0.
 
         Parameters:
@@ -234,7 +258,7 @@ class Analysis:
         """Measure how R0 responds to each parameter p.
 
         Parameters:
-            parameters: One name or several. By default, all that are numbers.
+            parameters: One name or several, such as "ifr" or "ifr[old]". By default, all that are numbers.
 
         Returns:
             A table of each one's `value`, the `derivative` dR0/dp, and the `elasticity` d log R0 / d log p.
@@ -271,7 +295,7 @@ class Analysis:
 
         Parameters:
             until, every, times: When to give it, as in `simulate`.
-            strain: One strain, by its name or that of a compartment. By default, those in circulation.
+            strain: One strain, by its name, label or compartment. By default, those in circulation.
 
         Returns:
             An array over time: R0 with the rates, and the uninfected, as they are at each time.
@@ -282,7 +306,7 @@ class Analysis:
         problem = self._over(until, every, times)
         with explained("R(t)"):
             values = reproduction_along(self._snapshot, problem, self._rows_of(strain))
-        return display.over_time(problem, {"R(t)": values}, by_node=False)["R(t)"]
+        return display.over_time(problem, {"R(t)": values})["R(t)"]
 
     def linear_noise(
         self,
@@ -296,19 +320,21 @@ class Analysis:
 
         Parameters:
             until, every, times: When to give it, as in `simulate`.
-            total: On a metapopulation, give it for the sum over nodes and not for each node.
+            total: Give it for the sum over nodes and labels, and not for each.
 
         Returns:
-            The standard deviation of each compartment, over (time[, node]).
+            The standard deviation of each compartment, over (time[, node]) and its strata.
 
         Examples:
             >>> sd = se.analyze(se.load("sir")).linear_noise(until=10)["I"]
         """
         problem = self._over(until, every, times)
-        by_node = problem.labels is not None and not total
         with explained("The linear noise approximation"):
-            sds = standard_deviations(self._snapshot, problem, by_node)
-        return display.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)), by_node)
+            sds = standard_deviations(self._snapshot, problem, total)
+        if total:
+            return display.over_time(problem, dict(zip(self.model.compartments, sds, strict=True)))
+        problem = recording(problem, self.model.compartments)
+        return Contents(problem, by_name(problem, sds), "ode", None).dataset
 
     def trajectory_sensitivity(
         self,
@@ -325,7 +351,7 @@ class Analysis:
             until, every, times: When to give it, as in `simulate`.
 
         Returns:
-            The derivative of each compartment and output, over (parameter, time[, node]).
+            The derivative of each compartment and output, over (parameter, time[, node]) and its strata.
 
         Examples:
             >>> slopes = se.analyze(se.load("sir")).trajectory_sensitivity("beta", until=10)["I"]
@@ -333,12 +359,15 @@ class Analysis:
         problem = recording(self._over(until, every, times), None)
         names = varying.chosen_parameters(problem, parameters)
         snapshot = Snapshot(problem, None, self._snapshot.immune, "rest")
-        slopes = np.empty((len(problem.structure.recorded), len(names), len(problem.times), problem.nodes))
+        slopes = {
+            x: np.empty((len(names), len(problem.times), *problem.value_shape(x)))
+            for x in problem.structure.recorded
+        }
         with explained("The sensitivity of the solution"):
             for index, name in enumerate(names):
-                slopes[:, index] = sensitivity.trajectory_slope(snapshot, name)
-        values = zip(problem.structure.recorded, slopes if problem.labels else slopes[..., 0], strict=True)
-        return Contents(problem, dict(values), "ode", None, sweep={"parameter": names}).dataset
+                for variable, slope in by_name(problem, sensitivity.trajectory_slope(snapshot, name)).items():
+                    slopes[variable][index] = slope
+        return Contents(problem, slopes, "ode", None, sweep={"parameter": names}).dataset
 
     def to_dict(self) -> dict[str, Any]:
         """Every property as plain data that JSON can hold."""
@@ -367,7 +396,7 @@ def analyze(
     initial: Mapping[str, object] | None = None,
     start: Moment = 0,
     time: Moment | None = None,
-    immune: float = 0,
+    immune: float | Mapping[str, object] = 0,
     at: str | None = None,
 ) -> Analysis:
     """Derive R0, equilibria, the probability of an outbreak and more from a model.
@@ -375,7 +404,8 @@ def analyze(
     Parameters:
         model, population, parameters, initial, start: As in `simulate`.
         time: Rates that change over time are taken as they are at this time.
-        immune: The share of the susceptible who are made immune beforehand.
+        immune: The share of the susceptible who are made immune beforehand, or shares by label,
+            such as {"old": 0.8}.
         at: Whether R0 is for the uninfected at "rest" or as they are at the "start". By default it is at
             rest, unless an outbreak would not wait for that.
 
@@ -395,9 +425,7 @@ def analyze(
         until=start,
         record=[],
     )
-    share = fields.number(immune, "immune")
-    if not 0 <= share <= 1:
-        raise StochepiError(f"immune is a share from 0 to 1, such as 0.25, not {share:g}.")
+    share = read_shares(problem.structure, immune)
     if time is not None:
         try:
             time = float(make_timeline(model, start, None, 1, [time]).times[0])

@@ -10,6 +10,7 @@ import numpy as np
 from deterministic.equilibria import settle
 from deterministic.invasion import Invasion, with_trace
 from deterministic.system import Array, Mask, Undefined
+from stochepi.analysis.cells import NO_LABEL
 from stochepi.analysis.uninfected import Relaxation, has_thresholds
 from stochepi.errors import StochepiError
 from stochepi.meanfield.diagnosis import check_rates
@@ -120,11 +121,26 @@ class RareInfection:
 
 
 def choose_basis(snapshot: Snapshot) -> Basis:
-    """At rest, unless the susceptible are on their way to protection and an outbreak would not wait."""
+    """At rest, unless people are changing labels, or an outbreak would not wait for their protection."""
     try:
-        return "start" if _outbreak_comes_first(snapshot) else "rest"
+        return "start" if _labels_are_shifting(snapshot) or _outbreak_comes_first(snapshot) else "rest"
     except Undefined:
         return "rest"
+
+
+def _labels_are_shifting(snapshot: Snapshot) -> bool:
+    """Whether ageing or doses, say, change any label's share of the hosts at the start."""
+    roles, start = snapshot.roles, snapshot.start
+    if not roles.cells.strata:
+        return False
+    amounts, slopes = (snapshot.table(x).sum(axis=1) for x in (start, snapshot.frozen.derivative(0, start)))
+    rounding = 1e-12 * np.abs(snapshot.field.rates(snapshot.time, start)).sum()
+    for labels in roles.cells.labels.T:
+        rows = roles.is_host & (labels != NO_LABEL)
+        sizes, changes = np.bincount(labels[rows], amounts[rows]), np.bincount(labels[rows], slopes[rows])
+        if sizes.any() and np.abs(changes - changes.sum() * sizes / sizes.sum()).max() > rounding:
+            return True
+    return False
 
 
 def _outbreak_comes_first(snapshot: Snapshot) -> bool:

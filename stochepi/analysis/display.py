@@ -65,9 +65,9 @@ class Reasons(Mapping[str, str]):
         return repr(dict(self))
 
 
-def over_time(problem: Problem, values: Mapping[str, FloatArray], by_node: bool) -> xr.Dataset:
-    """Labelled as results are, so that the two line up."""
-    return Contents(problem if by_node else replace(problem, population=None), values, "ode", None).dataset
+def over_time(problem: Problem, values: Mapping[str, FloatArray]) -> xr.Dataset:
+    """Totals, labelled as results are, so that the two line up."""
+    return Contents(replace(problem, population=None), values, "ode", None).dataset
 
 
 def as_data(analysis: Analysis) -> dict[str, object]:
@@ -136,7 +136,7 @@ def _lines(name: str, value: Any, analysis: Analysis, snapshot: Snapshot) -> lis
         case "outbreak_probability":
             cases = first_cases(snapshot).sum(axis=1)
             hosts, others = cases[snapshot.roles.is_host].sum(), cases * ~snapshot.roles.is_host
-            beside = _amounts(dict(zip(snapshot.compartments, others, strict=False)))
+            beside = _amounts({name: float(x) for name, x in snapshot.roles.cells.totals(others).items()})
             return [
                 f"{value:.6g} from {hosts:,.6g} case{'s' * bool(hosts != 1)}"
                 + f" and {beside}" * bool(others.any())
@@ -158,7 +158,9 @@ def _heading(analysis: Analysis, snapshot: Snapshot) -> str:
     if isinstance(problem.population, Metapopulation):
         parts[0] += f" in {problem.nodes:,} nodes"
     if snapshot.immune:
-        parts.append(f"{percent(snapshot.immune)} immune")
+        parts.append(
+            "immune by label" if isinstance(snapshot.immune, tuple) else f"{percent(snapshot.immune)} immune"
+        )
     if snapshot.given_time is not None:
         parts.append(f"rates as at t = {snapshot.time:g}")
     elif problem.structure.settable and not snapshot.is_forced:

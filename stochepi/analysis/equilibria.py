@@ -8,6 +8,7 @@ import numpy as np
 
 from deterministic import equilibria
 from deterministic.system import Array, Indices, Mask, Undefined
+from stochepi.analysis.cells import cells_of
 from stochepi.analysis.roles import roles_of
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import listing
@@ -19,9 +20,10 @@ _SEARCH_SIZE = 60
 class Equilibrium:
     """A state at rest.
 
-    `state` holds each compartment's total, and `by_node` its amount in each node of a metapopulation. One
-    that only accumulates, such as a count of the dead, is inf. `eigenvalues` leaves out the zeros of
-    conserved sums. On a large network it is None, and then so is `stable` for an endemic state.
+    `state` holds each compartment's total, `by_node` its amount in each node of a metapopulation, and
+    `by_label` that of each cell, such as "I[old]", if there are strata. One that only accumulates, such as
+    a count of the dead, is inf. `eigenvalues` leaves out the zeros of conserved sums. On a large network it
+    is None, and then so is `stable` for an endemic state.
     `endemic` is None if the model names no infected compartments.
     """
 
@@ -30,6 +32,7 @@ class Equilibrium:
     stable: bool | None
     eigenvalues: tuple[complex, ...] | None
     by_node: dict[str, dict[Hashable, float]] | None = None
+    by_label: dict[str, float] | None = None
 
     @property
     def _kind(self) -> str:
@@ -43,7 +46,8 @@ class Equilibrium:
 
 
 def _totals(snapshot: Snapshot, state: Array) -> dict[str, float]:
-    return dict(zip(snapshot.compartments, snapshot.table(state).sum(axis=1).tolist(), strict=False))
+    totals = cells_of(snapshot.problem.structure).totals(snapshot.table(state).sum(axis=1))
+    return {name: float(amount) for name, amount in totals.items()}
 
 
 def disease_free(snapshot: Snapshot) -> dict[str, float]:
@@ -89,8 +93,8 @@ def find_equilibria(snapshot: Snapshot) -> list[Equilibrium]:
 def _check_no_counts(snapshot: Snapshot) -> None:
     structure = snapshot.problem.structure
     roles = roles_of(structure)
-    counted = np.array(structure.counted, int)
-    if read := [structure.transitions[row] for row in counted[roles.is_read[roles.is_count]]]:
+    counted = np.array(structure.counted, int)[roles.is_read[roles.is_count]]
+    if read := snapshot.transitions(np.isin(np.arange(len(roles.change)), counted)):
         raise Undefined(
             f"A rate reads the running count of {listing(read)}, so where the model comes to rest depends on "
             "its past. Solve it to a late time."
@@ -148,11 +152,15 @@ def _described(
 ) -> Equilibrium:
     values = equilibria.spectrum(snapshot.frozen, state, free) if with_spectrum else None
     shown, labels = np.where(_is_filling(snapshot, state), np.inf, state), snapshot.problem.labels
-    rows = zip(snapshot.compartments, snapshot.table(shown).tolist(), strict=False)
+    cells, table = cells_of(snapshot.problem.structure), snapshot.table(shown)
+    rows = ((name, row.tolist()) for name, row in cells.totals(table).items())
     return Equilibrium(
         state=_totals(snapshot, shown),
         endemic=endemic,
         stable=None if values is None else bool((values.real < 0).all()),
         eigenvalues=None if values is None else tuple(values.tolist()),
         by_node={name: dict(zip(labels, row, strict=True)) for name, row in rows} if labels else None,
+        by_label=dict(zip(snapshot.compartments, table.sum(1).tolist(), strict=False))
+        if cells.strata
+        else None,
     )

@@ -56,7 +56,7 @@ def check_countable(snapshot: Snapshot) -> None:
         raise Undefined(f"All that enters {names} would count as new cases. List the people under hosts.")
     filled = np.flatnonzero(snapshot.problem.ode_start.amounts.any(axis=(0, 1))).tolist()
     if stages := unlisted_stages(snapshot.problem.structure, filled):
-        raise Undefined(unlisted_message(listing(sorted(snapshot.compartments[index] for index in stages))))
+        raise Undefined(unlisted_message(listing(sorted(snapshot.named(roles.mask(stages))))))
 
 
 def _arrivals(snapshot: Snapshot) -> Mask:

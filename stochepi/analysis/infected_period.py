@@ -6,16 +6,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from deterministic.invasion import Invasion
-from deterministic.system import Array
+from deterministic.system import Array, Mask
+from stochepi.analysis.cells import Cells
 from stochepi.errors import StochepiError, shorten
 
 
 class InfectedPeriod:
     """The time from a typical case's infection until it leaves the infected compartments."""
 
-    def __init__(self, invasion: Invasion, names: list[str]) -> None:
-        """`names` are those of the hosts' infected compartments."""
-        self._invasion, self._names = invasion, names
+    def __init__(self, invasion: Invasion, cells: Cells, rows: Mask) -> None:
+        """`rows` are the infected hosts that the invasion follows."""
+        self._invasion, self._cells, self._rows = invasion, cells, rows
         self.mean, self.sd = invasion.period_moments
 
     def _chances(self, age: ArrayLike) -> Array:
@@ -67,8 +68,8 @@ class InfectedPeriod:
         Examples:
             >>> latent = se.analyze(se.load("seir")).infected_period.occupancy(3)["E"]
         """
-        parts = np.split(self._chances(age)[..., self._invasion.hosts > 0], len(self._names), axis=-1)
-        return {name: part.sum(axis=-1) for name, part in zip(self._names, parts, strict=True)}
+        parts = np.split(self._chances(age)[..., self._invasion.hosts > 0], self._rows.sum(), axis=-1)
+        return dict(self._cells.totals(np.sum(parts, axis=-1), self._rows))
 
     def __repr__(self) -> str:
         return f"<Time spent infected: mean {self.mean:.6g}, sd {self.sd:.6g}>"

@@ -9,6 +9,7 @@ from deterministic.linear_noise import LinearNoise
 from deterministic.stepper import Step
 from deterministic.system import Array, Undefined
 from stochepi.analysis import troughs
+from stochepi.analysis.cells import cells_of
 from stochepi.analysis.event_noise import NOT_NORMAL, EventNoise
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import warn
@@ -21,13 +22,17 @@ _NOISE_SIZE = 1_000
 _NOBODY = 1e-3
 
 
-def standard_deviations(snapshot: Snapshot, problem: Problem, by_node: bool) -> Array:
-    """Over (compartment, time) for the totals, or (compartment, time, node)."""
-    shape = len(snapshot.compartments), problem.nodes
-    size, summing = shape[0] * shape[1], "aiai->ai" if by_node else "aiaj->a"
-    blocks = (x[:size, :size].reshape(shape * 2) for x in _covariances(snapshot, problem))
-    variances = np.stack([np.einsum(summing, block).copy() for block in blocks], axis=1)
-    sds: Array = np.sqrt(np.maximum(variances, 0))
+def standard_deviations(snapshot: Snapshot, problem: Problem, total: bool) -> Array:
+    """Over (cell, time, node), or for the totals over (declared compartment, time)."""
+    owners = np.repeat(cells_of(problem.structure).declared, problem.nodes)
+    summing = np.equal.outer(np.arange(len(problem.model.compartments)), owners) * 1.0
+
+    def variances(covariance: Array) -> Array:
+        if total:
+            return np.asarray((summing @ covariance * summing).sum(axis=1))
+        return covariance.diagonal().reshape(-1, problem.nodes)[: len(snapshot.compartments)].copy()
+
+    sds: Array = np.sqrt(np.maximum(np.stack(list(map(variances, _covariances(snapshot, problem))), 1), 0))
     return sds
 
 
@@ -42,7 +47,7 @@ def _covariances(snapshot: Snapshot, problem: Problem) -> Iterator[Array]:
     if size > _NOISE_SIZE:
         raise Undefined(
             f"The covariance of {size:,} counts is too large to follow; the limit is {_NOISE_SIZE:,}. "
-            "Merge nodes, or estimate the spread from runs."
+            "Merge nodes or labels, or estimate the spread from runs."
         )
     steps = [step for batch in integrator.batches() for step in batch]
     _check_troughs(snapshot, steps)

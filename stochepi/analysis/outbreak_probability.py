@@ -3,6 +3,7 @@
 import warnings
 
 import numpy as np
+from scipy import sparse
 
 from deterministic import branching, percolation
 from deterministic.system import Array, Undefined, as_dense
@@ -115,9 +116,9 @@ def _among_contacts(snapshot: Snapshot, network: ContactNetwork, seeds: Array) -
             f"which {listing(again)} allows. Estimate it from runs."
         )
     people = snapshot.table(snapshot.immunised(snapshot.start, snapshot.immune))
-    open_to_infection = people[roles.is_susceptible & people.any(axis=1)]
+    is_open = roles.is_susceptible & people.any(axis=1)
     if (
-        len(open_to_infection) != 1
+        len(snapshot.named(is_open)) != 1
         or snapshot.rest_if_any is not snapshot.start
         or not snapshot.invasion.hosts.all()
         or any("state" in hazard.kinds for hazard in structure.hazards)
@@ -126,29 +127,45 @@ def _among_contacts(snapshot: Snapshot, network: ContactNetwork, seeds: Array) -
             "On a contact network it is known only for one susceptible compartment at rest, with infection "
             "through contact() alone and rates that do not depend on totals. Estimate it from runs."
         )
-    return _percolation(snapshot, network, open_to_infection[0], seeds)
+    return _percolation(snapshot, network, people[is_open], seeds)
 
 
 def _percolation(snapshot: Snapshot, network: ContactNetwork, susceptible: Array, seeds: Array) -> float:
+    """`susceptible` runs over (cell, person)."""
     invasion, size, problem = snapshot.invasion, len(network), snapshot.problem
-    exposure = network._exposure.tocoo()
-    links = np.flatnonzero(susceptible[exposure.row] > 0)
-    if not len(links) or not invasion.reproduction_number:
+    if ((susceptible > 0).sum(axis=0) > 1).any():
+        raise Undefined(
+            "On a contact network it is known only where each person's labels are, as from the nodes' "
+            "attributes. Estimate it from runs."
+        )
+    exposure, stages = network._exposure.tocoo(), np.arange(len(seeds)) * size
+    # Over (cell, stage entered, infectious stage). A cell's links differ only in weight, so one shows all.
+    gains = np.zeros((len(susceptible), len(seeds), len(seeds)))
+    for cell, chances in enumerate(susceptible):
+        for link in np.flatnonzero(chances[exposure.row] > 0)[:1]:
+            target, source = exposure.row[link], exposure.col[link]
+            block = (
+                invasion.gains.left[stages + target] @ invasion.gains.right[:, stages + source]
+            ).toarray()
+            gains[cell] = np.where(block > 1e-30, block, 0) / (exposure.data[link] * chances[target])
+    if not gains.any() or not invasion.reproduction_number:
         return 0.0
-    # Every link has the same rates but for its weight, so one link shows them.
-    target, source, weight = exposure.row[links[0]], exposure.col[links[0]], exposure.data[links[0]]
-    stages = np.arange(len(seeds)) * size
-    gains = (invasion.gains.left[stages + target] @ invasion.gains.right[:, stages + source]).toarray()
-    gains = np.where(gains > 1e-30, gains, 0) / (weight * susceptible[target])
-    if np.linalg.matrix_rank(gains) > 1:
+    if np.linalg.matrix_rank(gains.reshape(-1, len(seeds))) > 1:
         raise Undefined(
             "On a contact network it is known only for one kind of infection. Estimate it from runs."
         )
-    dose = percolation.doses(as_dense(invasion.losses[stages][:, stages]), gains.sum(axis=0))
-    chances = percolation.extinction_chances(exposure, susceptible, dose, gains.sum(axis=1) / gains.sum())
-    named, dying = problem.named_people(), 1.0
+    dose = percolation.doses(as_dense(invasion.losses[stages][:, stages]), gains.sum(axis=(0, 1)))
+    entering = gains.sum(axis=2).T @ (susceptible > 0) / gains.sum()
+    proneness = entering.sum(axis=0)
+    hazards = sparse.csr_array(sparse.diags_array(proneness) @ exposure)
+    entry = entering / np.where(proneness > 0, proneness, 1)
+    chances = percolation.extinction_chances(hazards, susceptible.sum(axis=0), dose, entry)
+    named, first, dying = problem.named_people(), snapshot.table(snapshot.field.first_state()), 1.0
     for stage, index in enumerate(np.flatnonzero(snapshot.circulating)):
         dying *= chances[stage, named == index].prod()
         if drawn := seeds[stage] - np.count_nonzero(named == index):
-            dying *= chances[stage, named < 0].mean() ** drawn
+            # The others are drawn from the people who can have the stage's labels.
+            is_alike = snapshot.roles.cells.differences[index, : len(first)] == 0
+            weights = first[is_alike].sum(axis=0) * (named < 0)
+            dying *= np.average(chances[stage], weights=weights if weights.any() else None) ** drawn
     return float(1 - dying)

@@ -5,9 +5,11 @@ from functools import cached_property, lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from deterministic.system import Array
+from stochepi.analysis.cells import cells_of
 from stochepi.arrays import BoolArray, IntArray
 from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, parameter, rewrite
 from stochepi.problem import Structure
@@ -18,8 +20,9 @@ class Roles:
     """Masks run over the state's rows: the compartments, then the running counts, which have no role."""
 
     def __init__(self, structure: Structure) -> None:
-        self.structure = structure
-        count = len(structure.model.transitions)
+        self.structure, self.cells = structure, cells_of(structure)
+        self._read: dict[Expr, tuple[list[int], bool]] = {}
+        count = len(structure.resolution.transitions)
         self.change = change = np.pad(structure.change[:count], ((0, 0), (0, len(structure.counted))))
         self.is_count = np.arange(change.shape[1]) >= len(structure.compartments)
         self.is_host = hosts = self.mask(structure.hosts)
@@ -33,14 +36,19 @@ class Roles:
         )
         self.moves = self._moves(change)
         self.reach = reach(self.moves)
-        # Compartments between which people move have the same label.
-        self.component = csgraph.connected_components(self.moves, directed=False)[1]
+        # Compartments between which people move have the same number, in all their cells.
+        is_alike = self.cells.declared == self.cells.declared[:, None]
+        self.component = csgraph.connected_components(self.moves | is_alike, directed=False)[1]
 
     def _moves(self, change: NDArray[np.int32]) -> BoolArray:
         """Over (from, to): whether a transition moves people that way. No host becomes a vector."""
         is_alike = self.is_host == self.is_host[:, None]
-        moves: BoolArray = ((change < 0).T.astype(float) @ (change > 0) > 0) & is_alike
-        return moves
+        return np.asarray(_joined((change < 0).T, change > 0) & is_alike)
+
+    @property
+    def is_entry(self) -> BoolArray:
+        """The rows that new cases enter."""
+        return np.asarray(self.is_case & (self.change[self.new_cases > 0] > 0).any(axis=0))
 
     @property
     def at_risk(self) -> BoolArray:
@@ -54,19 +62,26 @@ class Roles:
 
     def without_cases(self, rates: list[Expr]) -> list[Expr]:
         """The rates with nobody infected."""
-        return rewrite(rates, lambda node: ZERO if self.reads_infected(node) else node)
+        return rewrite(rates, lambda node: ZERO if self._infected_read(node)[1] else node)
 
     def while_rare(self, slopes: list[Expr]) -> list[Expr]:
         """The same, but with every condition left open, since I > 0 holds while infection is rare."""
         undecided = parameter("a condition")
         return self.without_cases(rewrite(slopes, lambda x: undecided if x.op in COMPARISONS else x))
 
-    def reads_infected(self, leaf: Expr) -> bool:
-        return leaf.op in ("state", "contact") and bool(self.is_infected[self.row_of(leaf)])
+    def infected_in(self, leaf: Expr) -> list[int]:
+        """The infected rows that a state or a contact reads."""
+        return self._infected_read(leaf)[0]
 
-    def row_of(self, leaf: Expr) -> int:
-        """The compartment that a state or a contact reads."""
-        return int(leaf.value) if leaf.op == "state" else self.structure.contact_term(leaf.value)[0]
+    def _infected_read(self, node: Expr) -> tuple[list[int], bool]:
+        """Those, and whether it reads nothing else."""
+        if node.op not in ("state", "contact"):
+            return [], False
+        if node not in self._read:
+            rows = self.structure.states_read([node])
+            infected = [row for row in rows if self.is_infected[row]]
+            self._read[node] = infected, len(infected) == len(rows)
+        return self._read[node]
 
     def mask(self, rows: Iterable[int | None]) -> BoolArray:
         return np.isin(np.arange(self.change.shape[1]), [row for row in rows if row is not None])
@@ -75,7 +90,7 @@ class Roles:
     def is_read(self) -> BoolArray:
         """Whether any rate depends on it."""
         structure = self.structure
-        is_diluting = structure.coupled and not structure.divisor_is_fixed
+        is_diluting = structure.coupled and not structure.mixing.sizes_are_fixed
         return self.mask(structure.states_read(structure.rates)) | (self.is_host & is_diluting)
 
     def _added(self, active: BoolArray, among: BoolArray) -> IntArray:
@@ -122,8 +137,7 @@ class Roles:
         leads = reach(moves)
         is_fed = leads[(change[~(change < 0).any(axis=1)] > 0).any(axis=0)].any(axis=0)
         leaves_for_good = moves & ~leads.T & (self.is_susceptible & self.is_host & ~is_fed)[:, None]
-        found: BoolArray = ((change < 0) @ leaves_for_good & (change > 0)).any(axis=1)
-        return found
+        return np.asarray((_joined(change < 0, leaves_for_good) & (change > 0)).any(axis=1))
 
     @cached_property
     def _has_people(self) -> BoolArray:
@@ -138,29 +152,35 @@ class Roles:
         return ~self._has_people & is_filled
 
     def without_infection(self, amounts: Array) -> Array:
-        """Amounts over (row, place), with the infected put back among the susceptible."""
+        """Amounts over (row, place), with the infected put back among the susceptible of their own labels."""
         healthy = np.where(self.is_infected[:, None], 0.0, amounts)
+        returned, is_naive = np.zeros_like(healthy), ~self.is_recovered
         for kind in np.unique(self.component[self.is_susceptible]):
-            well = self.is_susceptible & (self.component == kind)
-            shares = healthy[well]
-            # Where all are infected, they came from the compartments that nobody has recovered into.
-            is_naive = ~self.is_recovered[well]
-            shares[is_naive if is_naive.any() else ~is_naive] += ~shares.any(axis=0)
-            healthy[well] += (
-                shares / shares.sum(axis=0) * amounts[self.is_infected & (self.component == kind)].sum(0)
-            )
-        return healthy
+            is_alike = self.component == kind
+            for cases, well in self.cells.matched(
+                self.is_infected & is_alike, self.is_susceptible & is_alike
+            ):
+                shares = healthy[well]
+                # Where all are infected, they came from the compartments that nobody has recovered into.
+                shares[is_naive[well] if is_naive[well].any() else ~is_naive[well]] += ~shares.any(axis=0)
+                returned[well] += shares / shares.sum(axis=0) * amounts[cases].sum(axis=0)
+        return healthy + returned
 
     def with_infection(self, amounts: Array, share: float, weights: Array) -> Array:
-        """A share of the uninfected moved among the infected compartments of their kind, by weight."""
+        """A share of the uninfected moved among the infected rows of their kind and labels, by weight."""
         sick = amounts.copy()
-        for kind in np.unique(self.component[self.is_infected]):
+        for kind in np.unique(self.component[self.is_infected & (weights > 0)]):
             is_alike = self.component == kind
-            cases, well = self.is_infected & is_alike, ~self.is_infected & is_alike
-            if weights[cases].any():
-                people = amounts[well].sum(axis=0) if amounts[well].any() else amounts.sum(axis=0) + 1
+            infected, healthy = self.is_infected & is_alike & (weights > 0), ~self.is_infected & is_alike
+            if not amounts[healthy].any():
+                sick[infected] += np.outer(
+                    weights[infected] / weights[infected].sum(), share * (amounts.sum(0) + 1)
+                )
+            for well, cases in self.cells.matched(healthy, infected):
                 sick[well] *= 1 - share
-                sick[cases] += np.outer(weights[cases] / weights[cases].sum(), share * people)
+                sick[cases] += np.outer(
+                    weights[cases] / weights[cases].sum(), share * amounts[well].sum(axis=0)
+                )
         return sick
 
 
@@ -168,8 +188,14 @@ roles_of = lru_cache(maxsize=16)(Roles)
 
 
 def coefficients(structure: Structure) -> list[Expr]:
-    """All that the flows depend on: the rates, the coupling's scale and the weights inside contact()."""
-    return [*structure.rates, structure.scale, *(weight for _, weight in structure.contact_terms.values())]
+    """All that the flows depend on: rates, the coupling's scale, and the weights and scales of mixing."""
+    return [*structure.rates, structure.scale, *structure.mixing.formulas]
+
+
+def _joined(first: BoolArray, second: BoolArray) -> BoolArray:
+    """The product of two masks, which with strata are large and nearly empty."""
+    found: BoolArray = (sparse.csr_array(first) @ sparse.csr_array(second)).toarray()
+    return found
 
 
 def reach(moves: BoolArray) -> BoolArray:

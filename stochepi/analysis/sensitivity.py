@@ -6,7 +6,7 @@ import numpy as np
 
 from deterministic.system import Array, Undefined
 from stochepi.analysis.snapshot import Snapshot
-from stochepi.analysis.varying import INVALID, freed, moved, value_of
+from stochepi.analysis.varying import INVALID, freed, meanings, moved, value_of
 from stochepi.meanfield.solving import sample
 
 
@@ -37,7 +37,7 @@ def r0_slope(snapshot: Snapshot, name: str) -> float:
 
 def trajectory_slope(snapshot: Snapshot, name: str) -> Array:
     """Differences of whole solutions also capture a parameter that moves a breakpoint or an event."""
-    if "time" in snapshot.problem.structure.resolution.meanings[name].kinds:
+    if any("time" in formula.kinds for formula in meanings(snapshot.problem.structure, name)):
         raise Undefined(f"{name} changes over time, so it has no one value. Choose a parameter that it uses.")
     snapshot = freed(snapshot, name)
 

@@ -14,6 +14,7 @@ from deterministic.invasion import Invasion
 from deterministic.system import Array, Indices, Mask, Undefined
 from stochepi.analysis import disease_free, forcing, uninfected
 from stochepi.analysis.disease_free import Basis
+from stochepi.analysis.immune_shares import Shares
 from stochepi.analysis.immunity import Purpose, immunity_of
 from stochepi.analysis.roles import Roles, coefficients, roles_of
 from stochepi.analysis.strains import Strains, strains_of
@@ -36,7 +37,7 @@ class Snapshot:
     `time` and `at` are None where none was given.
     """
 
-    def __init__(self, problem: Problem, time: float | None, immune: float, at: Basis | None = None) -> None:
+    def __init__(self, problem: Problem, time: float | None, immune: Shares, at: Basis | None = None) -> None:
         self.problem, self.given_time, self.immune, self.given_basis = problem, time, immune, at
         self.time = problem.start if time is None else time
         self.compartments = problem.structure.compartments
@@ -71,11 +72,13 @@ class Snapshot:
     def active(self) -> Mask:
         """The transitions that can fire at some time."""
         structure = self.problem.structure
-        rates = self.in_force(structure.rates[: len(structure.model.transitions)], structure.settable)
+        rates = self.in_force(structure.rates[: len(structure.resolution.transitions)], structure.settable)
         return np.array([rate is not ZERO for rate in rates], bool)
 
     def transitions(self, chosen: Mask) -> list[str]:
-        return sorted(self.problem.structure.transitions[row] for row in np.flatnonzero(chosen))
+        """By their declared names."""
+        cells = self.problem.structure.resolution.expansion.transitions.values()
+        return sorted({cell.name for cell, is_chosen in zip(cells, chosen, strict=True) if is_chosen})
 
     @cached_property
     def renewing(self) -> list[str]:
@@ -166,11 +169,10 @@ class Snapshot:
         return (self.table(state) * ~self.roles.is_infected[:, None]).ravel()
 
     def named(self, chosen: Mask) -> list[str]:
-        return [self.compartments[index] for index in np.flatnonzero(chosen[: len(self.compartments)])]
+        return self.roles.cells.named(chosen)
 
     def names(self, variables: Indices) -> str:
-        indices = np.unique(variables // self.field_then.sites)
-        return listing(sorted(self.compartments[index] for index in indices))
+        return listing(sorted(self.named(self.roles.mask(np.unique(variables // self.field_then.sites)))))
 
     @cached_property
     def _start(self) -> tuple[Array, Array]:
@@ -213,7 +215,7 @@ class Snapshot:
     def uninfected(self) -> Array:
         return self.start if self.basis == "start" else self.rest
 
-    def immunised(self, state: Array, share: float, purpose: Purpose = "invasion") -> Array:
+    def immunised(self, state: Array, share: Shares, purpose: Purpose = "invasion") -> Array:
         if not share:
             return state
         return immunity_of(self.roles).applied(self.table(state), share, purpose).ravel()
@@ -242,15 +244,16 @@ class Snapshot:
         hosts = np.isin(infected, self.variables(self.roles.is_host))
         return Invasion(field, time, self.without_cases(state), infected, hosts=hosts)
 
-    def invasion_at(self, state: Array, share: float = 0, rows: Mask | None = None) -> Invasion:
+    def invasion_at(self, state: Array, share: Shares = 0, rows: Mask | None = None) -> Invasion:
         """Among the people of `state`, with a share of them made immune."""
         field, roles, immunised = self.rare, self.roles, self.immunised(state, share)
         disease_free.check_free_of_infection(self, immunised)
         if share and not immunity_of(roles).targets:
             # With no compartment of their own, the immune count in population sizes as new cases would.
-            entries = roles.is_case & (roles.change[roles.new_cases > 0] > 0).any(axis=0)
-            absent = self.table(state - immunised).sum(axis=0)
-            field = field.holding(np.outer(entries / max(entries.sum(), 1), absent).ravel())
+            absent, held = self.table(state - immunised), np.zeros_like(self.table(state))
+            for sources, entries in roles.cells.matched(roles.at_risk, roles.is_entry):
+                held[entries] += absent[sources].sum(axis=0) / max(entries.sum(), 1)
+            field = field.holding(held.ravel())
         invasion = self.linearised(field, self.time, immunised, self.circulating if rows is None else rows)
         from_others = invasion.all_slopes.transposed().times(invasion.entering.sum(axis=0))
         from_others[self.variables(roles.is_infected | roles.is_count)] = 0

@@ -1,22 +1,20 @@
 """The immune share, or the value of a parameter, at which R0 is 1 or another number: by Brent's method."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
 from typing import NamedTuple
 
-import numpy as np
 from scipy.optimize import brentq
 
 from deterministic.system import Mask, Undefined
 from stochepi.analysis.snapshot import Snapshot
-from stochepi.analysis.varying import INVALID, freed, moved, value_of
+from stochepi.analysis.varying import INVALID, Setting, freed, meanings, moved, setting, value_of
 from stochepi.errors import listing, warn
 from stochepi.expressions.tree import leaves
+from stochepi.model.strata import split_labels
 
 _DOUBLINGS = 40
-# A parameter's value as `parameters=` takes it.
-Setting = float | dict[Hashable, object]
 
 
 class Goal(NamedTuple):
@@ -65,19 +63,19 @@ def value_for(original: Snapshot, name: str, goal: Goal) -> Setting:
         raise Undefined(f"R0 jumps past {goal.r0:g} at {name} = {found:.6g}. Choose another parameter.")
     if not original.given_basis:
         _check_state(reached, goal)
-    x, nodes = reached.problem.values[name], reached.problem.labels
-    return dict(zip(nodes, x.tolist(), strict=True)) if nodes and np.ndim(x) else float(np.mean(x))
+    return setting(reached.problem, name)
 
 
 def _check_constant(snapshot: Snapshot, name: str) -> None:
     """A number in place of a schedule would put an end to the schedule."""
     structure = snapshot.problem.structure
-    if name in structure.free:
-        return
-    meaning = structure.resolution.meanings[name]
-    used = leaves([meaning], "parameter")
-    if "time" in meaning.kinds or set(used) & set(structure.settable):
-        others = [other for other in used if other in structure.model.parameters]
+    formulas = meanings(structure, name)
+    used = [
+        other for other in leaves(formulas, "parameter") if split_labels(other)[0] != split_labels(name)[0]
+    ]
+    if any("time" in formula.kinds for formula in formulas) or set(used) & set(structure.settable):
+        declared = {split_labels(other)[0] for other in used}
+        others = [other for other in structure.model.parameters if other in declared]
         remedy = f"Choose one that it uses: {listing(others)}" if others else "Multiply it by a new parameter"
         raise Undefined(f"{name} changes over time, which one value for it would undo. {remedy}.")
 

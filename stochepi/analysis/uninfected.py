@@ -108,8 +108,18 @@ class Relaxation:
             for term, (row, weight) in problem.structure.contact_terms.items()
         }
         values = {leaf.value: value for leaf, value in field.values.items() if leaf.op == "parameter"}
+        formulas = problem.structure.mixing.formulas
+        mixing = problem.structure.mixing.rewritten(
+            dict(zip(formulas, substitute(formulas, moment), strict=True))
+        )
         variant = _variant(
-            problem.structure, rates=rates, scale=scale, contact_terms=terms, events=[], switches=[]
+            problem.structure,
+            rates=rates,
+            scale=scale,
+            contact_terms=terms,
+            mixing=mixing,
+            events=[],
+            switches=[],
         )
         self._original, self._problem = problem, replace(problem, structure=variant, values=values)
         self._steps: list[Step] = []

@@ -61,12 +61,12 @@ class Expansion:
         )
         self._dims |= {name: self.strata.of(name) for name in model.compartments}
         self.declared: dict[str, Transition] = {}
-        self._sides: dict[str, Sides] = {}
+        self.sides: dict[str, Sides] = {}
         for name, text in model.transitions.items():
             with at("transitions", name):
                 self.declared[name] = flow = parse_transition(text, model.initial)
-                self._sides[name] = Sides(self.strata, flow)
-        self._repeated = {name: sides.repeated for name, sides in self._sides.items()}
+                self.sides[name] = Sides(self.strata, flow)
+        self._repeated = {name: sides.repeated for name, sides in self.sides.items()}
         self.compartments = self._cells(
             {name: self._dims[name] for name in model.compartments}, limits.COMPARTMENT_CELLS, "compartments"
         )
@@ -249,8 +249,11 @@ class Expansion:
             )
         return self.strata.in_order(said)
 
-    def _expand_transition(self, name: str) -> Iterator[tuple[str, Transition]]:
-        flow, sides, binder = self.declared[name], self._sides[name], self.binder
+    def rate_of(self, name: str) -> tuple[Expr, Scope]:
+        """A transition's rate and its scope, but for the labels and shares of the repeated strata."""
+        flow, sides, binder = self.declared[name], self.sides[name], self.binder
+        if not self.strata:
+            return flow.rate, NO_LABELS
         with at("transitions", name):
             in_hand = frozenset((*sides.repeated, *sides.named))
             rate = self.inlined(flow.rate, Scope({}, in_hand, in_hand))
@@ -263,15 +266,20 @@ class Expansion:
                     label_slips.check_flat_flow(binder, flow, rate, stratum)
             for stratum, label in sides.changed.items():
                 label_slips.check_changed_label(binder, rate, stratum, label)
-            shares = {}
             for stratum in [stratum for stratum in sides.repeated if stratum not in sides.of_sources]:
-                shares[stratum] = Expr("share", value=stratum)
                 per_head = not flow.sources and label_slips.has_size(rate)
                 shared = label_slips.shared_out(binder, rate, stratum, per_head)
-                rate = substitute([shared], {label_slips.SHARE: shares[stratum]})[0]
+                rate = substitute([shared], {label_slips.SHARE: Expr("share", value=stratum)})[0]
+        return rate, Scope(sides.named, in_hand, in_hand, person)
+
+    def _expand_transition(self, name: str) -> Iterator[tuple[str, Transition]]:
+        flow, sides, binder = self.declared[name], self.sides[name], self.binder
+        rate, scope = self.rate_of(name)
+        shares = {stratum: Expr("share", value=stratum) for stratum in leaves([rate], "share")}
+        with at("transitions", name):
             for cell in self.strata.cells(sides.repeated):
                 labels = {**sides.named, **cell}
-                own = binder.bind(rate, Scope(labels, in_hand, in_hand, person))
+                own = binder.bind(rate, scope._replace(labels=labels))
                 if shares:
                     own = substitute([own], {x: binder.share({s: cell[s]}) for s, x in shares.items()})[0]
                 yield self.strata.name(name, cell), Transition(*sides.at(labels), own, flow.rate_text)

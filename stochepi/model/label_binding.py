@@ -30,6 +30,10 @@ class Scope(NamedTuple):
     person: Names = NONE  # those of the person whom contact() exposes
     summed: Names = NONE  # those that an enclosing sum runs over
 
+    def summing(self, cell: Labels) -> Scope:
+        """For one term of a sum, in which every name follows these labels."""
+        return Scope({**self.labels, **cell}, *(strata.union(cell) for strata in self[1:]))
+
 
 NO_LABELS = Scope({})
 
@@ -189,10 +193,7 @@ class Binder:
         return done[closed]
 
     def _sum(self, term: Expr, dims: Dims, scope: Scope) -> Expr:
-        follows = (strata.union(dims) for strata in scope[1:])
-        within = Scope({}, *follows)
-        cells = self.strata.cells(dims)
-        return total(self._bound(term, within._replace(labels={**scope.labels, **cell})) for cell in cells)
+        return total(self._bound(term, scope.summing(cell)) for cell in self.strata.cells(dims))
 
     def _inside(self, node: Expr, scope: Scope, kept: Names) -> Expr:
         """What stands inside total() or contact(), where only the strata `kept` stay in hand."""
@@ -223,8 +224,10 @@ class Binder:
         labels = {**{stratum: scope.labels[stratum] for stratum in taken}, **named.labels}
         if labels and named.name in ("N", "N0") and node.op == "name":
             return self._size(named.name, labels)
-        cells = strata.covered(named.name, self._strata_of(node, named), labels)
-        return total(Expr(node.op, value=cell) for cell in cells)
+        return self._cells(node.op, named.name, self._strata_of(node, named), labels)
+
+    def _cells(self, op: str, name: str, dims: Dims, labels: Labels) -> Expr:
+        return total(Expr(op, value=cell) for cell in self.strata.covered(name, dims, labels))
 
     def _size(self, name: str, labels: Labels) -> Expr:
         if name == "N0":

@@ -9,11 +9,11 @@ class Sides:
 
     def __init__(self, strata: Strata, flow: Transition) -> None:
         self._strata = strata
-        self._sides = [
+        self.terms = [
             [(*strata.select(term), count) for term, count in side.items()]
             for side in (flow.sources, flow.targets)
         ]
-        sources, targets = self._sides
+        sources, targets = self.terms
         for name, labels, _ in (*sources, *targets):
             check_named(name, strata.of(name), labels)
         self.of_sources = frozenset(stratum for name, _, _ in sources for stratum in strata.of(name))
@@ -37,7 +37,7 @@ class Sides:
     def at(self, in_hand: Labels) -> tuple[dict[str, int], dict[str, int]]:
         """The sources and targets, by the names of their cells."""
         found: tuple[dict[str, int], dict[str, int]] = {}, {}
-        for counts, side in zip(found, self._sides, strict=True):
+        for counts, side in zip(found, self.terms, strict=True):
             for name, labels, count in side:
                 cell = self._strata.name(
                     name, {x: labels.get(x) or in_hand[x] for x in self._strata.of(name)}

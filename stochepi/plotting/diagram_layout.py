@@ -67,6 +67,7 @@ class Placement:
     def _obstruction(self, path: Points, ends: Iterable[int]) -> float:
         others = [centre for index, centre in enumerate(self.centres) if index not in ends]
         through = sum(_within(path, centre, self.box + 0.5 + 0.5j).mean() for centre in others)
+        through += sum(_within(path, centre, self.box).any() for centre in others) / 2
         gaps = np.abs(path[::2, None] - self._ink[None]).min(axis=1, initial=1.0)
         through += sum(_within(path, centre, size + 0.15 + 0.15j).any() for centre, size in self._labels) / 10
         cost = 100 * through + 4 * (gaps < 0.05).any() + 6 * (gaps < 0.35).mean() + 6 * (gaps < 0.1).mean()
@@ -109,6 +110,14 @@ class Placement:
                 path = (1 - s) ** 3 * start + 3 * s * (1 - s) * ((1 - s) * first + s * second) + s**3 * end
                 candidates.append((size - 0.01 * side, path))
         return self._take(candidates, (source, target))
+
+    def loop(self, index: int) -> Points:
+        """An arrow back to the same box, for a move between its labels."""
+        turn = 1j - 1j * np.exp(-2j * np.pi * _ALONG)
+        sides = [-1, 1, 1j, -1j] if self.centres[index].imag < 0 else [1, -1, 1j, -1j]
+        rims = [self.box.imag / 2] * 2 + [self.box.real / 2] * 2
+        paths = (side * (1j * (rim - 0.1) + 0.27 * turn) for side, rim in zip(sides, rims, strict=True))
+        return self._take([(0.4 * k, self.centres[index] + x) for k, x in enumerate(paths)], (index,))
 
     def stub(self, index: int, is_inward: bool) -> Points:
         """An arrow from nowhere, for births, or to nowhere, for deaths."""

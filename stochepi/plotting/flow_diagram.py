@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -28,6 +28,13 @@ Link = tuple[int | None, int | None]
 Links = Mapping[Link, Mapping[str, str]]
 
 
+class Notes(NamedTuple):
+    """Lines for under the diagram, each a title and LaTeX; and the arrows whose rates they give."""
+
+    links: Collection[Link]
+    lines: Sequence[tuple[str, str]]
+
+
 class _Text(NamedTuple):
     """Text as an outline about its centre, so that it scales with the diagram."""
 
@@ -51,15 +58,16 @@ def _mathematics(latex: str, points: float) -> _Text | None:
     if len(latex) >= _LONGEST_RATE:
         return None
     try:
-        return _text(f"${latex.replace(r'frac{', r'dfrac{')}$", points)
+        # A prime on an index would be raised and shrunk out of sight.
+        return _text("$" + latex.replace("frac{", "dfrac{").replace("'", r"\prime ") + "$", points)
     except (ValueError, RecursionError):
         return None
 
 
-def _labels(links: Links) -> tuple[dict[Link, _Text], list[tuple[_Text, _Text]]]:
+def _labels(links: Links, given: Notes) -> tuple[dict[Link, _Text], list[tuple[_Text, _Text]]]:
     labels, notes = {}, {}
     for link, rates in links.items():
-        rate = _mathematics(" + ".join(rates.values()), 12)
+        rate = None if link in given.links else _mathematics(" + ".join(rates.values()), 12)
         if rate is not None and rate.size.real <= _WIDEST:
             labels[link] = rate
             continue
@@ -67,11 +75,17 @@ def _labels(links: Links) -> tuple[dict[Link, _Text], list[tuple[_Text, _Text]]]
         labels[link] = _text(name, 11)
         if rate is not None and rate.size.real <= _WIDEST_NOTE:
             notes[name] = _text(name + ":", 11), rate
-    return labels, list(notes.values())
+    lines = [(_text(literal(title) + ":", 11), _mathematics(x, 12)) for title, x in given.lines]
+    return labels, [*notes.values(), *((title, line) for title, line in lines if line is not None)]
 
 
 def draw_diagram(
-    boxes: Mapping[str, str], infected: Collection[int], links: Links, path: Destination, ax: Axes | None
+    boxes: Mapping[str, str],
+    infected: Collection[int],
+    links: Links,
+    given: Notes,
+    path: Destination,
+    ax: Axes | None,
 ) -> Axes:
     """`boxes` has each compartment's name, and the same in LaTeX."""
     from stochepi.plotting import diagram_layout as layout
@@ -82,8 +96,8 @@ def draw_diagram(
             f"diagram; the limits are {_MOST_BOXES} and {_MOST_ARROWS}. Print the equations instead."
         )
     names = [_mathematics(latex, 17) or _text(literal(name), 17) for name, latex in boxes.items()]
-    labels, notes = _labels(links)
-    inner = [(a, b) for a, b in links if a is not None and b is not None]
+    labels, notes = _labels(links, given)
+    inner = [(a, b) for a, b in links if a is not None and b is not None and a != b]
     box = complex(max(0.62, *(name.size.real + 0.26 for name in names)), 0.52)
     columns = layout.columns(len(names), inner, infected)
     centres, across = [0j] * len(names), 0.0
@@ -103,9 +117,10 @@ def draw_diagram(
     for (a, b), arrow in arrows.items():
         free_end = 0 if a is None else -1 if b is None else None
         texts.append((placement.label(arrow, labels[a, b].size, free_end), labels[a, b]))
-    # Detours come last, to pass round all the rest.
-    for link in [link for link in inner if link not in arrows]:
-        arrows[link] = placement.detour(*link)
+    # Detours come late, to pass round the rest; and loops last, since any side of a box will do for them.
+    loops = [(a, a) for a, b in links if a is not None and a == b]
+    for link in [link for link in (*inner, *loops) if link not in arrows]:
+        arrows[link] = placement.loop(link[0]) if link in loops else placement.detour(*link)
         texts.append((placement.label(arrows[link], labels[link].size, None), labels[link]))
 
     def corners() -> tuple[complex, complex]:

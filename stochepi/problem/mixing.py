@@ -42,6 +42,15 @@ class Mixing(NamedTuple):
         weights = [weight for met in self.met for _, weight in met.members]
         return [*weights, *(scale for block in self.blocks for scale, _ in block.layers)]
 
+    def rewritten(self, formulas: Mapping[Expr, Expr]) -> Mixing:
+        met = (
+            Met(tuple((index, formulas[weight]) for index, weight in x.members), x.group) for x in self.met
+        )
+        blocks = (
+            x._replace(layers=tuple((formulas[scale], m) for scale, m in x.layers)) for x in self.blocks
+        )
+        return self._replace(met=tuple(met), blocks=tuple(blocks))
+
 
 def formulas_of(blocks: Iterable[MixedTerms]) -> list[Expr]:
     return [

@@ -7,7 +7,7 @@ from matplotlib.patches import FancyBboxPatch, PathPatch
 
 import stochepi as se
 from stochepi.analysis import equations, flow_diagram
-from stochepi.analysis.notation import latex_name, written
+from stochepi.analysis.writing import latex_name, written
 from stochepi.expressions.parser import parse
 
 

@@ -13,7 +13,6 @@ from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.sites import Member, Sites
 from stochepi.arrays import FloatArray
 from stochepi.expressions.scalar import ScalarFunction
-from stochepi.expressions.tree import SIZE0
 from stochepi.problem import faults
 
 if TYPE_CHECKING:
@@ -25,12 +24,16 @@ class CoupledSites(Sites):
         super().__init__(prepared, values, random)
         self._matrices = lru_cache(4)(lambda scale: [matrix.at(scale) for matrix in prepared.mixing])
         self._columns: dict[int, list[int]] = {}
-        for column, compartment in enumerate(prepared.contacted):
-            self._columns.setdefault(compartment, []).append(column)
-        self._by_density = prepared.problem.model.incidence == "density"
-        # Over (node, contact), and last the size by which contact() divides.
-        self._residents = np.zeros((len(values), len(prepared.contacts) + 1))
-        self._residents[:, -1] = [node[prepared.slots[SIZE0]] * self._by_density for node in values]
+        self._terms, by_density = len(prepared.contacts), prepared.problem.model.incidence == "density"
+        counted = [[term.compartment] for term in prepared.contacted]
+        for column, compartments in enumerate(
+            counted + [[*x.hosts] for x in prepared.groups if not by_density]
+        ):
+            for compartment in compartments:
+                self._columns.setdefault(compartment, []).append(column)
+        self._divisors = [self._terms + prepared.groups.index(term.group) for term in prepared.contacted]
+        # Over (node, contact), and then the size of each group by which contact() divides.
+        self._residents = np.array([[0.0] * self._terms + prepared.group_sizes(node) for node in values])
         self._latest: tuple[tuple[float, float], FloatArray] | None = None
         self._scales = (1.0, 1.0)
         self._ranges = np.empty(0)
@@ -41,8 +44,6 @@ class CoupledSites(Sites):
         super()._change_count(place, compartment, change)
         for column in self._columns.get(compartment, ()):
             self._residents[place, column] += change
-        if not self._by_density and compartment in self.prepared.structure.hosts:
-            self._residents[place, -1] += change
         self._latest = None
 
     def set_parameter(self, name: str, value: float, nodes: Iterable[int]) -> None:
@@ -53,17 +54,19 @@ class CoupledSites(Sites):
         prepared = self.prepared
         if not prepared.is_weighted:
             return np.asarray(self._weights[0])
-        weights = np.array([[*prepared.weights(values, now, now), 1.0] for values in self.values])
+        weights = np.array(
+            [prepared.weights(x, now, now) + [1.0] * len(prepared.groups) for x in self.values]
+        )
         for node, column in np.argwhere(~((weights >= 0) & (weights < np.inf)))[:1]:
-            raise faults.invalid_weight(
-                prepared.problem, prepared.contacted[column], weights[node, column], now, node
-            )
+            compartment = prepared.contacted[column].compartment
+            raise faults.invalid_weight(prepared.problem, compartment, weights[node, column], now, node)
         return weights
 
     def _shares(self, scale: float, weights: FloatArray) -> FloatArray:
         """Of those present in each node, the share in each term."""
         present = self._matrices(scale)[1] @ (self._residents * weights)
-        return np.asarray(present[:, :-1] / np.where(present[:, -1:] > 0, present[:, -1:], np.inf))
+        sizes = present[:, self._divisors]
+        return np.asarray(present[:, : self._terms] / np.where(sizes > 0, sizes, np.inf))
 
     def _contacts(self, scale: float, now: float) -> FloatArray:
         key = scale, now * self.prepared.is_weighted
@@ -92,7 +95,9 @@ class CoupledSites(Sites):
         if prepared.is_weighted:
             self._weights_at(now)  # refuses one that is invalid
             ends = np.array([prepared.weight_bounds(values, now, end) for values in self.values])
-            self._weights[..., :-1] = np.maximum(ends, 0).reshape(self.count, -1, 2).transpose(2, 0, 1)
+            self._weights[..., : self._terms] = (
+                np.maximum(ends, 0).reshape(self.count, -1, 2).transpose(2, 0, 1)
+            )
         self._ranges = self._find_ranges(now)
 
     def touched(self, now: float) -> Iterable[int]:
@@ -111,7 +116,7 @@ class CoupledSites(Sites):
         meeting = self._follow(exposure, site, self._shares(scale, weights)[:, column])
         counted = self._residents[:, column] * weights[:, column]
         home = None if meeting is None else self._follow(presence, meeting, counted)
-        return None if home is None else super().met(home, self.prepared.contacted[column], now)
+        return None if home is None else super().met(home, term, now)
 
     def _follow(self, matrix: FloatArray | csr_array, node: int, amounts: FloatArray) -> int | None:
         """A node chosen by its amount times its weight in one row of the matrix."""

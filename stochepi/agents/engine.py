@@ -64,8 +64,8 @@ class MesaEngine(Engine):
             if segment.control.cancelled:
                 return
             records = np.array(process.records)
-            for index, name in enumerate(self.problem.structure.recorded):
-                batch.values[name][row] = records[..., index].reshape(batch.values[name].shape[1:])
+            for name, columns in self._prepared.columns.items():
+                batch.values[name][row] = records[..., columns].reshape(batch.values[name].shape[1:])
             events += [(run, *entry) for entry in process.events.log]
             history += [(run, *move) for move in process.moves.history or ()]
             rounding += process.events.rounding

@@ -12,7 +12,7 @@ from stochepi.agents.prepared import PreparedProblem
 from stochepi.agents.process import Process, RunSetup
 from stochepi.agents.sites import Member
 from stochepi.engines.contract import Control, Segment
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.errors import StochepiError, shorten
 from stochepi.model import Model
 from stochepi.model.fields import number
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
@@ -68,9 +68,9 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         self._process = Process(self, _order)
         self._process.populate()
         reporters = {
-            name: partial(_latest, index, float if name in problem.model.outputs else int)
-            for index, name in enumerate(problem.structure.recorded)
-            if problem.labels is None or name not in problem.model.outputs
+            name: partial(_latest, columns, int if problem.structure.is_count(name) else float)
+            for name, columns in _order.prepared.columns.items()
+            if problem.structure.is_count(name) or not problem.value_shape(name)
         }
         self.datacollector = mesa_classes.DataCollector(model_reporters={"t": "now"} | reporters)
 
@@ -153,7 +153,8 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         """Find people.
 
         Parameters:
-            state, node: A compartment and, on a metapopulation, a node's label. By default, all.
+            state, node: A compartment, such as "I" or "I[old]", and on a metapopulation a node's label.
+                By default, all.
 
         Returns:
             A list of the people who are there now.
@@ -163,14 +164,15 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
             45
         """
         prepared, members = self._process.prepared, self._process.sites.members
-        states = range(prepared.width) if state is None else [prepared.compartment(state)]
+        states = range(prepared.width) if state is None else prepared.names.compartments(state)
         return [cast(Person, one) for k in self._nodes(node) for i in states for one in members[k][i]]
 
     def value(self, name: str, *, node: Hashable = None) -> float:
         """Look up a present value.
 
         Parameters:
-            name: A compartment, parameter or output; or a transition, for its count so far.
+            name: A compartment, parameter or output; or a transition, for its count so far. Counts are
+                summed over the labels that it does not name, as "I[old]" does.
             node: On a metapopulation, a node's label. Without it, counts are totals.
 
         Returns:
@@ -181,11 +183,9 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
             50.0
         """
         prepared, sites, model = self._process.prepared, self._process.sites, self._problem.model
-        formula = prepared.formula(name)
-        if prepared.structure.kind == "individuals" and "contact" in prepared.meanings[name].kinds:
-            raise StochepiError(f"{name} uses contact(), which differs by person. Look at person.contacts.")
+        formula, declared = prepared.formula(name), prepared.names.declared(name)
         values = [sites.evaluate(formula, k, self.now)[0] for k in self._nodes(node)]
-        if name not in model.parameters and name in (*model.initial, *model.transitions, "N", "N0"):
+        if declared not in model.parameters and declared in (*model.initial, *model.transitions, "N", "N0"):
             return sum(values)
         if len(set(values)) > 1:
             raise StochepiError(f"{name} differs by node. Say which with node=.")
@@ -195,24 +195,21 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         """Change a parameter that is a number, from now on.
 
         Parameters:
-            name, value: The parameter and its new value.
+            name, value: The parameter, such as "ifr" or "ifr[old]", and its new value.
             node: On a metapopulation, a node's label. By default, all nodes.
 
         Examples:
             >>> se.agents.Epidemic(se.load("sir"), population=50).set_parameter("beta", 0.1)
         """
         prepared = self._process.prepared
-        settable = [known for known in self._problem.model.parameters if known in prepared.structure.free]
-        if name not in settable:
-            raise StochepiError(
-                f"{shorten(name)} is not a parameter given as a number. {suggestion(name, settable)}"
-            )
-        if node is not None and name in prepared.shared:
+        cells = prepared.names.free_parameters(name)
+        if node is not None and any(cell in prepared.shared for cell in cells):
             raise StochepiError(
                 f"{name} stands in contact(), the coupling's scale or an event on the total, so all nodes "
                 "share it. Leave node out."
             )
-        self._process.sites.set_parameter(name, number(value, name), self._nodes(node))
+        for cell in cells:
+            self._process.sites.set_parameter(cell, number(value, name), self._nodes(node))
 
     def _nodes(self, node: Hashable) -> Sequence[int]:
         if node is None:
@@ -222,5 +219,5 @@ class Epidemic(mesa_classes.Model):  # type: ignore[misc]
         return self._problem.locate([node])
 
 
-def _latest(index: int, kind: Callable[[float], float], epidemic: Epidemic) -> float:
-    return kind(sum(node[index] for node in epidemic._process.records[-1]))
+def _latest(columns: slice, kind: Callable[[float], float], epidemic: Epidemic) -> float:
+    return kind(sum(sum(node[columns]) for node in epidemic._process.records[-1]))

@@ -146,6 +146,13 @@ class Events:
         entering = [i for i, change in changes for _ in range(change)]
         sites.random.shuffle(leaving)
         sites.random.shuffle(entering)
+        for group in map(set, self.prepared.exchange_groups[index] if len(wanted) > 2 else ()):
+            own = [one for one in leaving if one._compartment in group]
+            filled = [k for k, i in enumerate(entering) if i in group][: len(own)]
+            paired, taken = dict.fromkeys(own[: len(filled)]), set(filled)
+            moves.rearrange(list(paired), [entering[k] for k in filled], iter(()))
+            leaving = [one for one in leaving if one not in paired]
+            entering = [i for k, i in enumerate(entering) if k not in taken]
         places: Iterator[int] = itertools.repeat(node)
         if isinstance(sites, ContactSites) and len(entering) > len(leaving):
             vacant = [place for place, person in enumerate(sites.occupants) if person is None]

@@ -9,6 +9,8 @@ from typing import Protocol
 import numpy as np
 
 from stochepi.agents.sites import Member, Sites
+from stochepi.expressions.tree import parameter
+from stochepi.model.strata import Cell
 
 
 class MesaModel(Protocol):
@@ -25,17 +27,32 @@ class MesaModel(Protocol):
 class Moves:
     def __init__(self, model: MesaModel, sites: Sites, now: float, history: bool) -> None:
         self.model, self.sites, self.now = model, sites, now
-        self._structure, self._labels = sites.prepared.structure, sites.prepared.labels
+        self._names, self._labels = sites.prepared.names, sites.prepared.labels
+        # The compartment of the person being made, whose class is told only its declared name.
+        self._arriving: Cell | None = None
         # Person, compartment, transition, source and time.
         self.history: list[tuple[int, int, int, int, float]] | None = [] if history else None
         self._cause = -1, -1
         self._unannounced: deque[tuple[Member, str | None, str | None, Member | None]] = deque()
 
     def create(self, place: int, compartment: int) -> Member:
-        return self.model._new_person(self._structure.compartments[compartment], self._labels[place])
+        self._arriving = self._names.cells[compartment]
+        return self.model._new_person(self._arriving.name, self._labels[place])
 
-    def fill_network(self, compartments: Sequence[int], fullest: int) -> None:
-        """A person for each place, but for those at -1. The history leaves out the fullest compartment."""
+    def admit(self, person: Member, place: int, state: str) -> None:
+        """A new person. Labels that are neither named nor already decided are drawn by their sizes."""
+        labels, self._arriving = dict(self._arriving.labels if self._arriving else {}), None
+        name, named = self._names.select(state)
+        for stratum in [
+            x for x in self._names.strata if name in x.compartments and x.name not in {*labels, *named}
+        ]:
+            values, slots = self.sites.values[self.sites.node(place)], self.sites.prepared.slots
+            shares = [values[slots[parameter(stratum.share(label))]] for label in stratum.labels]
+            labels[stratum.name] = stratum.labels[self.sites.pick(shares) or 0]
+        self.put(person, place, self._names.compartment(state, labels))
+
+    def fill_network(self, compartments: Sequence[int], fullest: int | None) -> None:
+        """A person for each place, but for those at -1. The history leaves out the `fullest` compartment."""
         for place, compartment in enumerate(compartments):
             if compartment >= 0:
                 self.create(place, compartment)
@@ -62,7 +79,7 @@ class Moves:
         source: Member | None = None,
     ) -> None:
         """Put the k-th of `leaving` in the k-th compartment. Newcomers, if there are any, go to `places`."""
-        name = None if row < 0 else self._structure.transitions[row]
+        name = None if row < 0 else self._names.transitions[row]
         self._cause = row, -1 if source is None else source._place
         for person, compartment in itertools.zip_longest(leaving, entering):
             if person is None:

@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
+from types import MappingProxyType
 from typing import TYPE_CHECKING, cast
 
 from stochepi.agents.contact_sites import ContactSites
@@ -18,7 +19,8 @@ class Person(Agent):  # type: ignore[misc]
 
     Parameters:
         model: The `Epidemic` that the new person joins.
-        state, node: Their compartment and, on a network, their node's label.
+        state, node: Their compartment and, on a network, their node's label. With strata, a state such as
+            "S[old]" names labels, and the others are drawn by their sizes.
 
     Examples:
         >>> se.agents.Person(se.agents.Epidemic(se.load("sir"), population=50), "R").state
@@ -28,21 +30,27 @@ class Person(Agent):  # type: ignore[misc]
     model: Epidemic
     _place: int
     _slot: int
+    _latest: int
     _compartment = -1
 
     def __init__(self, model: Epidemic, state: str, node: Hashable = None) -> None:
         prepared = model._process.prepared
-        compartment = prepared.compartment(state)
+        prepared.names.select(state)
         if prepared.structure.kind != "mixed" and node is None:
             raise StochepiError("On a network a new person needs a node. Give its label.")
-        model._process.moves.put(self, 0 if node is None else prepared.problem.locate([node])[0], compartment)
+        model._process.moves.admit(self, 0 if node is None else prepared.problem.locate([node])[0], state)
         super().__init__(model)
 
     @property
     def state(self) -> str | None:
         """The name of the person's compartment, or None once they have left the population."""
-        names = self.model._process.prepared.structure.compartments
-        return names[self._compartment] if self._compartment >= 0 else None
+        cells = self.model._process.prepared.names.cells
+        return cells[self._compartment].name if self._compartment >= 0 else None
+
+    @property
+    def labels(self) -> Mapping[str, str]:
+        """The person's label in each stratum of their compartment, or of their last if they have left."""
+        return MappingProxyType(self.model._process.prepared.names.cells[self._latest].labels)
 
     @property
     def node(self) -> Hashable:
@@ -93,7 +101,8 @@ class Person(Agent):  # type: ignore[misc]
         """Enter a compartment now.
 
         Parameters:
-            state: The compartment's name.
+            state: The compartment's name. The person keeps their labels, but for any that it names, as
+                "S[dosed]" does.
 
         Examples:
             >>> se.agents.Epidemic(se.load("sir"), population=50).people("S")[0].move_to("R")
@@ -101,7 +110,7 @@ class Person(Agent):  # type: ignore[misc]
         process = self.model._process
         if self.state is None:
             raise StochepiError("This person has left the population. Check that state is not None first.")
-        process.moves.rearrange([self], [process.prepared.compartment(state)], iter(()))
+        process.moves.rearrange([self], [process.prepared.names.compartment(state, self.labels)], iter(()))
         process.moves.announce()
 
     def remove(self) -> None:

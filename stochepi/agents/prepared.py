@@ -8,13 +8,15 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable, Sequence
-from functools import cached_property, lru_cache
+from functools import cache, cached_property, lru_cache
 from itertools import pairwise
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.agents.contact_terms import ContactTerms
+from stochepi.agents.names import Names
+from stochepi.errors import StochepiError
 from stochepi.expressions import schedules
 from stochepi.expressions.algebra import derivatives, per_capita
 from stochepi.expressions.intervals import bounds
@@ -38,6 +40,7 @@ from stochepi.expressions.tree import (
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.metapopulation import ScaledMatrix
 from stochepi.problem import Problem
+from stochepi.problem.label_keeping import exchange_groups
 from stochepi.problem.rounding import whole_formulas
 from stochepi.problem.structure import OUTFLOW, SCALE
 from stochepi.problem.suitability import refuse_noise
@@ -81,28 +84,35 @@ class PreparedProblem:
         structure, source = self.structure, self.structure.resolution
         self.width = len(structure.compartments)
         self.states = self.width + len(structure.transitions)
-        observed = [structure.meaning(name) for name in structure.recorded]
-        self.meanings = source.meanings
+        observed = [tree for name in structure.recorded for tree in structure.cells(name)[1]]
+        # Where each recorded name is among those.
+        self.columns = {
+            x.name: slice(k, k + x.stride) for k, x in enumerate(structure.columns) if not x.offset
+        }
+        self.names = Names(structure)
         self.marked = leaves([*observed, *source.meanings.values()], "previous")
         counts = [*map(state, range(self.states)), *map(previous, self.marked), SIZE0]
         self.slots = {leaf: slot for slot, leaf in enumerate([*counts, *map(parameter, problem.values)])}
-        terms = sorted(leaves([*source.rates, *source.meanings.values()], "contact"))
+        roots = [*source.rates, *source.meanings.values()]
+        self.terms = ContactTerms(structure, roots)
+        terms = sorted(leaves(self.terms.written_out(roots), "contact"))
         self.contacts = terms if structure.coupled else []
-        self._mixed = {} if structure.coupled else structure.well_mixed(terms)
+        self._mixed = {} if structure.coupled else self.terms.within_one_node(terms)
         people = problem.population
         # Of each place: a node, or a person on a contact network.
         self.labels = people.labels if isinstance(people, Metapopulation | ContactNetwork) else (None,)
 
         scale = source.meanings.get(SCALE, ONE)
-        rates = source.rates + [parameter(OUTFLOW) * scale * state(i) for i in structure.migrants]
-        written = dict(enumerate(source.weighted_terms, self.width))
-        # The compartment in each of `contacts`, and what each person in it counts for where they live.
-        self.contacted = [written.get(term, (term, ONE))[0] for term in self.contacts]
-        weights = [written.get(term, (term, ONE))[1] for term in self.contacts]
+        rates = self.terms.written_out(source.rates)
+        rates += [parameter(OUTFLOW) * scale * state(i) for i in structure.migrants]
+        self.contacted = [self.terms.terms[term] for term in self.contacts]
+        self.groups = list(dict.fromkeys(term.group for term in self.contacted))
+        self.group_sizes = self.function(map(self.terms.size, self.groups))
+        weights = [term.weight for term in self.contacted]
         frozen, self._switches = schedules.freeze([scale, *rates, *weights, *(e.when for e in source.events)])
         scale, self._rates = frozen[0], frozen[1 : 1 + len(rates)]
         weights = frozen[1 + len(rates) :][: len(weights)]
-        self.is_weighted = bool(written)
+        self.is_weighted = any(weight is not ONE for weight in weights)
         self.weights = self.function(weights)
         self.weight_bounds = self.function(end for ends in bounds(weights, _WINDOW) for end in ends)
         self.contacts_move = structure.coupled and any("time" in expr.kinds for expr in (scale, *weights))
@@ -113,30 +123,27 @@ class PreparedProblem:
         self.conditions = [self.function([event.when]) for event in source.events]
         self.settings = [self.function(whole_formulas(event, structure.hosts)) for event in source.events]
         self.event_nodes = [set(np.flatnonzero(row).tolist()) for row in problem.event_places]
-        self.effects = [self._effect(row) for row in range(len(source.rates))]
+        self.exchange_groups = [exchange_groups(structure, event) for event in range(len(source.events))]
         self.timing = [leaf for leaf in walk(self._switches) if leaf in self.slots]
         totals = [event.when for event in source.events if not event.by_node]
         self.shared = leaves([scale, *totals, *source.contact_weights * structure.coupled], "parameter")
         self.breakpoints = lru_cache(64)(self._breakpoints)
-        self._formulas: dict[str, ScalarFunction] = {}
+        self.effect, self.formula, self.parts = cache(self._effect), cache(self._formula), cache(self._parts)
 
     def function(self, roots: Iterable[Expr]) -> ScalarFunction:
         contacts = [*map(contact, self.contacts), *map(_highest, self.contacts)]
-        evaluator = ScalarEvaluator(substitute(roots, self._mixed), list(self.slots), EPOCH, TIME, contacts)
-        return evaluator.bind({}, self.problem.tables)
+        roots = substitute(self.terms.written_out(roots), self._mixed)
+        return ScalarEvaluator(roots, list(self.slots), EPOCH, TIME, contacts).bind({}, self.problem.tables)
 
-    def formula(self, name: str) -> ScalarFunction:
-        if name not in self._formulas:
-            if name not in self.meanings:
-                raise StochepiError(f"Unknown name {shorten(name)}. {suggestion(name, self.meanings)}")
-            self._formulas[name] = self.function([self.meanings[name]])
-        return self._formulas[name]
+    def _formula(self, name: str) -> ScalarFunction:
+        meaning = self.names.meaning(name)
+        if self.structure.kind == "individuals" and "contact" in meaning.kinds:
+            raise StochepiError(f"{name} uses contact(), which differs by person. Look at person.contacts.")
+        return self.function([meaning])
 
-    def compartment(self, name: str) -> int:
-        index = self.structure.resolution.index
-        if name not in index:
-            raise StochepiError(f"Unknown compartment {shorten(name)}. {suggestion(name, index)}")
-        return index[name]
+    def _parts(self, term: int) -> ScalarFunction:
+        """What each compartment adds to a term of a mixing matrix."""
+        return self.function(contacts * share for _, contacts, share in self.terms.parts[term])
 
     def _channels(self, rates: dict[int, Expr]) -> Channels:
         limits = None
@@ -150,7 +157,7 @@ class PreparedProblem:
     def _hazards(self) -> dict[int, Expr]:
         """On a contact network, the rates that differ from person to person, each for one person."""
         return {
-            row: per_capita(rate, int(self.structure.needs[row].argmax()))
+            row: per_capita(rate, min(self.structure.sources[row]))
             for row, rate in enumerate(self._rates)
             if self.structure.kind == "individuals" and "contact" in rate.kinds
         }
@@ -160,9 +167,8 @@ class PreparedProblem:
         """The transitions that befall any member of a node's compartment alike."""
         rates = {row: rate for row, rate in enumerate(self._rates) if row not in self._hazards}
         for row in rates:
-            needs = self.structure.needs[row]
-            for index in np.flatnonzero(needs).tolist():
-                rates[row] = apply("select", apply("le", needs[index], state(index)), rates[row], 0)
+            for index, needed in self.structure.sources[row].items():
+                rates[row] = apply("select", apply("le", needed, state(index)), rates[row], 0)
         return self._channels(rates)
 
     @cached_property
@@ -170,7 +176,7 @@ class PreparedProblem:
         """The transitions open to one person in each compartment, and last to one who has left."""
         groups: list[dict[int, Expr]] = [{} for _ in range(self.width + 1)]
         for row, hazard in self._hazards.items():
-            groups[int(self.structure.needs[row].argmax())][row] = hazard
+            groups[min(self.structure.sources[row])][row] = hazard
         return [self._channels(group) for group in groups]
 
     @cached_property
@@ -184,7 +190,7 @@ class PreparedProblem:
         return self.function(node for node in parts if is_total(node) and "state" in node.kinds)
 
     def _effect(self, row: int) -> Effect:
-        source, rate = self.structure.resolution, self._rates[row]
+        source, rate = self.structure.resolution, self.structure.resolution.rates[row]
         transition = source.transitions[self.structure.transitions[row]]
         before, after = (
             Counter({source.index[name]: count for name, count in side.items()})

@@ -46,7 +46,7 @@ class Process:
             DirectMethod(self.sites, segment.start),
             Events(self.moves, segment.before),
         )
-        self.records: list[list[list[float]]] = []  # over (time, node, recorded name)
+        self.records: list[list[list[float]]] = []  # over (time, node, column)
         self._actions: list[tuple[float, int, Callable[[], object]]] = []
         self._asked = itertools.count()
 
@@ -70,7 +70,9 @@ class Process:
         if isinstance(self.sites, ContactSites):
             known = None if before is None else before.people
             compartments = self._place_at_random() if known is None else known[0].tolist()
-            self.moves.fill_network(compartments, int(counts.argmax()))
+            self.moves.fill_network(
+                compartments, None if self.prepared.names.strata else int(counts.argmax())
+            )
             return
         for (node, compartment), count in np.ndenumerate(counts):
             for _ in range(count):
@@ -78,6 +80,9 @@ class Process:
 
     def _place_at_random(self) -> list[int]:
         """Each person's compartment on a contact network. Those named in `initial` have theirs."""
+        if self._start.placement is not None:
+            drawn = self._start.placement.draw(1, lambda _, count: self.model.rng.random((1, count)))
+            return list(drawn[0].tolist())
         placed, counts = self.prepared.problem.named_people(), self._start.amounts[0, 0].astype(int)
         counts -= np.bincount(placed[placed >= 0], minlength=len(counts))
         placed[placed < 0] = self.model.rng.permutation(np.repeat(range(len(counts)), counts))
@@ -142,24 +147,31 @@ class Process:
 
     def _transition(self, site: int, row: int) -> None:
         prepared, sites, now = self.prepared, self.sites, self.moves.now
-        if row >= len(prepared.effects):
+        if row >= len(prepared.structure.resolution.rates):
             self._migrate(site, row)
             return
-        effect, node = prepared.effects[row], sites.node(site)
+        effect, node = prepared.effect(row), sites.node(site)
         people = sites.choose(site, effect.leaving + effect.staying[:1])
         leaving, source = people[: len(effect.leaving)], people[-1] if effect.staying else None
         if effect.exposures:
             route = 0 if effect.shares is None else sites.pick(sites.evaluate(effect.shares, site, now))
             met = route is not None and route < len(effect.exposures)
-            source = sites.met(site, effect.exposures[route or 0], now) if met else None
-        if all(person.accepts(prepared.structure.transitions[row], source) for person in leaving):
+            source = self._met(site, effect.exposures[route or 0]) if met else None
+        if all(person.accepts(prepared.names.transitions[row], source) for person in leaving):
             sites.count_transition(node, row)
             self.moves.rearrange(leaving, effect.entering, itertools.repeat(node), row, source)
             self.moves.announce()
 
+    def _met(self, site: int, term: int) -> Member | None:
+        prepared, sites, now = self.prepared, self.sites, self.moves.now
+        if term not in prepared.terms.parts:
+            return sites.met(site, term, now)
+        part = sites.pick(sites.evaluate(prepared.parts(term), site, now))
+        return None if part is None else sites.met(site, prepared.terms.parts[term][part][0], now)
+
     def _migrate(self, node: int, row: int) -> None:
-        prepared, name = self.prepared, self.prepared.structure.transitions[row]
-        (person,) = self.sites.choose(node, [prepared.structure.migrants[row - len(prepared.effects)]])
+        prepared, name = self.prepared, self.prepared.names.transitions[row]
+        (person,) = self.sites.choose(node, list(prepared.structure.sources[row]))
         if person.accepts(name, None):
             self.moves.put(person, self.sites.random.choices(*prepared.links[node])[0], person._compartment)
             person.on_transition(name, person.state, None)

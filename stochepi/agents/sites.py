@@ -26,6 +26,7 @@ class Member(Protocol):
 
     _place: int  # the number of their node, or on a contact network their own
     _compartment: int  # -1 outside the population
+    _latest: int  # the same, or the last that they were in
     _slot: int  # among the members of their compartment
 
     @property
@@ -57,6 +58,7 @@ class Sites:
         check_size(self._people + 1)
         group = self.members[self.node(place)][compartment]
         person._place, person._compartment, person._slot = place, compartment, len(group)
+        person._latest = compartment
         group.append(person)
         self._change_count(place, compartment, 1)
 
@@ -116,8 +118,8 @@ class Sites:
         return [drawn[i].pop() for i in compartments]
 
     def met(self, site: int, term: int, now: float) -> Member | None:
-        """Someone in a contact term, here a compartment, chosen by what they add to the site's contact()."""
-        group = self.members[site][term]
+        """Someone in a contact term's compartment, chosen by what they add to the site's contact()."""
+        group = self.members[site][self.prepared.terms.terms[term].compartment]
         return self.random.choice(group) if group else None
 
     def pick(self, weights: Sequence[float]) -> int | None:

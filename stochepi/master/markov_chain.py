@@ -3,9 +3,7 @@
 The coupling formulas are written out afresh from the weights, so that they can check the engines'.
 """
 
-import itertools
 import math
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +13,7 @@ from stochepi.errors import StochepiError
 from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.intervals import bounds
 from stochepi.expressions.tree import EPOCH, SIZE0, TIME, Expr, contact, leaves, parameter, previous, state
+from stochepi.master.placements import TooManyWays, placements
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.problem import Problem, faults
 
@@ -105,30 +104,19 @@ class MarkovChain:
     def starts(self, most: int) -> FloatArray:
         """The states at the start, which are equally likely, before any event."""
         amounts = self.problem.whole_start.amounts[0]
-        counts = list(self._placements(amounts[0], most)) if self.people else [amounts.T]
+        counts = self._placements(most) if self.people else amounts.T[None]
         rows = np.zeros((len(counts), self.width))
         self.block(rows, "counts")[:] = counts
         for index, name in enumerate(self.structure.settable):
             self.block(rows, "settings")[:, index] = self.problem.values[name]
         return rows
 
-    def _placements(self, amounts: FloatArray, most: int) -> Iterator[FloatArray]:
-        named = np.equal.outer(np.arange(len(amounts)), self.problem.named_people()) * 1.0
-        drawn = [(i, int(count)) for i, count in enumerate(amounts - named.sum(axis=1)) if count]
-        ways = math.factorial(sum(n for _, n in drawn)) // math.prod(math.factorial(n) for _, n in drawn)
-        if ways > most:
-            raise too_large(f"the people can be placed at the start in more than {most:,} ways")
-
-        def place(placed: FloatArray, waiting: list[tuple[int, int]]) -> Iterator[FloatArray]:
-            if not waiting:
-                yield placed
-                return
-            for chosen in itertools.combinations(np.flatnonzero(~placed.any(axis=0)), waiting[0][1]):
-                extended = placed.copy()
-                extended[waiting[0][0], list(chosen)] = 1
-                yield from place(extended, waiting[1:])
-
-        return place(named, drawn)
+    def _placements(self, most: int) -> FloatArray:
+        try:
+            ways = placements(self.problem, most)
+        except TooManyWays:
+            raise too_large(f"the people can be placed at the start in more than {most:,} ways") from None
+        return np.eye(len(self.structure.compartments))[ways].swapaxes(1, 2)
 
     def bindings(self, rows: FloatArray, epoch: float, time: float) -> dict[Expr, Any]:
         """Every leaf but contact(), broadcasting to (row, node)."""

@@ -28,6 +28,8 @@ class ContactNetworkField(SparseField):
 
     def first_state(self) -> Array:
         """Named people are certain; the other counts are shared evenly among everyone else."""
+        if (placement := self.problem.ode_start.placement) is not None:
+            return np.pad(placement.chances(), ((0, len(self.problem.structure.counted)), (0, 0))).ravel()
         named, drawn = self.problem.named_people(), self.problem.ode_start.amounts[0, 0].copy()
         chances, unnamed = np.equal.outer(np.arange(self.width), named) * 1.0, named < 0
         drawn[named[~unnamed]] = 0.0

@@ -10,6 +10,7 @@ from stochepi.expressions.tree import Expr, parameter
 from stochepi.meanfield.field import MeanField
 from stochepi.model.events import Move
 from stochepi.problem import faults
+from stochepi.problem.label_keeping import exchange_groups
 from stochepi.problem.pooled_moves import pools
 from stochepi.problem.recording import SEEDED
 
@@ -87,10 +88,12 @@ def _changed(field: MeanField, index: int, time: float, amounts: Array, new: Arr
     for node in np.flatnonzero(~valid | crowded)[:1]:
         raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
     new = np.maximum(new, 0)
-    return new.ravel() if field.sites == problem.nodes else _moved(field, amounts, old, new)
+    if field.sites == problem.nodes:
+        return new.ravel()
+    return _moved(field, amounts, old, new, exchange_groups(problem.structure, index))
 
 
-def _moved(field: MeanField, amounts: Array, old: Array, new: Array) -> Array:
+def _moved(field: MeanField, amounts: Array, old: Array, new: Array, groups: list[tuple[int, ...]]) -> Array:
     """Each person's chances after an event has moved people, chosen at random, between compartments."""
     moved = amounts.reshape(-1, field.sites).copy()
     count = field.equations.compartments
@@ -99,6 +102,12 @@ def _moved(field: MeanField, amounts: Array, old: Array, new: Array) -> Array:
     removed = chances * np.divide(-change, old[:count], out=np.zeros_like(change), where=change < 0)
     chances -= removed
     growth = np.maximum(change, 0)
+    for group in map(list, groups):
+        pool, wanted = removed[group].sum(axis=0), growth[group].sum()
+        if (most := max(pool.sum(), wanted)) > 0:
+            chances[group] += growth[group] * pool / most
+            removed[group] *= 1 - wanted / most
+            growth[group] *= 1 - pool.sum() / most
     pool = removed.sum(axis=0)
     shortfall = growth.sum() - pool.sum()
     if shortfall > 0 and gone.any():

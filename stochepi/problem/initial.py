@@ -22,6 +22,7 @@ from stochepi.model.strata import Labels, split_labels
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.initial_by_label import LabelCounts, Placed
 from stochepi.problem.parameters import by_label
+from stochepi.problem.placement import Placement
 from stochepi.problem.state import State
 
 if TYPE_CHECKING:
@@ -36,6 +37,8 @@ class Start(NamedTuple):
 
     amounts: FloatArray  # (run, node, compartment); one node of totals on a contact network
     sizes: FloatArray  # N0, over (run, node)
+    # With strata on a contact network, the counts by label are drawn for each run, and `amounts` are means.
+    placement: Placement | None = None
 
     @classmethod
     def of(cls, state: State, compartments: Sequence[str]) -> Start:
@@ -133,10 +136,11 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
                 f"The population{problem.where(node)} is {sizes[node]:g}, but stochastic runs need whole "
                 "people. Round it."
             )
-    entries = []
+    by_key = {}
     for key, value in problem.initial.items():
         with at("initial", key):
-            entries += [] if value == REST else _placed(problem, key, value, bindings, whole)
+            by_key[key] = [] if value == REST else _placed(problem, key, value, bindings, whole)
+    entries = [entry for each in by_key.values() for entry in each]
     runs = max((np.shape(x.amount)[0] for x in entries if np.ndim(x.amount) == 2), default=1)
     names = {name: index for index, name in enumerate(problem.model.compartments)}
     amounts = np.zeros((runs, problem.nodes, len(names)))
@@ -146,6 +150,9 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
     if not problem.model.strata:
         return start
     totals = {name: start.amounts[..., index] for name, index in names.items()}
+    if isinstance(population, ContactNetwork):
+        placement = Placement(problem, by_key, totals, whole)
+        return Start(placement.means(), start.sizes, placement)
     return Start(LabelCounts(problem, totals, whole).amounts(entries, start.sizes), start.sizes)
 
 

@@ -9,7 +9,8 @@ from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions.parser import plain
 from stochepi.model import Model
 from stochepi.model.strata import Stratum
-from stochepi.populations import Metapopulation, Population
+from stochepi.populations import ContactNetwork, Metapopulation, Population
+from stochepi.problem.person_labels import attribute_shares
 from stochepi.tabular import age_bands
 
 _ONLY_TOTALS = 'To use only the totals, give the nodes one column of sizes, as in size="Total".'
@@ -17,6 +18,8 @@ _ONLY_TOTALS = 'To use only the totals, give the nodes one column of sizes, as i
 
 def label_shares(model: Model, population: Population | None) -> dict[str, float | FloatArray]:
     """Each label's share of N0, over nodes, by the name of its parameter."""
+    if isinstance(population, ContactNetwork):
+        return dict(attribute_shares(model, population))
     if not isinstance(population, Metapopulation) or not population.label_sizes or not model._strata:
         return {}
     columns = list(map(plain, population.label_sizes))

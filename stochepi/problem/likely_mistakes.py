@@ -15,8 +15,10 @@ from stochepi.expressions.evaluation import Evaluator
 from stochepi.expressions.scalar import ScalarEvaluator, ScalarFunction
 from stochepi.expressions.tree import COMPARISONS, EPOCH, SIZE0, TIME, Expr, leaves, parameter, state, walk
 from stochepi.model.fields import REST
+from stochepi.populations import ContactNetwork
 from stochepi.problem.event_rows import EVERYWHERE
 from stochepi.problem.infection import not_people
+from stochepi.problem.person_labels import unused_attributes
 from stochepi.problem.pooled_moves import numbers_moved
 from stochepi.problem.structure import Structure
 
@@ -35,6 +37,8 @@ def likely_mistakes(problem: Problem) -> Iterator[str]:
     yield from _unread(problem)
     yield from found.messages
     yield from _idle_strata(problem)
+    if isinstance(problem.population, ContactNetwork) and problem.carried is None:
+        yield from unused_attributes(problem.model, problem.population)
     # Once for each declared transition, however many labels it has.
     cells, told = list(problem.structure.resolution.expansion.transitions.values()), set()
     for suspect in found.mass_action:
@@ -237,7 +241,7 @@ class _MassAction:
 
     def forgotten_size(self, problem: Problem) -> Iterator[str]:
         """Set what one case does through this transition against how fast the case ends."""
-        structure, (amounts, sizes) = problem.structure, problem.ode_start
+        structure, (amounts, sizes, _) = problem.structure, problem.ode_start
         start = list(amounts[0].T) if problem.labels else amounts[0, 0].tolist()
         values = [problem.values[name] for name in self._names]
         values += [0.0 if i >= len(start) or i in structure.infected else start[i] for i in self._states]

@@ -30,6 +30,7 @@ from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersI
 from stochepi.problem.label_sizes import label_shares
 from stochepi.problem.likely_mistakes import likely_mistakes
 from stochepi.problem.parameters import Override, cells_by_key, is_free, over_nodes, read_parameters
+from stochepi.problem.placement import Kinds
 from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
 from stochepi.problem.suitability import check_sizes
@@ -161,13 +162,18 @@ class Problem:
         return tested
 
     def named_people(self) -> NDArray[np.int16]:
-        """On a contact network: the compartment in which `initial` names each person, or -1."""
+        """On a contact network without strata: the compartment in which `initial` names each, or -1."""
         assert isinstance(self.population, ContactNetwork)
+        assert not self.model._strata, "With strata, a start has a `placement`."
         named = np.full(len(self.population), -1, np.int16)
         for compartment, people in enumerate(self.initial.values()):
             if isinstance(people, tuple):
                 named[self.locate(people)] = compartment
         return named
+
+    @cached_property
+    def kinds_of_people(self) -> Kinds:
+        return Kinds(self)
 
     def where(self, node: int) -> str:
         return "" if self.labels is None or node < 0 else f" in node {self.labels[node]!r}"

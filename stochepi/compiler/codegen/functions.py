@@ -43,7 +43,6 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None,
         "MIGRANTS": len(structure.migrants),
         "TOUCHED": layout.touched.shape[1],
         "CONTACTS": len(structure.contacts),
-        "CHANNELS": len(layout.channels),
         "INPUTS": len(layout.inputs),
         "COEFFICIENTS": len(layout.slots),
         "EVENTS": len(structure.events),
@@ -157,11 +156,6 @@ class _Writer:
     def rate_functions(self) -> None:
         layout = self.layout
         self.fill("rates", f"{POINT}, ptr %out", into("out", layout.rates), hot=True)
-
-        parts = [part for _, _, part in layout.channels]
-        self.fill("channel_rates", "ptr %x, ptr %c, ptr %tables, double %t, ptr %out", into("out", parts))
-        arguments = "ptr %x, ptr %c, ptr %low, ptr %high"
-        self.fill("channel_bounds", arguments, _ends(bounds(parts, layout.ranges)), hot=True)
 
         scale, moment = self.structure.scale, "ptr %c, ptr %tables, double %t"
         self.value("scale", moment, scale)

@@ -8,9 +8,12 @@ class ContactNetworkJob(Job):
     """People are grouped in buckets of similar strength: the total weight of those exposed to them."""
 
     people: int
-    targets: Ints  # each transition's; COMPARTMENTS stands for leaving the population
-    contacted: Ints
-    contacts_state: Ints  # (transition, state): whether the hazard has contact with it
+    route_starts: Ints  # (column, source)
+    contacts_term: Labels  # (transition, term): whether the hazard reads it
+    # For each event, its first group of compartments that exchange people; for each group, its first member.
+    event_groups: Ints
+    group_starts: Ints
+    group_members: Ints
     # Person to those exposed to them.
     in_start: Ints
     in_index: Indices
@@ -21,23 +24,28 @@ class ContactNetworkJob(Job):
     out_start: Ints
     out_index: Indices
     out_weight: Floats
-    contact_range: Floats  # 0 for each term, then the largest possible contact for each
+    most_contact: Floats  # the largest sum of anyone's weights
     buckets: int
     bucket_of: Labels
     bucket_strength: Floats
-    named: Labels  # each person's starting compartment, or -1 if left to chance; with `resumes`, for each run
+    named: Labels  # each person's starting compartment, or -1 if left to chance
+    named_differ: int  # whether there are such for each run
+    logs_everyone: int  # at the start, rather than those outside the fullest compartment
     saves_people: int
     saved_people: Labels  # (run, person), with -1 for those who have left
     status: Labels
     order: Indices
     position: Indices
-    borders: Ints  # (bucket, compartment): where that group starts in `order`
+    borders: Ints  # (bucket, compartment's rank): where that group starts in `order`
     members: Floats
     strengths: Floats  # for each compartment, the sum of its members' bucket strengths
-    channel_low: Floats
-    channel_high: Floats
-    channel_sums: Floats
+    multiplier_low: Floats
+    multiplier_high: Floats
+    own: Floats  # for each compartment, the sum of `high` over the transitions out of it
+    push: Floats  # for each column
+    tree: Floats
     is_pulled: Ints
+    any_pulled: Ints
     contact: Floats
     history: Floats  # rows of run, person, state, transition, source, time
     history_room: int

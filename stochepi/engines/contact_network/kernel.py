@@ -2,9 +2,9 @@
 
 This is Gillespie's algorithm with phantom events (thinning), and composition-rejection to choose a person.
 
-A hazard is split into channels: a spontaneous part, and a multiple of each contact term. A contact channel is
-*pushed*: a member of the contacted compartment is drawn by strength, then one of those exposed to them, and
-the transition fires if that person is in its source. So nobody's neighbours are ever updated.
+A hazard is split into a spontaneous part and a multiple of each contact term. Contact is *pushed*: a member
+of the contacted compartment is drawn by strength, then one of those exposed to them, who takes a route out of
+their own compartment with a chance in proportion to its multiplier. So nobody's neighbours are ever updated.
 
 A hazard that is not a sum of such positive parts is *pulled* instead: a member of the source is drawn at a
 bound that holds for anyone, and their true hazard is worked out from their neighbours.
@@ -13,6 +13,14 @@ bound that holds for anyone, and their true hazard is worked out from their neig
 import math
 
 from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.engines.contact_network import model
+from stochepi.engines.contact_network.candidates import (
+    pushed_rate,
+    route_ceiling,
+    total_rate,
+    update_after,
+    update_all,
+)
 from stochepi.engines.contact_network.job import ContactNetworkJob
 from stochepi.engines.contact_network.members import (
     draw_member,
@@ -22,10 +30,9 @@ from stochepi.engines.contact_network.members import (
     place_people,
     save_people,
 )
-from stochepi.engines.shared import model
 from stochepi.engines.shared.events import SETS, has_changed
 from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
-from stochepi.engines.shared.model import CHANNELS, CONTACTS, STATES, TRANSITIONS
+from stochepi.engines.shared.model import COMPARTMENTS, CONTACTS, SMOOTH
 from stochepi.engines.shared.node_runs import NEW_WINDOW, fire_due, next_stop, start_run, write_totals
 from stochepi.engines.shared.runs import bisect, clear, fire, halted, report
 from stochepi.engines.shared.streams import exponential, uniform
@@ -36,54 +43,30 @@ CALLBACKS = (match_totals,)
 
 @kernel
 def _true_hazard(job: ContactNetworkJob, person: int, transition: int) -> float:
-    clear(job.contact, CONTACTS())
+    clear(job.contact, CONTACTS() + 1)
     for edge in range(job.out_start[person], job.out_start[person + 1]):
-        for term in range(CONTACTS()):
-            is_met = job.status[job.out_index[edge]] == job.contacted[term]
-            job.contact[term] += job.out_weight[edge] * is_met
-    model.rates(job.x, job.contact, job.c, job.tables, job.clock[NOW], job.rates)
-    hazard = float(job.rates[transition])
+        job.contact[model.term_of(job.status[job.out_index[edge]])] += job.out_weight[edge]
+    hazard = model.one_hazard(transition, job.x, job.contact, job.c, job.tables, job.clock[NOW])
     if not 0 <= hazard < math.inf:
         report(job, Fault.INVALID_RATE.value, transition, -1, job.clock[NOW], hazard, job.x)
     return hazard
 
 
 @kernel
-def _check_everyone(job: ContactNetworkJob) -> None:
-    for transition in range(TRANSITIONS()):
-        for person in range(job.people if job.is_pulled[transition] else 0):
-            if job.status[person] == model.source_of(transition):
-                _true_hazard(job, person, transition)
+def _check_everyone(job: ContactNetworkJob, only_pulled: int) -> None:
+    for person in range(job.people if job.any_pulled[0] or not only_pulled else 0):
+        source = job.status[person]
+        for position in range(
+            model.first_way_out(source), model.first_way_out(min(source + 1, COMPARTMENTS()))
+        ):
+            if job.is_pulled[model.way_out(position)] or not only_pulled:
+                _true_hazard(job, person, model.way_out(position))
 
 
 @inlined
-def _update_channels(job: ContactNetworkJob) -> None:
-    """Running sums of the candidates' rates. A pulled transition uses the first of its channels."""
-    model.channel_bounds(job.x, job.c, job.channel_low, job.channel_high)
-    any_pulled = False
-    for transition in range(TRANSITIONS()):
-        job.is_pulled[transition] = 0
-    for channel in range(CHANNELS()):
-        if not job.channel_low[channel] >= 0:
-            job.is_pulled[model.channel_transition(channel)], any_pulled = 1, True
-    if any_pulled:
-        model.rate_bounds(job.x, job.contact_range, job.contact_range + CONTACTS(), job.c, job.low, job.high)
-    running = 0.0
-    for channel in range(CHANNELS()):
-        transition, contacted = model.channel_transition(channel), model.channel_compartment(channel)
-        people = job.members[model.source_of(transition)]
-        if job.is_pulled[transition]:
-            is_first = channel == 0 or model.channel_transition(channel - 1) != transition
-            # A hazard that may be negative is sampled as often as one that is positive, and so is caught.
-            job.channel_high[channel] = max(job.high[transition], -job.low[transition]) if is_first else 0.0
-        elif contacted >= 0 and people:
-            people = job.strengths[contacted] * job.strength_unit
-        running += people * job.channel_high[channel] if people else 0.0
-        job.channel_sums[channel] = running
-    if not running * (abs(job.clock[NOW]) + 1e-100) < 2.0**52:
-        for transition in range(TRANSITIONS()):
-            job.is_pulled[transition] = 1
-        _check_everyone(job)
+def _check_bounded(job: ContactNetworkJob) -> None:
+    if not total_rate(job) * (abs(job.clock[NOW]) + 1e-100) < 2.0**52:
+        _check_everyone(job, 0)
         report(job, Fault.UNBOUNDED_RATE.value, 0, -1, job.clock[NOW], 0.0, job.x)
 
 
@@ -104,42 +87,77 @@ def _draw_infector(job: ContactNetworkJob, person: int, transition: int) -> int:
     """For a pulled transition: a neighbour in a compartment that its hazard contacts, by weight."""
     infector, running = -1, 0.0
     for edge in range(job.out_start[person], job.out_start[person + 1]):
-        if job.contacts_state[transition * (STATES() + 1) + job.status[job.out_index[edge]]]:
+        if job.contacts_term[transition * (CONTACTS() + 1) + model.term_of(job.status[job.out_index[edge]])]:
             running += job.out_weight[edge]
             infector = job.out_index[edge] if uniform(job) * running <= job.out_weight[edge] else infector
     return infector
 
 
 @inlined
-def _try_candidate(job: ContactNetworkJob, run: int) -> bool:
-    """Returns whether somebody moved."""
-    height, channel = uniform(job) * job.channel_sums[CHANNELS() - 1], 0
-    for earlier in range(CHANNELS() - 1):
-        channel += job.channel_sums[earlier] <= height
-    transition, contacted, source = model.channel_transition(channel), model.channel_compartment(channel), -1
-    if job.is_pulled[transition]:
-        person = draw_member(job, model.source_of(transition), False)
-        if person < 0 or uniform(job) * job.channel_high[channel] >= _true_hazard(job, person, transition):
-            return False
-        source = _draw_infector(job, person, transition)
-    else:
-        if model.SMOOTH():
-            height = uniform(job) * job.channel_high[channel]
-            if height >= job.channel_low[channel]:
-                model.channel_rates(job.x, job.c, job.tables, job.clock[NOW], job.rates)
-                if height >= job.rates[channel]:
-                    return False
-        if contacted < 0:
-            person = draw_member(job, model.source_of(transition), False)
-        else:
-            source = draw_member(job, contacted, True)
-            person = _draw_exposed(job, source) if source >= 0 else -1
-        if person < 0 or job.status[person] != model.source_of(transition):
-            return False
-    move(job, person, job.targets[transition])
+def _is_under(job: ContactNetworkJob, multiplier: int, height: float) -> bool:
+    """Whether a height under a multiplier's ceiling is under its value now."""
+    if not SMOOTH() or height < job.multiplier_low[multiplier]:
+        return True
+    return height < model.one_multiplier(multiplier, job.x, job.c, job.tables, job.clock[NOW])
+
+
+@inlined
+def _jump(job: ContactNetworkJob, run: int, person: int, transition: int, source: int) -> int:
+    move(job, person, model.target_of(transition))
     fire(job, job.x, transition, 1.0)
     log_move(job, run, person, transition, source)
-    return True
+    return transition
+
+
+@inlined
+def _try_push(job: ContactNetworkJob, run: int, contacted: int, height: float) -> int:
+    source = draw_member(job, contacted, True)
+    person = _draw_exposed(job, source) if source >= 0 else -1
+    if person < 0:
+        return -1
+    routes = job.route_starts + (model.column_of(contacted) * (COMPARTMENTS() + 1) + job.status[person])
+    for route in range(routes[0], routes[1]):
+        if height < route_ceiling(job, route):
+            if _is_under(job, model.route_multiplier(route), height):
+                return _jump(job, run, person, model.route_transition(route), source)
+            break
+        height -= route_ceiling(job, route)
+    return -1
+
+
+@inlined
+def _try_own(job: ContactNetworkJob, run: int, compartment: int, height: float) -> int:
+    for position in range(model.first_way_out(compartment), model.first_way_out(compartment + 1)):
+        transition = model.way_out(position)
+        if height < job.high[transition]:
+            is_pulled = job.is_pulled[transition]
+            if not is_pulled and not _is_under(job, model.spontaneous_part(transition), height):
+                break
+            person = draw_member(job, compartment, False)
+            if person < 0 or (is_pulled and height >= _true_hazard(job, person, transition)):
+                break
+            return _jump(
+                job, run, person, transition, _draw_infector(job, person, transition) if is_pulled else -1
+            )
+        height -= job.high[transition]
+    return -1
+
+
+@inlined
+def _try_candidate(job: ContactNetworkJob, run: int) -> int:
+    """Returns the transition made, or -1. What is left of one height, at each choice, makes the next."""
+    height, cell = uniform(job) * total_rate(job), 1
+    for _ in range(model.DEPTH()):
+        left = job.tree[2 * cell]
+        cell, height = 2 * cell + (height >= left), height - (left if height >= left else 0.0)
+    compartment = cell - (1 << model.DEPTH())
+    # Rounding can lead past the last.
+    if compartment >= COMPARTMENTS():
+        return -1
+    pushed = pushed_rate(job, compartment)
+    if height < pushed:
+        return _try_push(job, run, compartment, height / (job.strengths[compartment] * job.strength_unit))
+    return _try_own(job, run, compartment, (height - pushed) / job.members[compartment])
 
 
 @kernel
@@ -148,13 +166,15 @@ def _jump_until(job: ContactNetworkJob, run: int, stop: float) -> None:
     t = job.clock[NEXT_CANDIDATE]
     while not halted(job):
         if math.isnan(t):
-            t = job.clock[NOW] + exponential(job) / job.channel_sums[CHANNELS() - 1]
+            t = job.clock[NOW] + exponential(job) / total_rate(job)
         if t >= stop:
             job.clock[NOW] = stop
             break
         job.clock[NOW], t = t, math.nan
-        if _try_candidate(job, run):
-            _update_channels(job)
+        transition = _try_candidate(job, run)
+        if transition >= 0:
+            update_after(job, transition)
+            _check_bounded(job)
             if has_changed(job, job.x, job.c, job.flags, 0):
                 break
     job.clock[NEXT_CANDIDATE] = t
@@ -172,8 +192,9 @@ def run(job: ContactNetworkJob) -> None:
                 break
             if outcome & (SETS | NEW_WINDOW):
                 job.clock[NEXT_CANDIDATE] = math.nan
-                _update_channels(job)
-                _check_everyone(job)
+                update_all(job)
+                _check_bounded(job)
+                _check_everyone(job, 1)
             _jump_until(job, run, next_stop(job, output))
             outcome = fire_due(job, run, -1)
         if halted(job):

@@ -1,6 +1,7 @@
 """Who is in which compartment, kept so that a member can be drawn at once, evenly or by strength.
 
 `order` lists people by bucket and then by compartment, so memory is linear in people whatever the model.
+Compartments with the same labels stand together, so that a move crosses few borders.
 The compartment after the last holds those who have left the population.
 """
 
@@ -9,6 +10,7 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Ints
 from stochepi.engines.contact_network.job import ContactNetworkJob
+from stochepi.engines.contact_network.model import rank_of
 from stochepi.engines.shared.job import NOW, Fault
 from stochepi.engines.shared.model import COMPARTMENTS
 from stochepi.engines.shared.runs import clear, report
@@ -35,9 +37,10 @@ def move(job: ContactNetworkJob, person: int, target: int) -> None:
     """Hand the person across each border in turn, by swapping with whoever stands at it."""
     bucket, source = job.bucket_of[person], job.status[person]
     borders, place = _borders(job, bucket), job.position[person]
-    upward = int(target > source)
-    for crossed in range(abs(target - source)):
-        border = source + 1 + crossed if upward else source - crossed
+    first, last = rank_of(source), rank_of(target)
+    upward = int(last > first)
+    for crossed in range(abs(last - first)):
+        border = first + 1 + crossed if upward else first - crossed
         edge = borders[border] - upward
         borders[border] += 1 - 2 * upward
         if edge != place:
@@ -55,7 +58,7 @@ def draw_member(job: ContactNetworkJob, compartment: int, by_strength: bool) -> 
     """Returns -1 in the rare case that rounding leads past the last."""
     target = uniform(job) * (job.strengths[compartment] if by_strength else job.members[compartment])
     for bucket in range(job.buckets):
-        borders = _borders(job, bucket) + compartment
+        borders = _borders(job, bucket) + rank_of(compartment)
         count, each = borders[1] - borders[0], job.bucket_strength[bucket] if by_strength else 1.0
         if target < count * each:
             return int(job.order[borders[0] + min(int(target / each), count - 1)])
@@ -66,7 +69,7 @@ def draw_member(job: ContactNetworkJob, compartment: int, by_strength: bool) -> 
 @kernel
 def place_people(job: ContactNetworkJob, run: int) -> None:
     """Give everyone a compartment to match the totals in `x`: as named, or else at random."""
-    fullest, unnamed, named = 0, 0, job.named + job.resumes * run * job.people
+    fullest, unnamed, named = 0, 0, job.named + job.named_differ * run * job.people
     clear(job.members, COMPARTMENTS() + 1)
     clear(job.strengths, COMPARTMENTS() + 1)
     for i in range(COMPARTMENTS()):
@@ -90,17 +93,17 @@ def place_people(job: ContactNetworkJob, run: int) -> None:
     for group in range(groups + 1):
         job.borders[group] = 0
     for person in range(job.people):
-        _borders(job, job.bucket_of[person])[job.status[person]] += 1
-    for group in range(groups):
-        strength = job.bucket_strength[group // (COMPARTMENTS() + 1)]
-        job.strengths[group % (COMPARTMENTS() + 1)] += job.borders[group] * strength
+        _borders(job, job.bucket_of[person])[rank_of(job.status[person])] += 1
+    for bucket in range(job.buckets):
+        for i in range(COMPARTMENTS() + 1):
+            job.strengths[i] += _borders(job, bucket)[rank_of(i)] * job.bucket_strength[bucket]
     for group in range(groups):
         job.borders[group + 1] += job.borders[group]
     for person in range(job.people):
-        border = _borders(job, job.bucket_of[person]) + job.status[person]
+        border = _borders(job, job.bucket_of[person]) + rank_of(job.status[person])
         border[0] -= 1
         job.order[border[0]], job.position[person] = person, border[0]
-        if job.status[person] != fullest:
+        if job.status[person] != fullest or job.logs_everyone:
             log_move(job, run, person, -1, -1)
 
 
@@ -112,23 +115,26 @@ def save_people(job: ContactNetworkJob, run: int) -> None:
 
 
 @kernel
-def match_totals(job: ContactNetworkJob, run: int, event: int) -> None:
-    """After an event has changed counts, move people at random until the compartments agree with `x`."""
-    absent = COMPARTMENTS()
+def _exchange(job: ContactNetworkJob, run: int, event: int, group: int) -> None:
+    """Group 0 has every compartment. Only there do people leave the population, or join it."""
+    absent, first, end = COMPARTMENTS(), job.group_starts[group], job.group_starts[group + 1]
     while not job.fault[0]:
         surplus, shortfall = 0.0, 0.0
-        for i in range(COMPARTMENTS()):
+        for position in range(first, end):
+            i = job.group_members[position]
             surplus += max(job.members[i] - job.x[i], 0.0)
             shortfall += max(job.x[i] - job.members[i], 0.0)
-        moves = max(surplus, shortfall)
-        if moves == 0:
-            return
-        if shortfall - surplus > job.members[absent]:
-            report(job, Fault.INVALID_SETTING.value, event, -1, job.clock[NOW], 0.0, job.x)
+        if group == 0:
+            if shortfall - surplus > job.members[absent]:
+                report(job, Fault.INVALID_SETTING.value, event, -1, job.clock[NOW], 0.0, job.x)
+                return
+            surplus = shortfall = max(surplus, shortfall)
+        if surplus == 0 or shortfall == 0:
             return
         source, target = absent, absent
-        leaver, place = math.floor(uniform(job) * moves), math.floor(uniform(job) * moves)
-        for i in range(COMPARTMENTS()):
+        leaver, place = math.floor(uniform(job) * surplus), math.floor(uniform(job) * shortfall)
+        for position in range(first, end):
+            i = job.group_members[position]
             excess = int(job.members[i] - job.x[i])
             source = i if 0 <= leaver < excess else source
             target = i if 0 <= place < -excess else target
@@ -137,3 +143,11 @@ def match_totals(job: ContactNetworkJob, run: int, event: int) -> None:
         if person >= 0:
             move(job, person, target)
             log_move(job, run, person, -1, -1)
+
+
+@kernel
+def match_totals(job: ContactNetworkJob, run: int, event: int) -> None:
+    """After an event has changed counts, move people at random until the compartments agree with `x`."""
+    for group in range(job.event_groups[event], job.event_groups[event + 1]):
+        _exchange(job, run, event, group)
+    _exchange(job, run, event, 0)

@@ -10,6 +10,7 @@ from stochepi.compiler.native.structs import Fields
 from stochepi.engines.contract import EVENT_LOG, HISTORY, Batch, Engine, Segment
 from stochepi.engines.shared.driver import KernelDriver, time_fields
 from stochepi.engines.shared.state_fields import StateFields
+from stochepi.problem.initial import Start
 from stochepi.problem.rounding import warn_of_rounding
 
 
@@ -17,10 +18,12 @@ class CompiledEngine(KernelDriver, Engine):
     def advance(self, segment: Segment, batch: Batch) -> None:
         self.advance_with(segment, batch, {}, history_room=0)
 
-    def advance_with(self, segment: Segment, batch: Batch, more: Fields, history_room: int) -> None:
+    def advance_with(
+        self, segment: Segment, batch: Batch, more: Fields, history_room: int, start: Start | None = None
+    ) -> None:
         """A kernel cannot allocate, so if a log overflows the runs are repeated with the room they need."""
         problem, runs, control = self.problem, len(batch.runs), segment.control
-        events, start = problem.structure.events, segment.first_counts(problem)
+        events, start = problem.structure.events, start or segment.first_counts(problem)
         key = _key(segment)
         more = more | time_fields(segment.start, segment.times)
         more |= {"key": key, "label_key": int(key[0]) >> 2, "control": control.flags}

@@ -15,7 +15,6 @@ TRANSITIONS = constant("TRANSITIONS")
 MIGRANTS = constant("MIGRANTS")  # how many of the transitions, at the end, are departures to another node
 TOUCHED = constant("TOUCHED")
 CONTACTS = constant("CONTACTS")
-CHANNELS = constant("CHANNELS")
 INPUTS = constant("INPUTS")
 COEFFICIENTS = constant("COEFFICIENTS")
 EVENTS = constant("EVENTS")
@@ -72,10 +71,6 @@ def rate_bounds(x: Floats, below: Floats, above: Floats, c: Floats, low: Floats,
     """Bounds over the window, for contact terms between `below` and `above`."""
 
 
-@linked
-def channel_rates(x: Floats, c: Floats, tables: Floats, t: float, out: Floats) -> None: ...
-@linked
-def channel_bounds(x: Floats, c: Floats, low: Floats, high: Floats) -> None: ...
 @linked
 def scale(c: Floats, tables: Floats, t: float) -> float: ...
 @linked
@@ -248,10 +243,3 @@ def smallest_changed(level: Floats, out: Floats) -> None:
 
 @linked
 def smallest_read(level: Floats, out: Floats) -> None: ...
-@linked
-def source_of(transition: int) -> int: ...
-@linked
-def channel_transition(channel: int) -> int: ...
-@linked
-def channel_compartment(channel: int) -> int:
-    """The compartment contacted, or -1 for a spontaneous channel."""

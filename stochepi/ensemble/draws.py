@@ -12,10 +12,9 @@ from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import SIZE0
 from stochepi.model import Model
 from stochepi.model.drawn import Drawn, is_distribution
-from stochepi.model.fields import at
+from stochepi.model.fields import at, is_keyed_by_node
 from stochepi.problem import Problem
 from stochepi.problem.initial import starting_state
-from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.problem import Draws
 from stochepi.results.contents import unused
 

@@ -18,12 +18,12 @@ from stochepi.memory import check_fits
 from stochepi.model import Model, fields
 from stochepi.model.by_label import ByLabel
 from stochepi.model.drawn import drawn_in, is_distribution
+from stochepi.model.fields import is_keyed_by_node
 from stochepi.model.strata import split_labels
 from stochepi.populations.network import Network
 from stochepi.problem import Problem, make_problem
 from stochepi.problem.label_keys import by_key, is_covered, narrower, overlapping
 from stochepi.problem.likely_mistakes import read_by_initial
-from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.state import State
 from stochepi.results.carrying_on import over_earlier
 

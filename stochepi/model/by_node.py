@@ -7,24 +7,53 @@ tree grows with the number of different forms, and not with the nodes.
 from __future__ import annotations
 
 import datetime as dt
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from stochepi.arrays import FloatArray
+from stochepi.errors import StochepiError, shorten
 from stochepi.expressions import schedules
 from stochepi.expressions.evaluation import TABLE_SLOPE, TABLE_TIME
 from stochepi.expressions.parser import parse, split_numbers
 from stochepi.expressions.tree import TIME, Expr, apply, parameter, substitute
+from stochepi.model import fields
 from stochepi.model.drawn import Drawn
+from stochepi.model.fields import ParameterValue
 from stochepi.model.table import Table
 
 if TYPE_CHECKING:
     from stochepi.model.resolution import Resolution
+
+
+class DeclaredByNode(NamedTuple):
+    """Values by node in a model, which knows the nodes only by their text."""
+
+    values: dict[str, ParameterValue]
+    others: ParameterValue
+
+    def declared(self) -> dict[str, object]:
+        return {"by": "node", **self._asdict()}
+
+
+def is_by_node(value: object) -> bool:
+    return isinstance(value, Mapping) and value.get("by") == "node"
+
+
+def read_by_node(name: str, value: object) -> DeclaredByNode:
+    with fields.at("parameters", name):
+        if not isinstance(value, Mapping) or set(value) != {"by", "values", "others"} or "[" in name:
+            raise StochepiError('A value by node is { by = "node", values = { Leeds = 2 }, others = 1 }.')
+        if not isinstance(value["values"], Mapping):
+            raise StochepiError(
+                f"Expected a value under the name of each node, not {shorten(value['values'])}."
+            )
+        values = {str(node): fields.parameter_value(each) for node, each in value["values"].items()}
+        return DeclaredByNode(values, fields.parameter_value(value["others"]))
 
 
 @dataclass(frozen=True)

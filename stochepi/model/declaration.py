@@ -15,6 +15,7 @@ from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.model import fields
 from stochepi.model.additions import check_additions
 from stochepi.model.by_label import ByLabel, check_start, labelled_entries, read_parameters
+from stochepi.model.by_node import DeclaredByNode, is_by_node, read_by_node
 from stochepi.model.event_declaration import read_event
 from stochepi.model.events import DeclaredEvent
 from stochepi.model.fields import REST, ParameterValue, at, fault, section
@@ -78,6 +79,8 @@ class Model:
     outputs: Mapping[str, float | str]
     events: tuple[DeclaredEvent, ...]
     _strata: Strata
+    # The values by node. `parameters` has that of the other nodes.
+    _by_node: Mapping[str, DeclaredByNode]
     _initial_by_label: Mapping[str, float | str]
     _resolution: Resolution
     # What has been derived from this model, kept so that a repeated call does not derive it again.
@@ -144,6 +147,8 @@ class Model:
         compartments = list(dict.fromkeys(split_labels(key)[0] for key in counts))
         own["_strata"] = make_strata(self.strata, compartments)
         own["initial"], own["_initial_by_label"] = self._read_initial(counts, compartments)
+        own["_by_node"] = {name: read_by_node(name, x) for name, x in values.items() if is_by_node(x)}
+        values = {**values, **{name: each.others for name, each in self._by_node.items()}}
         own["parameters"] = MappingProxyType(read_parameters(values, self._strata))
         own["outputs"] = section("outputs", outputs, fields.formula, limits.OUTPUTS)
         own["transitions"] = section("transitions", named, fields.text, limits.TRANSITIONS, fields.text)
@@ -240,6 +245,7 @@ class Model:
     def to_dict(self) -> dict[str, Any]:
         """The declaration as plain data: `Model(**model.to_dict())` equals the model."""
         given = {key: getattr(self, key) for key in KEYS}
+        given["parameters"] = {**self.parameters, **{name: x.declared() for name, x in self._by_node.items()}}
         given["initial"] = {**self.initial, **self._initial_by_label}
         stated = [key for key in KEYS if given[key] not in (None, "", (), {}) or key == "name"]
         return {"format": FORMAT} | {key: _plain(given[key]) for key in stated}

@@ -1,9 +1,9 @@
 """An event's settings and moves, written out for every combination of labels."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
-from stochepi.errors import StochepiError, shorten
+from stochepi.errors import StochepiError
 from stochepi.expressions.tree import ONE, Expr
 from stochepi.model import label_slips
 from stochepi.model.by_label import deciding_keys, group_by_name
@@ -40,32 +40,45 @@ def expand_settings(expansion: Expansion, settings: Mapping[str, Expr]) -> dict[
     return cells
 
 
-def expand_move(expansion: Expansion, move: Transition, amount: Expr, by_chance: bool) -> Iterator[CellMove]:
+def expand_move(
+    expansion: Expansion, pairs: Sequence[Transition], amount: Expr, by_chance: bool
+) -> Iterator[CellMove]:
     """A chance holds for each label. A number is for all together, unless its parameters differ by label."""
-    strata, sides = expansion.strata, Sides(expansion.strata, move)
+    strata = expansion.strata
     own = label_slips.strata_read(expansion.binder, expansion.inlined(amount)) if strata else NONE
-    for stratum in sides.repeated if move.sources else ():
-        if stratum not in sides.of_sources | own:
-            (origin,), (end,) = move.sources, move.targets
-            raise StochepiError(
-                f"{end} has the stratum {stratum}, which {origin} lacks. Name the label that they get, "
-                f"such as {shorten(strata[stratum].labels[0])}."
+    # The moves that share an amount, under the labels that it is worked out with.
+    pools: dict[tuple[object, ...], tuple[Scope, list[CellMove]]] = {}
+    for number, pair in enumerate(pairs):
+        sides = Sides(strata, pair)
+        _check_target(pair, sides, own)
+        for cell in strata.cells(sides.repeated):
+            labels = {**sides.named, **cell}
+            source, target = (next(iter(side), None) for side in sides.at(labels))
+            apart = {stratum: label for stratum, label in labels.items() if stratum in own}
+            scope = Scope(apart, frozenset(apart), NONE if by_chance else frozenset(apart.keys() & cell))
+            shares = (
+                {} if source else {stratum: label for stratum, label in cell.items() if stratum not in own}
             )
-    apart = tuple(stratum for stratum in sides.repeated if by_chance or stratum in own)
-    together = tuple(stratum for stratum in sides.repeated if stratum not in apart)
-    for cell in strata.cells(apart):
-        labels = {**sides.named, **cell}
-        parts = []
-        for part in strata.cells(together):
-            source, target = (next(iter(side), None) for side in sides.at(labels | part))
+            key = (number, *cell.values()) if by_chance else tuple(sorted(apart.items()))
             if source != target:
-                parts.append(
-                    CellMove(source, target, ONE if source or not part else expansion.binder.share(part))
-                )
-        number = expansion.bind(
-            amount, Scope(labels, frozenset(labels), NONE if by_chance else frozenset(apart))
+                part = CellMove(source, target, expansion.binder.share(shares) if shares else ONE)
+                pools.setdefault(key, (scope, []))[1].append(part)
+    sources = [part.source for _, parts in pools.values() for part in parts if part.source]
+    if len(pairs) > 1 and len(set(sources)) < len(sources):
+        raise StochepiError("A move names the same people twice among its sources. Remove one.")
+    for scope, parts in pools.values():
+        bound = expansion.bind(amount, scope)
+        yield from (
+            [parts[0]._replace(amount=bound)]
+            if len(parts) == 1
+            else [CellMove(None, None, bound, len(parts)), *parts]
         )
-        if len(parts) > 1:
-            yield from (CellMove(None, None, number, len(parts)), *parts)
-        elif parts:
-            yield parts[0]._replace(amount=number)
+
+
+def _check_target(move: Transition, sides: Sides, by_label: Collection[str]) -> None:
+    for stratum in sides.repeated if move.sources else ():
+        if stratum not in sides.of_sources and stratum not in by_label:
+            (source,), (target,) = move.sources, move.targets
+            raise StochepiError(
+                f"{target} has the stratum {stratum}, which {source} lacks. Name the label that they get."
+            )

@@ -14,7 +14,7 @@ from stochepi.model.event_expansion import expand_move, expand_settings
 from stochepi.model.expansion import parsed
 from stochepi.model.fields import at
 from stochepi.model.table import Table
-from stochepi.model.transitions import parse_transition
+from stochepi.model.transitions import parse_transition, split_pairs
 
 if TYPE_CHECKING:
     from stochepi.model.resolution import Resolution
@@ -176,12 +176,14 @@ def _moves(
     form = "Write 'S -> V : 100' for that many people, or 'S -> V : chance(0.4)' for each person's chance."
     if ":" not in plain(text):
         raise StochepiError(f"Cannot read {shorten(text)}. {form}")
-    move = parse_transition(text, resolution.declared_compartments)
-    if max(sum(move.sources.values()), sum(move.targets.values())) > 1:
+    move, *_ = pairs = [
+        parse_transition(pair, resolution.declared_compartments) for pair in split_pairs(text)
+    ]
+    if any(sum(side.values()) > 1 for pair in pairs for side in (pair.sources, pair.targets)):
         raise StochepiError(f"A move has one source and one target, unlike {shorten(text)}. {form}")
     by_chance = move.rate.op == "chance"
     formula = with_columns(move.rate.args[0] if by_chance else move.rate)
-    cells = list(expand_move(resolution.expansion, move, formula, by_chance))
+    cells = list(expand_move(resolution.expansion, pairs, formula, by_chance))
     if not cells:
         raise StochepiError(f"{shorten(text)} leaves people where they are. Name another target.")
     if by_chance and not move.sources:

@@ -143,6 +143,22 @@ def is_series(value: object) -> bool:
     return hasattr(value, "to_numpy") and hasattr(value, "index") and getattr(value, "ndim", 0) == 1
 
 
+def is_keyed_by_node(value: Any) -> bool:
+    """A dict that is no table, a DataFrame with a column for each node, or a Series indexed by labels."""
+    if isinstance(value, Mapping):
+        return not (
+            {"times", "values"} <= value.keys() or "table" in value or {"by", "values"} <= value.keys()
+        )
+    if is_series(value):
+        index = value.index
+        return index.name == "node" or (index.dtype.kind not in "iufM" and not all(map(_is_moment, index)))
+    return hasattr(value, "columns")
+
+
+def _is_moment(label: object) -> bool:
+    return as_date(label) is not None or isinstance(label, numbers.Real)
+
+
 def parameter_value(value: object, name: str | None = None) -> ParameterValue:
     """`name` picks the parameter's column from a file that has several."""
     if isinstance(value, Table):

@@ -31,6 +31,10 @@ if TYPE_CHECKING:
 TableRows = Callable[[dt.datetime | None], FloatArray]
 
 
+# The parameter that a metapopulation supplies for shared(): each node's share of the people at the start.
+NODE_SHARE = "share of each node"
+
+
 def differs_by_node(expr: Expr, local: Collection[str]) -> bool:
     """Whether a tree without compartments reads N0 or one of the `local` parameters."""
     return "size0" in expr.kinds or any(name in local for name in leaves([expr], "parameter"))
@@ -71,6 +75,7 @@ class Resolution:
         # The multipliers written inside contact(), and the compartment and multiplier of each further term.
         self.contact_weights: list[Expr] = []
         self.weighted_terms: list[tuple[int, Expr]] = []
+        self.shared_amounts: list[Expr] = []
         self._local = local
         self._amounts: dict[object, Expr] = {}
         self.mixing_terms = MixingTerms(expansion, self.hosts, self.meanings.__getitem__)
@@ -266,6 +271,12 @@ class Resolution:
                 return schedules.pulse(on, off)
             case "total_of", (whole,):
                 return whole
+            case "shared", (amount,):
+                if amount.kinds & {"state", "contact", "size0"}:
+                    raise StochepiError("shared() takes one amount for all nodes, so not counts, N or N0.")
+                self.shared_amounts.append(amount)
+                self.free[NODE_SHARE] = 1.0
+                return amount * tree.parameter(NODE_SHARE)
         return node
 
     def incidence(self, transition: str) -> Expr:

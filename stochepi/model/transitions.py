@@ -10,6 +10,7 @@ from stochepi.expressions.parser import LABELS, NAME, parse, plain, without_labe
 from stochepi.expressions.tree import Expr
 
 _ARROW = re.compile(r"--?>|=>")
+_COMMA = re.compile(",")
 _PLUS = re.compile(r"\+")
 _TERM = re.compile(rf"(?:([0-9]{{1,20}}) ?\*? ?)?(({NAME}){LABELS})")
 
@@ -33,6 +34,18 @@ def parse_transition(text: str, compartments: Collection[str]) -> Transition:
     if not sources and not targets:
         raise StochepiError("The transition has neither a source nor a target. Name at least one.")
     return Transition(sources, targets, parse(rate.strip()), rate.strip())
+
+
+def split_pairs(text: str) -> list[str]:
+    """A move such as `S, R -> V, W : 9` as `S -> V : 9` and `R -> W : 9`."""
+    movement, _, amount = plain(text).partition(":")
+    sides = [_split(side, _COMMA) for side in _split(movement, _ARROW)]
+    if len(sides) != 2 or len(sides[0]) == len(sides[1]) == 1:
+        return [text]
+    sources, targets = sides[0], sides[1] * len(sides[0]) if len(sides[1]) == 1 else sides[1]
+    if len(sources) != len(targets) or not all(source.strip() for source in sources):
+        raise StochepiError(f"Cannot read {shorten(text)}. Give one target, or one for each source.")
+    return [f"{source} -> {target} : {amount}" for source, target in zip(sources, targets, strict=True)]
 
 
 def _split(text: str, sign: re.Pattern[str]) -> list[str]:

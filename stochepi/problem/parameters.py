@@ -22,7 +22,7 @@ from stochepi.model.by_node import ByNode
 from stochepi.model.drawn import Drawn
 from stochepi.model.expansion import Expansion
 from stochepi.model.fields import ParameterValue, at
-from stochepi.model.table import as_date, days_since
+from stochepi.model.table import days_since
 from stochepi.populations import Metapopulation, Population
 
 NodeValues = dict[Hashable, ParameterValue | Drawn]
@@ -49,13 +49,27 @@ def read_parameters(model: Model, population: Population | None, given: object) 
             for cell, entry in ({name: value} if entries is None else entries).items():
                 if entries is not None and cell in given:
                     continue
-                if isinstance(entry, Drawn) or not is_keyed_by_node(entry):
+                if isinstance(entry, Drawn) or not fields.is_keyed_by_node(entry):
                     overrides[cell] = (
                         entry if isinstance(entry, Drawn) else _one_value(population, declared, entry)
                     )
                 else:
                     overrides[cell] = _by_node(population, declared, entry)
     return overrides
+
+
+def declared_by_node(
+    model: Model, population: Population | None, given: Mapping[str, Override]
+) -> dict[str, Override]:
+    """The model's own values by node, for the parameters that the caller leaves alone."""
+    found: dict[str, Override] = {}
+    for name in model._by_node.keys() - given.keys():
+        nodes = {str(label): label for label in getattr(population, "labels", ())}
+        with at("parameters", name):
+            found[name] = _by_node(
+                population, name, {nodes.get(x, x): y for x, y in model._by_node[name].values.items()}
+            )
+    return dict(sorted(found.items()))
 
 
 def by_label(model: Model, population: Population | None, name: str, value: Any) -> dict[str, object] | None:
@@ -68,20 +82,6 @@ def by_label(model: Model, population: Population | None, name: str, value: Any)
             "For nodes, rename them or the labels."
         )
     return entries
-
-
-def is_keyed_by_node(value: Any) -> bool:
-    """A dict that is no table, a DataFrame with a column for each node, or a Series indexed by labels."""
-    if isinstance(value, Mapping):
-        return not ({"times", "values"} <= value.keys() or "table" in value or is_by_label(value))
-    if fields.is_series(value):
-        index = value.index
-        return index.name == "node" or (index.dtype.kind not in "iufM" and not all(map(_is_moment, index)))
-    return hasattr(value, "columns")
-
-
-def _is_moment(label: object) -> bool:
-    return as_date(label) is not None or isinstance(label, int | float | np.number)
 
 
 def _by_node(population: Population | None, name: str, given: Any) -> NodeValues | ParameterValue:

@@ -21,6 +21,7 @@ from stochepi.model.by_node import ByNode
 from stochepi.model.drawn import Drawn, drawn_in
 from stochepi.model.expansion import Definition
 from stochepi.model.fields import at
+from stochepi.model.resolution import NODE_SHARE
 from stochepi.model.strata import Dims, split_labels
 from stochepi.model.table import days_since
 from stochepi.populations import ContactNetwork, Metapopulation, Population
@@ -29,7 +30,14 @@ from stochepi.problem.initial import InitialValue, Start, read_initial, starting
 from stochepi.problem.keywords import InitialInput, Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.label_sizes import label_shares
 from stochepi.problem.likely_mistakes import likely_mistakes
-from stochepi.problem.parameters import Override, cells_by_key, is_free, over_nodes, read_parameters
+from stochepi.problem.parameters import (
+    Override,
+    cells_by_key,
+    declared_by_node,
+    is_free,
+    over_nodes,
+    read_parameters,
+)
 from stochepi.problem.placement import Kinds
 from stochepi.problem.state import State
 from stochepi.problem.structure import OUTFLOW, SCALE, Shape, Structure
@@ -227,6 +235,7 @@ def make_problem(
     carried = initial if isinstance(initial, State) else None
     timeline = make_timeline(model, start, until, every, times, None if carried is None else carried.time)
     overrides = read_parameters(model, people, {} if parameters is None else parameters)
+    overrides = declared_by_node(model, people, overrides) | overrides
     given: dict[str, _Given] = {
         key: ByNode((x,)) if isinstance(x, Drawn) else x
         for key, x in overrides.items()
@@ -236,6 +245,7 @@ def make_problem(
     supplied: dict[str, object] = dict(shares)
     if isinstance(people, Metapopulation):
         supplied |= {SCALE: people.scale, OUTFLOW: people._outflow}
+        supplied[NODE_SHARE] = people.sizes / (people.sizes.sum() or 1)
         for key in [key for key, value in overrides.items() if isinstance(value, dict)]:
             for cell, each in over_nodes(model, people, key, overrides, timeline.origin).items():
                 is_numeric = all(isinstance(x, float) for x in each.values)

@@ -34,7 +34,7 @@ from stochepi.model import Model
 from stochepi.model.events import Event
 from stochepi.model.expansion import Definition
 from stochepi.model.mixing_terms import FIRST_MIXED, Group, MixedTerms
-from stochepi.model.resolution import Resolution, differs_by_node
+from stochepi.model.resolution import NODE_SHARE, Resolution, differs_by_node
 from stochepi.model.strata import Dims
 from stochepi.model.vanishing_rates import provably_vanishes
 from stochepi.problem.mixing import Mixing, along_links, formulas_of, make_mixing, within_one_node
@@ -122,6 +122,7 @@ class Structure:
         # The free parameters that differ by node, or that an event can make differ.
         self.local = {cell for key in shape.by_node for cell in source.expansion.cells_of(key)}
         self.local |= {name for name, x in source.free.items() if isinstance(x, np.ndarray)}
+        self.local |= {NODE_SHARE} if shape.kind not in ("mixed", "individuals") else set()
         known = -1
         while known < (known := len(self.local)):
             for event in source.events:

@@ -108,6 +108,11 @@ def _check_nodes(structure: Structure) -> None:
     totals = [event.when for event in structure.events if not event.by_node]
     for exprs, place, remedy in (
         ([structure.scale], "in the coupling's scale", "Use a parameter that all nodes share."),
+        (
+            structure.resolution.shared_amounts,
+            "in shared()",
+            "For each node's own amount, leave shared() out.",
+        ),
         (totals, "in an event on the total", 'Give the event scope = "node".'),
     ):
         names = sorted({_served(name) for name in structure.local.intersection(leaves(exprs, "parameter"))})

@@ -14,7 +14,7 @@ from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, warn
 from stochepi.model import Model
 from stochepi.model.drawn import Drawn, drawn_in, is_distribution
-from stochepi.model.fields import number
+from stochepi.model.fields import is_keyed_by_node, number
 from stochepi.model.strata import split_labels
 from stochepi.model.table import as_date, days_since
 from stochepi.populations import ContactNetwork, Metapopulation
@@ -23,7 +23,6 @@ from stochepi.problem.infection import cases_added
 from stochepi.problem.keywords import Moment, ParametersInput, PopulationInput
 from stochepi.problem.label_keys import by_key, is_covered, overlapping
 from stochepi.problem.matching import check_compartments, check_label_sizes, check_strata, match_events
-from stochepi.problem.parameters import is_keyed_by_node
 from stochepi.problem.problem import Request
 from stochepi.problem.recording import SEEDED
 from stochepi.problem.state import State

@@ -158,7 +158,9 @@ class Model:
             if len(fields.sequence(events, "events, each under [[events]]")) > limits.EVENTS:
                 raise StochepiError(f"There are {len(events):,} events; the limit is {limits.EVENTS:,}.")
         declared = {"pi", *fields.RESERVED, *self.initial, *self.parameters, *self.outputs, *self.transitions}
-        own["events"] = tuple(read_event(index, entry, declared) for index, entry in enumerate(events))
+        own["events"] = tuple(
+            read_event(index, entry, declared, self.strata) for index, entry in enumerate(events)
+        )
         for key, group in (("infected", infected), ("hosts", hosts)):
             with at(key):
                 names = [group] if isinstance(group, str) else fields.sequence(group, "compartments")

@@ -17,7 +17,9 @@ from stochepi.tabular.dialect import DIALECT_KEYS
 _FILE_KEYS = ("time", *DIALECT_KEYS)
 
 
-def read_event(index: int, entry: object, declared: Collection[str]) -> DeclaredEvent:
+def read_event(
+    index: int, entry: object, declared: Collection[str], strata: Collection[str]
+) -> DeclaredEvent:
     """`declared` holds the model's names, which tells them from the columns of the event's table."""
     with at("events", index):
         if not isinstance(entry, Mapping):
@@ -45,7 +47,7 @@ def read_event(index: int, entry: object, declared: Collection[str]) -> Declared
         given, used = entry["table"], _names_in(index, checked)
         with at("events", index, "table"):
             options = {key: entry[key] for key in _FILE_KEYS if key in entry}
-            event["table"] = read_event_table(given, options, used, declared)
+            event["table"] = read_event_table(given, options, used, declared, strata)
             if "node" in checked["table"] and "nodes" in event:
                 raise StochepiError("The table names the node of each row. Remove the event's nodes.")
         if isinstance(given, str | os.PathLike):

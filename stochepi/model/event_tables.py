@@ -23,7 +23,11 @@ Columns = Mapping[str, Sequence[object]]
 
 
 def read_event_table(
-    given: object, options: Mapping[str, object], used: Collection[str], declared: Collection[str]
+    given: object,
+    options: Mapping[str, object],
+    used: Collection[str],
+    declared: Collection[str],
+    strata: Collection[str],
 ) -> EventTable:
     """From a file, a DataFrame or a dict of columns. Columns that no formula has `used` are left out."""
     needed = [name for name in used if name not in declared]
@@ -52,6 +56,11 @@ def read_event_table(
         raise StochepiError(f"The table has {rows:,} rows; the limit is {limits.EVENT_ROWS:,}.")
     read = {clock, *needed, *optional} & columns.keys()
     for title in columns.keys() - read:
+        if str(title).casefold() in map(str.casefold, strata):
+            raise StochepiError(
+                f"A row cannot name its label in the column {title!r}. Give each label a column of amounts, and "
+                "a move such as 'S[old] -> E : old'."
+            )
         for name in [name for name in used if name not in read and name.casefold() == str(title).casefold()]:
             raise StochepiError(
                 f"{name} could be the model's or the table's column {title!r}. Rename the column."

@@ -241,6 +241,7 @@ STRAINS = {"age": AGE, "strain": {"labels": ["wild", "variant"], "compartments":
         (None, {"transitions": {"x": "I -> R : min(I, 20)"}}, "repeated for each label of age"),
         (None, {"events": [{"when": "t > 1", "set": {"I": "I + 5"}}]}, "repeated in I"),
         (None, {"events": [{"when": "ifr > 0.1"}]}, "ifr differs by age"),
+        (None, {"events": [{"table": {"time": [1], "age": ["65+"]}, "move": "S -> I : 1"}]}, "column 'age'"),
         (None, {"outputs": {"x": "I[olde]"}}, "Unknown label 'olde'"),
         (None, {"outputs": {"x": "I[young, adult]"}}, "two labels of age"),
         (None, {"outputs": {"x": "gamma[young]"}}, "gamma is not divided by age"),

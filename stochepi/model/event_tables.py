@@ -58,8 +58,8 @@ def read_event_table(
     for title in columns.keys() - read:
         if str(title).casefold() in map(str.casefold, strata):
             raise StochepiError(
-                f"A row cannot name its label in the column {title!r}. Give each label a column of amounts, and "
-                "a move such as 'S[old] -> E : old'."
+                f"A row cannot name its label in the column {title!r}. Give each label a column of amounts, "
+                "and a move such as 'S[old] -> E : old'."
             )
         for name in [name for name in used if name not in read and name.casefold() == str(title).casefold()]:
             raise StochepiError(

@@ -117,9 +117,8 @@ def vaccination(
                 f"{rollout.cell(x, RECENT)} -> {rollout.cell(x, label)} : chance({chance})"
                 for x in rollout.eligible
             ]
-    following = f"{name}_next_day + floor(t - {name}_next_day) + 1"
-    event = {"name": name, "when": f"t >= {name}_next_day", "move": moves}
-    event["set"] = {f"{name}_next_day": following, f"{name}_has_begun": "1"}  # type: ignore[assignment]
+    settings = {f"{name}_next_day": "t + 1", f"{name}_has_begun": 1}
+    event = {"name": name, "when": f"t >= {name}_next_day", "set": settings, "move": moves}
     # The moves name the uptake of each label, so it must have them.
     for labelled in turns[0][:1] if turns[0][0] and not turns[0][0].keys() <= set(by) else ():
         parameters[f"{name}_uptake"] = _also_by(model, values["uptake"], next(iter(labelled)))
@@ -139,7 +138,7 @@ def _dose_moves(
     """Each turn gets what the earlier ones leave, shared by how many in each label still want a dose."""
     name, strata, cell = rollout.name, rollout.model._strata, rollout.cell
     # A step of several days makes up for those that it passed over.
-    days = f"(1 + {name}_has_begun * floor(t - {name}_next_day))"
+    days = f"(1 + {name}_has_begun * (t - {name}_next_day))"
     left = f"{days} * shared({name}_doses)" if is_national else f"{days} * {name}_doses"
     for turn in turns:
         others = strata.in_order(set(by) - turn[0].keys())
@@ -229,7 +228,7 @@ def _protected_infections(model: Model, hosts: list[str], risk: str) -> dict[str
         cell.name
         for cell, rate in zip(source.expansion.transitions.values(), source.rates, strict=True)
         if "contact" in rate.kinds
-        or any(x.op == "state" and x.value in cases for x in walk([rate], source.size.__eq__))
+        or any(x.op == "state" and x.value in cases for x in walk([rate], lambda node: node is source.size))
     }
     infections = {
         key: declared_names(flow.sources)

@@ -14,6 +14,7 @@ from stochepi.engines.few_nodes.engine import FewNodesEngine
 from stochepi.engines.fixed_step.chain_binomial import ChainBinomialEngine
 from stochepi.engines.fixed_step.engine import FixedStepEngine
 from stochepi.engines.large_model.engine import LargeModelEngine, beats_leaping, is_large
+from stochepi.engines.large_nodes.engine import LargeNodesEngine
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.engine import DEFAULT_TOLERANCE, TauLeapEngine
 from stochepi.engines.well_mixed.engine import WellMixedEngine
@@ -95,7 +96,9 @@ def _gillespie(problem: Problem, method: Method) -> Engine:
         return ContactNetworkEngine(problem, method.history)
     if problem.structure.kind == "mixed":
         return LargeModelEngine(problem) if is_large(problem) else WellMixedEngine(problem)
-    return FewNodesEngine(problem) if FewNodesEngine.suits(problem) else MetapopulationEngine(problem)
+    if FewNodesEngine.suits(problem):
+        return FewNodesEngine(problem)
+    return LargeNodesEngine(problem) if LargeNodesEngine.suits(problem) else MetapopulationEngine(problem)
 
 
 def _tau_leap(problem: Problem, method: Method) -> Engine:

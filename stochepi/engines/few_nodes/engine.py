@@ -43,6 +43,7 @@ class FewNodesEngine(MetapopulationEngine):
     def suits(problem: Problem) -> bool:
         return (
             isinstance(problem.population, Metapopulation)
+            and not problem.structure.mixing.blocks
             and problem.nodes <= _MOST_NODES
             and 0 < problem.nodes * len(problem.structure.transitions) <= _MOST_CHANNELS
             and np.abs(problem.structure.change).max() <= MOST_ROOM

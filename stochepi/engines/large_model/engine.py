@@ -1,5 +1,6 @@
-"""The exact engine for a large model in one well-mixed population."""
+"""The exact engine for a large model in one well-mixed population. `large_nodes` extends it."""
 
+import math
 from collections.abc import Iterable, Sequence
 from itertools import chain
 from weakref import WeakKeyDictionary
@@ -12,9 +13,11 @@ from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields, fields_of
 from stochepi.engines.large_model.functions import define_graph_functions, define_vector_functions
 from stochepi.engines.large_model.graph import Graph
-from stochepi.engines.large_model.job import BLOCK, CHILDREN, COUNTERS, STREAMS, LargeModelJob
+from stochepi.engines.large_model.job import BLOCK, CHILDREN, COUNTERS, MOST_UNITS, STREAMS, LargeModelJob
 from stochepi.engines.shared.compiled import CompiledEngine
+from stochepi.engines.shared.dense_product import rounded_up
 from stochepi.expressions.sharp_parts import jumps
+from stochepi.expressions.tree import Expr, state, total
 from stochepi.problem import Problem
 
 # Beyond this many operations on the state, a jump in SIMD lanes costs more than one here.
@@ -63,33 +66,74 @@ class LargeModelEngine(CompiledEngine):
     calls_rate_bounds = False
 
     def define_more(self, module: Module, layout: Layout) -> None:
-        graph = _graph(layout)
-        module.constant("LEVELS", _levels(graph))
+        super().define_more(module, layout)
+        graph = graph_of(layout)
+        module.constant("LEVELS", _levels(len(graph.rates)))
         define_graph_functions(module, layout, graph)
         define_vector_functions(module)
 
     def structural_fields(self, layout: Layout) -> Fields:
-        graph = _graph(layout)
+        graph = graph_of(layout)
         own, kinds = _graph_fields(graph) | _change_fields(graph), fields_of(self.job)
         # Converted once, rather than at every call.
         own |= {name: x.astype(kinds[name]) for name, x in own.items() if isinstance(x, np.ndarray)}
         return super().structural_fields(layout) | own
 
     def problem_fields(self, layout: Layout) -> Fields:
-        fields = super().problem_fields(layout) | {"x": _graph(layout).counts}
+        fields = super().problem_fields(layout) | row_cells(layout)
+        fields |= _tree_fields(self.problem.nodes * len(layout.rates))
         if layout.smooth:
             # A window costs a visit to every formula, and a wide one leaves more candidates undecided.
-            people = (1 + self.problem.ode_start.sizes[0, 0]) / len(layout.rates)
+            people = (1 + self.problem.ode_start.sizes[0].mean()) / len(layout.rates)
             fields["slack"] = min(max(1.5 / np.sqrt(people), 0.01), self.slack)
         return fields
 
 
-def _graph(layout: Layout) -> Graph:
-    return _graphs.get(layout) or _graphs.setdefault(layout, Graph(layout))
+def graph_of(layout: Layout) -> Graph:
+    return _graphs.get(layout) or _graphs.setdefault(layout, Graph(layout, _counted(layout)))
 
 
-def _levels(graph: Graph) -> int:
-    return next(levels for levels in range(1, 8) if CHILDREN**levels >= len(graph.rates))
+def _counted(layout: Layout) -> list[Expr]:
+    """What contact() counts in a node, as far as a jump can change it."""
+    mixing = layout.structure.mixing
+    people = [total(weight * state(index) for index, weight in met.members) for met in mixing.met]
+    groups = mixing.groups if people and not mixing.sizes_are_fixed else ()
+    return [*people, *(total(map(state, group.hosts)) for group in groups)]
+
+
+def _levels(leaves: int) -> int:
+    return next(levels for levels in range(1, 8) if CHILDREN**levels >= leaves)
+
+
+def _tree_fields(leaves: int) -> Fields:
+    levels = _levels(leaves)
+    # Rounding up wastes at most a unit for each leaf.
+    first_leaf, least = sum(CHILDREN**level for level in range(levels)), max(2**18, 8 * leaves)
+    return {
+        "levels": levels,
+        "first_leaf": first_leaf,
+        "tree": rounded_up(first_leaf + leaves, CHILDREN),
+        "least_units": least,
+        "usual_units": math.sqrt(least * MOST_UNITS),
+    }
+
+
+def row_cells(layout: Layout) -> dict[str, int]:
+    """The working space that each node has to itself."""
+    graph = graph_of(layout)
+    count, transitions = len(graph.inputs), len(graph.rates)
+    return {
+        "own": 2,
+        "x": graph.counts,
+        "c": len(layout.slots),
+        "limits": 2 * graph.counts,
+        "rooms": 2 * count,
+        "hazards": 2 * transitions,
+        **dict.fromkeys(("term_weights", "sum_weights"), len(graph.weights)),
+        **dict.fromkeys(("below", "above", "peaks", "is_pinned"), count),
+        **dict.fromkeys(("is_doubted", "doubts"), count + transitions),
+        **dict.fromkeys(("ceilings", "leaves"), transitions),
+    }
 
 
 def _starts(rows: Iterable[Sequence[object]]) -> IntArray:
@@ -104,7 +148,7 @@ def _by_quantity(quantities: Sequence[int] | IntArray, count: int) -> tuple[IntA
 
 def _widths(graph: Graph) -> FloatArray:
     widths = np.full(len(graph.inputs), _WIDTH)
-    terms = {term for inputs in graph.inputs[: graph.first_formula] for term in inputs}
+    terms = {term for inputs in graph.inputs[: graph.first_formula] for term in inputs} | {*graph.counted}
     widths[[*terms, *(read for term in terms for read in graph.inputs[term])]] = _WIDTH_IN_SUM
     widths[~np.isin(np.arange(len(widths)), [cell for change in graph.changes for cell in change])] = 0
     return widths
@@ -117,6 +161,9 @@ def _graph_fields(graph: Graph) -> Fields:
     sums_start, sum_terms = _by_quantity(read[:terms], count)
     formulas_start, formula_inputs = _by_quantity(read[terms:], count)
     users_start, uses = _by_quantity([*graph.count_of, *graph.hazard_of], count)
+    is_read = (np.diff(sums_start + formulas_start + users_start) > 0) | np.isin(
+        np.arange(count), graph.counted
+    )
     return {
         "inputs_start": _starts(graph.inputs),
         "input_quantities": read,
@@ -127,20 +174,14 @@ def _graph_fields(graph: Graph) -> Fields:
         "sum_terms": sum_terms,
         "users_start": users_start,
         "users": uses % transitions,
-        "widths": np.where(np.diff(sums_start + formulas_start + users_start), _widths(graph), np.inf),
+        "widths": np.where(is_read, _widths(graph), np.inf),
         "is_condition": np.isin(np.arange(count), graph.conditions),
         "hazard_of": np.array(graph.hazard_of, int),
-        "tree": sum(CHILDREN ** (level + 1) for level in range(_levels(graph))),
-        "limits": 2 * graph.counts,
-        "rooms": 2 * count,
         "queue": count + 1,
-        "hazards": 2 * transitions,
+        "is_queued": count,
+        "height": 1,
         "counters": COUNTERS,
         "streams": 4 * STREAMS,
-        **dict.fromkeys(("term_weights", "sum_weights"), terms),
-        **dict.fromkeys(("below", "above", "peaks", "is_pinned", "is_queued"), count),
-        **dict.fromkeys(("is_doubted", "doubts"), count + transitions),
-        **dict.fromkeys(("ceilings", "leaves"), transitions),
         **dict.fromkeys(("units", "pair"), 2),
         **dict.fromkeys(("shares", "waits"), BLOCK + 1),
     }

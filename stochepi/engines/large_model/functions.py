@@ -3,11 +3,11 @@
 import math
 
 from stochepi.compiler.codegen.assignments import RESULT, assign, define_cases, into
-from stochepi.compiler.codegen.batches import Place, Statement
 from stochepi.compiler.codegen.functions import locator
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native import elementary
 from stochepi.compiler.native.ir import INT, Module, Value
+from stochepi.engines.contact_bounds.functions import as_pair, contact_ranges
 from stochepi.engines.large_model.graph import Graph, quantities_in, quantity
 from stochepi.engines.large_model.job import BLOCK, CHILDREN, STREAMS
 from stochepi.expressions.intervals import Interval, bounds
@@ -22,29 +22,29 @@ def define_graph_functions(module: Module, layout: Layout, graph: Graph) -> None
     module.constant("COUNTS", graph.counts)
     module.constant("FIRST_FORMULA", graph.first_formula)
     module.constant("QUANTITIES", len(graph.inputs))
+    module.constant("FIRST_CONTACT", graph.first_contact)
     module.constant("CHANGED", graph.changed)
     module.constant("CHANGES_MORE", max(map(len, graph.changes)) > graph.changed)
     module.constant("WEIGHTS_MOVE", bool(weights_move))
     module.lookup("in_order", graph.in_order())
+    module.lookup("counted_quantity", graph.counted)
 
     function = module.define("void", "find_totals", "ptr %x")
-    assign(function, locate, [[(("x", k), x)] for k, x in enumerate(graph.total_formulas(), layout.states)])
+    assign(function, locate, [[(("x", k), x)] for k, x in enumerate(graph.total_formulas(), graph.states)])
     function.finish()
     function = module.define("void", "find_weights", "ptr %c, ptr %out")
     assign(function, locate, into("out", graph.weights))
     function.finish()
     arguments = "ptr %x, ptr %c, ptr %tables, double %t"
-    define_cases(module, "one_rate", arguments, locate, [[(RESULT, rate)] for rate in graph.rates])
-    found = bounds(graph.rates, layout.ranges) if layout.smooth else []
-    define_cases(module, "bound_one_rate", "ptr %x, ptr %c, ptr %out", locate, list(map(_pair, found)))
+    if not layout.structure.contacts:
+        define_cases(module, "one_rate", arguments, locate, [[(RESULT, rate)] for rate in graph.rates])
+    ranges = contact_ranges(layout) | layout.ranges
+    arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %out"
+    cases = list(map(as_pair, bounds(graph.rates, ranges) if ranges else []))
+    define_cases(module, "bound_one_rate", arguments, locate, cases)
     arguments = "ptr %below, ptr %above, ptr %c, ptr %tables, double %start, double %t, ptr %out"
-    cases = list(map(_pair, _formula_bounds(graph)))
+    cases = list(map(as_pair, _formula_bounds(graph)))
     define_cases(module, "bound_formula", arguments, locator(layout, epoch="start"), cases)
-
-
-def _pair(ends: Interval) -> Statement:
-    places: list[Place] = [("out", 0), ("out", 1)]
-    return list(zip(places, ends, strict=True))
 
 
 def _formula_bounds(graph: Graph) -> list[Interval]:

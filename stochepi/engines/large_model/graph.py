@@ -1,6 +1,7 @@
 """The dependency graph of a model's rates and conditions. Its nodes, the *quantities*, are of three kinds.
 
-    counts     the states; totals of them, such as N, which transitions change directly; and last the number 1
+    counts     the states; totals of them, such as N, which transitions change directly; the contact terms,
+               whose bounds are given from outside; and last the number 1
     sums       long sums of other quantities times weights, such as a force of infection over all ages
     formulas   anything else: a hazard, a condition, or a part that several of them share
 
@@ -15,7 +16,7 @@ from operator import mul
 from typing import NamedTuple
 
 from stochepi.compiler.codegen.layout import Layout
-from stochepi.expressions.tree import ONE, ZERO, Expr, apply, rebuild, state, substitute, total, walk
+from stochepi.expressions.tree import ONE, ZERO, Expr, apply, contact, rebuild, state, substitute, total, walk
 
 _SHORTEST_SUM = 6
 _MOST_FACTORS = 32
@@ -62,14 +63,20 @@ class _Product(NamedTuple):
 class Graph:
     """`formulas` are trees over the quantities: `state(i)` for a count, and `quantity(i)` for any other."""
 
-    def __init__(self, layout: Layout) -> None:
-        self._states = layout.states
+    def __init__(self, layout: Layout, counted: Sequence[Expr]) -> None:
+        """`counted` are further trees of the state whose bounds are wanted."""
+        self.states, contacts = layout.states, layout.structure.contacts
         conditions = [layout.structure.events[index].when for index in layout.watched_events]
         # The members of each total, and the rates with those totals in place.
         self.totals: list[list[int]] = []
-        roots = self._find_totals([*layout.rates, *conditions])
+        roots = self._find_totals([*layout.rates, *conditions, *counted])
         self.rates = roots[: len(layout.rates)]
-        self.counts = self._states + len(self.totals) + 1
+        self.first_contact = self.states + len(self.totals)
+        self.counts = self.first_contact + len(contacts) + 1
+        if contacts:
+            roots = substitute(
+                roots, {contact(term): state(k) for k, term in enumerate(contacts, self.first_contact)}
+            )
         self._one = state(self.counts - 1)
         # Each transition's changes to the counts, and how many of those nine in ten have at most.
         self.changes = self._with_totals(layout.changes)
@@ -83,9 +90,10 @@ class Graph:
         self.first_formula = self.counts + len(self._sums)
         self.formulas: list[Expr] = []
         terms = [term for terms in self._sums for _, term in terms]
-        found = self._find_formulas([*(hazard for _, hazard in factored), *terms], roots[len(factored) :])
+        found = self._find_formulas([*(hazard for _, hazard in factored), *terms, *roots[len(factored) :]])
         self.hazard_of = found[: len(factored)]
-        self.conditions = found[len(factored) + len(terms) :]
+        self.conditions = found[len(factored) + len(terms) :][: len(conditions)]
+        self.counted = found[len(found) - len(counted) :]
         self.weights = [weight for terms in self._sums for weight, _ in terms]
         read = iter(found[len(factored) :])
         # What each quantity is computed from.
@@ -100,13 +108,13 @@ class Graph:
             if node.op == "state" or (node.op == "add" and all(arg in sizes for arg in node.args)):
                 sizes[node] = sum(sizes[arg] for arg in node.args) or 1
         read = [*roots, *(arg for node in nodes if node not in sizes for arg in node.args)]
-        candidates = [node for node in dict.fromkeys(read) if 1 < sizes.get(node, 0) <= self._states]
+        candidates = [node for node in dict.fromkeys(read) if 1 < sizes.get(node, 0) <= self.states]
         memberships, replacements = Counter[int](), {}
         for node in sorted(candidates, key=lambda node: -sizes[node]):
             members = [term.value for _, term in _terms(node)]
             if all(memberships[member] < _MOST_TOTALS for member in members):
                 memberships.update(members)
-                replacements[node] = state(self._states + len(self.totals))
+                replacements[node] = state(self.states + len(self.totals))
                 self.totals.append(members)
         return substitute(roots, replacements) if replacements else roots
 
@@ -146,9 +154,8 @@ class Graph:
                 return count, _Product(weight, _without(above, [count]), below).tree()
         return self._one, rate
 
-    def _find_formulas(self, roots: list[Expr], conditions: list[Expr]) -> list[int]:
-        """The quantity that stands for each root, and then for each condition."""
-        every = [*roots, *conditions]
+    def _find_formulas(self, every: list[Expr]) -> list[int]:
+        """The quantity that stands for each root."""
         nodes = list(walk(every, _is_fixed))
         uses = Counter(arg for node in nodes if not _is_fixed(node) for arg in node.args)
         wanted = {*every, *(node for node in nodes if node.args and uses[node] > 1 and not _is_fixed(node))}
@@ -181,7 +188,7 @@ class Graph:
 
     def _with_totals(self, changes: Sequence[dict[int, int]]) -> list[dict[int, int]]:
         totals: dict[int, list[int]] = {}
-        for cell, members in enumerate(self.totals, self._states):
+        for cell, members in enumerate(self.totals, self.states):
             for member in members:
                 totals.setdefault(member, []).append(cell)
         rows = []
@@ -195,7 +202,8 @@ class Graph:
 
     def total_formulas(self) -> list[Expr]:
         """The counts that follow the states."""
-        return [*(total(map(state, members)) for members in self.totals), ONE]
+        contacts = self.counts - 1 - self.first_contact
+        return [*(total(map(state, members)) for members in self.totals), *[ZERO] * contacts, ONE]
 
 
 def quantity(index: int) -> Expr:

@@ -8,6 +8,7 @@ from stochepi.compiler.native.structs import Floats, Indices, Words
 COUNTS = constant("COUNTS")
 FIRST_FORMULA = constant("FIRST_FORMULA")
 QUANTITIES = constant("QUANTITIES")
+FIRST_CONTACT = constant("FIRST_CONTACT")  # among the counts
 CHANGED = constant("CHANGED")
 CHANGES_MORE = constant("CHANGES_MORE")  # whether any transition changes more than CHANGED counts
 WEIGHTS_MOVE = constant("WEIGHTS_MOVE")  # whether a schedule or an event can change a weight in a sum
@@ -31,8 +32,13 @@ def bound_formula(
 @linked
 def one_rate(transition: int, x: Floats, c: Floats, tables: Floats, t: float) -> float: ...
 @linked
-def bound_one_rate(transition: int, x: Floats, c: Floats, out: Floats) -> float:
-    """In this state, over the window. Only for a SMOOTH model."""
+def bound_one_rate(transition: int, x: Floats, below: Floats, above: Floats, c: Floats, out: Floats) -> float:
+    """In this state, over the window and the contact terms' bounds. Only for a model that has either."""
+
+
+@linked
+def counted_quantity(counted: int) -> int:
+    """The quantity that stands for one of the things that contact() counts in a node."""
 
 
 @linked

@@ -19,11 +19,11 @@ from stochepi.engines.large_model.job import (
     QUEUE_START,
     LargeModelJob,
 )
-from stochepi.engines.large_model.model import CHANGED, COUNTS, FIRST_FORMULA, QUANTITIES
-from stochepi.engines.large_model.sum_tree import choose_unit, needs_new_unit, set_ceiling
+from stochepi.engines.large_model.model import CHANGED, COUNTS, FIRST_CONTACT, FIRST_FORMULA, QUANTITIES
+from stochepi.engines.large_model.sum_tree import row_of, set_ceiling
 from stochepi.engines.shared.job import NOW, WINDOW_END, Fault
-from stochepi.engines.shared.model import SMOOTH, TRANSITIONS, rates
-from stochepi.engines.shared.runs import check_rates, report
+from stochepi.engines.shared.model import CONTACTS, SMOOTH, TRANSITIONS, rates
+from stochepi.engines.shared.runs import check_rates, nodes, report
 
 # A sum's room on each side, as shares of its own size and of the gap between its bounds.
 _ROOM, _ROOM_BY_GAP = 0.005, 0.1
@@ -42,8 +42,8 @@ def _enqueue(job: LargeModelJob, quantity: int) -> None:
 @inlined
 def _doubt(job: LargeModelJob, item: int) -> None:
     if not job.is_doubted[item]:
-        job.is_doubted[item], job.doubts[job.counters[DOUBTS]] = 1, item
-        job.counters[DOUBTS] += 1
+        job.is_doubted[item], job.doubts[job.own[DOUBTS]] = 1, item
+        job.own[DOUBTS] += 1
 
 
 @inlined
@@ -59,7 +59,7 @@ def _bound_rate(job: LargeModelJob, transition: int) -> None:
 
 
 @kernel
-def _set_bounds(job: LargeModelJob, quantity: int, low: float, high: float) -> None:
+def set_bounds(job: LargeModelJob, quantity: int, low: float, high: float) -> None:
     rise_low, rise_high = low - job.below[quantity], high - job.above[quantity]
     if rise_low == 0 and rise_high == 0 and not job.is_pinned[quantity]:
         return
@@ -75,8 +75,10 @@ def _set_bounds(job: LargeModelJob, quantity: int, low: float, high: float) -> N
             _enqueue(job, job.sums[edge])
     for edge in range(job.formulas_start[quantity], job.formulas_start[quantity + 1]):
         _enqueue(job, job.formulas[edge])
-    for edge in range(job.users_start[quantity], job.users_start[quantity + 1]):
-        _bound_rate(job, job.users[edge])
+    # The row of the whole population has conditions, but no rates.
+    if row_of(job) < nodes(job):
+        for edge in range(job.users_start[quantity], job.users_start[quantity + 1]):
+            _bound_rate(job, job.users[edge])
 
 
 @inlined
@@ -93,7 +95,7 @@ def move_interval(job: LargeModelJob, cell: int) -> None:
         width = float(int(job.widths[cell] * math.sqrt(count) + 0.3))
         low, high = max(count - width, min(count, 1.0)), count + width
     job.limits[2 * cell], job.limits[2 * cell + 1] = low, high
-    _set_bounds(job, cell, low, high)
+    set_bounds(job, cell, low, high)
 
 
 @inlined
@@ -116,7 +118,7 @@ def _bound_sum(job: LargeModelJob, quantity: int) -> None:
         min(_ROOM * abs(low) + gap, abs(low) / 2) + rounding,
         _ROOM * abs(high) + gap + rounding,
     )
-    _set_bounds(job, quantity, low - room[0], high + room[1])
+    set_bounds(job, quantity, low - room[0], high + room[1])
 
 
 @inlined
@@ -130,7 +132,7 @@ def _bound_formula(job: LargeModelJob, quantity: int) -> None:
             job.counters[MAY_HAVE_CHANGED] = 1
         if low != high:
             _doubt(job, quantity)
-    _set_bounds(job, quantity, low, high)
+    set_bounds(job, quantity, low, high)
 
 
 @kernel
@@ -166,10 +168,11 @@ def _pin(job: LargeModelJob, root: int) -> None:
 
 @kernel
 def diagnose(job: LargeModelJob, fault: int) -> None:
-    """Report an invalid rate if there is one, and else this fault."""
-    rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
-    if check_rates(job, job.rates, 0, job.clock[NOW], job.x):
-        report(job, fault, 0, 0, job.clock[NOW], 0.0, job.x)
+    """Report an invalid rate if the row alone shows one, and else this fault."""
+    if not CONTACTS():
+        rates(job.x, job.x, job.c, job.tables, job.clock[NOW], job.rates)
+        check_rates(job, job.rates, row_of(job), job.clock[NOW], job.x)
+    report(job, fault, 0, row_of(job), job.clock[NOW], 0.0, job.x)
 
 
 @kernel
@@ -177,8 +180,9 @@ def pin_rate(job: LargeModelJob, transition: int) -> None:
     cell = job.cells[transition * (CHANGED() + 1)]
     _pin(job, cell)
     _pin(job, job.hazard_of[transition])
-    if SMOOTH():
-        model.bound_one_rate(transition, job.x, job.c, job.pair)
+    if SMOOTH() or CONTACTS():
+        below, above = job.below + FIRST_CONTACT(), job.above + FIRST_CONTACT()
+        model.bound_one_rate(transition, job.x, below, above, job.c, job.pair)
     else:
         job.pair[0] = job.pair[1] = model.one_rate(transition, job.x, job.c, job.tables, job.clock[NOW])
     for side in range(2):
@@ -191,21 +195,23 @@ def pin_rate(job: LargeModelJob, transition: int) -> None:
 
 @inlined
 def propagate(job: LargeModelJob) -> None:
-    """Bring every bound into line with the counts' intervals."""
+    """Bring every bound into line with the counts' intervals, and list those that are left in doubt."""
     while job.counters[QUEUE_START] != job.counters[QUEUE_END]:
         start = job.counters[QUEUE_START]
         job.counters[QUEUE_START] = start + 1 if start < QUANTITIES() else 0
         _bound(job, job.queue[start])
-    for k in range(job.counters[DOUBTS]):
+
+
+@inlined
+def pin_doubts(job: LargeModelJob) -> None:
+    for k in range(job.own[DOUBTS]):
         item = job.doubts[k]
         job.is_doubted[item] = 0
         if item < QUANTITIES():
             _pin(job, item)
         else:
             pin_rate(job, item - QUANTITIES())
-    job.counters[DOUBTS] = 0
-    if needs_new_unit(job) and not job.fault[0]:
-        choose_unit(job)
+    job.own[DOUBTS] = 0
 
 
 @kernel

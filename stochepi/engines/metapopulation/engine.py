@@ -3,11 +3,12 @@
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import BRANCHING, Fields
+from stochepi.engines.contact_bounds.engine import ContactBoundsEngine
+from stochepi.engines.contact_bounds.functions import define_bound_rate_at
 from stochepi.engines.metapopulation.job import MetapopulationJob
-from stochepi.engines.shared.node_engine import NodesEngine
 
 
-class MetapopulationEngine(NodesEngine):
+class MetapopulationEngine(ContactBoundsEngine):
     kernel_module = "stochepi.engines.metapopulation.kernel"
     job = MetapopulationJob
     is_leaping = False
@@ -15,14 +16,12 @@ class MetapopulationEngine(NodesEngine):
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
         module.constant("LEAPING", self.is_leaping)
+        define_bound_rate_at(module, layout, layout.rates)
 
     def problem_fields(self, layout: Layout) -> Fields:
-        if layout.mixing.blocks:
-            raise NotImplementedError("The bounds on contact terms take no mixing matrix.")
         fields = super().problem_fields(layout)
-        nodes, terms = self.problem.nodes, len(layout.structure.contacts)
         first_leaf, leaves = 0, BRANCHING
-        while leaves < nodes:
+        while leaves < self.problem.nodes:
             first_leaf, leaves = first_leaf + leaves, leaves * BRANCHING
         return fields | {
             "margin": 0.02
@@ -30,12 +29,7 @@ class MetapopulationEngine(NodesEngine):
             else 0.06,
             "first_leaf": first_leaf,
             **dict.fromkeys(("tree", "tree_sums"), first_leaf + leaves),
-            **dict.fromkeys(("count_intervals", "place_bounds"), 2 * nodes * (terms + 1)),
-            **dict.fromkeys(("prevalence_intervals", "contact_bounds"), 2 * nodes * terms),
-            "narrowed": 2 * terms,
             "beneath": len(layout.rates),
-            "scale_bounds": 2,
-            "pushes_left": 1,
             "next_share": 1,
             "next_node": 1,
         }

@@ -8,60 +8,24 @@ true rate worked out. That covers rates that move with t and rates that depend o
 import math
 
 from stochepi.compiler.native.jit import inlined, kernel, prefetch
+from stochepi.engines.contact_bounds.intervals import contact_ends, count_ends
+from stochepi.engines.contact_bounds.job import LOW
+from stochepi.engines.contact_bounds.narrowing import deciding_rate
 from stochepi.engines.metapopulation.job import MetapopulationJob
-from stochepi.engines.metapopulation.rate_bounds import (
-    LOW,
-    bound_rates,
-    counts_cell,
-    state_changed,
-    terms_cell,
-    weight_bound,
-)
+from stochepi.engines.metapopulation.rate_bounds import bound_rates, state_changed
 from stochepi.engines.metapopulation.rate_tree import choose_node, leaf, total_weight
 from stochepi.engines.shared import model
 from stochepi.engines.shared.events import has_changed
 from stochepi.engines.shared.job import NEXT_CANDIDATE, NOW, Fault
 from stochepi.engines.shared.migration import choose_edge, departure
-from stochepi.engines.shared.mixing import find_prevalence, has_visitors, scale_at, weight
 from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, EVENTS, MIGRANTS, STATES, TRANSITIONS
-from stochepi.engines.shared.runs import check_rates, clear, copy, fire, halted, nodes, report, whole
+from stochepi.engines.shared.runs import fire, halted, nodes, report, whole
 from stochepi.engines.shared.streams import exponential, uniform
 
 # What `jump_until` returns when no condition has changed.
 UNEVENTFUL = -2
 # From about this many nodes, their rows no longer stay in the processor's own cache.
 _MANY_NODES = 3000
-
-
-@kernel
-def _is_under_true_rate(job: MetapopulationJob, node: int, transition: int, height: float, t: float) -> bool:
-    """Replace the bounds on one place after another by the truth, heaviest first, until that decides it."""
-    contact = job.contact + node * CONTACTS()
-    if CONTACTS():
-        scaled_by, first, end = scale_at(job, job.c, t), job.out_start[node], job.out_start[node + 1]
-        copy(job.contact_bounds + terms_cell(node, LOW, 0), job.narrowed, 2 * CONTACTS())
-        clear(contact, CONTACTS())
-        for edge in range(first, end):
-            if edge > first and (has_visitors(job) or ((edge - first) % 8 == 1 and end - edge > 4)):
-                bound_rates(job, node, job.narrowed)
-                if not job.low[transition] <= height < job.high[transition]:
-                    return bool(height < job.low[transition])
-            place = job.out_index[edge]
-            find_prevalence(job, job.x, job.c, place, scaled_by, t)
-            for term in range(CONTACTS()):
-                share = job.prevalence[place * CONTACTS() + term]
-                part = weight(job.out_base, job.out_slope, edge, scaled_by) * share
-                contact[term] += part
-                for side in range(2):
-                    assumed = job.prevalence_intervals[terms_cell(place, side, term)]
-                    assumed *= weight_bound(job, job.out_base, job.out_slope, edge, side)
-                    cell = terms_cell(0, side, term)
-                    # The margin keeps rounding in the subtraction on the safe side.
-                    margin = (2 * side - 1) * 1e-9 * job.narrowed[cell]
-                    job.narrowed[cell] = max(job.narrowed[cell] - assumed + part + margin, 0.0)
-    x, true_rates = job.x + node * STATES(), job.rates + node * TRANSITIONS()
-    model.rates(x, contact, job.c + node * COEFFICIENTS(), job.tables, t, true_rates)
-    return check_rates(job, true_rates, node, t, x) and bool(height < true_rates[transition])
 
 
 @inlined
@@ -75,8 +39,8 @@ def _next_node(job: MetapopulationJob) -> int:
             prefetch(row + likely * width)
             prefetch(row + ((likely + 1) * width - 1))
         prefetch(job.tree + leaf(job, likely))
-        prefetch(job.contact_bounds + terms_cell(likely, LOW, 0))
-        prefetch(job.count_intervals + counts_cell(likely, LOW, 0))
+        prefetch(contact_ends(job, likely, LOW))
+        prefetch(count_ends(job, likely, LOW))
     return node
 
 
@@ -86,7 +50,7 @@ def _choose_transition(job: MetapopulationJob, node: int, t: float) -> int:
     height = uniform(job) * job.tree[0 if model.SINGLE() else leaf(job, node)]
     # A single node's bounds are still there from its last update.
     if not model.SINGLE():
-        bound_rates(job, node, job.contact_bounds + terms_cell(node, LOW, 0))
+        bound_rates(job, node)
     chosen, running = 0, 0.0
     for transition in range(TRANSITIONS()):
         job.beneath[transition] = running
@@ -95,7 +59,7 @@ def _choose_transition(job: MetapopulationJob, node: int, t: float) -> int:
         chosen += running <= height
     if (model.SMOOTH() or CONTACTS()) and chosen < TRANSITIONS():
         height -= job.beneath[chosen]
-        if not height < job.low[chosen] and not _is_under_true_rate(job, node, chosen, height, t):
+        if not height < job.low[chosen] and not height < deciding_rate(job, node, chosen, height, t):
             return TRANSITIONS()
     return chosen
 

@@ -39,7 +39,7 @@ class _Built:
 
 
 class KernelDriver:
-    """A subclass names its kernel and job, and adds its own code and fields in the three hooks below."""
+    """A subclass names its kernel and job, and adds its own code and fields in the four hooks below."""
 
     kernel_module: ClassVar[str]
     job: ClassVar[type[Job]]
@@ -58,6 +58,9 @@ class KernelDriver:
 
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_fields": None}
+
+    def make_layout(self) -> Layout:
+        return Layout(self.problem.structure, self.whole_people)
 
     def define_more(self, module: Module, layout: Layout) -> None:
         """Generate any functions that only this kernel links to."""
@@ -107,7 +110,7 @@ class KernelDriver:
         known = self.problem.structure.compiled
         name = type(self).__name__
         if name not in known:
-            layout, module = Layout(self.problem.structure, self.whole_people), Module()
+            layout, module = self.make_layout(), Module()
             define_functions(module, layout, self.count_listener, self.calls_rate_bounds)
             self.define_more(module, layout)
             fields = self.structural_fields(layout)

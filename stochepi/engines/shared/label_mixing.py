@@ -27,14 +27,19 @@ def _mix_block(job: NodesJob, values: Floats, block: int) -> None:
         own[label] = mixed
 
 
-@kernel
-def mix_labels(job: NodesJob, values: Floats, c: Floats, node: int, t: float) -> None:
+@inlined
+def find_layer_scales(job: NodesJob, c: Floats, node: int, t: float) -> None:
     for layer in range(first_layer(BLOCKS())):
         scale = model.layer_scale(layer, c, job.tables, t)
         if not 0 <= scale <= LARGEST:
             report(job, Fault.INVALID_LAYER_SCALE.value, layer, node, t, scale, job.x)
             scale = 0.0
         job.layer_scales[layer] = scale
+
+
+@kernel
+def mix_labels(job: NodesJob, values: Floats, c: Floats, node: int, t: float) -> None:
+    find_layer_scales(job, c, node, t)
     for block in range(BLOCKS()):
         _mix_block(job, values, block)
 

@@ -84,7 +84,7 @@ def head_count(job: NodesJob, x: Floats, node: int, term: int) -> float:
 
 
 @inlined
-def _met(job: NodesJob, x: Floats, c: Floats, node: int, term: int, t: float) -> float:
+def met(job: NodesJob, x: Floats, c: Floats, node: int, term: int, t: float) -> float:
     """The head count, times what each person counts for where they live."""
     if term >= CONTACTS():
         return size_of(job, x, c, node, term - CONTACTS())
@@ -118,11 +118,11 @@ def scale_at(job: NodesJob, c: Floats, t: float) -> float:
 @inlined
 def _present(job: NodesJob, x: Floats, c: Floats, place: int, term: int, scaled_by: float, t: float) -> float:
     if not has_visitors(job):
-        return _met(job, x, c, place, term, t)
+        return met(job, x, c, place, term, t)
     people = 0.0
     for edge in range(job.in_start[place], job.in_start[place + 1]):
         share = weight(job.in_base, job.in_slope, edge, scaled_by)
-        people += share * _met(job, x, c, job.in_index[edge], term, t)
+        people += share * met(job, x, c, job.in_index[edge], term, t)
     return people
 
 
@@ -226,7 +226,7 @@ def _mix_densely(job: NodesJob, x: Floats, runs: int, times: Floats) -> None:
         job.scales[run] = scale_at(job, c, times[run])
         for node in range(nodes(job)):
             for term in range(each):
-                counts[(run * each + term) * stride + node] = _met(job, state, c, node, term, times[run])
+                counts[(run * each + term) * stride + node] = met(job, state, c, node, term, times[run])
     if not is_one_product:
         if model.COMMUTING():
             _apply_stage(job, job.presence, runs, each)

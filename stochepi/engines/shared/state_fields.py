@@ -35,7 +35,7 @@ class StateFields:
         problem, structure = self._problem, self._problem.structure
         for index, name in enumerate(structure.state_names):
             self._x[..., index] = state.counts.get(name, 0.0)
-        self._x[..., structure.width :] = self._x[..., structure.marked]
+        self._x[..., structure.width :][..., : len(structure.marked)] = self._x[..., structure.marked]
         for index, name in enumerate(self._parameters):
             self._inputs[:, : problem.nodes, index] = state.parameters.get(name, np.nan)
         # The whole population reads only parameters that all nodes share, so the first node's serve.

@@ -5,15 +5,21 @@ import textwrap
 from functools import partial
 from typing import Annotated
 
+import numpy as np
+
 from stochepi import catalog
 from stochepi.cli import printing
 from stochepi.cli.destinations import PICTURE, check_destinations
 from stochepi.cli.options import Json, Source, output_option
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, listing
 from stochepi.formats import load
 from stochepi.model import Model
+from stochepi.model.by_label import ByLabel
 from stochepi.model.declaration import SECTIONS
 from stochepi.model.events import DeclaredEvent
+from stochepi.model.strata import Stratum, split_labels
+
+_MOST_LISTED = 20
 
 
 def models(json: Json = False) -> None:
@@ -80,9 +86,14 @@ def _sections(model: Model) -> list[str]:
         "incidence": model.incidence,
     }
     heading = "\n".join(filter(None, [model.name, model.description, model.citation]))
-    sections = {heading: list(settings.items())}
+    sections: dict[str, list[tuple[str, object]]] = {heading: list(settings.items())}
+    sections |= {f"stratum {stratum.name}": _stratum(stratum, model) for stratum in model._strata}
     for key in SECTIONS:
         sections[key] = list(getattr(model, key).items())
+    # A compartment that is given only by label has no count of its own.
+    given = {split_labels(key)[0] for key in model._initial_by_label}
+    counts = [(name, count) for name, count in model.initial.items() if count or name not in given]
+    sections["initial"] = [*counts, *model._initial_by_label.items()]
     sections["events"] = [(_occasion(event), _action(event)) for event in model.events]
     return [
         f"{title}\n"
@@ -92,7 +103,23 @@ def _sections(model: Model) -> list[str]:
     ]
 
 
+def _stratum(stratum: Stratum, model: Model) -> list[tuple[str, object]]:
+    """A matrix is given by its mean number of contacts; --toml prints it in full."""
+    rows: list[tuple[str, object]] = [("labels", stratum.labels), ("sizes", stratum.sizes)]
+    for layer, matrix in stratum.mixing.items():
+        contacts = printing.as_text(float(np.average(matrix.sum(axis=1), weights=stratum.sizes)))
+        scale = f", times {_in_full(stratum.scale[layer])}" if layer in stratum.scale else ""
+        rows.append((f"mixing {layer}", f"{contacts} contacts on average{scale}"))
+    is_partial = set(stratum.compartments) != set(model.compartments)
+    rows += [("reciprocal", model.strata[stratum.name].get("reciprocal")), ("ageing", stratum.ageing or None)]
+    return [*rows, ("compartments", stratum.compartments if is_partial else None)]
+
+
 def _in_full(value: object) -> str:
+    if isinstance(value, ByLabel):
+        return f"by {' and '.join(value.by)}: {_in_full(value.values)}"
+    if isinstance(value, tuple):
+        return listing((f"{x:.15g}" if isinstance(x, float) else _in_full(x) for x in value), _MOST_LISTED)
     return f"{value:,.15g}" if isinstance(value, float) else printing.as_text(value)
 
 

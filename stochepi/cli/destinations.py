@@ -4,6 +4,7 @@ import os
 from collections.abc import Iterable, Sequence
 
 from stochepi.cli.options import ModelOptions
+from stochepi.cli.values import sides
 from stochepi.errors import StochepiError, listing
 from stochepi.formats.model_files import tables_named_in
 from stochepi.tabular.writing import check_writable
@@ -19,7 +20,7 @@ Destination = tuple[str | None, Sequence[str]]
 
 
 def files_read(source: str, options: ModelOptions) -> list[str | None]:
-    tables = [text.partition("=")[2] for text in options.set or ()] + tables_named_in(source)
+    tables = [sides(text)[1] for text in options.set or ()] + tables_named_in(source)
     return [source, options.network, options.nodes, options.scale, *tables]
 
 

@@ -3,6 +3,7 @@
 import datetime as dt
 import re
 from collections.abc import Callable, Hashable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 from stochepi.cli import values
@@ -11,6 +12,7 @@ from stochepi.errors import StochepiError, shorten
 from stochepi.expressions.parser import plain
 from stochepi.formats import load
 from stochepi.model import Model
+from stochepi.model.by_label import ByLabel, read_by_label
 from stochepi.model.fields import ParameterValue
 from stochepi.model.table import as_date
 from stochepi.model.table_files import checked_path, names_table, read_table
@@ -39,8 +41,8 @@ class ModelInputs(NamedTuple):
 
 
 class _Given(NamedTuple):
-    everywhere: ParameterValue | None  # from NAME=VALUE
-    by_node: dict[Hashable, ParameterValue]  # from NAME@NODE=VALUE
+    everywhere: object  # from NAME=VALUE
+    by_node: dict[Hashable, object]  # from NAME@NODE=VALUE
 
     def on(self, network: Metapopulation | ContactNetwork | None) -> object:
         if self.by_node and self.everywhere is not None and isinstance(network, Metapopulation):
@@ -64,7 +66,7 @@ def read_inputs(source: str, options: ModelOptions, times: TimeOptions, record: 
     if listed is not None and times.every is not None:
         raise StochepiError("--times and --every both choose the output times. Give one of them.")
     model, network = load(source, population=size), _network(options)
-    parameters = _given(options.set, "--set", "beta=0.4", lambda name, text: parameter(name, text, options))
+    parameters = _given(options.set, "--set", "beta=0.4", partial(setting, model=model, options=options))
     return ModelInputs(
         model,
         network,
@@ -89,10 +91,30 @@ def parameter(name: str, text: str, options: ModelOptions) -> ParameterValue:
     return as_date(text) or values.number_or_text(text)
 
 
-def _given(
-    texts: Many, option: str, example: str, read: Callable[[str, str], ParameterValue]
-) -> dict[str, _Given]:
-    at_node = [re.fullmatch(r"([^=@]+)@(.+)=([^=]+)", text) for text in texts or ()]
+def setting(name: str, text: str, model: Model, options: ModelOptions) -> object:
+    """As `parameter`, but a table without times holds values by label."""
+    if not model._strata or not names_table(text):
+        return parameter(name, text, options)
+    from stochepi.tabular.grid import make_grid, read_content
+    from stochepi.tabular.headings import fold, with_own_header
+    from stochepi.tabular.time_series import is_schedule
+
+    dialect = read_dialect(options)
+    grid = make_grid(read_content(text), text, dialect, (name.casefold(), "schedule"))
+    if is_schedule(grid):
+        return parameter(name, text, options)
+    header = set(map(fold, with_own_header(grid).header or ()))
+    default = model.parameters.get(name)
+    by = [stratum.name for stratum in model._strata if fold(stratum.name) in header]
+    by = by or (list(default.by) if isinstance(default, ByLabel) else [])
+    if not by:
+        return parameter(name, text, options)
+    keys = {key: getattr(dialect, key) for key in ("encoding", "separator", "decimal")}
+    return read_by_label({"by": by, "values": {"table": text, **keys}}, model._strata, name).declared()
+
+
+def _given(texts: Many, option: str, example: str, read: Callable[[str, str], object]) -> dict[str, _Given]:
+    at_node = [re.fullmatch(rf"({values.NAME})@(.+)=([^=]+)", text) for text in texts or ()]
     others = [text for text, match in zip(texts or (), at_node, strict=True) if match is None]
     pairs = values.assignments(others, option, example)
     found = {name: _Given(read(name, text), {}) for name, text in pairs.items()}
@@ -109,7 +131,10 @@ def _given(
 
 def _initial(options: ModelOptions, network: Metapopulation | ContactNetwork | None) -> dict[str, object]:
     people = isinstance(network, ContactNetwork)
-    texts = [text + "=1" * (people and "@" in text and "=" not in text) for text in options.initial or ()]
+    texts = [
+        text + "=1" * (people and bool(re.fullmatch(rf"{values.NAME}@[^=]*", text)))
+        for text in options.initial or ()
+    ]
     counts, initial = _given(texts, "--initial", "I=20", lambda _, text: values.number_or_text(text)), {}
     for name, given in counts.items():
         if given.by_node and network is None:
@@ -121,6 +146,12 @@ def _initial(options: ModelOptions, network: Metapopulation | ContactNetwork | N
             )
         initial[name] = list(given.by_node) if given.by_node and people else given.on(network)
     return initial
+
+
+def _size(texts: list[str]) -> float | str | list[str]:
+    if len(texts) > 1:
+        return texts
+    return values.number(texts[0], "--size") if re.fullmatch(r"[-+0-9.,_]+([eE].*)?", texts[0]) else texts[0]
 
 
 def _network(options: ModelOptions) -> Metapopulation | ContactNetwork | None:
@@ -135,7 +166,7 @@ def _network(options: ModelOptions) -> Metapopulation | ContactNetwork | None:
         raise StochepiError("--weight and --unweighted contradict each other. Give one of them.")
     if options.away is not None and options.coupling != "commuting":
         raise StochepiError("--away applies to commuters. Give --coupling commuting as well.")
-    size, dialect = options.size, read_dialect(options)
+    dialect = read_dialect(options)
     bands = [values.number(age, "--bands") for age in values.items([options.bands or ""])]
     chosen = keywords(
         directed=options.directed,
@@ -144,7 +175,7 @@ def _network(options: ModelOptions) -> Metapopulation | ContactNetwork | None:
         target=values.column(options.target),
         weight=False if options.unweighted else values.column(options.weight),
         label=values.column(options.label),
-        size=values.number(size, "--size") if size and re.fullmatch(r"[-+0-9.,_]+([eE].*)?", size) else size,
+        size=_size(options.size) if options.size else None,
         bands=bands[0] if len(bands) == 1 else bands or None,
         away=None if options.away is None else values.number(options.away, "--away"),
         immobile=values.items(options.immobile),

@@ -39,10 +39,13 @@ class ModelOptions:
     set: Annotated[
         Many,
         model_option(
-            "NAME=VALUE", "A parameter: a number, expression, date or table file. Or NAME@NODE=VALUE."
+            "NAME=VALUE",
+            "A parameter: a number, expression, date or table file. Or NAME@NODE=VALUE, or 'ifr\\[old]=0.1'.",
         ),
     ] = None
-    initial: Annotated[Many, model_option("NAME=COUNT", "Such as I=20, I@NODE=200, or I@PERSON.")] = None
+    initial: Annotated[
+        Many, model_option("NAME=COUNT", "Such as I=20, 'I\\[old]=5', I@NODE=200, or I@PERSON.")
+    ] = None
     start: Annotated[Text, model_option("TIME", "When the initial state holds: a time or a date.")] = None
 
     network: Annotated[Text, _network("FILE", "An edge list, a matrix, GraphML or GEXF.")] = None
@@ -50,7 +53,9 @@ class ModelOptions:
     coupling: Annotated[
         Text, _network("KIND", "contact, commuting or migration; individuals for a person a node.")
     ] = None
-    size: Annotated[Text, _network("N|COLUMN", "One size for every node, or the column of sizes.")] = None
+    size: Annotated[
+        Many, _network("N|COLUMN", "One size for all, or a column of sizes; repeat by label.")
+    ] = None
     directed: Annotated[
         bool | None, _network(None, "Whether rows act one way. Default: for places only.")
     ] = None

@@ -1,5 +1,6 @@
 """Saving a result, and printing its main numbers."""
 
+import re
 import sys
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
@@ -30,7 +31,11 @@ def destinations(outputs: OutputOptions) -> list[Destination]:
 
 
 def save_and_print(
-    result: "Result", outputs: OutputOptions, names: list[str], differences: Sequence[Row] = ()
+    result: "Result",
+    outputs: OutputOptions,
+    names: list[str],
+    differences: Sequence[Row] = (),
+    by: str | None = None,
 ) -> None:
     """Files first, so that nothing is lost if the reader of standard output has gone."""
     for path in outputs.out or ():
@@ -41,6 +46,7 @@ def save_and_print(
     if STANDARD_OUTPUT in (outputs.out or ()):
         write_csv(result.to_dataframe(), sys.stdout)
         return
+    names = names if by is None else _for_each_label(result, names, by)
     estimates = (not outputs.json and _plain_estimates(result, names)) or _estimates(result, names)
     events = _events(result)
     if outputs.json:
@@ -57,6 +63,19 @@ def save_and_print(
     )
 
 
+def _for_each_label(result: "Result", names: list[str], by: str) -> list[str]:
+    """Each variable that has this stratum once for each label, as in I[young] and I[old]."""
+    from stochepi.results.labelled_names import with_labels
+
+    contents = result._contents
+    strata, chosen, found = result.model._strata, contents.chosen(names or None), []
+    contents.read_by(chosen, by)
+    for name in chosen:
+        cells = strata.cells((by,) if by in contents.strata_of(name) else ())
+        found += [with_labels(result.model, name, cell) for cell in cells]
+    return found
+
+
 def _plain_estimates(result: "Result", names: list[str]) -> list[Row]:
     """The means and errors of `Result.estimates` for plain runs of one population; otherwise nothing.
 
@@ -66,7 +85,7 @@ def _plain_estimates(result: "Result", names: list[str]) -> list[Row]:
 
     contents, records = result._contents, []
     is_plain = not (contents.sweep or contents.measures or contents.statistics or contents.problem.labels)
-    if result.runs is None or not is_plain:
+    if result.runs is None or not is_plain or result.model._strata:
         return []
     for name in names or contents.values:
         paths = contents.values[name]
@@ -109,15 +128,18 @@ def _events(result: "Result") -> list[Row]:
 
 
 def _table(records: Sequence[dict[str, Any]], runs: int | None) -> str:
-    """A row for each scenario, node and variable, and a column for each measure."""
-    keys = [key for key in records[0] if key not in _STATISTICS]
+    """A row for each scenario, node, label and variable, and a column for each measure."""
+    keys = list(dict.fromkeys(key for record in records for key in record if key not in _STATISTICS))
     rows: dict[tuple[str, ...], dict[str, str]] = {}
     for record in records:
         measure, variable = _parts(str(record.get("measure", "difference")))
         cell = printing.with_error(record["mean"], record["error"])
         if runs and 0 < record["runs"] < runs:
             cell += f" ({record['runs']:,} runs)"
-        place = (variable, *("-" if record[key] is None else printing.as_text(record[key]) for key in keys))
+        place = (
+            variable,
+            *("-" if record.get(key) is None else printing.as_text(record[key]) for key in keys),
+        )
         rows.setdefault(place, {})[measure] = cell
     measures = list(dict.fromkeys(measure for row in rows.values() for measure in row))
     start = 0 if any(place[0] for place in rows) else 1
@@ -130,5 +152,5 @@ def _table(records: Sequence[dict[str, Any]], runs: int | None) -> str:
 
 def _parts(title: str) -> tuple[str, str]:
     """Such as ("peak", "I") for "peak I". A measure that was asked for stays whole."""
-    measure, _, variable = title.rpartition(" ")
-    return (measure, variable) if measure in _USUAL_MEASURES else (title, "")
+    match = re.fullmatch(rf"({'|'.join(_USUAL_MEASURES)}) ((?:[^ \[]|\[[^\]]*\])+)", title)
+    return (match[1], match[2]) if match else (title, "")

@@ -1,5 +1,6 @@
 """The commands that run a model: once over, or for many scenarios."""
 
+import re
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated
 
@@ -11,6 +12,7 @@ from stochepi.cli.progress import working
 from stochepi.cli.sweep_values import read_scenarios
 from stochepi.errors import StochepiError, suggestion
 from stochepi.model import fields
+from stochepi.model.strata import split_labels
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.tabular.writing import write_csv
 
@@ -30,6 +32,10 @@ class _PlotOptions:
     ] = None
     ode: Annotated[bool, output_option(None, "Draw the ODE over the runs.", "--ode")] = False
     log: Annotated[bool, output_option(None, "Plot on a log scale.", "--log")] = False
+    by: Annotated[Text, output_option("STRATUM", "Print and draw each label, such as each age.")] = None
+    period: Annotated[
+        options.Number, output_option("TIME", "Draw a transition's count in each period, such as 7.")
+    ] = None
 
 
 def run(
@@ -69,10 +75,10 @@ def run(
     if history is not None:
         write_csv(result.history, history)
     try:
-        reporting.save_and_print(result, outputs, names)
+        reporting.save_and_print(result, outputs, names, by=plotting.by)
     finally:
         if outputs.plot is not None:
-            _plot(result, outputs.plot, view, names, plotting.log, _solve(inputs) if plotting.ode else None)
+            _plot(result, outputs.plot, view, names, plotting, _solve(inputs) if plotting.ode else None)
 
 
 def sweep(
@@ -144,9 +150,10 @@ def _with_draws(inputs: ModelInputs, draws: Many) -> ModelInputs:
         for section in (inputs.parameters, inputs.initial)
     )
     for target, text in values.assignments(draws, "--draw", "'beta=uniform(0.3,0.5)'").items():
-        name, at, node = (part.strip() for part in target.partition("@"))
-        option, section = ("--initial", initial) if name in inputs.model.initial else ("--set", parameters)
-        entries, key = (section.setdefault(name, {}), node) if at else (section, name)
+        name, node = values.sides(target, "@")
+        is_count = split_labels(name)[0] in inputs.model.compartments
+        option, section = ("--initial", initial) if is_count else ("--set", parameters)
+        entries, key = (section, name) if name == target else (section.setdefault(name, {}), node)
         if not isinstance(entries, dict) or key in entries:
             raise StochepiError(f"{target} has both {option} and --draw. Remove one.")
         entries[key] = values.distribution(text)
@@ -171,13 +178,19 @@ def _solve(inputs: ModelInputs, rtol: float | None = None) -> "Result":
 
 def _variables(inputs: ModelInputs, outputs: OutputOptions, ensemble: RunOptions) -> list[str]:
     names = values.items(outputs.variable)
-    kept = inputs.record or [*inputs.model.initial, *inputs.model.outputs]
+    kept = inputs.record or [*inputs.model.compartments, *inputs.model.outputs]
     for name in names:
-        if name not in kept:
+        for labelled in re.findall(r"\w+\s*\[[^\]]*\]", name):
+            inputs.model._strata.select(labelled)
+        if _unlabelled(name) not in map(_unlabelled, kept):
             raise StochepiError(f"--variable {name} is not recorded; see --record. {suggestion(name, kept)}")
     if ensemble.keep == "measures" and (names or outputs.summary):
         raise StochepiError("--variable and --summary need the runs over time. Remove --keep measures.")
     return names
+
+
+def _unlabelled(name: str) -> str:
+    return re.sub(r"\s*\[[^\]]*\]", "", name)
 
 
 def _view(
@@ -185,12 +198,23 @@ def _view(
 ) -> str:
     if path is None and (given.view or given.ode or given.log):
         raise StochepiError("--view, --ode and --log describe a figure. Give --plot FILE.png as well.")
+    if given.period is not None and (path is None or not names or given.view not in (None, "curves")):
+        raise StochepiError(
+            "--period draws curves of a transition. Give --plot FILE.png and --variable NAME."
+        )
+    if given.by is not None:
+        with fields.at("--by"):
+            inputs.model._strata[given.by]
     moving = path is not None and path.lower().endswith(ANIMATION)
     with fields.at("--view"):
         view = fields.choice(given.view or ("graph" if moving else "curves"), list(_VIEWS))
     network = "--network" if view == "graph" else "--network of places"
+    needs = _VIEWS["curves" if given.by else view]
     for wrong, message in (
-        (not isinstance(inputs.population, _VIEWS[view]), f"The {view} view needs a {network}"),
+        (given.by and view not in ("curves", "heatmap"), "--by goes with --view curves or heatmap"),
+        (given.by and path and len(names) > 1, "A plot --by label shows one --variable"),
+        (given.by and ensemble.keep == "measures", "--by needs the runs over time. Remove --keep measures"),
+        (not isinstance(inputs.population, needs), f"The {view} view needs a {network}"),
         (moving and view != "graph", "Only the graph can be animated. Plot to a .png"),
         (given.ode and view not in ("curves", "nodes"), "--ode goes with --view curves or nodes. Remove it"),
         (len(names) > 1 and view not in ("curves", "arrivals"), f"The {view} view shows one --variable"),
@@ -201,14 +225,16 @@ def _view(
     return view
 
 
-def _plot(result: "Result", path: str, view: str, names: list[str], log: bool, ode: "Result | None") -> None:
-    name = names[0] if names else None
+def _plot(
+    result: "Result", path: str, view: str, names: list[str], given: _PlotOptions, ode: "Result | None"
+) -> None:
+    name, log = names[0] if names else None, given.log
     if view == "curves":
-        result.plot(names or None, ode=ode, log=log, path=path)
+        result.plot(names or None, by=given.by, every=given.period, ode=ode, log=log, path=path)
     elif view == "nodes":
         result.plot_nodes(name, ode=ode, log=log, path=path)
     elif view == "heatmap":
-        result.plot_heatmap(name, log=log, path=path)
+        result.plot_heatmap(name, by=given.by or "node", log=log, path=path)
     elif view == "arrivals":
         result.plot_arrivals(names or None, path=path)
     else:

@@ -20,6 +20,9 @@ _DISTRIBUTIONS: dict[str, tuple[str, str, Callable[[float, float], dict[str, flo
     "beta": ("a, b", "beta", lambda a, b: {"a": a, "b": b}),
 }
 
+# A name with any labels, which may hold = and @.
+NAME = r"(?:[^=@\[]|\[[^\]]*\])+"
+
 
 def number_or_text(text: str) -> float | str:
     """A number if the text is one, or is arithmetic such as 1/3. Whole numbers stay whole, for labels."""
@@ -63,7 +66,7 @@ def items(texts: Iterable[str] | None) -> list[str]:
     for text in texts or ():
         depth = start = 0
         for place, letter in enumerate(f"{text},"):
-            depth += (letter == "(") - (letter == ")")
+            depth += (letter in "([") - (letter in ")]")
             if (letter == "," and depth <= 0) or place == len(text):
                 found.append(text[start:place].strip())
                 start = place + 1
@@ -89,10 +92,16 @@ def with_ranges(text: str, option: str) -> list[str]:
     return found
 
 
+def sides(text: str, sign: str = "=") -> tuple[str, str]:
+    """What stands before and after the first `sign` that is outside square brackets."""
+    match = re.fullmatch(rf"((?:[^{sign}\[]|\[[^\]]*\])*){sign}(.*)", text, re.S)
+    return (match[1].strip(), match[2].strip()) if match else (text.strip(), "")
+
+
 def assignments(texts: Iterable[str] | None, option: str, example: str) -> dict[str, str]:
     found: dict[str, str] = {}
     for text in texts or ():
-        typed, _, value = (part.strip() for part in text.partition("="))
+        typed, value = sides(text)
         if not typed or not value:
             raise StochepiError(f"{option} takes NAME=VALUE, as in {option} {example}, not {shorten(text)}.")
         name = plain(typed).strip()

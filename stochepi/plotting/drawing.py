@@ -11,12 +11,16 @@ from html import escape
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+import numpy as np
+
 from stochepi.errors import StochepiError, listing
 from stochepi.tabular.writing import replacing
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+    from stochepi.model.strata import Stratum
 
 Destination = str | os.PathLike[str] | None
 # The first seven stay distinct under the common kinds of colour blindness.
@@ -30,6 +34,15 @@ DPI = 200
 
 def colour(index: int) -> str:
     return COLOURS[index % len(COLOURS)]
+
+
+def label_colours(stratum: Stratum) -> list[str]:
+    """Ordered labels run from light to dark, short of the yellow that is hard to see on white."""
+    from matplotlib import colormaps, colors
+
+    if not stratum.is_ordered:
+        return list(map(colour, range(len(stratum.labels))))
+    return list(map(colors.to_hex, colormaps["viridis"](np.linspace(0.85, 0, len(stratum.labels)))))
 
 
 def new_figure(size: tuple[float, float], on_screen: bool) -> Figure:

@@ -62,17 +62,27 @@ def count_ticks(axis: Axis) -> None:
     axis.set_major_formatter(lambda value, _: plain_number(value))
 
 
-def legend(ax: Axes, extra: Sequence[Artist] = (), title: str | None = None) -> None:
+def colour_key(ax: Axes, labels: Sequence[object], shades: Sequence[str], title: str) -> None:
+    """For more ordered labels than a legend has room for."""
+    from matplotlib import cm, colors
+
+    scale = cm.ScalarMappable(colors.Normalize(-0.5, len(labels) - 0.5), colors.ListedColormap(shades))
+    bar = ax.figure.colorbar(scale, ax=ax, label=literal(title))
+    label_ticks(bar.ax.yaxis, labels, most=18)
+
+
+def legend(ax: Axes, extra: Sequence[Artist] = (), title: str | None = None, above: bool = False) -> None:
+    """Beside the plot or, where a colour bar is there, `above` it."""
     handles = [*ax.get_legend_handles_labels()[0], *extra]
     if handles:
-        columns = -(-len(handles) // 18)
+        columns = len(handles) if above else -(-len(handles) // 18)
         ax.legend(
             handles=handles,
             title=title,
             ncols=columns,
             frameon=False,
             fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
+            loc="lower right" if above else "upper left",
+            bbox_to_anchor=(1, 1.01) if above else (1.01, 1),
             borderaxespad=0,
         )

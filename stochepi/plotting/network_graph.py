@@ -13,7 +13,7 @@ from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import nx, sparse
 from stochepi.model.fields import number
 from stochepi.plotting.drawing import FAINT, INK, Destination, colour, drawing, new_figure
-from stochepi.plotting.heatmap import HEAT, by_node, colour_scale
+from stochepi.plotting.heatmap import HEAT, colour_scale, values_by
 from stochepi.plotting.labels import legend, literal
 from stochepi.populations import ContactNetwork, Metapopulation
 from stochepi.populations.network import Network, without_diagonal
@@ -172,7 +172,7 @@ def _draw_places(
 ) -> Recolour:
     from matplotlib import colormaps
 
-    values, title = by_node(contents, name, None if contents.statistics else run, per_person=True)
+    values, title = values_by(contents, "node", name, None if contents.statistics else run, per_person=True)
     rows = np.maximum(np.searchsorted(contents.problem.times, times, "right") - 1, 0)
     sizes = contents.initial_sizes().mean(axis=0)
     largest = np.clip(12_000 / len(points), 4, 500) * (1 if np.ptp(sizes) == 0 else 2)
@@ -242,9 +242,9 @@ def _draw(
 def _peak_time(contents: Contents, name: str | None, run: int) -> float:
     name = name or contents.main_variable()
     contents.need_one_scenario("The graph")
-    curve = contents.curve(name)
     if contents.statistics:
-        total = curve.sel(statistic="mean").values.reshape(len(contents.problem.times), -1).sum(axis=1)
+        means = totals.total_of(contents, name, {}, by=["node"]).sel(statistic="mean")
+        total = means.values.reshape(len(contents.problem.times), -1).sum(axis=1)
     else:
         row = contents.read_run(run)
         total = totals.total_of(contents, name, {"run": slice(row, row + 1)} if contents.runs else {}).values

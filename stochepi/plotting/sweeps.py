@@ -8,8 +8,8 @@ import numpy as np
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.libraries import xr
-from stochepi.plotting.drawing import Destination, colour, drawing
-from stochepi.plotting.labels import count_ticks, label_ticks, legend, literal, value_text
+from stochepi.plotting.drawing import COLOURS, Destination, colour, drawing, label_colours
+from stochepi.plotting.labels import colour_key, count_ticks, label_ticks, legend, literal, value_text
 from stochepi.results import statistics
 from stochepi.results.sweeps import Quantity, over_scenarios
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.axis import Axis
 
+    from stochepi.model.strata import Stratum
     from stochepi.results.result import Result
 
 _MOST_MARKERS, _MOST_TICKS = 40, 8
@@ -68,21 +69,33 @@ def plot_sweep(
         if others and kind != "lines":
             _map(ax, found["mean"], across, sample[others[0]], f"mean {title}" if noisy else title)
         else:
-            _lines(ax, found, across, sample[others[0]] if others else None, noisy)
+            strata = {stratum.name: stratum for stratum in self.model._strata}
+            groups = sample[others[0]] if others else None
+            stratum = strata.get(str(others[0])) if others else None
+            _lines(ax, found, across, groups, noisy, stratum)
             ax.set_ylabel(literal(title) + ": mean and 95% interval" * noisy)
         ax.set_xlabel(literal(across.attrs.get("long_name", across.name)))
     return ax
 
 
 def _lines(
-    ax: Axes, found: xr.Dataset, across: xr.DataArray, groups: xr.DataArray | None, noisy: bool
+    ax: Axes,
+    found: xr.Dataset,
+    across: xr.DataArray,
+    groups: xr.DataArray | None,
+    noisy: bool,
+    stratum: Stratum | None,
 ) -> None:
     numeric = across.dtype.kind in "iufM"
     order = np.argsort(across.values, kind="stable") if numeric else np.arange(len(across))
     positions = across.values[order] if numeric else order
     mean, low, high = (np.atleast_2d(found[column].values)[:, order] for column in ("mean", "low", "high"))
-    for k in range(len(mean)):
-        shade, label = colour(k), None if groups is None else literal(value_text(groups.values[k]))
+    shades = list(map(colour, range(len(mean))))
+    if stratum is not None and groups is not None:
+        by_label = dict(zip(stratum.labels, label_colours(stratum), strict=True))
+        shades = [by_label[label] for label in groups.values]
+    for k, shade in enumerate(shades):
+        label = None if groups is None else literal(value_text(groups.values[k]))
         if numeric:
             marker = "o" if len(positions) <= _MOST_MARKERS else ""
             ax.plot(positions, mean[k], marker=marker, markersize=3, color=shade, label=label)
@@ -98,7 +111,9 @@ def _lines(
     elif _spans_decades(across):
         ax.set_xscale("log")
     count_ticks(ax.yaxis)
-    if groups is not None:
+    if groups is not None and stratum is not None and stratum.is_ordered and len(shades) > len(COLOURS):
+        colour_key(ax, list(groups.values), shades, stratum.name)
+    elif groups is not None:
         legend(ax, title=literal(groups.name))
 
 

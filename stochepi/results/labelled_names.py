@@ -28,6 +28,12 @@ def labels_in(model: Model, name: str) -> Labels:
     return {} if key == declared_name(model, key) else model._strata.select(key)[1]
 
 
+def with_labels(model: Model, name: str, labels: Labels) -> str:
+    """The name with more labels: `incidence(death[old])`, for `incidence(death)`."""
+    key = model._strata.name(declared(model, name), {**labels_in(model, name), **labels})
+    return key if incidence_of(model, name) is None else f"incidence({key})"
+
+
 def find_part(problem: Problem, variables: Collection[str], name: object) -> Part | None:
     """None if the name cannot be read from these variables."""
     model, dims = problem.model, problem.structure.dims

@@ -42,12 +42,12 @@ def over_runs(
 
     def work(selection: Selection) -> xr.Dataset:
         block = totals.total_of(contents, name, selection, by if total else ["node", *by])
-        return _kept(contents, block, quantiles) if contents.statistics else _described(block, quantiles)
+        return _kept(contents, block, quantiles) if contents.statistics else described(block, quantiles)
 
     return blockwise(array, "time", work)
 
 
-def _described(array: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
+def described(array: xr.DataArray, quantiles: Sequence[float]) -> xr.Dataset:
 
     names = list(map(statistic_name, quantiles))
     if "run" not in array.dims:

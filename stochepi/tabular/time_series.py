@@ -3,7 +3,7 @@
 import datetime as dt
 from collections.abc import Collection
 
-from stochepi.errors import StochepiError, shorten
+from stochepi.errors import StochepiError, shorten, warn
 from stochepi.tabular import dates, headings
 from stochepi.tabular.dialect import Dialect
 from stochepi.tabular.grid import Grid, as_label, make_grid, read_content
@@ -34,6 +34,12 @@ def read_series(
             earlier = f"{table.unit} {table.lines[seen[moment]]}"
             table.fail(row, when, f"the time repeats that of {earlier}. Remove one.")
     return times, table.numbers([what])[:, 0].tolist()
+
+
+def is_schedule(grid: Grid) -> bool:
+    """Whether a table has a column that is plainly one of times."""
+    has_dates = any(map(grid.is_dated, range(grid.width)))
+    return has_dates or headings.find_header(grid, {_TIME_HEADERS: None}) is not None
 
 
 def read_dated_rows(
@@ -71,6 +77,11 @@ def _time_column(table: Grid, chosen: object) -> int:
         raise StochepiError(
             f"{table.name} has the columns {headings.titles(table)}, and none is headed time or date. "
             "Head it so, or name it with time=."
+        )
+    if found is None and table.header and fold(table.header[0]) in ("age", "ages", "agegroup"):
+        warn(
+            f"The column {table.title(0)} of {table.name} was taken as time. For values by age, write "
+            '{ by = "age", values = FILE }. If it is time, head it so.'
         )
     return found or 0
 

@@ -10,7 +10,7 @@ from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, listing
 from stochepi.tabular import age_bands, headings
 from stochepi.tabular.grid import Grid
-from stochepi.tabular.node_tables import LABEL
+from stochepi.tabular.node_tables import LABEL, names_nodes
 
 # The name of each dimension, with the labels expected of it: none if they are to be found.
 Dimensions = Mapping[str, Sequence[str]]
@@ -68,8 +68,12 @@ def _across(table: Grid, dims: Dimensions) -> tuple[str | None, list[int]]:
         ages = [c for c in numeric if age_bands.span(header[c])]
         if (not labels or age_bands.spans(labels)) and len(ages) > 1:
             return name, ages
-        if sum(header[column].casefold() in known for column in numeric) > 1:
-            return name, [c for c in numeric if header[c].casefold() in known or (c and len(dims) > 1)]
+        # Any other column of numbers is taken for a label too, so that none is dropped in silence.
+        others = [c for c in numeric if header[c] and header[c] not in dims and not names_nodes(header[c])]
+        columns = [c for c in numeric if header[c].casefold() in known or c in others]
+        is_one_row = len(dims) == len(table) == 1 and len(others) == table.width > 1
+        if is_one_row or sum(header[column].casefold() in known for column in numeric) > 1:
+            return name, columns
     return None, []
 
 

@@ -7,6 +7,7 @@ import pytest
 
 MODEL = """
 until = 1
+population = 4000
 [strata.age]
 labels = ["0", "1-64", ">=65"]
 sizes = [1, 2, 1]
@@ -16,7 +17,7 @@ labels = [0, 1]
 gamma = { by = "age", values = [1, 1, 1] }
 [initial]
 "I[1-64, 1]" = 400
-R = 0
+R = "rest"
 [transitions]
 recovery = "I -> R : gamma * I"
 """
@@ -44,7 +45,7 @@ def test_signs_inside_brackets_do_not_split_an_option(as_json):
 
 
 def test_labels_with_nodes_and_values_from_a_file(as_json):
-    Path("links.csv").write_text("source,target,weight\nA,B,0\nB,A,0\n")
+    Path("links.csv").write_text("source,target,weight\nA,B,0.1\nB,A,0.1\n")
     Path("nodes.csv").write_text("node,0,1-64,65+\nA,100,200,100\nB,100,500,100\n")
     Path("gamma.csv").write_text("band,rate\n65+,3\n0-64,1\n")
     line = (

@@ -95,6 +95,12 @@ def test_sizes_as_people_save_them(sizes):
     assert age_of(labels=WIDE, sizes=write(sizes) if isinstance(sizes, str) else sizes).sizes == (40, 60)
 
 
+def test_labels_across_one_row():
+    assert age_of(sizes=write("young,old\n20,10")).labels == ("young", "old")
+    with pytest.raises(se.StochepiError, match="has 'other'"):
+        age_of(labels=["young", "old"], sizes=write("town,young,old,other\nLeeds,20,10,5"))
+
+
 def test_columns_of_sizes_are_summed_only_on_request():
     path = write("Age,M,F\n0-17,15,25\n18+,30,30")
     with pytest.raises(se.StochepiError, match="columns 'M', 'F'. Choose"):

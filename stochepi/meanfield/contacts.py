@@ -32,7 +32,8 @@ def over_rows(matrix: Matrix, values: Array) -> Array:
 
 
 def _over_nodes(matrix: Matrix, values: Array) -> Array:
-    found: Array = (matrix @ values.reshape(-1, values.shape[-1]).T).T
+    rows = values.reshape(-1, values.shape[-1])
+    found: Array = rows @ matrix.T if isinstance(matrix, np.ndarray) else (matrix @ rows.T).T
     return found.reshape(values.shape)
 
 

@@ -203,3 +203,30 @@ def test_a_solution_is_carried_on(coupling, solver):
     later = se.solve(MODEL, initial=first, times=DAYS[4:])
     exact = on_grid(by_numpy(coupling), "I", DAYS[4:])
     assert later["I"].values.ravel() == pytest.approx(exact.ravel(), rel=2e-6)
+@pytest.mark.parametrize("coupling", [None, "contact"])
+@pytest.mark.parametrize("key", ["ifr", "ifr[old]", "spread[dosed]"])
+def test_a_sweep_gives_what_solve_does(key, coupling, monkeypatch):
+    given, values = {"population": coupling and places(coupling), "times": DAYS[:4]}, [0.1, 0.6]
+    each = np.array([se.solve(MODEL, parameters={key: x}, **given)["I"].values for x in values])
+    assert np.abs(each[0] - each[1]).max() > 1e-3 or key == "ifr[old]"
+    for _ in ("compiled", "general"):
+        swept = se.sweep(MODEL, {key: values}, method="ode", **given)
+        assert swept["I"].values.reshape(each.shape) == pytest.approx(each, rel=2e-6, abs=1e-9)
+        monkeypatch.setattr(RungeKutta, "of", lambda problem: None)
+
+
+def test_a_number_of_people_is_shared_among_labels(solver):
+    moves = ["S -> V : 300", "-> S : 50", "V[old] -> S[old] : chance(0.5)"]
+    model = se.Model(
+        population=1000,
+        strata={"age": {"labels": AGES, "sizes": SHARES}},
+        initial={"S": "rest", "V": 0},
+        transitions=["S[young] -> : 0.1 * S[young]"],
+        events=[{"when": "t >= 2", "move": moves}, {"when": "t >= 4", "move": ["S -> V : 1e4"]}],
+    )
+    ode = se.solve(model, until=4)
+    before = 1000 * SHARES * [np.exp(-0.2), 1, 1]
+    moved = 300 * before / before.sum()
+    assert ode["V"].values[2] == pytest.approx(moved * [1, 1, 0.5])
+    assert ode["S"].values[2] == pytest.approx(before - moved * [1, 1, 0.5] + 50 * SHARES)
+    assert ode["S"].values[4] == pytest.approx(0, abs=1e-12)

@@ -105,7 +105,8 @@ class RungeKutta:
             return None
         known, key = structure.compiled, f"{_KERNEL} {nodes}"
         if key not in known:
-            program = Program(structure) if Program.supports(structure) else None
+            may_fit = nodes == 1 or Program.fewest_registers(structure) * nodes <= _MOST_CELLS
+            program = Program(structure) if may_fit and Program.supports(structure) else None
             fits = program and (nodes == 1 or program.tapes.registers * nodes <= _MOST_CELLS)
             known[key] = cls(program, nodes) if program and fits else None
         found = known[key]

@@ -142,7 +142,7 @@ def without_kinks(rates: Sequence[Expr]) -> tuple[list[Expr], list[Expr]]:
 
 def with_contacts(structure: Structure, roots: Sequence[Expr]) -> list[Expr]:
     """With contact() written out, as in `Contacts`."""
-    if not structure.coupled:
+    if not any("contact" in root.kinds for root in roots):
         return list(roots)
 
     def present(amounts: Expr) -> Expr:

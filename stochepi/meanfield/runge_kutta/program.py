@@ -96,6 +96,11 @@ class Program:
             and all(trees.is_plain_condition(event.when) for event in structure.events)
         )
 
+    @staticmethod
+    def fewest_registers(structure: Structure) -> int:
+        """Roughly, without writing the tapes."""
+        return structure.width + structure.operations + sum(x.size**2 for x in structure.mixing.blocks)
+
     def _write_rates(self, rates: list[Expr]) -> None:
         structure, scale = self.structure, self.structure.scale
         flows = [(i, row, x) for row, change in enumerate(structure.changes) for i, x in change.items()]

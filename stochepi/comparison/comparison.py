@@ -23,7 +23,6 @@ from stochepi.comparison.verdict import Slope, fit_slope, judge
 from stochepi.ensemble import simulate
 from stochepi.ensemble.methods import STOCHASTIC_METHODS
 from stochepi.errors import StochepiError, StochepiWarning
-from stochepi.expressions.tree import ZERO
 from stochepi.libraries import pd
 from stochepi.model import Model, fields
 from stochepi.plotting.comparison import FigureData, draw
@@ -34,7 +33,7 @@ from stochepi.problem.infection import infections
 from stochepi.problem.keywords import Moment, Moments, ParametersInput, PopulationInput
 from stochepi.problem.likely_mistakes import likely_mistakes
 from stochepi.problem.problem import Request
-from stochepi.problem.recording import incidence_of
+from stochepi.problem.recording import recorded_names
 from stochepi.results import Result
 from stochepi.results.contents import main_variable
 from stochepi.tabular.writing import replacing
@@ -148,7 +147,8 @@ def compare(
         model, population, parameters, initial, until, start, every, times: As in `simulate`.
         runs, seed, method, tolerance, step, workers, executor, progress: As in `simulate`, at each size.
         sizes: The population sizes. A metapopulation is scaled to each. For contact networks, list them.
-        variable: What to compare. A run's distance is its largest gap in it, as a share of the ODE's peak.
+        variable: What to compare, such as "I" or "I[old]", summed over nodes and any other labels. A run's
+            distance is its largest gap in it, as a share of the ODE's peak.
         within: The distance that the verdict accepts.
         seeding: Hold the first cases as a "share" or as a "count". "auto" holds the share unless that is
             less than one person. From a fixed count, major outbreaks are first aligned in time.
@@ -174,6 +174,7 @@ def compare(
     first = scaling.sizes[0].applied(given).problem()
     hosts = model.hosts or model.compartments
     variable = main_variable(model, hosts) if variable is None else fields.text(variable)
+    recorded_names(model, (variable,))
     is_discrete = method == "chain-binomial"
     grid = _grid(
         first, every is None and times is None and not (is_discrete or _is_incidence(first, variable))
@@ -258,8 +259,7 @@ def _without_repeated_warnings(problem: Problem) -> Iterator[None]:
 
 def _is_incidence(problem: Problem, variable: str) -> bool:
     """Such a variable counts the cases between output times, so a finer grid would change it."""
-    meaning = problem.structure.resolution.meanings.get(variable, ZERO)
-    return incidence_of(problem.model, variable) is not None or "previous" in meaning.kinds
+    return "previous" in problem.structure.meaning(variable).kinds
 
 
 def _grid(problem: Problem, automatic: bool) -> FloatArray:
@@ -273,5 +273,7 @@ def _grid(problem: Problem, automatic: bool) -> FloatArray:
 
 def _recorded(problem: Problem, scaling: Scaling, variable: str) -> list[str]:
     # The total of a share over nodes is weighted by their sizes.
-    weights = problem.model.compartments if variable in problem.model.outputs and problem.labels else ()
+    weights = (
+        problem.model.compartments if problem.labels and not problem.structure.is_count(variable) else ()
+    )
     return list(dict.fromkeys([variable, *scaling.infected, *infections(problem.structure), *weights]))

@@ -67,8 +67,8 @@ class Reference:
 
     def needs_first_cases(self) -> bool:
         """Whether they matter: imports that grow with N would start the outbreak without them."""
-        unseeded = self.scaled.initial | dict.fromkeys(self.scaling.infected, 0)
-        curve = solve_problem(self.inputs._replace(initial=unseeded).problem()).total(self.variable).values
+        unseeded = self.inputs._replace(initial=self.scaled.unseeded)
+        curve = solve_problem(unseeded.problem()).total(self.variable).values
         return bool(np.abs(curve - self.limit).max() > 0.05 * self.scale)
 
     def _infected(self, result: Result, names: list[str] | None = None) -> FloatArray:
@@ -113,8 +113,8 @@ class Reference:
         return found | {name: abs(found[name])}
 
     def _by_node(self, runs: Result, counted: IntArray, delays: FloatArray) -> Row:
-        later = alignment.delayed(self.times, self.ode[self.variable].values)
-        paths = runs[self.variable].values
+        later = alignment.delayed(self.times, self.ode.total(self.variable, by="node").values)
+        paths = runs.total(self.variable, by="node").values
         misplaced = [np.nansum(np.abs(paths[run] - later(delays[run])), axis=1).max() for run in counted]
         return estimate("node_distance", np.array(misplaced) / self.scale)
 
@@ -162,7 +162,7 @@ class Reference:
         problem = self.inputs._replace(record=[]).problem()
         analysis = Analysis(Snapshot(problem, problem.start, 0), self.inputs.start)
         if self.variable not in problem.model.compartments:
-            notes.append(f"The linear noise approximation is for compartments, not {self.variable}.")
+            notes.append(f"The linear noise approximation is for whole compartments, not {self.variable}.")
         else:
             try:
                 with warnings.catch_warnings():

@@ -22,6 +22,7 @@ from stochepi.populations import ContactNetwork
 from stochepi.problem import Problem
 from stochepi.problem.pooled_moves import numbers_moved
 from stochepi.problem.problem import Request
+from stochepi.problem.recording import declared_name
 
 
 def describe_inputs(problem: Problem, given: Request, tolerance: float | None, step: float | None) -> str:
@@ -69,7 +70,8 @@ def fatal_trough(largest: Reference, within: float) -> Trough | None:
     if trough is None or trough.cases >= SURVIVORS:
         return None
     # The infected come back to `rebound` at most. Any other variable feels the whole of that wave.
-    bound = within * largest.scale if largest.variable in largest.problem.model.infected else 1
+    model = largest.problem.model
+    bound = within * largest.scale if declared_name(model, largest.variable) in model.infected else 1
     return trough if trough.rebound > bound else None
 
 

@@ -8,7 +8,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.arrays import FloatArray
+from stochepi.comparison.seeding import (
+    Amounts,
+    apportioned,
+    as_initial,
+    cells_at_start,
+    compartment,
+    evaluated,
+    filled_up,
+    in_whole_people,
+    is_count,
+    sum_of,
+)
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.libraries import sparse
 from stochepi.model import fields
@@ -24,6 +35,7 @@ class Scaled(NamedTuple):
     size: int
     population: Population
     initial: dict[str, object]
+    unseeded: dict[str, object]  # the same without the infected
     seeded: int
     topped_up: bool  # its share of cases came to nobody, so it was given one
 
@@ -38,6 +50,12 @@ class Scaling(NamedTuple):
     notes: list[str]
 
 
+class _Roles(NamedTuple):
+    filler: str  # the compartment that holds whoever is left over
+    infected: list[str]
+    cases: list[str]  # those whose people count as first cases
+
+
 def scale_to_sizes(inputs: Request, sizes: object, seeding: str) -> Scaling:
     fields.choice(seeding, ("auto", "share", "count"))
     model, base = inputs.model, inputs.problem()
@@ -47,35 +65,37 @@ def scale_to_sizes(inputs: Request, sizes: object, seeding: str) -> Scaling:
         base = inputs._replace(population=given[0]).problem()
     elif unsized:
         base = inputs._replace(population=given[0] if given else 1000).problem()
-    size, start = base.ode_start.sizes.sum(), _amounts(base)
+    size, start = base.ode_start.sizes.sum(), cells_at_start(base)
     if not size:
         raise StochepiError("The population is 0, so there are no shares to hold. Give a population.")
-    filler = next((name for name, value in base.initial.items() if value == REST), None)
     hosts = model.hosts or model.compartments
-    filler = filler or max(hosts, key=lambda name: start[name].sum())
-    small = [name for name in hosts if name != filler and 0 < start[name].sum() <= HANDFUL]
+    filler = next((name for name, value in base.initial.items() if value == REST), None)
+    filler = filler or max(hosts, key=lambda name: sum_of(start, [name]))
+    small = [name for name in hosts if name != filler and 0 < sum_of(start, [name]) <= HANDFUL]
     infected = list(model.infected or small)
     # Where no host is infected at the start, the infected vectors stand for the first cases.
-    cases = [name for name in infected if name in hosts and start[name].any()] or infected
-    counts = [name for name in start if name != filler and _is_count(base, base.initial[name])]
-    counted = sum(start[name].sum() for name in counts if name in cases)
-    seeded_share = sum(start[name].sum() for name in cases if name not in counts) / size
-    populations = given or _default_sizes(base, seeded_share)
+    cases = [name for name in infected if name in hosts and sum_of(start, [name])] or infected
+    entries = {key: value for key, value in base.initial.items() if not _is_filling(base, key, filler)}
+    counts = {key: value for key, value in entries.items() if is_count(base, value)}
+    counted = sum_of(evaluated(base, counts), set(cases) - {filler})
+    populations = given or _default_sizes(base, max(sum_of(start, cases) - counted, 0) / size)
 
     smallest = counted * _size(populations[0]) / size
     holds = seeding == "count" or (seeding == "auto" and counted > 0 and (unsized or smallest < 1 - 1e-9))
-    held = infected if holds else []
+    kept = {
+        k: x for k, x in entries.items() if isinstance(x, tuple) or (holds and compartment(k) in infected)
+    }
+    growing = evaluated(base, {key: value for key, value in counts.items() if key not in kept})
+    shares = {key: value for key, value in entries.items() if key not in kept and key not in counts}
     found = []
     for entry in populations:
-        people = _resized(base.population, entry)
-        initial: dict[str, object] = dict(base.initial) | {filler: REST}
-        for name in {*counts, *held} - {filler}:
-            if not isinstance(initial[name], tuple):
-                initial[name] = _by_node(base, start[name] * (1 if name in held else _size(entry) / size))
         try:
-            exact = inputs._replace(population=people, initial=initial).problem()
-            found.append(_in_whole_people(exact, people, cases, filler))
-            _ = found[-1].applied(inputs).problem().whole_start
+            request = inputs._replace(population=_resized(base.population, entry))
+            empty = request._replace(initial=as_initial(base, {}, filler)).problem()
+            amounts = {key: x * (_size(entry) / size) for key, x in growing.items()}
+            for key, x in [*evaluated(base, kept).items(), *evaluated(empty, shares).items()]:
+                amounts[key] = amounts.get(key, 0.0) + x
+            found.append(_at_one_size(base, request, amounts, _Roles(filler, infected, cases)))
         except StochepiError as error:
             raise StochepiError(f"At the size {_size(entry):,}: {error}") from None
 
@@ -133,31 +153,6 @@ def _default_sizes(base: Problem, seeded_share: float) -> list[float | ContactNe
     return [10.0**power for power in range(first, first + (4 if first == 3 and base.labels is None else 3))]
 
 
-def _amounts(problem: Problem) -> dict[str, FloatArray]:
-    return dict(zip(problem.model.compartments, problem.ode_start.amounts[0].T, strict=True))
-
-
-def _is_count(problem: Problem, value: object) -> bool:
-    """Whether an entry of `initial` takes no account of the size."""
-    entries = value.values() if isinstance(value, dict) else [value]
-    formulas = {entry for entry in entries if isinstance(entry, str)}
-    return not any("size0" in problem.structure.resolution.initial_amount(text).kinds for text in formulas)
-
-
-def _by_node(problem: Problem, amounts: FloatArray) -> object:
-    if problem.labels is None:
-        return float(amounts[0])
-    return {problem.labels[place]: float(amounts[place]) for place in np.flatnonzero(amounts)}
-
-
-def _apportioned(amounts: FloatArray, least: int = 0) -> FloatArray:
-    """Whole numbers by largest remainders; rounding each alone would lose a share that many nodes divide."""
-    whole = np.floor(amounts).ravel()
-    spare = max(math.floor(amounts.sum() + 0.5), least) - int(whole.sum())
-    whole[np.argsort(whole - amounts.ravel(), kind="stable")[:spare]] += 1
-    return whole.reshape(amounts.shape)
-
-
 def _resized(population: Population | None, entry: float | ContactNetwork) -> Population:
     if isinstance(entry, ContactNetwork):
         return entry
@@ -165,25 +160,36 @@ def _resized(population: Population | None, entry: float | ContactNetwork) -> Po
         return float(_size(entry))
 
     before, weights = population.sizes, population.weights
-    sizes = _apportioned(before * _size(entry) / before.sum())
+    sizes = apportioned(before * _size(entry) / before.sum())
     if population.coupling == "commuting":
         # These weights are people, and so shrink with their homes; the other couplings' are rates.
         weights = sparse.diags_array(sizes / np.where(before > 0, before, 1)) @ weights
     return Metapopulation.from_matrix(weights, sizes, population.labels, **population._settings())
 
 
-def _in_whole_people(problem: Problem, people: Population, infected: list[str], filler: str) -> Scaled:
-    amounts, sizes = _amounts(problem), problem.ode_start.sizes[0]
-    seeds = [name for name in infected if name != filler]
-    exact = np.array([amounts[name] for name in seeds])
-    whole = dict(zip(seeds, _apportioned(exact, least=int(exact.any())), strict=True))
-    whole |= {name: _apportioned(amounts[name]) for name in amounts if name not in (filler, *seeds)}
-    # Rounding up twice must not overfill a small node.
-    room = sizes.copy()
-    for name in [name for name in whole if name in (problem.model.hosts or whole)]:
-        whole[name] = np.minimum(whole[name], room)
-        room -= whole[name]
-    named = {name: value for name, value in problem.initial.items() if isinstance(value, tuple)}
-    initial = {name: _by_node(problem, counts) for name, counts in whole.items()} | named | {filler: REST}
-    seeded = sum(whole.get(name, room).sum() for name in infected)
-    return Scaled(round(sizes.sum()), people, initial, round(seeded), bool(0 < exact.sum() < 0.5))
+def _is_filling(base: Problem, key: str, filler: str) -> bool:
+    """Whether an entry of `initial` gives way to whoever is left over at another size."""
+    takes_labels = base.initial[filler] != REST and not isinstance(base.population, ContactNetwork)
+    return key == filler or (takes_labels and compartment(key) == filler)
+
+
+def _at_one_size(base: Problem, request: Request, amounts: Amounts, roles: _Roles) -> Scaled:
+    filler, infected, cases = roles
+    named = {key: value for key, value in base.initial.items() if isinstance(value, tuple) and key != filler}
+    exact = request._replace(initial=as_initial(base, amounts, filler) | named).problem()
+    cells, seeds = cells_at_start(exact), [name for name in cases if name != filler]
+    # On a contact network, each run draws the labels that an entry does not name.
+    if not isinstance(exact.population, ContactNetwork):
+        amounts = {key: x for key, x in cells.items() if compartment(key) != filler}
+    whole = in_whole_people(exact, amounts, seeds)
+    weights = cells if base.initial[filler] == REST else cells_at_start(base)
+    initial = filled_up(exact, whole, filler, weights) | named
+    healthy = {key: x for key, x in whole.items() if compartment(key) not in infected}
+    unseeded = filled_up(exact, healthy, filler, weights) | {
+        key: named[key] for key in named if key in healthy
+    }
+    start = request._replace(initial=initial).problem().whole_start
+    seeded = start.amounts[..., exact.structure.resolution.places(cases)].sum()
+    assert exact.population is not None
+    topped_up = 0 < sum_of(amounts, seeds) < 0.5
+    return Scaled(round(start.sizes.sum()), exact.population, initial, unseeded, round(seeded), topped_up)

@@ -10,6 +10,8 @@ from numpy.typing import ArrayLike
 
 from stochepi.arrays import FloatArray
 from stochepi.errors import StochepiError, shorten, suggestion
+from stochepi.master.selections import Selection, select
+from stochepi.problem import Problem
 
 if TYPE_CHECKING:
     import xarray as xr
@@ -34,33 +36,34 @@ class Marginal(NamedTuple):
 
 
 # For each name, over time and then node.
-Marginals = Mapping[str, Sequence[Sequence[Marginal]]]
+Marginals = Mapping[Selection, Sequence[Sequence[Marginal]]]
 
 
 class Distributions:
     """Exact marginal distributions over time.
 
     `error` is, at each of `times`, the probability that truncation has lost: no probability here is off by
-    more. `states` is the largest number of states that was in use.
+    more. `states` is the largest number of states that was in use. With strata, the labels that a name leaves
+    out are summed.
     """
 
     def __init__(
         self,
-        times: FloatArray,
+        problem: Problem,
         error: FloatArray,
         states: int,
         marginals: Marginals,
         labels: Sequence[Hashable] | None = None,
         totals: Marginals | None = None,
     ) -> None:
-        self.times, self.error, self.states = times, error, states
+        self._problem, self.times, self.error, self.states = problem, problem.times, error, states
         self._marginals, self._labels, self._totals = marginals, labels, totals
 
     def mean(self, name: str) -> xr.DataArray:
         """The exact mean.
 
         Parameters:
-            name: A compartment, output or transition that was recorded.
+            name: A compartment, output or transition that was recorded, such as "I" or "I[old]".
 
         Returns:
             An array over (time[, node]).
@@ -74,7 +77,7 @@ class Distributions:
         """The exact standard deviation.
 
         Parameters:
-            name: A compartment, output or transition that was recorded.
+            name: A compartment, output or transition that was recorded, such as "I" or "I[old]".
 
         Returns:
             An array over (time[, node]).
@@ -88,7 +91,7 @@ class Distributions:
         """The probability of each value.
 
         Parameters:
-            name: A compartment, output or transition that was recorded.
+            name: A compartment, output or transition that was recorded, such as "I" or "I[old]".
 
         Returns:
             An array over (time[, node], value).
@@ -109,12 +112,16 @@ class Distributions:
         """The compartments and transitions summed over the nodes of a metapopulation."""
         if self._totals is None:
             return self
-        return Distributions(self.times, self.error, self.states, self._totals)
+        return Distributions(self._problem, self.error, self.states, self._totals)
 
     def _find(self, name: str) -> Sequence[Sequence[Marginal]]:
-        if name not in self._marginals:
-            raise StochepiError(f"{shorten(name)} was not recorded. {suggestion(name, self._marginals)}")
-        return self._marginals[name]
+        if (chosen := select(self._problem, name)) is None or chosen not in self._marginals:
+            raise StochepiError(f"{shorten(name)} was not recorded. {suggestion(name, self._names)}")
+        return self._marginals[chosen]
+
+    @property
+    def _names(self) -> list[str]:
+        return list(dict.fromkeys(chosen.variable for chosen in self._marginals))
 
     def _label(self, name: str, table: ArrayLike, **more: FloatArray) -> xr.DataArray:
         import xarray as xr
@@ -126,6 +133,6 @@ class Distributions:
 
     def __repr__(self) -> str:
         return (
-            f"<Distributions of {', '.join(self._marginals)} at {len(self.times):,} times; "
+            f"<Distributions of {', '.join(self._names)} at {len(self.times):,} times; "
             f"{self.states:,} states, error {self.error[-1]:.1e}>"
         )

@@ -61,11 +61,14 @@ class MarkovChain:
         network = self.people or self.places
         self._weights = network.weights.toarray() if network else np.zeros((1, 1))
         self._links = self._weights - np.diag(self._weights.diagonal())
-        self._declared = len(problem.model.transitions)
+        self._declared = len(structure.resolution.transitions)
         rates = structure.rates[: self._declared]
-        weights = [structure.contact_term(term)[1] for term in structure.contacts]
-        self.continuous = any("time" in expr.kinds for expr in (*rates, structure.scale, *weights))
-        self._met = Evaluator(weights, problem.tables)
+        mixing = structure.mixing
+        formulas = list(
+            dict.fromkeys([*mixing.formulas, *structure.layer_scales, *(x.share for x in mixing.groups)])
+        )
+        self.continuous = any("time" in expr.kinds for expr in (*rates, structure.scale, *formulas))
+        self._formulas, self._mixing = formulas, Evaluator(formulas, problem.tables)
         self._rates = Evaluator(rates, problem.tables)
         self._ceilings = Evaluator([top for _, top in bounds(rates, {TIME: (EPOCH, TIME)})], problem.tables)
         self._scale = Evaluator([structure.scale], problem.tables)
@@ -134,12 +137,22 @@ class MarkovChain:
         largest = self.places._largest_scale if self.places else np.inf
         for wrong in np.extract(~((scale >= 0) & (scale <= largest)), scale)[:1]:
             raise faults.invalid_scale(wrong, bindings[TIME])
-        counts = self.block(rows, "counts")
-        by_density = self.problem.model.incidence == "density"
-        for term, each in zip(self.structure.contacts, self._met(bindings), strict=True):
-            sizes = self.sizes if by_density else counts[:, self.structure.hosts].sum(axis=1)
-            members = counts[:, self.structure.contact_term(term)[0]] * each
-            bindings[contact(term)] = self._contact(members, sizes, scale)
+        structure, counts = self.structure, self.block(rows, "counts")
+        values = dict(zip(self._formulas, self._mixing(bindings), strict=True))
+        for layer in map(np.atleast_2d, map(values.__getitem__, structure.layer_scales)):
+            for row, node in np.argwhere(~(layer >= 0))[:1]:
+                raise faults.invalid_layer_scale(self.problem, layer[row, node], bindings[TIME], node)
+        by_density, terms = self.problem.model.incidence == "density", []
+        for members, group in structure.mixing.met:
+            hosts, share = structure.mixing.groups[group]
+            sizes = self.sizes * values[share] if by_density else counts[:, list(hosts)].sum(axis=1)
+            met = sum((counts[:, index] * values[weight] for index, weight in members), 0 * counts[:, 0])
+            terms.append(self._contact(met, sizes, scale))
+        for first, size, layers in structure.mixing.blocks:
+            block = slice(first, first + size)
+            parts = [values[factor] * np.tensordot(matrix, terms[block], 1) for factor, matrix in layers]
+            terms[block] = np.sum(parts, axis=0)
+        bindings.update(zip(map(contact, structure.contacts), terms, strict=True))
         return scale
 
     def _contact(self, members: FloatArray, sizes: FloatArray, scale: FloatArray) -> FloatArray:
@@ -178,7 +191,7 @@ class MarkovChain:
         return found
 
     def observe(self, rows: FloatArray, epoch: float, time: float) -> list[FloatArray]:
-        """Each recorded name over (row, node)."""
+        """Each recorded cell over (row, node)."""
         bindings = self.bindings(rows, epoch, time)
         self._couple(rows, bindings)
         return [np.broadcast_to(value, (len(rows), self.problem.nodes)) for value in self._observed(bindings)]

@@ -9,6 +9,7 @@ from stochepi.errors import StochepiError
 from stochepi.master.distributions import Distributions, Marginal
 from stochepi.master.events import Events
 from stochepi.master.markov_chain import MarkovChain, too_large
+from stochepi.master.selections import Selection, selections
 from stochepi.master.state_space import ForwardEquation, StateSpace
 from stochepi.model import Model
 from stochepi.model.fields import number
@@ -60,14 +61,19 @@ def master_equation(
     refuse_noise(problem.structure)
     problem.warn_of_mistakes()
     solver = _Solver(problem, tolerance, int(max_states))
-    marginals: dict[str, list[list[Marginal]]] = {name: [] for name in problem.structure.recorded}
-    totals: dict[str, list[list[Marginal]]] = {name: [] for name in marginals if name not in model.outputs}
+    places = selections(problem)
+    marginals: dict[Selection, list[list[Marginal]]] = {name: [] for name in places}
+    totals: dict[Selection, list[list[Marginal]]] = {
+        x: [] for x in places if problem.structure.is_count(x.variable)
+    }
     errors = []
     for time in problem.times:
         solver.advance(time)
         errors.append(solver.lost)
         rows, mass = solver.support()
-        for name, values in zip(marginals, solver.chain.observe(rows, time, time), strict=True):
+        cells = solver.chain.observe(rows, time, time)
+        for name, (first, *others) in places.items():
+            values = sum((cells[place] for place in others), cells[first])
             marginals[name].append([Marginal.of(column, mass) for column in values.T])
             if problem.labels and name in totals:
                 totals[name].append([Marginal.of(values.sum(axis=1), mass)])
@@ -76,7 +82,7 @@ def master_equation(
             solver.begin_stretch(rows, mass)
     warn_of_rounding(problem.structure.events, solver.events.rounding)
     summed = totals if problem.labels else None
-    return Distributions(problem.times, np.array(errors), solver.states, marginals, problem.labels, summed)
+    return Distributions(problem, np.array(errors), solver.states, marginals, problem.labels, summed)
 
 
 class _Solver:

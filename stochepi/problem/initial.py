@@ -139,7 +139,7 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
     by_key = {}
     for key, value in problem.initial.items():
         with at("initial", key):
-            by_key[key] = [] if value == REST else _placed(problem, key, value, bindings, whole)
+            by_key[key] = [] if value == REST else place_entry(problem, key, value, bindings, whole)
     entries = [entry for each in by_key.values() for entry in each]
     runs = max((np.shape(x.amount)[0] for x in entries if np.ndim(x.amount) == 2), default=1)
     names = {name: index for index, name in enumerate(problem.model.compartments)}
@@ -156,20 +156,22 @@ def starting_state(problem: Problem, draws: Mapping[str, FloatArray], whole: boo
     return Start(LabelCounts(problem, totals, whole).amounts(entries, start.sizes), start.sizes)
 
 
-def _placed(problem: Problem, key: str, value: InitialValue, bindings: Bindings, whole: bool) -> list[Placed]:
+def place_entry(
+    problem: Problem, key: str, value: InitialValue, bindings: Bindings, whole: bool
+) -> list[Placed]:
     """One entry. A formula with parameters by label gives a count for each of those labels."""
     strata, population = problem.model._strata, problem.population
     name, named = strata.select(key)
     counts = (value.values() if isinstance(value, dict) else [value]) if strata else ()
     binder = problem.structure.resolution.expansion.binder
     read = {x for count in counts if isinstance(count, str) for x in strata_read(binder, parse(count))}
-    placed = []
+    found = []
     for cell in strata.cells(tuple(x for x in strata.of(name) if x in read and x not in named)):
         amount = _column(problem, key, value, bindings, whole, {**named, **cell})
         if isinstance(population, Metapopulation) and not isinstance(value, dict):
             amount = amount * (population.sizes != 0)
-        placed.append(Placed(name, {**named, **cell}, amount))
-    return placed
+        found.append(Placed(name, {**named, **cell}, amount))
+    return found
 
 
 def _filled(problem: Problem, amounts: FloatArray, sizes: FloatArray | None, whole: bool) -> Start:

@@ -203,6 +203,8 @@ def test_a_solution_is_carried_on(coupling, solver):
     later = se.solve(MODEL, initial=first, times=DAYS[4:])
     exact = on_grid(by_numpy(coupling), "I", DAYS[4:])
     assert later["I"].values.ravel() == pytest.approx(exact.ravel(), rel=2e-6)
+
+
 @pytest.mark.parametrize("coupling", [None, "contact"])
 @pytest.mark.parametrize("key", ["ifr", "ifr[old]", "spread[dosed]"])
 def test_a_sweep_gives_what_solve_does(key, coupling, monkeypatch):

@@ -117,11 +117,8 @@ class MeasureReader:
             return _Source(watchers=[self._watch(problem, name, each, parts) for each in kind.conditions])
         variables = [self._variable(problem, part) for part in parts]
         self.needs += variables
-        formulas = [x for x, variable in zip(parts, variables, strict=True) if variable in self._outputs]
-        trees = [
-            *map(read, formulas),
-            *(problem.structure.meaning(x) for x in variables if x not in self._outputs),
-        ]
+        meaning = problem.structure.meaning
+        trees = [read(self._outputs[x]) if x in self._outputs else meaning(x) for x in variables]
         may_be_share = any("contact" in tree.kinds or not is_affine(tree, "state") for tree in trees)
         if problem.labels is not None and not measure.by_node and may_be_share:
             self.needs += problem.model.compartments  # A share is totalled by the nodes' sizes.

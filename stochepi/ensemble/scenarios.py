@@ -16,7 +16,7 @@ from stochepi.expressions.parser import plain
 from stochepi.libraries import pd
 from stochepi.memory import check_fits
 from stochepi.model import Model, fields
-from stochepi.model.by_label import ByLabel
+from stochepi.model.by_label import is_by_label, read_by_label, with_strata_named
 from stochepi.model.drawn import drawn_in, is_distribution
 from stochepi.model.fields import is_keyed_by_node
 from stochepi.model.strata import split_labels
@@ -74,9 +74,8 @@ def _by_key(problem: Problem, scenario: Scenario) -> Scenario:
         entries = by_key(problem.model, problem.population, section, given)
         if section == "initial":
             # Counts by label take the place of the caller's count under the same key, as a number would.
-            entries = {
-                x: 0 for x in given if x in problem.replaced and problem.initial[x] != fields.REST
-            } | entries
+            names = [x for x in given if x in problem.replaced and problem.initial[x] != fields.REST]
+            entries = dict.fromkeys(names, 0) | entries
         found |= {Key(section, name): value for name, value in entries.items()}
     return found
 
@@ -104,9 +103,8 @@ def _check_carried(problem: Problem, name: str) -> None:
     cells = overlapping(strata, name, structure.free)
     if structure.unread.issuperset(cells) and not read_by_initial(problem).isdisjoint(cells):
         raise StochepiError(f"Cannot sweep {name}: it sets only the first start, which is past.")
-    if kept := [
-        key for key in narrower(strata, name, problem.overrides) if not is_covered(strata, name, [key])
-    ]:
+    within = narrower(strata, name, problem.overrides)
+    if kept := [key for key in within if not is_covered(strata, name, [key])]:
         raise StochepiError(
             f"The sweep of {name} would not reach {listing(kept)}, whose value is carried on or given. Sweep "
             f"each label or, to replace the earlier values, give {name} a number in parameters= too."
@@ -155,7 +153,7 @@ def _grid(problem: Problem, given: Mapping[str, object]) -> _Sweep:
                 f"To sweep {key.title}, give a list of values, not {shorten(values)}. "
                 f"For one value, use {key.section}=."
             )
-        axes[key] = [_value(key, value) for value in values]
+        axes[key] = [_value(problem.model, key, value) for value in values]
         if not axes[key]:
             raise StochepiError(f"There are no values of {key.title} to sweep. Give at least one.")
         _check_distinct(axes[key], f"The values of {key.title}")
@@ -171,7 +169,9 @@ def _table(problem: Problem, rows: Iterable[Mapping[str, object]]) -> _Sweep:
     for row in rows:
         cells = {name: value for name, value in row.items() if name != _LABEL}
         entries = zip(_keys(problem, cells), cells.values(), strict=True)
-        scenarios.append({key: _value(key, value) for key, value in entries if value is not None})
+        scenarios.append(
+            {key: _value(problem.model, key, value) for key, value in entries if value is not None}
+        )
         labels.append(len(labels) if row.get(_LABEL) is None else row[_LABEL])
     if not scenarios:
         raise StochepiError("The table of scenarios has no rows. Add at least one.")
@@ -211,7 +211,7 @@ def _key(model: Model, name: str) -> Key:
     )
 
 
-def _value(key: Key, value: Any) -> object:
+def _value(model: Model, key: Key, value: Any) -> object:
     with fields.at("scenarios", key.title):
         if (key.section == "parameters" and is_uncertain(value)) or is_distribution(value):
             raise StochepiError(
@@ -220,8 +220,9 @@ def _value(key: Key, value: Any) -> object:
             )
         if isinstance(value, np.number):
             return value.item()
-        if isinstance(value, ByLabel):
-            return value.declared()
+        if model.strata and is_by_label(named := with_strata_named(value, model._strata)):
+            # Any file is read now, so that the result holds its numbers and a store sees them change.
+            return read_by_label(named, model._strata, key.name).declared()
         if key.section == "population":
             fields.size(value)
         elif key.section == "parameters" and not isinstance(value, Mapping) and is_keyed_by_node(value):

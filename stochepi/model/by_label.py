@@ -62,7 +62,7 @@ def stratum_of_keys(value: object, strata: Strata) -> str | None:
     return owners[0] if owners else None
 
 
-def _with_strata_named(value: object, strata: Strata) -> object:
+def with_strata_named(value: object, strata: Strata) -> object:
     """A Series whose index is named after strata is by their labels, even if it holds numbers."""
     is_named = is_pandas(value) and value.ndim == 1 and all(name in strata for name in value.index.names)
     if not is_pandas(value) or not is_named or stratum_of_keys(value, strata):
@@ -72,7 +72,7 @@ def _with_strata_named(value: object, strata: Strata) -> object:
 
 def labelled_entries(name: str, value: object, strata: Strata) -> dict[str, object] | None:
     """A dict by label, or one with `by` and `values`, as entries such as I[old]. None for anything else."""
-    value = _with_strata_named(value, strata)
+    value = with_strata_named(value, strata)
     if is_by_label(value):
         return dict(read_by_label(value, strata, name).entries(name, strata))
     stratum = stratum_of_keys(value, strata)
@@ -153,7 +153,7 @@ def read_parameters(entries: Mapping[str, object], strata: Strata) -> dict[str, 
     values: dict[str, ParameterValue | ByLabel] = {}
     for key, entry in entries.items():
         with at("parameters", key):
-            value = _with_strata_named(entry, strata)
+            value = with_strata_named(entry, strata)
             if split_labels(key)[1] is None and (stratum := stratum_of_keys(value, strata)):
                 value = {"by": stratum, "values": dict(value.items())}  # type: ignore[attr-defined]
             values[key] = (

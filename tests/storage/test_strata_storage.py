@@ -71,6 +71,7 @@ def test_a_file_in_format_2_opens_whole():
 
 
 @pytest.mark.parametrize("keep", ["paths", "summary"])
+@pytest.mark.long
 def test_an_interrupted_store_carries_on(tmp_path, monkeypatch, keep):
     monkeypatch.setattr("stochepi.ensemble.collector._CHUNK_RUNS", 3)
     request = {"population": aged_towns(), "until": 3, "runs": 7, "seed": 1, "workers": 1}

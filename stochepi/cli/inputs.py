@@ -21,7 +21,7 @@ from stochepi.tabular.dialect import Dialect
 
 _NEED_A_NETWORK = (
     *("nodes", "coupling", "size", "directed", "away", "immobile", "scale", "normalize", "bands"),
-    *("source", "target", "weight", "unweighted", "label", "layout"),
+    *("source", "target", "weight", "unweighted", "label", "layout", "label_sizes"),
 )
 _SEPARATORS = {"tab": "\t", "\\t": "\t", "space": " "}
 
@@ -148,17 +148,22 @@ def _initial(options: ModelOptions, network: Metapopulation | ContactNetwork | N
     return initial
 
 
-def _size(texts: list[str]) -> float | str | list[str]:
-    if len(texts) > 1:
-        return texts
-    return values.number(texts[0], "--size") if re.fullmatch(r"[-+0-9.,_]+([eE].*)?", texts[0]) else texts[0]
+def _size(options: ModelOptions) -> float | str | list[str] | None:
+    size = options.size
+    if size is not None and options.label_sizes:
+        raise StochepiError("--size and --label-sizes both give the sizes. Give one of them.")
+    if size and re.fullmatch(r"[-+0-9.,_]+([eE].*)?", size):
+        return values.number(size, "--size")
+    return values.items(options.label_sizes) or size
 
 
 def _network(options: ModelOptions) -> Metapopulation | ContactNetwork | None:
     if options.network is None:
         for name in _NEED_A_NETWORK:
             if getattr(options, name) != getattr(ModelOptions, name):
-                raise StochepiError(f"--{name} describes a network. Give --network FILE as well.")
+                raise StochepiError(
+                    f"--{name.replace('_', '-')} describes a network. Give --network FILE as well."
+                )
         return None
     from stochepi.formats import read_network
 
@@ -175,7 +180,7 @@ def _network(options: ModelOptions) -> Metapopulation | ContactNetwork | None:
         target=values.column(options.target),
         weight=False if options.unweighted else values.column(options.weight),
         label=values.column(options.label),
-        size=_size(options.size) if options.size else None,
+        size=_size(options),
         bands=bands[0] if len(bands) == 1 else bands or None,
         away=None if options.away is None else values.number(options.away, "--away"),
         immobile=values.items(options.immobile),

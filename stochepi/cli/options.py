@@ -53,9 +53,8 @@ class ModelOptions:
     coupling: Annotated[
         Text, _network("KIND", "contact, commuting or migration; individuals for a person a node.")
     ] = None
-    size: Annotated[
-        Many, _network("N|COLUMN", "One size for all, or a column of sizes; repeat by label.")
-    ] = None
+    size: Annotated[Text, _network("N|COLUMN", "One size for every node, or the column of sizes.")] = None
+    label_sizes: Annotated[Many, _network("COLUMNS", "The columns of sizes for a stratum's labels.")] = None
     directed: Annotated[
         bool | None, _network(None, "Whether rows act one way. Default: for places only.")
     ] = None

@@ -50,7 +50,7 @@ def test_labels_with_nodes_and_values_from_a_file(as_json):
     Path("gamma.csv").write_text("band,rate\n65+,3\n0-64,1\n")
     line = (
         "run m.toml --method ode --network links.csv --nodes nodes.csv --coupling migration "
-        "--set gamma=gamma.csv --initial 'I[age=>=65]@B=80' --by age --variable I"
+        "--label-sizes 0,1-64,65+ --set gamma=gamma.csv --initial 'I[age=>=65]@B=80' --by age --variable I"
     )
     found = means(as_json(line))
     assert found["final I[>=65]"] == pytest.approx(80 * math.exp(-3), rel=1e-5)

@@ -9,7 +9,7 @@ from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions.parser import parse
 from stochepi.model import Model
 from stochepi.model.strata import split_labels
-from stochepi.populations import Metapopulation
+from stochepi.populations import Population
 from stochepi.problem.label_sizes import label_shares
 from stochepi.problem.problem import Problem
 from stochepi.problem.state import State
@@ -35,11 +35,12 @@ def check_strata(before: Model, model: Model) -> None:
             )
 
 
-def check_label_sizes(earlier: Problem, population: Metapopulation) -> None:
+def check_label_sizes(earlier: Problem, population: Population) -> None:
     was, now = (label_shares(earlier.model, each) for each in (earlier.population, population))
     if was.keys() != now.keys() or not all(np.allclose(was[x], now[x], rtol=1e-12, atol=0) for x in was):
         raise StochepiError(
-            "The sizes by label are not those of the earlier result. Leave them as they were."
+            "The sizes by label are not those of the earlier result. Give the nodes the sizes, or the "
+            "attributes, that they had."
         )
 
 

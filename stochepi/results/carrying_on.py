@@ -93,7 +93,7 @@ class _Past:
                 "The population is not that of the earlier result. Its links may change, but not its kind, "
                 "its nodes, their order or their sizes. Leave population as it was."
             )
-        if isinstance(given, Metapopulation):
+        if isinstance(given, Metapopulation | ContactNetwork):
             check_label_sizes(self.contents.problem, given)
         return given
 

@@ -112,9 +112,16 @@ class Analysis:
 
     @property
     def _formula(self) -> Formula | None:
-        from stochepi.analysis.r0_formula import r0_formula
+        def compute(snapshot: Snapshot) -> Formula:
+            if self.model._strata:
+                raise Undefined(
+                    "With strata R0 is the leading eigenvalue of next_generation_matrix(), with no formula."
+                )
+            from stochepi.analysis.r0_formula import r0_formula
 
-        return self._get("r0_formula", r0_formula)
+            return r0_formula(snapshot)
+
+        return self._get("r0_formula", compute)
 
     @property
     def growth_rate(self) -> float | None:

@@ -21,6 +21,7 @@ from stochepi.model.label_binding import Binder, Scope, name_of
 from stochepi.model.strata import Dims, Labels, Stratum
 
 INDEX = ":"
+_FEW = 6
 _LETTERS = "abjklmnpqruvwxyz"
 
 
@@ -208,7 +209,7 @@ class CompactModel:
         """Each stratum with its index, and its labels in brief."""
         for stratum in self._strata:
             labels = stratum.labels
-            shown = labels if len(labels) <= 6 else [*labels[:3], "...", labels[-1]]
+            shown = labels if len(labels) <= _FEW else [*labels[:3], "...", labels[-1]]
             yield stratum, Expr("label", value=self.indices[stratum.name]), listing(shown)
 
     def definitions(self, rates: list[Expr]) -> dict[Expr, Expr | str]:
@@ -244,11 +245,17 @@ class CompactModel:
     def _declared(self, name: str) -> Iterator[tuple[Expr, Expr | str]]:
         value, dims = {**self.model.parameters, **self.model.outputs}[name], self._expansion.dims(name)
         by, values = (value.by, value.values) if isinstance(value, ByLabel) else ((), (value,))
+
+        def is_formula(entry: object) -> bool:
+            return isinstance(entry, str) and (name in self.model.outputs or parsed(entry).op != "const")
+
+        # The numbers beside a formula are shown too, unless they are many.
+        is_mixed = len(values) <= _FEW and any(map(is_formula, values))
         for cell, entry in zip(self._strata.cells(by), values, strict=True):
             labels, own = {x: self.indices[x] for x in dims} | cell, frozenset(dims)
             if isinstance(entry, Table):
                 yield labelled(name, labels.values()), "a table over time"
-            elif isinstance(entry, str) and (name in self.model.outputs or parsed(entry).op != "const"):
+            elif isinstance(entry, float | str) and (is_mixed or is_formula(entry)):
                 formula = self._expansion.inlined(parsed(entry))
                 yield labelled(name, labels.values()), self._bound(formula, Scope(labels, own, person=own))
 

@@ -12,6 +12,8 @@ from stochepi.analysis.disease_free import RareInfection
 from stochepi.analysis.snapshot import Snapshot
 from stochepi.errors import StochepiError, StochepiWarning, listing
 from stochepi.populations import ContactNetwork
+from stochepi.problem import Problem
+from stochepi.problem.initial import Start
 
 # An outbreak that stays below this share of the population is not major.
 MAJOR = 0.01
@@ -19,17 +21,20 @@ MAJOR = 0.01
 _CLEAR = 1e4
 
 
-def first_cases(snapshot: Snapshot) -> Array:
-    """The initial cases and those that events have brought by the time of the analysis, over (row, node)."""
-    problem = snapshot.problem
+def _stochastic_start(problem: Problem) -> Start:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", StochepiWarning)
         try:
-            start = problem.whole_start
+            return problem.whole_start
         except StochepiError:
-            start = problem.ode_start
+            return problem.ode_start
+
+
+def first_cases(snapshot: Snapshot) -> Array:
+    """The initial cases and those that events have brought by the time of the analysis, over (row, node)."""
+    problem = snapshot.problem
     seeds: Array = snapshot.brought.reshape(len(snapshot.brought), problem.nodes, -1).sum(axis=2)
-    seeds[: len(snapshot.compartments)] += start.amounts[0].T
+    seeds[: len(snapshot.compartments)] += _stochastic_start(problem).amounts[0].T
     seeds[~snapshot.roles.is_infected] = 0
     return seeds
 
@@ -160,12 +165,29 @@ def _percolation(snapshot: Snapshot, network: ContactNetwork, susceptible: Array
     hazards = sparse.csr_array(sparse.diags_array(proneness) @ exposure)
     entry = entering / np.where(proneness > 0, proneness, 1)
     chances = percolation.extinction_chances(hazards, susceptible.sum(axis=0), dose, entry)
-    named, first, dying = problem.named_people(), snapshot.table(snapshot.field.first_state()), 1.0
+    if problem.model._strata:
+        return 1 - _all_die_by_label(snapshot, chances)
+    named, dying = problem.named_people(), 1.0
     for stage, index in enumerate(np.flatnonzero(snapshot.circulating)):
         dying *= chances[stage, named == index].prod()
         if drawn := seeds[stage] - np.count_nonzero(named == index):
-            # The others are drawn from the people who can have the stage's labels.
-            is_alike = snapshot.roles.cells.differences[index, : len(first)] == 0
-            weights = first[is_alike].sum(axis=0) * (named < 0)
-            dying *= np.average(chances[stage], weights=weights if weights.any() else None) ** drawn
+            dying *= chances[stage, named < 0].mean() ** drawn
     return float(1 - dying)
+
+
+def _all_die_by_label(snapshot: Snapshot, chances: Array) -> float:
+    """Each entry of `initial` draws people, and so their labels. `chances` is over (stage, person)."""
+    placement, source = _stochastic_start(snapshot.problem).placement, snapshot.problem.structure.resolution
+    assert placement is not None
+    first, everyone = snapshot.table(snapshot.field.first_state()), np.ones_like(snapshot.brought)
+    everyone[snapshot.circulating] = chances
+    dying = 1.0
+    for entry in placement.entries:
+        rows = source.places([source.expansion.strata.name(entry.compartment, entry.labels)])
+        people = entry.kinds[placement.kinds.of_person] & first[rows].any(axis=0)
+        if people.any():
+            each = np.average(everyone[rows][:, people], axis=0, weights=first[rows][:, people])
+            dying *= each.prod() if entry.takes_all else each.mean() ** entry.people[0]
+    for brought, own in zip(snapshot.brought, everyone, strict=True):
+        dying *= np.average(own, weights=brought) ** brought.sum() if brought.any() else 1
+    return float(dying)

@@ -95,10 +95,6 @@ class Formula(NamedTuple):
 
 def r0_formula(original: Snapshot) -> Formula:
     r0, structure = original.invasion.reproduction_number, original.problem.structure
-    if structure.model._strata:
-        raise Undefined(
-            "With strata R0 is the leading eigenvalue of next_generation_matrix(), with no formula."
-        )
     if structure.kind != "mixed":
         raise Undefined("On a network R0 is the leading eigenvalue of a large matrix, with no formula.")
     sizes = len(structure.infected), len(structure.compartments), sum(1 for _ in walk(structure.rates))

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from deterministic.system import Array, Indices, Mask
-from stochepi.expressions.algebra import derivatives, per_capita
+from stochepi.expressions.algebra import Slopes, derivatives, per_capita
 from stochepi.expressions.operations import RISING_FROM_0
 from stochepi.expressions.scalar import InArray, ScalarEvaluator
 from stochepi.expressions.sharp_parts import sharp_parts
@@ -159,10 +159,18 @@ class Equations:
         for row, flow in enumerate(self.flows):
             for k in set_bits(masks[flow]):
                 readers[k].append(row)
+        by_state = Slopes(self.flows, self.structure.width)
+
+        def of(rows: list[int], leaf: Expr) -> list[Expr]:
+            flows = [self.flows[row] for row in rows]
+            return (
+                [by_state(x, leaf.value) for x in flows] if leaf.op == "state" else derivatives(flows, leaf)
+            )
+
         return [
             (row, leaf, slope)
             for leaf, rows in zip(variables, readers, strict=True)
-            for row, slope in zip(rows, derivatives([self.flows[row] for row in rows], leaf), strict=True)
+            for row, slope in zip(rows, of(rows, leaf), strict=True)
             if slope is not ZERO
         ]
 

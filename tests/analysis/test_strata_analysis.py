@@ -242,6 +242,32 @@ def test_a_number_drawn_from_several_labels_has_the_hypergeometric_spread():
     assert analysis.linear_noise(times=[2], total=True)["R"].item() == pytest.approx(0, abs=1e-5)
 
 
+def test_a_contact_network_whose_people_have_labels():
+    graph = nx.Graph([(a, 300 + (7 * a + 31 * k * k) % 300) for a in range(300) for k in range(4)])
+    nx.set_node_attributes(graph, {n: "young" if n < 300 else "old" for n in graph}, "age")
+    model = SIR.replace(
+        strata={"age": {"sizes": None, "mixing": None}},
+        parameters={"beta": 4},
+        initial={"I[old]": 1},
+        population=None,
+    )
+    analysis = se.analyze(model, population=se.ContactNetwork(graph))
+    young, old = PRONE[0] / GAMMA[2] * 4, PRONE[2] / GAMMA[0] * 4
+    assert analysis.r0 == pytest.approx(np.sqrt(young * old))
+    assert analysis.next_generation_matrix().loc["young", "old"] == pytest.approx(young)
+
+    # A link passes it on at the rate 4 * prone / 4. A case has 3 further links, and the first has 4.
+    def dies(source, target, links, onward):
+        times, weights = np.polynomial.laguerre.laggauss(80)
+        passes = -np.expm1(-PRONE[target] * times / GAMMA[source])
+        return weights @ (1 - passes * (1 - onward)) ** links
+
+    lines = np.zeros(2)
+    for _ in range(200):
+        lines = dies(0, 2, 3, lines[1]), dies(2, 0, 3, lines[0])
+    assert analysis.outbreak_probability == pytest.approx(1 - dies(2, 0, 4, lines[0]), rel=1e-4)
+
+
 @pytest.mark.parametrize(
     ("call", "message"),
     [

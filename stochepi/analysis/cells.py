@@ -52,6 +52,12 @@ class Cells:
         """The declared compartments that have any of these rows."""
         return [self.names[number] for number in np.unique(self.declared[chosen]) if number < len(self.names)]
 
+    def by_label(self, values: Array, chosen: Mask) -> Iterator[Array]:
+        """For each stratum, the sums by label of the chosen rows that have it."""
+        for stratum, labels in zip(self.strata, self.labels.T, strict=True):
+            rows = chosen & (labels != NO_LABEL)
+            yield np.bincount(labels[rows], values[rows], len(stratum.labels)).astype(float)
+
     def totals(self, values: Array, rows: Mask | None = None) -> dict[str, Array]:
         """Sums by declared compartment, of values whose first axis runs over `rows`, or over all."""
         declared = self.declared if rows is None else self.declared[rows]

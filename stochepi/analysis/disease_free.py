@@ -10,7 +10,6 @@ import numpy as np
 from deterministic.equilibria import settle
 from deterministic.invasion import Invasion, with_trace
 from deterministic.system import Array, Mask, Undefined
-from stochepi.analysis.cells import NO_LABEL
 from stochepi.analysis.uninfected import Relaxation, has_thresholds
 from stochepi.errors import StochepiError
 from stochepi.meanfield.diagnosis import check_rates
@@ -135,9 +134,9 @@ def _labels_are_shifting(snapshot: Snapshot) -> bool:
         return False
     amounts, slopes = (snapshot.table(x).sum(axis=1) for x in (start, snapshot.frozen.derivative(0, start)))
     rounding = 1e-12 * np.abs(snapshot.field.rates(snapshot.time, start)).sum()
-    for labels in roles.cells.labels.T:
-        rows = roles.is_host & (labels != NO_LABEL)
-        sizes, changes = np.bincount(labels[rows], amounts[rows]), np.bincount(labels[rows], slopes[rows])
+    for sizes, changes in zip(
+        *(roles.cells.by_label(x, roles.is_host) for x in (amounts, slopes)), strict=True
+    ):
         if sizes.any() and np.abs(changes - changes.sum() * sizes / sizes.sum()).max() > rounding:
             return True
     return False

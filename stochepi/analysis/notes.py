@@ -42,6 +42,7 @@ def notes(analysis: Analysis, snapshot: Snapshot) -> Iterator[str]:
     r0, size = analysis.r0, analysis._final_size
     if r0 is not None:
         yield from _on_hosts(snapshot)
+        yield from _on_labels(snapshot)
         if states_differ(analysis) and analysis.r0_at_rest is not None:
             yield _on_states(analysis, snapshot)
         if size is not None:
@@ -71,6 +72,23 @@ def _on_hosts(snapshot: Snapshot) -> Iterator[str]:
             "Infection passes from one population to another. R0 is the mean of those steps, and the final "
             "size counts them all. If one is a vector, list the people under hosts."
         )
+
+
+def _on_labels(snapshot: Snapshot) -> Iterator[str]:
+    """Doses that were given by the time of the analysis, even on its first day, are part of R0."""
+    roles = snapshot.roles
+    given = roles.without_infection(snapshot.table(snapshot.field.first_state())).sum(axis=1)
+    before, after = (
+        roles.cells.by_label(x, roles.is_host) for x in (given, snapshot.table(snapshot.start).sum(axis=1))
+    )
+    for stratum, first, last in zip(roles.cells.strata, before, after, strict=True):
+        gains = last / (last.sum() or 1) - first / (first.sum() or 1)
+        if gains.max() > 1e-3:
+            place = gains.argmax()
+            yield (
+                f"R0 {moment(snapshot)} is with {percent(last[place] / last.sum())} of people in "
+                f"{stratum.labels[place]}, where initial has {percent(first[place] / (first.sum() or 1))}."
+            )
 
 
 def _on_states(analysis: Analysis, snapshot: Snapshot) -> str:

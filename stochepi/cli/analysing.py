@@ -1,6 +1,6 @@
 """The commands that explain a model."""
 
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 from stochepi.cli import options, printing, values
 from stochepi.cli.destinations import CSV, PAGE, PICTURE, check_destinations, files_read
@@ -9,6 +9,9 @@ from stochepi.cli.options import Many, Number, Text, model_option, output_option
 from stochepi.cli.progress import working
 from stochepi.errors import StochepiError
 from stochepi.tabular.writing import write_csv
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 
 def compare(
@@ -63,10 +66,13 @@ def analyze(
     model: options.Source,
     given: options.ModelOptions,
     time: Annotated[Text, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
-    immune: Annotated[Number, model_option("SHARE", "The share who are immune at the outset.")] = None,
+    immune: Annotated[
+        Many, model_option("SHARE", "The share who are immune at the outset, or old=0.8.")
+    ] = None,
     at: Annotated[Text, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
     r0: Annotated[Number, output_option("NUMBER", "The R0 that --threshold is to reach.")] = None,
+    matrix: Annotated[Many, output_option("STRATA", "Show who infects whom, by these strata.")] = None,
     sensitivity: Annotated[
         bool, output_option(None, "How R0 responds to each parameter.", "--sensitivity")
     ] = False,
@@ -85,7 +91,7 @@ def analyze(
     inputs = read_inputs(model, given, options.TimeOptions())
     moment = None if time is None else values.moment(time, "--time")
     with working("Analysing", options.ComputeOptions()):
-        analysis = derive(**keywords(inputs, time=moment, immune=immune, at=at))
+        analysis = derive(**keywords(inputs, time=moment, immune=_immune(immune), at=at))
         thresholds = {
             name: analysis.threshold(name) if r0 is None else analysis.value_for(name, r0=r0)
             for name in values.items(threshold)
@@ -94,9 +100,13 @@ def analyze(
         if sensitivity:
             frame = analysis.sensitivity()
             rows = frame.reset_index(drop=frame.index.dtype.kind == "i").to_dict("records")
+        infections = _by_label(analysis.next_generation_matrix(values.items(matrix))) if matrix else {}
         facts, text = (analysis.to_dict(), "") if json else ({}, str(analysis))
     if json:
-        printing.say_json(facts | keywords(thresholds=thresholds or None, sensitivity=rows or None))
+        printing.say_json(
+            facts
+            | keywords(thresholds=thresholds or None, sensitivity=rows or None, matrix=infections or None)
+        )
         return
     printing.say(
         text,
@@ -105,4 +115,25 @@ def analyze(
             for name, value in thresholds.items()
         ),
         printing.table([list(rows[0]), *(list(row.values()) for row in rows)]) if rows else "",
+        printing.table(
+            [["to \\ from", *infections], *([to, *row.values()] for to, row in infections.items())]
+        )
+        if matrix
+        else "",
     )
+
+
+def _immune(texts: Many) -> float | dict[str, float] | None:
+    parts = [text.rpartition("=") for text in texts or ()]
+    shares = {label: values.number(share, "--immune") for label, _, share in parts}
+    if "" in shares and len(shares) > 1:
+        raise StochepiError("--immune takes one share for all, or shares by label such as old=0.8, not both.")
+    return shares.get("", shares or None)
+
+
+def _by_label(matrix: "pd.DataFrame") -> dict[str, dict[str, float]]:
+    labels = [label if isinstance(label, str) else ", ".join(label) for label in matrix.index]
+    return {
+        to: dict(zip(labels, row, strict=True))
+        for to, row in zip(labels, matrix.to_numpy().tolist(), strict=True)
+    }

@@ -131,6 +131,16 @@ def test_r0_is_for_the_population_as_given_while_labels_shift():
     assert analysis.next_generation_matrix().shape == (6, 6)
 
 
+def test_doses_given_by_the_time_of_the_analysis_count_and_are_noted():
+    model = se.policies.vaccination(SIR, 1000, priority="oldest", efficacy=0.8, start=5)
+    assert se.analyze(model, time=0).value_for("beta", r0=2) == pytest.approx(
+        2 * BETA / radius(generations())
+    )
+    later = se.analyze(model.replace(until=20), time=6.5)
+    assert later.r0 == pytest.approx(radius(generations(SIZES - [0, 0, 0.8 * 2000])))
+    assert "with 20% of people in protected" in later.notes[0]
+
+
 def test_first_cases_go_back_to_their_own_labels_and_empty_labels_stay_empty():
     age = AGE | {"sizes": [2000, 0, 3000], "ageing": [1e-9, 0, 0]}
     model = SIR.replace(strata={"age": age}, population=5000, initial={"I[old]": 2500})

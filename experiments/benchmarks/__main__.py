@@ -17,6 +17,7 @@ from experiments.benchmarks import (
     ode,
     peers,
     scaling,
+    strata_steps,
 )
 from experiments.benchmarks.race import HEADER, Row
 from stochepi.compiler.native.processors import processor
@@ -33,6 +34,7 @@ def main() -> None:
         "leaping": peers.leaping,
         "steps": lambda: daily_steps.main(options.data),
         "districts": lambda: district_leaps.main(options.data),
+        "strata-steps": lambda: strata_steps.main(options.data),
         "large": large_models.main,
         "ode": lambda: ode.main(options.data),
         "overheads": peers.overheads,

@@ -27,10 +27,14 @@ def _jump_timer(model: se.Model) -> Callable[[], float]:
     return lambda: timed(lambda: run(runs=runs, record=record))[0] / runs / jumps
 
 
-def _first_result(make: str) -> float:
-    """With an output whose form, taken from the clock, is in no cache."""
+def unseen_formula() -> str:
+    """An output whose form, taken from the clock, is in no cache."""
     bits = f"{time.time_ns() + os.getpid():b}"[-32:]
-    output = "t" + "".join(" + N0" if bit == "1" else " - t * t" for bit in bits)
+    return "t" + "".join(" + N0" if bit == "1" else " - t * t" for bit in bits)
+
+
+def _first_result(make: str) -> float:
+    output = unseen_formula()
     script = f"import stochepi as se, {_MODELS} as models; se.simulate(models.{make}({output!r}))['new']"
     return timed(lambda: subprocess.run([sys.executable, "-c", script], check=True))[0]
 

@@ -10,13 +10,18 @@ from experiments.benchmarks.contenders import Contender
 from experiments.benchmarks.work import BETA, GAMMA, SIGMA
 
 
+def visits_matrix(population: se.Metapopulation) -> NDArray[np.float64]:
+    """Under commuting, the share of each node's time that is spent in each."""
+    visits = population.away * population.weights.toarray() / population.sizes[:, None]
+    return np.asarray(visits + np.diag(1 - visits.sum(axis=1)))
+
+
 def mixing_matrix(population: se.Metapopulation) -> NDArray[np.float64]:
     """The matrix that takes the nodes' infectious people to their forces of infection."""
-    weights, sizes = population.weights.toarray(), population.sizes
+    sizes = population.sizes
     if population.coupling == "contact":
-        return np.asarray(BETA * weights / sizes)
-    visits = population.away * weights / sizes[:, None]
-    visits += np.diag(1 - visits.sum(axis=1))
+        return np.asarray(BETA * population.weights.toarray() / sizes)
+    visits = visits_matrix(population)
     return np.asarray(BETA * (visits / (sizes @ visits)) @ visits.T)
 
 

@@ -4,7 +4,9 @@ Ages are given as the year at which each band starts. A new process that imports
 """
 
 import json
+import time
 from collections.abc import Sequence
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 import stochepi as se
+from experiments.benchmarks.peak_memory import peak_megabytes
 from stochepi.arrays import FloatArray
 from stochepi.libraries import pd
 
@@ -85,3 +88,16 @@ def districts_by_age(data: Path, ages: Sequence[int]) -> se.Metapopulation:
     table = pd.DataFrame(sizes, [str(record["ID_County"]) for record in records], labels(ages))
     commuters = np.loadtxt(folder / "commuter_migration_scaled.txt")
     return se.Metapopulation.from_matrix(commuters, table, coupling="commuting")
+
+
+def costs(data: Path, ages: Sequence[int], method: str, days: int, output: str) -> dict[str, float]:
+    """For a new process, on the districts with a vaccine: the seconds to a first result, and for a run."""
+    run = se.solve if method == "ode" else partial(se.simulate, method=method, seed=1, workers=1)
+    request: dict[str, Any] = {"population": districts_by_age(data, ages), "initial": {"I": {MUNICH: 100}}}
+    began = time.perf_counter()
+    model = seir_by_age(data, ages, with_vaccine=True).replace(outputs={"new": output})
+    run(model, until=1, **request)
+    compiled = time.perf_counter()
+    result = run(model, until=days, **request)
+    ended, kept = time.perf_counter(), sum(result[name].nbytes for name in result)
+    return {"first": compiled - began, "run": ended - compiled, "megabytes": peak_megabytes() - kept / 1e6}

@@ -99,6 +99,12 @@ def define_stoichiometry(module: Module, layout: Layout) -> None:
         _reduce_rows(function, levels, lambda index: _load("level", index), least=True)
 
 
+def define_inflows(module: Module, layout: Layout) -> None:
+    function = module.define("void", "inflows", "ptr %flows, ptr %out", attributes=layout.inlining)
+    gains = [{index: x for index, x in change.items() if x > 0} for change in layout.changes]
+    _reduce_rows(function, _by_state(layout, gains), lambda index: _load("flows", index))
+
+
 def define_damping(module: Module, layout: Layout) -> None:
     arguments = f"{POINT}, ptr %counted, ptr %out"
     function, diagonal = module.define("void", "damping", arguments, attributes=layout.inlining), []

@@ -40,6 +40,9 @@ UNMASKED_LANES = constant("UNMASKED_LANES")
 LEAPING = constant("LEAPING")
 AFFINE_IN_CONTACTS = constant("AFFINE_IN_CONTACTS")  # of every rate
 PAIRS = constant("PAIRS")
+BINOMIAL_LEAPS = constant("BINOMIAL_LEAPS")  # whether small counts may leap, as they do with strata
+GENERATIONS = constant("GENERATIONS")  # whether, in such a leap, firings can bring on more at once
+ALL_LINEAR = constant("ALL_LINEAR")  # whether every transition can take part in such a leap
 # How many rates hold a difference, and so may fall to 0 while no compartment is small.
 CAPPED = constant("CAPPED")
 BENDS = constant("BENDS")
@@ -198,6 +201,13 @@ def net_change(flows: Floats, factor: float, base: Floats, out: Floats) -> None:
     """out = base + factor * the change that these numbers of firings make in their own node."""
 
 
+@linked
+def first_sibling(transition: int) -> int:
+    """The first of those that the same declared transition gives, one for each label."""
+
+
+@linked
+def inflows(flows: Floats, out: Floats) -> None: ...
 @linked
 def outflows(rates: Floats, counted: Floats, out: Floats) -> None: ...
 @linked

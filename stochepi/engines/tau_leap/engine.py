@@ -11,11 +11,27 @@ from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.metapopulation.engine import MetapopulationEngine
 from stochepi.engines.tau_leap.job import PAIR_CELLS, PLAN_CELLS, TauLeapJob
+from stochepi.engines.tau_leap.linear_transitions import LinearTransitions
 from stochepi.errors import StochepiError
 from stochepi.expressions.algebra import is_affine
-from stochepi.problem import Problem
+from stochepi.problem import Problem, Structure
 
 DEFAULT_TOLERANCE, _LARGEST_TOLERANCE = 0.01, 0.1
+
+
+def _linear_transitions(layout: Layout) -> LinearTransitions | None:
+    """Without strata, small counts are few enough for exact jumps."""
+    structure = layout.structure
+    if structure.model._strata and "linear transitions" not in structure.compiled:
+        structure.compiled["linear transitions"] = LinearTransitions(layout)
+    found = structure.compiled.get("linear transitions")
+    return found if isinstance(found, LinearTransitions) else None
+
+
+def _first_siblings(structure: Structure) -> list[int]:
+    cells, firsts = structure.resolution.expansion.transitions, dict[str, int]()
+    declared = (cells[name].name if name in cells else name for name in structure.transitions)
+    return [firsts.setdefault(name, row) for row, name in enumerate(declared)]
 
 
 class TauLeapEngine(MetapopulationEngine):
@@ -32,6 +48,13 @@ class TauLeapEngine(MetapopulationEngine):
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
         module.constant("AFFINE_IN_CONTACTS", all(is_affine(rate, "contact") for rate in layout.rates))
+        linear = _linear_transitions(layout)
+        module.constant("BINOMIAL_LEAPS", linear is not None)
+        module.constant("ALL_LINEAR", linear is not None and bool(linear.is_linear.all()))
+        module.constant("GENERATIONS", linear is not None and linear.has_generations)
+        module.lookup("first_sibling", _first_siblings(layout.structure))
+        if linear:
+            stoichiometry.define_inflows(module, layout)
         stoichiometry.define_stoichiometry(module, layout)
         stoichiometry.define_damping(module, layout)
         stoichiometry.define_firings_left(module, layout)
@@ -49,11 +72,15 @@ class TauLeapEngine(MetapopulationEngine):
     def problem_fields(self, layout: Layout) -> Fields:
         nodes, span = self.problem.nodes, float(self.problem.times[-1] - self.problem.start)
         rates, states = nodes * len(layout.rates), (nodes + 1) * layout.states
-        return super().problem_fields(layout) | {
+        few, fields = max(0.3 / self.tolerance, 10.0), super().problem_fields(layout)
+        if linear := _linear_transitions(layout):
+            fields |= linear.fields(few) | {"chances": rates}
+            fields |= dict.fromkeys(("arrivals", "remaining", "leaving", "offered"), states)
+        return fields | {
             "tolerance": self.tolerance,
             # The errors are of second order in the step, and of first order in 1 / count.
             "reach": 4 * math.sqrt(self.tolerance),
-            "few": max(0.3 / self.tolerance, 10.0),
+            "few": few,
             # Even where nothing turns over, one count's noise takes several steps to pass into another's.
             "least_pace": 1 / math.sqrt(self.tolerance) / max(span, 1e-300),
             "plan": PLAN_CELLS,

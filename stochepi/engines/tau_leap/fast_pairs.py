@@ -10,7 +10,15 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared.mixing import find_contacts, find_rates
-from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, PAIRS, STATES, TRANSITIONS, rates
+from stochepi.engines.shared.model import (
+    COEFFICIENTS,
+    CONTACTS,
+    PAIRS,
+    STATES,
+    TRANSITIONS,
+    first_sibling,
+    rates,
+)
 from stochepi.engines.shared.runs import copy, nodes
 from stochepi.engines.shared.samplers import binomial, round_at_random
 from stochepi.engines.tau_leap.job import PAIR_CELLS, TauLeapJob
@@ -53,6 +61,35 @@ def _find_settled(job: TauLeapJob, node: int, t: float, step: float) -> None:
 
 
 @inlined
+def _split_variance(job: TauLeapJob, node: int, pair: int) -> float:
+    cells, k, x = work(job, node, pair), speed(job, node, pair), job.x + node * STATES()
+    people = x[job.pairs[4 * pair]] + x[job.pairs[4 * pair + 1]]
+    return float(people * cells[FORTH] * cells[BACK] / (k * k) if k else 0.0)
+
+
+@inlined
+def _find_noise(job: TauLeapJob, node: int, pair: int) -> float:
+    """Given `probed`. With strata, the pairs of all labels together act on a transition's total too."""
+    forth, back, together = job.pairs[4 * pair + 2], job.pairs[4 * pair + 3], 0.0
+    for other in range(PAIRS()):
+        if first_sibling(job.pairs[4 * other + 2]) == first_sibling(forth):
+            together += _split_variance(job, node, other)
+    alone, largest, shifts, total = _split_variance(job, node, pair), 0.0, 0.0, 0.0
+    for transition in range(TRANSITIONS()):
+        cell = node * TRANSITIONS() + transition
+        shift = job.probed[cell] - job.rates[cell] if transition != forth and transition != back else 0.0
+        rate = max(job.probed[cell], job.rates[cell])
+        if shift:
+            largest = max(largest, shift * shift / rate * alone)
+        shifts, total = shifts + shift, total + rate
+        if transition + 1 == TRANSITIONS() or first_sibling(transition + 1) > transition:
+            if shifts:
+                largest = max(largest, shifts * shifts / total * together)
+            shifts, total = 0.0, 0.0
+    return largest
+
+
+@inlined
 def _drop_if_noisy(job: TauLeapJob, pair: int, t: float) -> None:
     """A leap sees only a pair's mean split, so the split's own noise must add little to any other transition.
 
@@ -60,30 +97,25 @@ def _drop_if_noisy(job: TauLeapJob, pair: int, t: float) -> None:
     grows by a share 2 * NOISE / k, where NOISE = s^2 v / r. For an exit, NOISE is about its hazard.
     """
     is_fast = False
+    for node in range(nodes(job)):
+        is_fast |= speed(job, node, pair) > 0
+    if not is_fast:
+        return
     copy(job.x, job.trial, nodes(job) * STATES())
     for node in range(nodes(job)):
         if speed(job, node, pair):
             a, b = node * STATES() + job.pairs[4 * pair], node * STATES() + job.pairs[4 * pair + 1]
-            moved, is_fast = 1.0 if job.x[a] > job.x[b] else -1.0, True
+            moved = 1.0 if job.x[a] > job.x[b] else -1.0
             job.trial[a] -= moved
             job.trial[b] += moved
-    if not is_fast:
-        return
     find_rates(job, job.trial, t, job.probed)
     if CONTACTS():
         find_contacts(job, job.x, t)
     for node in range(nodes(job)):
-        cells, k, x = work(job, node, pair), speed(job, node, pair), job.x + node * STATES()
+        cells, k = work(job, node, pair), speed(job, node, pair)
         if k == 0:
             continue
-        largest = 0.0
-        for transition in range(TRANSITIONS()):
-            cell = node * TRANSITIONS() + transition
-            shift = job.probed[cell] - job.rates[cell]
-            if shift and transition != job.pairs[4 * pair + 2] and transition != job.pairs[4 * pair + 3]:
-                largest = max(largest, shift * shift / max(job.probed[cell], job.rates[cell]))
-        people = x[job.pairs[4 * pair]] + x[job.pairs[4 * pair + 1]]
-        cells[NOISE] = largest * people * cells[FORTH] * cells[BACK] / (k * k)
+        cells[NOISE] = _find_noise(job, node, pair)
         if not cells[NOISE] <= 3 * job.tolerance * k:
             cells[FORTH] = cells[BACK] = 0.0
 

@@ -7,9 +7,10 @@ from stochepi.engines.metapopulation.job import MetapopulationJob
 PAIR_CELLS = 10
 
 
-# The cells of `plan`: how many of each a leap has, and whether the jumps' bounds on contact terms still hold.
-PLAN_CELLS = 4
-LEAPING, EXACT, FAST_PAIRS, HAS_BOUNDS = range(PLAN_CELLS)
+# The cells of `plan`: how many of each a leap has, whether the jumps' bounds on contact terms still hold,
+# and whether the leap is binomial.
+PLAN_CELLS = 5
+LEAPING, EXACT, FAST_PAIRS, HAS_BOUNDS, BINOMIAL = range(PLAN_CELLS)
 
 
 class TauLeapJob(MetapopulationJob):
@@ -37,3 +38,13 @@ class TauLeapJob(MetapopulationJob):
     first_contact: Floats  # `contact` at the start of a leap
     before_leap: Floats  # the state
     before_jumps: Floats
+    # For binomial leaps. The first four are by transition: see `linear_transitions`.
+    is_linear: Floats
+    exit_sources: Ints
+    binomial_below: Floats  # the level of its source from which it is Poisson
+    responds: Ints  # whether it is linear, and its hazard reads any count
+    chances: Floats  # (node, transition): that someone present at the start takes the exit
+    arrivals: Floats
+    remaining: Floats  # of those present at the start
+    leaving: Floats  # the sum of a source's chances
+    offered: Floats  # and of those drawn so far

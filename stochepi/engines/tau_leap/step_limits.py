@@ -4,11 +4,33 @@ import math
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.shared import model
+from stochepi.engines.shared.label_mixing import mix_labels
 from stochepi.engines.shared.migration import add_arrivals
+from stochepi.engines.shared.mixing import size_of
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, PAIRS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, copy, nodes, whole
 from stochepi.engines.tau_leap.fast_pairs import NOISE, speed, work
-from stochepi.engines.tau_leap.job import TauLeapJob
+from stochepi.engines.tau_leap.job import BINOMIAL, EXACT, TauLeapJob
+
+
+@inlined
+def is_binomial(job: TauLeapJob) -> bool:
+    return model.BINOMIAL_LEAPS() != 0 and job.plan[BINOMIAL] != 0
+
+
+@inlined
+def _meet_added_people(job: TauLeapJob, node: int, t: float) -> None:
+    """Put in `trial_contact` the node's contact terms, with what those added to `trial` bring to them."""
+    x, c = job.x + node * STATES(), job.c + node * COEFFICIENTS()
+    for term in range(CONTACTS()):
+        added, size = 0.0, size_of(job, job.x, job.c, node, model.group_of(term))
+        for member in range(model.first_member(term), model.first_member(term + 1)):
+            i = model.member_compartment(member)
+            added += (job.trial[i] - x[i]) * model.contact_weight(member, c, job.tables, t)
+        job.trial_contact[term] = added / max(size, job.few)
+    mix_labels(job, job.trial_contact, c, node, t)
+    for term in range(CONTACTS()):
+        job.trial_contact[term] += job.contact[node * CONTACTS() + term]
 
 
 @inlined
@@ -29,6 +51,8 @@ def _add_one_to_small_counts(job: TauLeapJob, node: int, t: float) -> bool:
     for term in range(CONTACTS()):
         job.trial_contact[term] = job.contact[node * CONTACTS() + term] + 1 / max(size, job.few)
     while has_grown:
+        if model.BINOMIAL_LEAPS() and CONTACTS():
+            _meet_added_people(job, node, t)
         model.rates(job.trial, job.trial_contact, job.c + node * COEFFICIENTS(), job.tables, t, job.low)
         clear(job.below, STATES())
         model.net_change(job.low, 1.0, job.below, job.below)
@@ -47,8 +71,11 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
     x, now = job.x + node * STATES(), job.rates + node * TRANSITIONS()
     growth, outflow, drift, is_read, counted = job.below, job.above, job.damping, job.marks, job.high
     copy(job.drift + node * STATES(), drift, STATES())
-    clear(is_read, STATES())
-    model.mark_read(job.leaping + node * TRANSITIONS(), is_read)
+    if is_binomial(job):
+        copy(job.is_live, is_read, STATES())
+    else:
+        clear(is_read, STATES())
+        model.mark_read(job.leaping + node * TRANSITIONS(), is_read)
     for transition in range(TRANSITIONS()):
         counted[transition] = 1.0
     # Switching back and forth is harmless, unless the leap tells the two sides apart.
@@ -66,6 +93,9 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
         job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
     clear(growth, STATES())
     model.net_change(job.low, 1.0, growth, growth)
+    if is_binomial(job) and not job.plan[EXACT]:
+        # The leap itself follows those who arrive.
+        clear(drift, STATES())
     pace = 0.0
     for i in range(STATES()):
         if job.trial[i] > x[i]:

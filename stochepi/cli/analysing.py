@@ -67,7 +67,7 @@ def analyze(
     given: options.ModelOptions,
     time: Annotated[Text, model_option("TIME", "Hold rates that vary at this time or date.")] = None,
     immune: Annotated[
-        Many, model_option("SHARE", "The share who are immune at the outset, or old=0.8.")
+        Text, model_option("SHARE", "The share who are immune at the outset, or old=0.8.")
     ] = None,
     at: Annotated[Text, model_option("STATE", "Take R0 at the start, or at rest: start or rest.")] = None,
     threshold: Annotated[Many, output_option("NAMES", "Find each parameter's value at which R0 = 1.")] = None,
@@ -123,9 +123,9 @@ def analyze(
     )
 
 
-def _immune(texts: Many) -> float | dict[str, float] | None:
-    parts = [text.rpartition("=") for text in texts or ()]
-    shares = {label: values.number(share, "--immune") for label, _, share in parts}
+def _immune(given: Text) -> float | dict[str, float] | None:
+    parts = [text.rpartition("=") for text in values.items([given or ""])]
+    shares = {label.strip("[] "): values.number(share, "--immune") for label, _, share in parts}
     if "" in shares and len(shares) > 1:
         raise StochepiError("--immune takes one share for all, or shares by label such as old=0.8, not both.")
     return shares.get("", shares or None)

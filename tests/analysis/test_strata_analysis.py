@@ -1,5 +1,9 @@
 """`analyze` with strata, against matrices built here, the model written out in full, and ages as nodes."""
 
+import json
+import subprocess
+import sys
+
 import networkx as nx
 import numpy as np
 import pytest
@@ -239,6 +243,8 @@ def test_every_coupling_with_a_layer_that_closes(coupling):
         expected = places * generations(SIZES * [1, 1, 0.5], contacts, 0.25)
         assert analysis.r0 == pytest.approx(radius(expected))
         assert analysis.next_generation_matrix().values == pytest.approx(expected)
+    again = model.replace(transitions={"recovery": "I -> S : gamma * I"})
+    assert se.analyze(again, population=towns, time=10, immune={"old": 0.5}).r0 == pytest.approx(analysis.r0)
 
 
 def test_a_number_drawn_from_several_labels_has_the_hypergeometric_spread():
@@ -294,3 +300,24 @@ def test_a_contact_network_whose_people_have_labels():
 def test_what_cannot_be_done_is_refused(call, message):
     with pytest.raises(se.StochepiError, match=message):
         call()
+
+
+@pytest.mark.long
+def test_the_command_line(tmp_path):
+    (path := tmp_path / "ages.toml").write_text(SIR.to_toml())
+    words = [
+        "analyze",
+        str(path),
+        "--matrix",
+        "age",
+        "--immune",
+        "old=0.5",
+        "--threshold",
+        "beta",
+        "--r0",
+        "2",
+    ]
+    found = json.loads(subprocess.check_output([sys.executable, "-m", "stochepi", *words, "--json"]))
+    expected = generations(SIZES * [1, 1, 0.5])
+    assert found["matrix"]["old"]["young"] == pytest.approx(expected[2, 0])
+    assert found["thresholds"]["beta"] == pytest.approx(2 * BETA / radius(expected))

@@ -15,6 +15,6 @@ def by_name(problem: Problem, cells: FloatArray) -> dict[str, FloatArray]:
     for name in structure.recorded:
         shape = problem.model._strata.shape(structure.dims[name])
         own = cells[first : first + math.prod(shape)]
-        found[name] = np.moveaxis(own, 0, -1).reshape(*own.shape[1:], *shape)
+        found[name] = np.moveaxis(own, 0, -1).reshape(*own.shape[1:], *shape) if shape else own[0]
         first += len(own)
     return found

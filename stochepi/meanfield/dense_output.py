@@ -2,11 +2,11 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from itertools import chain
 
 import numpy as np
 
 from deterministic.curves import Curve
+from deterministic.stepper import Step
 from deterministic.system import Array
 from deterministic.trajectory import Trajectory
 from stochepi.expressions import schedules
@@ -19,10 +19,15 @@ from stochepi.meanfield.observer import Observer
 from stochepi.meanfield.reading import read_expression
 from stochepi.meanfield.runge_kutta.path import compiled_path
 from stochepi.meanfield.step_limits import StepLimiter
+from stochepi.memory import check_fits
 from stochepi.problem import Problem
 from stochepi.results.totals import is_share
 
 _FINE = np.linspace(0, 1, 65)
+# With more amounts than this over nodes and labels, the steps would take many times the memory of the output.
+_MOST_AMOUNTS = 50_000
+# The numbers that a step holds for each amount.
+_STEP_NUMBERS = 9
 
 
 def _beside_twins(knots: Array) -> Array:
@@ -41,13 +46,23 @@ class DenseOutput:
 
     def __init__(self, problem: Problem, rtol: float, path: Trajectory | None) -> None:
         self.problem, self.rtol, self._path = problem, rtol, path
+        self._is_large = (
+            bool(problem.model.strata) and problem.structure.width * problem.nodes > _MOST_AMOUNTS
+        )
 
     @property
     def path(self) -> Trajectory:
         if self._path is None:
             self._path = compiled_path(self.problem, self.rtol)
         if self._path is None:
-            self._path = Trajectory(chain.from_iterable(Integrator(self.problem, self.rtol).summaries()))
+            steps: list[Step] = []
+            for batch in Integrator(self.problem, self.rtol).summaries():
+                steps += batch
+                if self._is_large:
+                    # Reading takes about as much again as the steps.
+                    size = len(steps) * _STEP_NUMBERS * steps[0].first.nbytes
+                    check_fits(size, "Reading between the output times", "Ask for the times with times=.")
+            self._path = Trajectory(steps)
         return self._path
 
     @cached_property
@@ -104,7 +119,7 @@ class DenseOutput:
     def locate_peak(self, name: str, by_node: bool) -> tuple[float, float] | tuple[Array, Array] | None:
         structure = self.problem.structure
         dims, cells = structure.cells(name)
-        if "previous" in cells[0].kinds or (dims and not structure.is_count(name)):
+        if self._is_large or "previous" in cells[0].kinds or (dims and not structure.is_count(name)):
             return None
         if not by_node or self.problem.labels is None:
             time, height = self.curve(name, None).maximum()

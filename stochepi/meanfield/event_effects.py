@@ -31,27 +31,16 @@ def apply_event(
         for name, x in zip(event.parameters, values, strict=False)
     }
     if event.changes_counts:
-        counts = [field.counts(amounts)]
+        before = field.counts(amounts)
         if event.compartments:
-            new = counts[0].copy()
+            new = before.copy()
             for compartment, value in zip(event.compartments, values, strict=False):
                 new[compartment] = np.where(places, value, new[compartment])
             amounts = _changed(field, index, time, amounts, new)
-            counts.append(field.counts(amounts))
-        asked = [np.where(places, amount, 0.0) for amount in values]
-        for first, parts in pools(event.moves):
-            _check_amount(field, index, time, counts[-1], event.moves[first], asked[first])
-            moves = [event.moves[part] for part in parts]
-            shared = _shared(counts[-1], np.maximum(asked[first], 0), moves, [asked[part] for part in parts])
-            for move, moved in zip(moves, shared, strict=True):
-                new = counts[-1].copy()
-                for end, sign in ((move.source, -1), (move.target, 1)):
-                    if end is not None:
-                        new[end] += sign * moved
-                amounts = _changed(field, index, time, amounts, new)
-                counts.append(field.counts(amounts))
+        gained = np.maximum((field.counts(amounts) - before)[structure.cases].sum(axis=0), 0)
+        amounts, moved = _after_moves(field, index, time, amounts, [np.where(places, x, 0.0) for x in values])
         if structure.tracks_seeding:
-            brought = np.maximum(np.diff(counts, axis=0)[:, structure.cases].sum(axis=1), 0).sum(axis=0)
+            brought = gained + moved
             changes[SEEDED] = bindings[parameter(SEEDED)] + (brought if problem.labels else float(brought[0]))
     if changes:
         field = field.with_parameters(changes)
@@ -60,9 +49,33 @@ def apply_event(
     return field, amounts
 
 
+def _after_moves(
+    field: MeanField, index: int, time: float, amounts: Array, asked: list[Array]
+) -> tuple[Array, Array]:
+    """The state, and the cases that the moves bring to each node."""
+    structure, counts = field.problem.structure, field.counts(amounts).copy()
+    all_moves, cases, brought = structure.events[index].moves, set(structure.cases), np.zeros(counts.shape[1])
+    for first, parts in pools(all_moves):
+        _check_amount(field, index, time, counts, all_moves[first], asked[first])
+        moves = [all_moves[part] for part in parts]
+        shared = _shared(counts, np.maximum(asked[first], 0), moves, [asked[part] for part in parts])
+        for move, moved in zip(moves, shared, strict=True):
+            for end, sign in ((move.source, -1), (move.target, 1)):
+                if end is not None:
+                    counts[end] += sign * moved
+            if move.target in cases and move.source not in cases:
+                brought += moved
+            # Who is moved on a contact network depends on the moves before.
+            if field.sites > field.problem.nodes:
+                amounts = _changed(field, index, time, amounts, counts)
+                counts = field.counts(amounts)
+    is_done = field.sites > field.problem.nodes
+    return amounts if is_done else _changed(field, index, time, amounts, counts), brought
+
+
 def _check_amount(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> None:
     # The solver's error may leave a difference of amounts a hair below zero.
-    least = 0.0 if move.by_chance else -1e-9 * np.abs(old).sum(axis=0)
+    least = 0.0 if move.by_chance or amount.min() >= 0 else -1e-9 * np.abs(old).sum(axis=0)
     most = 1 if move.by_chance else limits.COUNT
     for node in np.flatnonzero(~((amount >= least) & (amount <= most)))[:1]:
         raise faults.invalid_move(field.problem, index, amount[node], time, int(node), old[:, node])

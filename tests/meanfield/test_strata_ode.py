@@ -232,3 +232,63 @@ def test_a_number_of_people_is_shared_among_labels(solver):
     assert ode["V"].values[2] == pytest.approx(moved * [1, 1, 0.5])
     assert ode["S"].values[2] == pytest.approx(before - moved * [1, 1, 0.5] + 50 * SHARES)
     assert ode["S"].values[4] == pytest.approx(0, abs=1e-12)
+
+
+def test_draws_by_label_reach_each_solution():
+    given, drawn = {"times": DAYS[:4], "record": ["D"]}, [0.1, 0.6]
+    swept = se.sweep(MODEL, {"masks": [0.2]}, method="ode", parameters={"ifr[old]": drawn}, **given)
+    for run, ifr in enumerate(drawn):
+        own = se.solve(MODEL, parameters={"ifr[old]": ifr, "masks": 0.2}, **given)
+        assert (swept["D"].values[0, run] == own["D"].values).all()
+
+
+@pytest.mark.parametrize("coupling", [None, "commuting"])
+def test_an_event_on_a_label_closes_a_layer(coupling, solver):
+    model = MODEL.replace(strata={"age": {"scale": {"school": "1 - closed"}}}, parameters={"closed": 0})
+    event = {"when": "I[young] > 20", "set": {"closed": 0.9}, "once": True}
+    given = {"population": coupling and places(coupling), "times": DAYS}
+    ode = se.solve(model.replace(events=[event]), **given)
+    (time,) = ode.events["time"]
+    dated = se.solve(model, parameters={"closed": f"0.9 * step({time!r})"}, **given)
+    assert dated.at(time, "I[young]") == pytest.approx(20)
+    assert ode["I"].values == pytest.approx(dated["I"].values, rel=2e-6)
+
+
+def test_doses_pass_from_a_label_that_is_empty_to_the_next():
+    model = se.Model(
+        population=1000,
+        strata={"age": {"labels": AGES, "sizes": SHARES}},
+        initial={"S": "rest", "V": 0},
+        transitions=[
+            "S[old] -> V[old] : 20 * (S[old] > 0)",
+            "S[adult] -> V[adult] : 20 * (S[adult] > 0 and S[old] <= 0)",
+            "-> S[old] : 1",
+        ],
+    )
+    ode = se.solve(model, until=20)
+    assert ode.crossings("S[old]", 0)[0] == pytest.approx(10)
+    assert ode["V"].values[-1] == pytest.approx([0, 190, 210])
+    assert ode.at(20, "S[old]") == 0
+
+
+@pytest.mark.parametrize("coupling", [None, "contact"])
+def test_a_threshold_on_all_labels_is_held(coupling):
+    age = {"labels": AGES, "sizes": SHARES, "mixing": HOME / 4}
+    rate = "S -> I : beta * S * contact(I) * (total(I) < 40)"
+    model = se.load("sir").replace(population=1000, strata={"age": age}, transitions={"infection": rate})
+    ode = se.solve(model, population=coupling and places(coupling), until=20)
+    assert ode.total("I", by=coupling and "node").values[-2:].ravel()[-1] == pytest.approx(40)
+    assert ode.maximum("I", node=coupling and 1).value == pytest.approx(40)
+
+
+def test_peaks_by_label_are_located_unless_the_state_is_large(monkeypatch):
+    peaks = se.solve(MODEL, **request("contact")).peak("I", by=["node", "age"])
+    at = by_numpy("contact")
+    for node, age in np.ndindex(3, 3):
+        time, height = (peaks[part].values[node, age] for part in ("time", "height"))
+        around = [at(time + shift)["I"][node, age].sum() for shift in (-0.01, 0, 0.01)]
+        assert (height, np.argmax(around)) == (pytest.approx(around[1]), 1)
+    monkeypatch.setattr("stochepi.meanfield.dense_output._MOST_AMOUNTS", 50)
+    ode = se.solve(MODEL, **request("contact"))
+    assert float(ode.peak("I")["time"]) in DAYS
+    assert ode.maximum("I").value > ode.peak("I")["height"]

@@ -78,4 +78,6 @@ def integrate(
             yield step
             if cut is not None:
                 stepper.spend(_RESTART_COST, system, time, state)
+                # Just after a crossing, only short steps show a quick return.
+                stepper.next_step = None
                 break

@@ -12,6 +12,8 @@ from deterministic.system import Array, Dynamics, Mask
 
 # Up to this size LSODA, which needs a dense Jacobian; above it DOP853, and sparse BDF once that crawls.
 DENSE_SIZE = 200
+# Above this size DOP853 goes on with the step that it had: starting from a tiny one would be most of the work.
+_LARGE_SIZE = 10_000
 _STIFFNESS_CHECK = 100
 _STALL_CHECK = 20_000
 _MOST_AHEAD = 32
@@ -84,6 +86,7 @@ class Stepper:
         self.unit = 1.0 if signed else max(float(began[began > 0].min(initial=1.0)), 1e-100)
         self.logged: Mask = (state > 0) & (state < 0.1 * self.unit) & (not signed)
         self.stiff = False
+        self.next_step: float | None = span / 16
         self.count, self.effort, self.milestone = 0, 0, -np.inf
         self.euler_steps, self.first_euler_step = 0, -np.inf
 
@@ -164,6 +167,8 @@ class Stepper:
             return BDF(chosen.derivative, 0.0, chosen.first, length, jac=jacobian, **options)
         if is_small:
             return LSODA(chosen.derivative, 0.0, chosen.first, length, jac=chosen.dense_jacobian, **options)
+        if self.next_step and len(chosen.first) > _LARGE_SIZE:
+            options["first_step"] = min(self.next_step, length, longest)
         return DOP853(chosen.derivative, 0.0, chosen.first, length, **options)
 
     def _steps(
@@ -197,6 +202,7 @@ class Stepper:
             if reached > time:
                 yield Step(time, reached, system, state, last, _interpolant(chosen, solver.dense_output()))
             time, state = reached, last
+            self.next_step = solver.h_abs if isinstance(solver, DOP853) else None
             self.count += 1
             self.spend(1, system, time, state)
             if time >= end or (self.count % 4 == 0 and not self.signed and chosen.outgrown(solver.y)):

@@ -12,7 +12,7 @@ from deterministic.system import Array, Dynamics, Mask
 
 # Up to this size LSODA, which needs a dense Jacobian; above it DOP853, and sparse BDF once that crawls.
 DENSE_SIZE = 200
-# Above this size DOP853 goes on with the step that it had: starting from a tiny one would be most of the work.
+# Above this size DOP853 restarts with the step that it had, since growing a tiny one is dear.
 _LARGE_SIZE = 10_000
 _STIFFNESS_CHECK = 100
 _STALL_CHECK = 20_000

@@ -2,6 +2,7 @@
 
 import functools
 
+import networkx as nx
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
@@ -292,3 +293,18 @@ def test_peaks_by_label_are_located_unless_the_state_is_large(monkeypatch):
     ode = se.solve(MODEL, **request("contact"))
     assert float(ode.peak("I")["time"]) in DAYS
     assert ode.maximum("I").value > ode.peak("I")["height"]
+
+
+def test_a_rollout_is_the_same_in_both_solvers_when_long_steps_are_carried_on(monkeypatch):
+    age = {"labels": AGES, "sizes": SHARES, "mixing": HOME / 4}
+    model = se.load("seir").replace(strata={"age": age})
+    model = se.policies.vaccination(model, 1500, priority="oldest", uptake=0.9, efficacy=0.8, start=2)
+    towns = se.Metapopulation(nx.cycle_graph(10), "commuting", size=1000, scale=100)
+    given = {"population": towns, "initial": {"I": {0: 5}}, "until": 12}
+    compiled = se.solve(model, **given)
+    monkeypatch.setattr(RungeKutta, "of", lambda problem: None)
+    monkeypatch.setattr("deterministic.stepper._LARGE_SIZE", 0)
+    general = se.solve(model, **given)
+    for name in "SEIR":
+        assert general[name].values == pytest.approx(compiled[name].values, rel=2e-6, abs=1e-9)
+    assert general.at(12, "N[protected]") == pytest.approx(9000)

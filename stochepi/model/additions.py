@@ -29,6 +29,19 @@ def check_additions(old: Model, new: Model, hosts_given: bool) -> tuple[str, ...
         elif new.hosts and not is_parameter and not hosts_given:
             warn(f"replace() added {name}, which is not a host and so does not count in N. Give hosts too.")
     _check_transitions(old, new)
+    if [(x.name, x.compartments) for x in old._strata] == [(x.name, x.compartments) for x in new._strata]:
+        for where in new._resolution.expansion.newly_repeated(old._resolution.expansion):
+            warn(
+                f"With its parameter by label, {where} is no longer shared: "
+                "each label gets its own value in full."
+            )
+    # A rollout's event has the name of its stratum.
+    kept = {event.get("name") for event in new.events}
+    for name in sorted({event.get("name", "") for event in old.events}.intersection(new.strata) - kept):
+        warn(
+            f"replace() removed the event {name!r}, which gave out the doses. "
+            "Give events=[*model.events, ...]."
+        )
     return tuple(name for name in (*old._added, *added) if name in new.parameters and name not in words)
 
 

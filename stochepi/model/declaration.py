@@ -21,7 +21,7 @@ from stochepi.model.events import DeclaredEvent
 from stochepi.model.fields import REST, ParameterValue, at, fault, section
 from stochepi.model.resolution import Resolution
 from stochepi.model.strata import Strata, split_labels
-from stochepi.model.strata_declaration import DeclaredStratum, make_strata, read_strata
+from stochepi.model.strata_declaration import DeclaredStratum, check_order_kept, make_strata, read_strata
 from stochepi.model.table import Table, as_date, days_since
 from stochepi.model.transitions import name_transitions
 from stochepi.model.vanishing_rates import check_sources
@@ -287,6 +287,8 @@ def _merged(title: str, old: Mapping[str, Any], new: Mapping[str, object]) -> di
     merged = {**old, **new}
     for name, keys in new.items() if title == "strata" else ():
         if isinstance(keys, Mapping):
+            with at("strata", name, "labels"):
+                check_order_kept(old.get(name, {}), keys)
             merged[name] = _merged("stratum", old.get(name, {}), keys)
     return {name: entry for name, entry in merged.items() if entry is not None}
 

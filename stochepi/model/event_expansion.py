@@ -1,14 +1,17 @@
 """An event's settings and moves, written out for every combination of labels."""
 
 from collections.abc import Collection, Iterator, Mapping, Sequence
+from functools import reduce
+from operator import mul
 from typing import NamedTuple
 
-from stochepi.errors import StochepiError
+from stochepi.errors import StochepiError, listing
 from stochepi.expressions.tree import ONE, Expr
 from stochepi.model import label_slips
 from stochepi.model.by_label import deciding_keys, group_by_name
 from stochepi.model.expansion import Expansion
 from stochepi.model.label_binding import NONE, Scope
+from stochepi.model.label_shares import share_of, strata_read
 from stochepi.model.sides import Sides
 from stochepi.model.transitions import Transition
 
@@ -45,12 +48,18 @@ def expand_move(
 ) -> Iterator[CellMove]:
     """A chance holds for each label. A number is for all together, unless its parameters differ by label."""
     strata = expansion.strata
-    own = label_slips.strata_read(expansion.binder, expansion.inlined(amount)) if strata else NONE
+    own = strata_read(expansion.binder, expansion.inlined(amount)) if strata else NONE
     # The moves that share an amount, under the labels that it is worked out with.
     pools: dict[tuple[object, ...], tuple[Scope, list[CellMove]]] = {}
     for number, pair in enumerate(pairs):
         sides = Sides(strata, pair)
         _check_target(pair, sides, own)
+        if strata and not by_chance:
+            for stratum, label in sides.named.items():
+                label_slips.check_named_label(expansion.binder, amount, stratum, label)
+            together = (share_of(stratum) for stratum in sides.repeated if stratum not in own)
+            movement = " -> ".join(map(listing, (pair.sources, pair.targets)))
+            expansion.sharing[f"the move '{movement} : {pair.rate_text}'"] = reduce(mul, together, amount)
         for cell in strata.cells(sides.repeated):
             labels = {**sides.named, **cell}
             source, target = (next(iter(side), None) for side in sides.at(labels))
@@ -67,7 +76,7 @@ def expand_move(
     if len(pairs) > 1 and len(set(sources)) < len(sources):
         raise StochepiError("A move names the same people twice among its sources. Remove one.")
     for scope, parts in pools.values():
-        bound = expansion.bind(amount, scope)
+        bound = expansion.bind_shared(amount, scope, scope.compartments)
         yield from (
             [parts[0]._replace(amount=bound)]
             if len(parts) == 1

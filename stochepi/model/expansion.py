@@ -5,22 +5,23 @@ from __future__ import annotations
 import datetime as dt
 import graphlib
 import math
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from typing import TYPE_CHECKING
 
 from stochepi import limits
 from stochepi.errors import StochepiError, listing, shorten, suggestion
 from stochepi.expressions.parser import parse
-from stochepi.expressions.tree import Expr, const, leaves, substitute, walk
+from stochepi.expressions.tree import ONE, Expr, const, leaves, substitute, walk
 from stochepi.model import label_slips
 from stochepi.model.by_label import ByLabel, deciding_keys, group_by_name, named_strata
 from stochepi.model.by_node import ByNode
 from stochepi.model.fields import ParameterValue, at, fault
 from stochepi.model.label_binding import NO_LABELS, NONE, Binder, Scope, name_of, outer_nodes
+from stochepi.model.label_shares import share_of, shared_out, strata_read
 from stochepi.model.sides import Sides
 from stochepi.model.strata import Cell, Dims, Labels, split_labels
 from stochepi.model.table import Table
-from stochepi.model.transitions import Transition, parse_transition
+from stochepi.model.transitions import Transition, declared_names, parse_transition
 
 if TYPE_CHECKING:
     from stochepi.model.declaration import Model
@@ -79,13 +80,16 @@ class Expansion:
         self.parameters: dict[str, Definition | Expr] = {}
         self.outputs: dict[str, float | str | Expr] = dict(model.outputs)
         self.flows = dict(self.declared)
+        # Rates and amounts, with `share_of` wherever they are shared among labels, by a text that says which.
+        self.sharing: dict[str, Expr] = {}
+        self._warns = not changes  # The model itself has warned already.
         if not self.strata:
             self.parameters = {k: x for k, x in model.parameters.items() if not isinstance(x, ByLabel)}
             self.parameters |= changes
             return
         self._expand_parameters(changes)
         self._expand_outputs(hosts)
-        self.flows = dict(flow for name in self.declared for flow in self._expand_transition(name))
+        self.flows = dict(self._expand_transitions())
         self._add_ageing(hosts)
 
     def dims(self, name: str) -> Dims:
@@ -138,10 +142,19 @@ class Expansion:
             return formula
         if not labels:
             return self.bind(Expr("total_of", (formula,)))
-        per_head = label_slips.strata_read(self.binder, formula) - self.binder.said_in_hand(formula)
-        if own := {stratum: label for stratum, label in labels.items() if stratum in per_head}:
-            formula = substitute([formula], {name_of("N0"): name_of(self.strata.name("N0", own))})[0]
-        return self.bind(formula, Scope(labels, frozenset(labels)))
+        own = strata_read(self.binder, formula)
+        return self.bind_shared(formula, Scope(labels, frozenset(labels)), [x for x in labels if x in own])
+
+    def bind_shared(self, formula: Expr, scope: Scope, among: Iterable[str]) -> Expr:
+        """As `bind`, with the terms that are not a label's own shared among those of these strata."""
+        formula = self.inlined(formula, scope)
+        for stratum in among:
+            formula = shared_out(self.binder, formula, stratum)
+        return self._with_shares(self.bind(formula, scope), scope.labels)
+
+    def _with_shares(self, bound: Expr, labels: Labels) -> Expr:
+        shares = {share_of(x): self.binder.share({x: labels[x]}) for x in leaves([bound], "share")}
+        return substitute([bound], shares)[0] if shares else bound
 
     def _cells(self, dims: Mapping[str, Dims], most: int, what: str) -> dict[str, Cell]:
         if not self.strata:
@@ -201,7 +214,12 @@ class Expansion:
             is_settled = True
             for name, trees in formulas.items():
                 with at("parameters", name):
-                    read = NONE.union(*(label_slips.strata_read(self.binder, tree) for tree in trees))
+                    read = NONE.union(*(strata_read(self.binder, tree) for tree in trees))
+                if name not in self.binder.sized and self.binder.sized & declared_names(
+                    leaves(trees, "name")
+                ):
+                    self.binder.sized.add(name)
+                    is_settled = False
                 if not read <= set(self._dims[name]):
                     self._dims[name], is_settled = self.strata.in_order(read.union(self._dims[name])), False
 
@@ -260,29 +278,65 @@ class Expansion:
             # An arrival has no source, so the person exposed is whoever stands beside contact().
             beside = (binder.unnamed(x) for x in outer_nodes(rate) if binder.is_compartment(x))
             person = sides.of_sources if flow.sources else in_hand & NONE.union(*beside)
-            for stratum in self.strata.in_order(sides.of_sources):
-                label_slips.check_infection(binder, flow, rate, stratum, self._model.infected)
-                if stratum in sides.repeated and len(self.strata[stratum].labels) > 1:
-                    label_slips.check_flat_flow(binder, flow, rate, stratum)
-            for stratum, label in sides.changed.items():
-                label_slips.check_changed_label(binder, rate, stratum, label)
             for stratum in [stratum for stratum in sides.repeated if stratum not in sides.of_sources]:
-                per_head = not flow.sources and label_slips.has_size(rate)
-                shared = label_slips.shared_out(binder, rate, stratum, per_head)
-                rate = substitute([shared], {label_slips.SHARE: Expr("share", value=stratum)})[0]
-        return rate, Scope(sides.named, in_hand, in_hand, person)
+                rate = shared_out(binder, rate, stratum)
+        return rate, Scope(sides.named, in_hand, in_hand, person, named=frozenset(sides.named))
 
-    def _expand_transition(self, name: str) -> Iterator[tuple[str, Transition]]:
+    def _check_transition(self, name: str, strains: Collection[str]) -> None:
         flow, sides, binder = self.declared[name], self.sides[name], self.binder
-        rate, scope = self.rate_of(name)
-        shares = {stratum: Expr("share", value=stratum) for stratum in leaves([rate], "share")}
-        with at("transitions", name):
-            for cell in self.strata.cells(sides.repeated):
-                labels = {**sides.named, **cell}
-                own = binder.bind(rate, scope._replace(labels=labels))
-                if shares:
-                    own = substitute([own], {x: binder.share({s: cell[s]}) for s, x in shares.items()})[0]
-                yield self.strata.name(name, cell), Transition(*sides.at(labels), own, flow.rate_text)
+        rate = self.inlined(flow.rate, self.rate_of(name)[1])
+        for stratum in self.strata.in_order(sides.of_sources):
+            label_slips.check_infection(binder, flow, rate, stratum, self._model.infected)
+            if stratum in sides.repeated and len(self.strata[stratum].labels) > 1:
+                label_slips.check_flat_flow(binder, flow, rate, stratum)
+            if stratum in sides.changed:
+                label_slips.check_changed_label(binder, rate, stratum, sides.changed[stratum])
+            elif stratum in strains and any(stratum in self._dims[x] for x in declared_names(flow.targets)):
+                label_slips.check_reinfection(binder, rate, stratum)
+        for stratum, label in {} if flow.sources else sides.named.items():
+            label_slips.check_named_label(binder, rate, stratum, label)
+        for stratum in sides.repeated:
+            if flow.sources and stratum not in sides.of_sources:
+                label_slips.check_new_label(binder, self._totals_shown(rate), stratum)
+            elif self._warns:
+                label_slips.warn_of_feedback(binder, name, flow, rate, stratum)
+
+    def _totals_shown(self, rate: Expr) -> Expr:
+        """With each output that stays summed as the total() that it is."""
+        outputs = [node for node in outer_nodes(rate) if node.op == "name" and node.value in self._formulas]
+        return substitute([rate], {x: Expr("total_of", (self.inlined(x),)) for x in outputs})[0]
+
+    def _expand_transitions(self) -> Iterator[tuple[str, Transition]]:
+        rates = {name: self.rate_of(name) for name in self.declared}
+        # The strata whose labels contact() passes on.
+        strains = {
+            stratum
+            for rate, scope in rates.values()
+            for node in outer_nodes(rate)
+            if node.op == "contact_of"
+            for stratum in (scope.compartments - scope.person) & self.binder.met_strata(node)
+        }
+        for name, (rate, scope) in rates.items():
+            flow, sides = self.declared[name], self.sides[name]
+            self.sharing[f"the rate of {name!r}"] = rate
+            with at("transitions", name):
+                self._check_transition(name, strains)
+                for cell in self.strata.cells(sides.repeated):
+                    labels = {**sides.named, **cell}
+                    own = self._with_shares(self.binder.bind(rate, scope._replace(labels=labels)), labels)
+                    yield self.strata.name(name, cell), Transition(*sides.at(labels), own, flow.rate_text)
+
+    def newly_repeated(self, earlier: Expansion) -> list[str]:
+        """The formulas that were shared among labels, until a parameter by label made them each one's own."""
+        unshared = {share_of(stratum.name): ONE for stratum in self.strata}
+        pairs = {
+            where: [formula, earlier.sharing.get(where, formula)] for where, formula in self.sharing.items()
+        }
+        return [
+            x
+            for x, pair in pairs.items()
+            if pair[0] is not pair[1] and len({*substitute(pair, unshared)}) == 1
+        ]
 
     def _add_ageing(self, hosts: list[str]) -> None:
         ageing = [stratum for stratum in self.strata if stratum.ageing]

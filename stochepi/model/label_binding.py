@@ -18,7 +18,7 @@ Names = frozenset[str]
 NONE: Names = frozenset()
 _NAMES = ("name", "incidence")
 # Within these, other labels are in hand.
-_ENCLOSING = ("total_of", "contact_of")
+ENCLOSING = ("total_of", "contact_of")
 
 
 class Scope(NamedTuple):
@@ -29,10 +29,12 @@ class Scope(NamedTuple):
     compartments: Names = NONE
     person: Names = NONE  # those of the person whom contact() exposes
     summed: Names = NONE  # those that an enclosing sum runs over
+    named: Names = NONE  # those whose label is named on a side, and so not repeated
 
     def summing(self, cell: Labels) -> Scope:
         """For one term of a sum, in which every name follows these labels."""
-        return Scope({**self.labels, **cell}, *(strata.union(cell) for strata in self[1:]))
+        parameters, compartments, person, summed = (strata.union(cell) for strata in self[1:5])
+        return Scope({**self.labels, **cell}, parameters, compartments, person, summed, self.named)
 
 
 NO_LABELS = Scope({})
@@ -47,7 +49,8 @@ class Form(NamedTuple):
     still_needs: Names = NONE
     still_wants: Names = NONE
     has_counts: bool = False
-    linear_in: Names | None = None  # if it is linear in the counts, the strata that they all have
+    counted: Names = NONE  # the strata of its counts
+    linear_in: Names = NONE  # those over whose labels it is a sum
 
 
 def name_of(text: str) -> Expr:
@@ -56,7 +59,7 @@ def name_of(text: str) -> Expr:
 
 def outer_nodes(parsed: Expr) -> Iterator[Expr]:
     """The nodes of a formula, without what stands inside total() and contact()."""
-    return walk([parsed], lambda node: node.op in _ENCLOSING)
+    return walk([parsed], lambda node: node.op in ENCLOSING)
 
 
 class Binder:
@@ -73,6 +76,8 @@ class Binder:
         self.strata, self._dims, self._transitions = strata, dims, transitions
         self._compartments, self._hosts = compartments, hosts
         self.mixing = frozenset(stratum.name for stratum in strata if stratum.mixing)
+        # N, N0, and the parameters whose formulas read them.
+        self.sized = {"N", "N0"}
         self._forms: dict[tuple[Expr, Names, Names], Form] = {}
         self._enclosed: dict[tuple[Expr, tuple[tuple[str, str], ...], Names], Expr] = {}
 
@@ -110,9 +115,10 @@ class Binder:
         check_named(named.name, dims, [*named.labels, *named.in_hand])
         return frozenset(dims) - named.labels.keys() - named.in_hand
 
-    def said_in_hand(self, parsed: Expr) -> Names:
+    def said_in_hand(self, parsed: Expr, within_totals: bool = False) -> Names:
         """The strata that a formula names, as in I[age]."""
-        return NONE.union(*(self.strata.read(x.value).in_hand for x in walk([parsed]) if x.op in _NAMES))
+        nodes = walk([parsed], lambda node: node.op == "total_of" and not within_totals)
+        return NONE.union(*(self.strata.read(node.value).in_hand for node in nodes if node.op in _NAMES))
 
     def met_strata(self, contact: Expr) -> Names:
         """The strata of the compartments inside a contact()."""
@@ -124,7 +130,7 @@ class Binder:
         if key not in self._forms:
             forms: dict[Expr, Form] = {}
             for node in outer_nodes(parsed):
-                is_leaf = node.op in _ENCLOSING or not node.args
+                is_leaf = node.op in ENCLOSING or not node.args
                 parts = [] if is_leaf else [forms[arg] for arg in node.args]
                 forms[node] = self._leaf(node, parameters, person) if is_leaf else self._joined(node, parts)
             self._forms[key] = forms[parsed]
@@ -136,33 +142,31 @@ class Binder:
             return Form(node, wants=wants, still_wants=wants)
         unnamed = self.unnamed(node)
         if self.is_count(node):
-            dims = self._strata_of(node, self.strata.read(node.value))
-            return Form(node, has_counts=True, linear_in=frozenset(dims))
+            dims = frozenset(self._strata_of(node, self.strata.read(node.value)))
+            return Form(node, has_counts=True, counted=dims, linear_in=dims)
         return Form(node, needs=unnamed - parameters, still_needs=unnamed - parameters)
 
     def _joined(self, node: Expr, parts: list[Form]) -> Form:
         each = [(part.needs, part.wants, part.still_needs, part.still_wants) for part in parts]
         needs, wants, still_needs, still_wants = (NONE.union(*sets) for sets in zip(*each, strict=True))
-        counted = [part for part in parts if part.has_counts]
+        first, last = parts[0], parts[-1]
         is_sum = node.op in ("add", "sub", "neg")
-        is_multiple = len(counted) == 1 and (node.op == "mul" or (node.op == "div" and parts[0].has_counts))
-        dims = [part.linear_in for part in (parts if is_sum else counted) if part.linear_in is not None]
-        is_linear = len(dims) == len(parts) if is_sum else is_multiple and bool(dims)
-        linear_in = dims[0].intersection(*dims) if is_linear else None
+        linear_in = first.linear_in & last.linear_in if is_sum else NONE
+        linear_in |= first.linear_in - last.counted if node.op in ("mul", "div") else NONE
+        linear_in |= last.linear_in - first.counted if node.op == "mul" else NONE
         closed = Expr(node.op, tuple(part.closed for part in parts), node.value)
-        if (
-            linear_in is not None
-            and not is_sum
-            and needs <= linear_in
-            and (over := needs | wants & linear_in)
-        ):
+        if not is_sum and needs <= linear_in and (over := needs | wants & linear_in):
             closed = Expr("sum_over", (node,), self.strata.in_order(over))
             still_needs, still_wants = NONE, wants - over
-        return Form(closed, needs, wants, still_needs, still_wants, bool(counted), linear_in)
+        has_counts, counted = any(x.has_counts for x in parts), NONE.union(*(x.counted for x in parts))
+        return Form(closed, needs, wants, still_needs, still_wants, has_counts, counted, linear_in)
 
     def bind(self, parsed: Expr, scope: Scope = NO_LABELS) -> Expr:
         """The formula over the names of single cells."""
-        form = self.form(parsed, scope.parameters, scope.person)
+        return self._bound(self._closed(parsed, scope.parameters, scope.person), scope)
+
+    def _closed(self, parsed: Expr, parameters: Names, person: Names) -> Expr:
+        form = self.form(parsed, parameters, person)
         for node in outer_nodes(parsed) if form.still_needs else ():
             if not self.is_count(node) and (lacking := self.unnamed(node) & form.still_needs):
                 stratum = self.strata[min(lacking)]
@@ -170,13 +174,13 @@ class Binder:
                 raise StochepiError(
                     f"{name} differs by {listing(sorted(lacking))}, and no label of that is in hand here. "
                     f"Name one, as in {self.strata.name(name, {stratum.name: stratum.labels[-1]})}, or sum a "
-                    f"product, as in total({name} * {stratum.compartments[-1]})."
+                    f"product, as in total({name} * {stratum.compartments[0]})."
                 )
-        return self._bound(form.closed, scope)
+        return form.closed
 
     def _bound(self, closed: Expr, scope: Scope) -> Expr:
         done: dict[Expr, Expr] = {}
-        for node in walk([closed], lambda node: node.op in (*_ENCLOSING, "sum_over")):
+        for node in walk([closed], lambda node: node.op in (*ENCLOSING, "sum_over")):
             if node.op in _NAMES:
                 done[node] = self._name(node, scope)
             elif node.op == "sum_over":
@@ -196,16 +200,22 @@ class Binder:
         return total(self._bound(term, scope.summing(cell)) for cell in self.strata.cells(dims))
 
     def _inside(self, node: Expr, scope: Scope, kept: Names) -> Expr:
-        """What stands inside total() or contact(), where only the strata `kept` stay in hand."""
+        """What stands inside total() or contact(), where only the strata `kept` stay in hand.
+
+        So does one written as in I[age], if the formula is repeated for it. If not, total() runs over it.
+        """
         (inner,) = node.args
         said = self.said_in_hand(inner)
-        labels = {name: label for name, label in scope.labels.items() if name in kept | said}
+        over = said - (scope.labels.keys() - scope.named) if node.op == "total_of" else NONE
+        labels = {name: label for name, label in scope.labels.items() if name in kept | said - over}
         key = node, tuple(labels.items()), kept
         if key not in self._enclosed:
             within = Scope(labels, kept | said, kept)
             form = self.form(inner, within.parameters)
-            if node.op == "total_of" and not form.has_counts and form.needs:
-                self._enclosed[key] = self._sum(inner, self.strata.in_order(form.needs), within)
+            over |= form.needs if node.op == "total_of" and not form.has_counts else NONE
+            if over:
+                closed = self._closed(inner, within.parameters | over, over)
+                self._enclosed[key] = self._sum(closed, self.strata.in_order(over), within)
             else:
                 self._enclosed[key] = self.bind(inner, within)
         return self._enclosed[key]

@@ -1,65 +1,27 @@
-"""What a formula would do when repeated for each label: the parts to share out, and the slips to refuse."""
+"""Slips in a formula that is repeated for each label."""
 
 from __future__ import annotations
 
 from collections.abc import Collection
 
-from stochepi.errors import StochepiError
-from stochepi.expressions.tree import COMPARISONS, ONE, ZERO, Expr, substitute, walk
-from stochepi.model.label_binding import Binder, Names, name_of, outer_nodes
+from stochepi.errors import StochepiError, warn
+from stochepi.expressions.tree import COMPARISONS, ZERO, Expr, substitute, walk
+from stochepi.model.label_binding import ENCLOSING, Binder, outer_nodes
+from stochepi.model.label_shares import counts_follow, is_by_label, shared_out, strata_read
 from stochepi.model.strata import split_labels
-from stochepi.model.transitions import Transition
-
-# Stands for a label's share in what `shared_out` returns.
-SHARE = Expr("share")
+from stochepi.model.transitions import Transition, declared_names
 
 
-def has_size(parsed: Expr) -> bool:
-    return not {name_of("N"), name_of("N0")}.isdisjoint(walk([parsed]))
+def _in_hand(binder: Binder, parsed: Expr, stratum: str) -> list[str]:
+    """The compartments, outside total() and contact(), that leave this stratum to the label in hand."""
+    names = [
+        node for node in outer_nodes(parsed) if node.op == "name" and counts_follow(binder, node, stratum)
+    ]
+    return [split_labels(node.value)[0] for node in names]
 
 
-def _counts_follow(binder: Binder, node: Expr, stratum: str) -> bool:
-    if node.op == "contact_of":
-        return any(stratum in binder.unnamed(x) for x in walk([node]) if binder.is_compartment(x))
-    return binder.is_compartment(node) and stratum in binder.unnamed(node)
-
-
-def _is_by_label(binder: Binder, node: Expr, stratum: str) -> bool:
-    return not binder.is_count(node) and stratum in binder.unnamed(node)
-
-
-def strata_read(binder: Binder, parsed: Expr) -> Names:
-    """The strata on which a formula depends through parameters by label, or says that it does."""
-    by_label = (binder.unnamed(node) for node in outer_nodes(parsed) if not binder.is_count(node))
-    return binder.said_in_hand(parsed).union(*by_label)
-
-
-def shared_out(binder: Binder, parsed: Expr, stratum: str, per_head: bool) -> Expr:
-    """The formula with SHARE on each term that is the same for every label.
-
-    With `per_head`, parameters by label are rates for each person, and their terms are shared too.
-    """
-    differs: dict[Expr, bool] = {}
-    shared: dict[Expr, Expr] = {}
-    for node in outer_nodes(parsed):
-        if not node.args or node.op in ("contact_of", "total_of"):
-            differs[node] = (
-                stratum in binder.said_in_hand(node)
-                or _counts_follow(binder, node, stratum)
-                or (not per_head and _is_by_label(binder, node, stratum))
-            )
-            args = node.args
-        else:
-            flags = [differs[arg] for arg in node.args]
-            differs[node] = any(flags)
-            if node.op in ("add", "sub", "neg", "min", "max", "floor", "abs"):
-                args = tuple(shared[arg] for arg in node.args)
-            elif (node.op == "mul" and not all(flags)) or (node.op == "div" and not flags[1]):
-                args = tuple(shared[arg] if differs[arg] else arg for arg in node.args)
-            else:
-                args = node.args
-        shared[node] = Expr(node.op, args, node.value) if differs[node] else SHARE * node
-    return shared[parsed]
+def _is_own(binder: Binder, parsed: Expr, stratum: str) -> bool:
+    return stratum in strata_read(binder, parsed) | binder.said_in_hand(parsed, within_totals=True)
 
 
 def _degree(binder: Binder, rate: Expr, stratum: str) -> float:
@@ -69,7 +31,7 @@ def _degree(binder: Binder, rate: Expr, stratum: str) -> float:
         parts = [degrees.get(arg, 0.0) for arg in node.args]
         match node.op:
             case "name":
-                degree = float(_counts_follow(binder, node, stratum))
+                degree = float(counts_follow(binder, node, stratum))
             case "add" | "sub" | "max" | "neg" | "abs" | "floor":
                 degree = max(parts)
             case "min":
@@ -89,7 +51,11 @@ def _degree(binder: Binder, rate: Expr, stratum: str) -> float:
 
 
 def check_flat_flow(binder: Binder, flow: Transition, rate: Expr, stratum: str) -> None:
-    if rate is not ZERO and _degree(binder, rate, stratum) <= 0 and stratum not in strata_read(binder, rate):
+    # A ceiling, as in min(I, beds), is a flat flow too, whatever multiplies it.
+    capped = [node for node in outer_nodes(rate) if node.op == "min" and _in_hand(binder, node, stratum)]
+    flat = [arg for node in capped for arg in node.args if not _in_hand(binder, arg, stratum)]
+    is_own = all(_is_own(binder, part, stratum) for part in (rate, *flat))
+    if rate is not ZERO and _degree(binder, rate, stratum) <= 0 and not is_own:
         source = split_labels(next(iter(flow.sources)))[0]
         raise StochepiError(
             f"The rate does not grow with {source}, so the whole flow would be repeated for each label of "
@@ -102,12 +68,12 @@ def check_infection(
     binder: Binder, flow: Transition, rate: Expr, stratum: str, infected: Collection[str]
 ) -> None:
     """Refuse a rate in which only those with the source's own label infect."""
-    sources, targets = ({split_labels(name)[0] for name in side} for side in (flow.sources, flow.targets))
-    outer = walk([rate], lambda node: node.op in ("contact_of", "total_of", *COMPARISONS))
+    sources, targets = map(declared_names, (flow.sources, flow.targets))
+    outer = walk([rate], lambda node: node.op in (*ENCLOSING, *COMPARISONS))
     partners = {
         node: split_labels(node.value)[0]
         for node in outer
-        if node.op == "name" and _counts_follow(binder, node, stratum)
+        if node.op == "name" and counts_follow(binder, node, stratum)
         if {split_labels(node.value)[0]} != sources
     }
     if infected:
@@ -127,7 +93,7 @@ def check_infection(
 def check_changed_label(binder: Binder, rate: Expr, stratum: str, example: str) -> None:
     """In an infection that changes a label, as from R[wild] to E[variant], either label could be meant."""
     contacts = [node for node in outer_nodes(rate) if node.op == "contact_of"]
-    unclear = [node for node in outer_nodes(rate) if contacts and _is_by_label(binder, node, stratum)]
+    unclear = [node for node in outer_nodes(rate) if contacts and is_by_label(binder, node, stratum)]
     if not binder.strata[stratum].mixing:
         unclear += [node for node in walk(contacts) if stratum in binder.unnamed(node)]
     for node in unclear[:1]:
@@ -138,9 +104,56 @@ def check_changed_label(binder: Binder, rate: Expr, stratum: str, example: str) 
         )
 
 
+def check_reinfection(binder: Binder, rate: Expr, stratum: str) -> None:
+    """For a strain, which other infections pass on, in one whose source has a strain of its own."""
+    contacts = [node for node in outer_nodes(rate) if node.op == "contact_of"]
+    for name in [name for node in contacts for name in _in_hand(binder, node.args[0], stratum)][:1]:
+        first, last = (binder.strata[stratum].labels[end] for end in (0, -1))
+        raise StochepiError(
+            f"The source has a {stratum} label of its own, which it would keep whatever label it met. For "
+            f"the same label write contact({name}[{stratum}]). For another, name them all, as in "
+            f"'R[{first}] -> {name}[{last}] : beta * R * contact({name}[{last}])'."
+        )
+
+
+def check_new_label(binder: Binder, rate: Expr, stratum: str) -> None:
+    """For a stratum that the target has and the source lacks: total() would sum away the label to pass on."""
+    nodes = list(outer_nodes(rate))
+    if any(
+        counts_follow(binder, x, stratum) or stratum in binder.said_in_hand(x, within_totals=True)
+        for x in nodes
+    ):
+        return
+    for name in [name for x in nodes if x.op == "total_of" for name in _in_hand(binder, x.args[0], stratum)][
+        :1
+    ]:
+        raise StochepiError(
+            f"The rate sums {name} over every {stratum} label, so new cases would not get the label of those "
+            f"who infect them. Inside total() or an output, write {name}[{stratum}]."
+        )
+
+
+def check_named_label(binder: Binder, formula: Expr, stratum: str, label: str) -> None:
+    """Where a label is named on a side, but need not be that of the compartments in the formula."""
+    for name in _in_hand(binder, formula, stratum)[:1]:
+        raise StochepiError(
+            f"{name} is ambiguous here: it could be those who are {label!r}, or all. Write "
+            f"{binder.strata.name(name, {stratum: label})} or total({name})."
+        )
+
+
+def warn_of_feedback(binder: Binder, name: str, flow: Transition, rate: Expr, stratum: str) -> None:
+    """As in a full hospital or a carrying capacity, which is seldom that of one label."""
+    others = [x for x in _in_hand(binder, rate, stratum) if x not in declared_names(flow.sources)]
+    if others and (flow.sources or _degree(binder, rate, stratum) != 1):
+        warn(
+            f"In the rate of {name!r}, {others[-1]} counts only those with the {stratum} label in hand. For "
+            f"everyone write total({others[-1]}); to keep it so, write {others[-1]}[{stratum}]."
+        )
+
+
 def check_setting(binder: Binder, name: str, formula: Expr, stratum: str) -> None:
-    shared = shared_out(binder, formula, stratum, per_head=has_size(formula))
-    if substitute([shared], {SHARE: ONE})[0] is not shared:
+    if "share" in shared_out(binder, formula, stratum).kinds:
         raise StochepiError(
             f"This number would be repeated in {name} for each label of {stratum}. Name a label, write it "
             f"as a multiple of {name}, or use move, which shares a number among the labels."

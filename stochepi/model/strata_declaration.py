@@ -116,6 +116,21 @@ def make_strata(declared: Mapping[str, DeclaredStratum], compartments: Sequence[
     return Strata(strata)
 
 
+def check_order_kept(old: Mapping[str, object], changes: Mapping[str, object]) -> None:
+    """Refuse to move a label from under the lists and matrices that go by its place."""
+    before, after = (as_list(keys.get("labels")) for keys in (old, changes))
+    stale = [
+        key for key in ("sizes", "mixing", "ageing") if isinstance(old.get(key), list) or key == "mixing"
+    ]
+    stale = [key for key in stale if key in old and key not in changes]
+    if stale and isinstance(before, list) and isinstance(after, list | tuple):
+        for place, label in enumerate(map(label_text, after)):
+            if label in before and before.index(label) != place:
+                raise StochepiError(
+                    f"{label!r} has moved, but not its entries in {listing(stale)}. Give those again."
+                )
+
+
 def label_text(label: object) -> str:
     """A label as the notation writes it. Whole numbers stand for their digits."""
     if isinstance(label, numbers.Integral) and not isinstance(label, bool):

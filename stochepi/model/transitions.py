@@ -1,7 +1,7 @@
 """Reading `S -> E : rate`."""
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 from stochepi import limits
@@ -34,6 +34,11 @@ def parse_transition(text: str, compartments: Collection[str]) -> Transition:
     if not sources and not targets:
         raise StochepiError("The transition has neither a source nor a target. Name at least one.")
     return Transition(sources, targets, parse(rate.strip()), rate.strip())
+
+
+def declared_names(terms: Iterable[str]) -> set[str]:
+    """The compartments on a side, without their labels."""
+    return {term.partition("[")[0].strip() for term in terms}
 
 
 def split_pairs(text: str) -> list[str]:

@@ -9,7 +9,8 @@ from stochepi.expressions.parser import plain
 from stochepi.expressions.tree import ZERO, Expr, state, substitute, walk
 from stochepi.model import Model, fields
 from stochepi.model.by_label import is_by_label
-from stochepi.model.strata import split_labels
+from stochepi.model.label_binding import ENCLOSING
+from stochepi.model.transitions import declared_names
 from stochepi.policies.arguments import checked_model
 
 _CONTACT = re.compile(r"\bcontact\s*\(")
@@ -122,10 +123,6 @@ def isolation(model: Model, rates: Mapping[str, object]) -> Model:
     )
 
 
-def declared_names(side: Mapping[str, int]) -> set[str]:
-    return {split_labels(name)[0] for name in side}
-
-
 def _cut_contacts(text: str, cut: str) -> str:
     text = plain(text)
     for call in reversed(list(_CONTACT.finditer(text))):
@@ -137,6 +134,8 @@ def _cut_contacts(text: str, cut: str) -> str:
     return text
 
 
-def is_proportional(parsed: Expr, name: str) -> bool:
-    marked = substitute([parsed], {Expr("name", value=name): state(0)})[0]
+def is_proportional(parsed: Expr, name: str, whole: bool = False) -> bool:
+    """With `whole`, total() and contact() count as numbers, whatever they hold."""
+    others = {node: Expr("name", value="") for node in walk([parsed]) if node.op in ENCLOSING and whole}
+    marked = substitute([parsed], others | {Expr("name", value=name): state(0)})[0]
     return is_affine(marked, "state") and affine_parts(marked, "state")[0] is ZERO

@@ -8,14 +8,18 @@ from collections.abc import Collection, Iterator, Sequence
 from typing import NamedTuple
 
 from stochepi.errors import StochepiError, listing, shorten, suggestion
+from stochepi.expressions.parser import split_numbers
 from stochepi.expressions.tree import walk
 from stochepi.model import Model, Table, fields
-from stochepi.model.by_label import ByLabel, read_parameters
+from stochepi.model.by_label import ByLabel, is_by_label, read_parameters, stratum_of_keys
+from stochepi.model.by_node import is_by_node
 from stochepi.model.label_binding import outer_nodes
 from stochepi.model.strata import Labels
 from stochepi.model.strata_declaration import label_text
+from stochepi.model.transitions import declared_names
 from stochepi.policies.arguments import checked_model
-from stochepi.policies.interventions import declared_names, is_proportional
+from stochepi.policies.interventions import is_proportional
+from stochepi.tabular.age_bands import spans
 
 NONE, RECENT, PROTECTED, UNPROTECTED = "none", "recent", "protected", "unprotected"
 _DEAD = ("d", "dead", "death", "deaths", "deceased")
@@ -89,8 +93,8 @@ def vaccination(
     parameters: dict[str, object] = dict(values)
     parameters |= {"waning": _bounded(model, "waning", waning, None)} if wanes else {}
     parameters |= {"delay": delay} if waits else {}
-    parameters["doses"], is_national = _doses(doses)
-    parameters |= {"next_day": _LONG_AGO if start is None else start, "has_begun": 0}
+    parameters["doses"], is_national = _doses(model, doses)
+    parameters |= {"start": _LONG_AGO if start is None else start, "last_day": _LONG_AGO}
     risk = f"1 - {name}_efficacy" if is_leaky else 0
     parameters["risk"] = {"by": name, "values": {x: risk if x == PROTECTED else 1 for x in labels}}
     parameters = {f"{name}_{key}": value for key, value in parameters.items()}
@@ -117,8 +121,10 @@ def vaccination(
                 f"{rollout.cell(x, RECENT)} -> {rollout.cell(x, label)} : chance({chance})"
                 for x in rollout.eligible
             ]
-    settings = {f"{name}_next_day": "t + 1", f"{name}_has_begun": 1}
-    event = {"name": name, "when": f"t >= {name}_next_day", "set": settings, "move": moves}
+    # Reading the doses here, with no label in hand, refuses doses by label, which the moves cannot give.
+    settings = {f"{name}_last_day": f"t + 0 * {name}_doses"}
+    when = f"t >= max({name}_start, {name}_last_day + 1)"
+    event = {"name": name, "when": when, "set": settings, "move": moves}
     # The moves name the uptake of each label, so it must have them.
     for labelled in turns[0][:1] if turns[0][0] and not turns[0][0].keys() <= set(by) else ():
         parameters[f"{name}_uptake"] = _also_by(model, values["uptake"], next(iter(labelled)))
@@ -138,7 +144,7 @@ def _dose_moves(
     """Each turn gets what the earlier ones leave, shared by how many in each label still want a dose."""
     name, strata, cell = rollout.name, rollout.model._strata, rollout.cell
     # A step of several days makes up for those that it passed over.
-    days = f"(1 + {name}_has_begun * (t - {name}_next_day))"
+    days = f"(1 + ({name}_last_day > {_LONG_AGO}) * (t - max({name}_start, {name}_last_day + 1)))"
     left = f"{days} * shared({name}_doses)" if is_national else f"{days} * {name}_doses"
     for turn in turns:
         others = strata.in_order(set(by) - turn[0].keys())
@@ -204,13 +210,13 @@ def _check_rates(model: Model, carriers: list[str]) -> None:
         sources, targets = declared_names(flow.sources), declared_names(flow.targets)
         if (sources | targets).isdisjoint(carriers):
             continue
-        terms = {node.value: 1 for node in outer_nodes(flow.rate) if node.op == "name"}
-        own = [term for term in terms if declared_names({term: 1}) <= sources]
+        terms = [node.value for node in outer_nodes(flow.rate) if node.op == "name"]
+        own = [term for term in terms if declared_names([term]) <= sources]
         others = declared_names(terms).intersection(carriers) - sources
         if (
             sources
             and not sources.isdisjoint(carriers)
-            and not (len(own) == 1 and is_proportional(flow.rate, own[0]))
+            and not (len(own) == 1 and is_proportional(flow.rate, own[0], whole=True))
         ):
             others = others or sources
         for name in sorted(others)[:1]:
@@ -258,9 +264,9 @@ def _turns(model: Model, priority: object) -> list[list[Labels]]:
             raise StochepiError(
                 f"priority={priority!r} needs a stratum named age. Add one, or list the labels."
             )
-        return [
-            [{ordered[0].name: label}] for label in ordered[0].labels[:: -1 if priority == "oldest" else 1]
-        ]
+        labels = ordered[0].labels
+        rising = [label for _, label in sorted(zip(spans(labels) or range(len(labels)), labels, strict=True))]
+        return [[{ordered[0].name: label}] for label in rising[:: -1 if priority == "oldest" else 1]]
     given = fields.sequence(priority, 'labels, or "oldest" or "youngest",')
     lists = [each if isinstance(each, list | tuple) else [each] for each in given]
     turns = [[strata.select(f"priority[{label_text(label)}]")[1] for label in each] for each in lists]
@@ -287,12 +293,17 @@ def _also_by(model: Model, value: fields.ParameterValue | ByLabel, stratum: str)
     return {"by": [stratum, *value.by], "values": [value.declared()["values"]] * len(labels)}
 
 
-def _doses(doses: object) -> tuple[object, bool]:
+def _doses(model: Model, doses: object) -> tuple[object, bool]:
     """The parameter's value, and whether it is for all nodes together."""
+    if is_by_node(doses):
+        return doses, False
+    if is_by_label(doses) or stratum_of_keys(doses, model._strata):
+        raise StochepiError("doses is one number for all labels. Say who gets them with priority and uptake.")
     if fields.is_keyed_by_node(doses):
         own = {node: _from_first_row(each) for node, each in doses.items()}  # type: ignore[attr-defined]
         return {"by": "node", "values": own, "others": 0}, False
-    return _from_first_row(doses), True
+    # A multiple of N0 is each node's own already.
+    return _from_first_row(doses), not (isinstance(doses, str) and "N0" in split_numbers(doses)[0])
 
 
 def _from_first_row(doses: object) -> fields.ParameterValue:

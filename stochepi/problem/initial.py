@@ -17,7 +17,7 @@ from stochepi.model import Model, fields
 from stochepi.model.by_label import check_start
 from stochepi.model.drawn import Drawn
 from stochepi.model.fields import REST, at
-from stochepi.model.label_slips import strata_read
+from stochepi.model.label_shares import repeated_message, shared_out, strata_read
 from stochepi.model.strata import Labels, split_labels
 from stochepi.populations import ContactNetwork, Metapopulation, Population
 from stochepi.problem.initial_by_label import LabelCounts, Placed
@@ -165,6 +165,13 @@ def place_entry(
     counts = (value.values() if isinstance(value, dict) else [value]) if strata else ()
     binder = problem.structure.resolution.expansion.binder
     read = {x for count in counts if isinstance(count, str) for x in strata_read(binder, parse(count))}
+    for count in [count for count in counts if isinstance(count, str)]:
+        declared = problem.model._resolution.expansion.binder
+        for stratum in (
+            read.intersection(strata.of(name)) - named.keys() - strata_read(declared, parse(count))
+        ):
+            if "share" not in shared_out(binder, parse(count), stratum).kinds:
+                raise StochepiError(repeated_message(f"the count {count!r}"))
     found = []
     for cell in strata.cells(tuple(x for x in strata.of(name) if x in read and x not in named)):
         amount = _column(problem, key, value, bindings, whole, {**named, **cell})

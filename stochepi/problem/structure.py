@@ -33,6 +33,7 @@ from stochepi.expressions.tree import (
 from stochepi.model import Model
 from stochepi.model.events import Event
 from stochepi.model.expansion import Definition
+from stochepi.model.label_shares import repeated_message
 from stochepi.model.mixing_terms import FIRST_MIXED, Group, MixedTerms
 from stochepi.model.resolution import NODE_SHARE, Resolution, differs_by_node
 from stochepi.model.strata import Dims
@@ -119,6 +120,8 @@ class Structure:
         model, shape = self.model, self.shape
         changes = dict(shape.definitions) | dict.fromkeys([SEEDED] * self.tracks_seeding, 0.0)
         source = Resolution(model, changes) if changes else model._resolution
+        for where in source.expansion.newly_repeated(model._resolution.expansion):
+            raise StochepiError(repeated_message(where))
         # The free parameters that differ by node, or that an event can make differ.
         self.local = {cell for key in shape.by_node for cell in source.expansion.cells_of(key)}
         self.local |= {name for name, x in source.free.items() if isinstance(x, np.ndarray)}

@@ -93,7 +93,7 @@ def _check_individuals(structure: Structure) -> None:
 
 def _served(parameter: str) -> str:
     """A hidden parameter's name starts with that of the one that it serves."""
-    return f"The {parameter}" if parameter.startswith("share of ") else parameter.split()[0].partition("[")[0]
+    return "A share of N0" if parameter.startswith("share of ") else parameter.split()[0].partition("[")[0]
 
 
 def _check_nodes(structure: Structure) -> None:

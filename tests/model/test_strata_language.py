@@ -123,6 +123,7 @@ FORCE = 0.5 * (HOME + SCHOOL) @ (I / (S + I + R))
         ("ifr * (R + I[65+]) / (S + R)", (IFR @ R + 0.2 * 5) / (S + R).sum()),
         ("ifr * ill", IFR @ I),
         ("total(ifr)", IFR.sum()),
+        ("total(ifr * N[age]) + total(I[age])", IFR @ (S + I + R) + I.sum()),
         ("N[adult] + N0[young]", 590 + 220),
         ("I[age] / N[age]", I / (S + I + R)),
         ("ifr * R[age] / R", IFR * R / R.sum()),
@@ -149,6 +150,8 @@ def rates_of(model, counts, **request):
         ("-> S : 100", [22, 59, 19]),
         ("-> S : 100 + 2 * R", [22, 59, 19] + 2 * R),
         ("-> S : ifr", IFR),
+        ("-> S : 2 * (ifr + each)", 2 * (IFR + IFR * [220, 590, 190])),
+        ("-> S[young] : total(ifr * N[age])", [IFR @ (S + I + R)]),
         ("-> S : ifr * N", IFR * [220, 590, 190]),
         ("S -> R : 13 * S / total(S)", S / 50),
         ("S -> R : ifr * (S > 0)", IFR),
@@ -161,7 +164,10 @@ def rates_of(model, counts, **request):
 )
 def test_rates_take_the_labels_in_hand(transition, expected):
     model = sir(
-        {"age": MIXED}, outputs={"ill": "I", "force": "beta * contact(I)"}, transitions={"x": transition}
+        {"age": MIXED},
+        outputs={"ill": "I", "force": "beta * contact(I)"},
+        parameters={"each": "ifr * N0"},
+        transitions={"x": transition},
     )
     found = [rate for name, rate in rates_of(model, [*S, *I, *R]).items() if name.startswith("x")]
     np.testing.assert_allclose(found, expected)
@@ -206,6 +212,7 @@ def test_replace_changes_one_label():
         ({"I[65+]": 5}, [[220, 590, 185], [0, 0, 5], [0, 0, 0]]),
         ({"I": {"young": 1, "65+": 2}}, [[219, 590, 188], [1, 0, 2], [0, 0, 0]]),
         ({"I": 100, "I[65+]": 5}, [[198, 531, 166], [22, 59, 24], [0, 0, 0]]),
+        ({"I": 0, "R": "ifr * N0[age]"}, [[220, 584, 152], [0, 0, 0], [0, 6, 38]]),
         ({"I": 0, "R": "ifr * N0"}, [[220, 584, 152], [0, 0, 0], [0, 6, 38]]),
         ({"I": "1000 * ifr * (ifr < 0.1)"}, [[219, 580, 190], [1, 10, 0], [0, 0, 0]]),
     ],
@@ -259,6 +266,11 @@ STRAINS = {"age": AGE, "strain": {"labels": ["wild", "variant"], "compartments":
             {"outputs": {"x": "I[young]"}},
             "ambiguous.*age=young",
         ),
+        (None, {"transitions": {"x": "I -> R : ifr * min(I, 20)"}}, "repeated for each label of age"),
+        (None, {"transitions": {"x": "-> S[young] : 0.1 * (S + R)"}}, "S is ambiguous"),
+        (None, {"events": [{"when": "t > 1", "move": "S[65+] -> R : 0.1 * S"}]}, "S is ambiguous"),
+        (STRAINS, {"transitions": {"x": "R -> I : R * contact(I)"}}, "label of its own"),
+        (STRAINS, {"transitions": {"infection": "S -> I : S * total(I) / N"}}, r"write I\[strain\]"),
         (STRAINS, {"outputs": {"x": "S[wild]"}}, "S is not divided by strain"),
         (STRAINS, {"transitions": {"x": "R[wild] -> I[variant] : R * contact(I)"}}, "I is ambiguous"),
         (STRAINS, {"events": [{"when": "t > 1", "move": "S -> I : 5"}]}, "Name the label"),
@@ -298,3 +310,56 @@ def test_strata_without_mixing_leave_the_totals_alone(name):
     expected, found = se.solve(plain, rtol=1e-9), se.solve(divided, rtol=1e-9)
     for each in plain.compartments:
         np.testing.assert_allclose(found[each].sum(["age", "sex"]), expected[each], rtol=1e-5, atol=1e-3)
+
+
+def test_the_order_of_factors_does_not_matter_to_a_sum_over_labels():
+    model = sir(
+        {"age": AGE | {"compartments": ["S", "I", "R"]}},
+        initial={"Sv": 0, "Iv": 0},
+        hosts=["S", "I", "R"],
+        transitions={"x": "Sv -> Iv : Sv * ifr * I / N"},
+    )
+    assert rates_of(model, [*S, *I, *R, 50, 0])["x"] == pytest.approx(50 * IFR @ I / 1000)
+
+
+def test_a_move_of_a_share_by_label_is_of_each_label():
+    events = [{"when": "t >= 0", "move": "S -> R : each"}]
+    solved = se.solve(sir(parameters={"each": "ifr * N0"}, events=events))
+    np.testing.assert_allclose(solved["R"][0], IFR * [220, 590, 190])
+
+
+@pytest.mark.parametrize(
+    "keys",
+    [
+        {"transitions": {"x": "-> I : few"}},
+        {"events": [{"when": "t > 1", "move": "S -> I : few"}]},
+        {"initial": {"I": "few"}},
+    ],
+)
+def test_a_value_for_one_label_cannot_multiply_a_shared_amount(keys):
+    with pytest.raises(se.StochepiError, match="whole of its own value"):
+        se.solve(sir(parameters={"few": 9}, **keys), parameters={"few[65+]": 0})
+
+
+def test_a_rate_by_strain_leaves_imports_shared():
+    model = sir(STRAINS, transitions={"infection": "S -> I : beta * S * (contact(I) + 1e-3)"})
+    np.testing.assert_allclose(se.solve(model, parameters={"beta[variant]": 0.5})["I"], se.solve(model)["I"])
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"transitions": {"y": "R -> S : R * exp(-I / 100)"}}, "I counts only those with the age label"),
+        ({"transitions": {"y": "-> S : S * (1 - (S + R) / 9000)"}}, "counts only those with the age label"),
+        ({"parameters": {"few[65+]": 0}}, "no longer shared"),
+    ],
+)
+def test_doubtful_meanings_get_a_warning(keys, message):
+    model = sir(parameters={"few": 9}, transitions={"x": "-> I : few"})
+    with pytest.warns(se.StochepiWarning, match=message):
+        model.replace(**keys)
+
+
+def test_labels_cannot_move_from_under_their_sizes():
+    with pytest.raises(se.StochepiError, match="has moved.*sizes"):
+        sir().replace(strata={"age": {"labels": AGES[::-1]}})

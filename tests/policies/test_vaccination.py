@@ -155,3 +155,34 @@ def test_isolation_and_distancing_keep_the_strata():
     ]
     expected, found = (se.solve(model, rtol=1e-8)["I_isolated"] for model in models)
     np.testing.assert_allclose(found.sum(["age", "strain"]), expected, rtol=1e-5, atol=1e-4)
+
+
+def test_a_rollout_that_is_carried_on_with_another_start_keeps_its_pace():
+    past = se.solve(vaccination(QUIET, 10, start=5), until=10)
+    assert dosed(vaccination(QUIET, 20), initial=past).sum(axis=1) == pytest.approx([60, 80, 100])
+    assert dosed(vaccination(QUIET, 20, start=12), initial=past).sum(axis=1) == pytest.approx([60, 60, 80])
+
+
+def test_the_oldest_are_found_by_their_ages():
+    model = QUIET.replace(strata={"age": {"labels": ["65+", "0-17", "18-64"]}})
+    np.testing.assert_allclose(dosed(vaccination(model, 400, priority="oldest"))[0], [300, 0, 100], atol=1e-9)
+
+
+def test_flows_that_are_shared_by_total_stay_as_they_were():
+    model = QUIET.replace(
+        initial={"I": 300}, transitions={"recovery": "I -> R : min(total(I), 9) * I / total(I)"}
+    )
+    np.testing.assert_allclose(
+        se.solve(vaccination(model, "0.01 * N0")).total("R"), se.solve(model).total("R")
+    )
+
+
+@pytest.mark.parametrize("key", ["vaccine_doses[old]", "vaccine_uptake[old]"])
+def test_a_value_for_one_label_cannot_multiply_the_doses(key):
+    with pytest.raises(se.StochepiError, match="by label|differs by age"):
+        se.solve(vaccination(QUIET, 10), parameters={key: 0.5})
+
+
+def test_replacing_the_events_warns_of_the_lost_rollout():
+    with pytest.warns(se.StochepiWarning, match="gave out the doses"):
+        vaccination(QUIET, 10).replace(events=[])

@@ -130,7 +130,7 @@ def solver(request, monkeypatch):
         monkeypatch.delattr("stochepi.meanfield.solving.Integrator")
 
 
-@pytest.mark.parametrize("incidence", ["frequency", "density"])
+@pytest.mark.parametrize("incidence", ["frequency", pytest.param("density", marks=pytest.mark.long)])
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_every_population_matches_its_equations(coupling, incidence, solver):
     ode = se.solve(MODEL.replace(incidence=incidence), **request(coupling))
@@ -162,7 +162,7 @@ def test_a_solution_is_read_between_its_times(coupling, solver):
         ode.at(1, "recovery[old]")
 
 
-@pytest.mark.parametrize("form", ["literal", "switching", "held"])
+@pytest.mark.parametrize("form", ["literal", pytest.param("switching", marks=pytest.mark.long), "held"])
 @pytest.mark.parametrize("coupling", COUPLINGS)
 def test_the_slopes_agree_with_the_rates(coupling, form):
     model = MODEL.replace(transitions={"waning": "R -> S : R * contact(S[old] + 2 * R)"})

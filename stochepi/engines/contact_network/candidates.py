@@ -1,36 +1,74 @@
-"""The rate at which each compartment puts candidates forward, in a binary sum tree.
+"""The rate at which each channel puts candidates forward: in a sum tree or, for a few, as running sums.
 
-It is its members times their `own` rate, plus their strengths times the `push` of its column: the largest
-multiplier to which anyone can be exposed by them. So most jumps change two leaves and nothing else.
+A transition's channel has the members of its source times its ceiling. A contacted compartment's has its
+members' strengths times the `push` of its column: the largest multiplier to which they can expose anyone. So
+most jumps change the channels of two compartments and nothing else.
 """
 
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.contact_network import model
 from stochepi.engines.contact_network.job import ContactNetworkJob
+from stochepi.engines.contact_network.model import CHANNELS, DEPTH
 from stochepi.engines.shared.model import COMPARTMENTS, TRANSITIONS
 
 
 @inlined
+def _are_few() -> bool:
+    return CHANNELS() <= 12
+
+
+@inlined
 def total_rate(job: ContactNetworkJob) -> float:
-    return float(job.tree[1])
+    return float(job.tree[CHANNELS() if _are_few() else 1])
 
 
 @inlined
-def pushed_rate(job: ContactNetworkJob, compartment: int) -> float:
-    strength = job.strengths[compartment] * job.strength_unit
-    return float(strength * job.push[model.column_of(compartment)]) if strength else 0.0
+def choose_channel(job: ContactNetworkJob, height: float) -> int:
+    """Where a height under the total falls; `job.height` gets what is over. Rounding can pass the last."""
+    cell = 0 if _are_few() else 1
+    if _are_few():
+        for later in range(1, CHANNELS()):
+            cell += job.tree[later] <= height
+        job.height[0] = height - job.tree[cell]
+        return cell
+    for _ in range(DEPTH()):
+        first = job.tree[2 * cell]
+        cell, height = 2 * cell + (height >= first), height - (first if height >= first else 0.0)
+    job.height[0] = height
+    return cell - (1 << DEPTH())
 
 
 @inlined
-def reweigh(job: ContactNetworkJob, compartment: int) -> None:
+def _rate(job: ContactNetworkJob, channel: int) -> float:
+    compartment, transition = model.channel_compartment(channel), model.channel_transition(channel)
+    if transition < 0:
+        people, each = job.strengths[compartment], job.push[model.column_of(compartment)] * job.strength_unit
+    else:
+        people, each = job.members[compartment], job.high[transition]
+    return float(people * each) if people else 0.0
+
+
+@inlined
+def _sum_few(job: ContactNetworkJob) -> None:
+    running = 0.0
+    for channel in range(CHANNELS() if _are_few() else 0):
+        running += _rate(job, channel)
+        job.tree[channel + 1] = running
+
+
+@inlined
+def _reweigh(job: ContactNetworkJob, compartment: int) -> None:
     """Each sum is recomputed from its two parts, so nothing drifts."""
-    members, cell = job.members[compartment], (1 << model.DEPTH()) + compartment
-    rate = pushed_rate(job, compartment) + (members * job.own[compartment] if members else 0.0)
-    job.tree[cell] = rate
-    for _ in range(model.DEPTH()):
-        rate += job.tree[cell ^ 1]
-        cell >>= 1
-        job.tree[cell] = rate
+    if _are_few():
+        return
+    for channel in range(model.first_channel(compartment), model.first_channel(compartment + 1)):
+        rate, cell = _rate(job, channel), (1 << DEPTH()) + channel
+        if rate != job.tree[cell]:
+            job.tree[cell] = rate
+            for _ in range(DEPTH()):
+                rate += job.tree[cell ^ 1]
+                cell >>= 1
+                job.tree[cell] = rate
 
 
 @inlined
@@ -66,23 +104,16 @@ def _find_push(job: ContactNetworkJob, column: int) -> None:
 
 
 @inlined
-def _find_own(job: ContactNetworkJob, compartment: int) -> None:
-    running = 0.0
-    for position in range(model.first_way_out(compartment), model.first_way_out(compartment + 1)):
-        transition = model.way_out(position)
-        if not job.is_pulled[transition]:
-            job.high[transition] = job.multiplier_high[model.spontaneous_part(transition)]
-        running += job.high[transition]
-    job.own[compartment] = running
-
-
-@inlined
 def _update(job: ContactNetworkJob, columns: int, compartments: int) -> None:
     for column in range(columns):
         _find_push(job, column)
     for position in range(compartments):
-        _find_own(job, model.varying_first(position))
-        reweigh(job, model.varying_first(position))
+        compartment = model.varying_first(position)
+        for channel in range(model.first_channel(compartment), model.first_channel(compartment + 1)):
+            transition = model.channel_transition(channel)
+            if transition >= 0 and not job.is_pulled[transition]:
+                job.high[transition] = job.multiplier_high[model.spontaneous_part(transition)]
+        _reweigh(job, compartment)
 
 
 @inlined
@@ -101,6 +132,7 @@ def update_all(job: ContactNetworkJob) -> None:
     if _needs_pulling(job, model.MULTIPLIERS()):
         _choose_pulled(job)
     _update(job, model.COLUMNS(), COMPARTMENTS())
+    _sum_few(job)
 
 
 @inlined
@@ -109,7 +141,7 @@ def update_after(job: ContactNetworkJob, transition: int) -> None:
     # Nothing is pushed at a compartment that is empty.
     has_emptied = (job.members[source] == 0) & (model.is_exposed(source) != 0)
     is_stale = has_emptied | ((job.members[target] == 1) & (model.is_exposed(target) != 0))
-    if model.changes_hazards(transition) and not is_stale:
+    if model.READS_TOTALS() and model.changes_hazards(transition) and not is_stale:
         model.bound_varying_multipliers(job.x, job.c, job.multiplier_low, job.multiplier_high)
         is_stale = _needs_pulling(job, model.VARYING_MULTIPLIERS())
         if not is_stale:
@@ -117,5 +149,6 @@ def update_after(job: ContactNetworkJob, transition: int) -> None:
     if is_stale:
         update_all(job)
     else:
-        reweigh(job, source)
-        reweigh(job, target)
+        _reweigh(job, source)
+        _reweigh(job, target)
+        _sum_few(job)

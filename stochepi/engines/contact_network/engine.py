@@ -14,7 +14,7 @@ from stochepi.arrays import FloatArray, NumberArray
 from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
-from stochepi.engines.contact_network.functions import Routes, depth
+from stochepi.engines.contact_network.functions import Routes
 from stochepi.engines.contact_network.job import ContactNetworkJob
 from stochepi.engines.contract import Batch, Segment
 from stochepi.engines.shared.compiled import CompiledEngine
@@ -65,9 +65,10 @@ class ContactNetworkEngine(CompiledEngine):
             "contact": len(structure.contacts) + 1,
             "is_pulled": transitions,
             "any_pulled": 1,
+            "height": 1,
             "push": len(routes.columns) + 1,
-            "tree": 2 << depth(count),
-            **dict.fromkeys(("members", "strengths", "own"), count + 1),
+            "tree": 2 << routes.depth,
+            **dict.fromkeys(("members", "strengths"), count + 1),
             **dict.fromkeys(("multiplier_low", "multiplier_high"), len(layout.channels) + 1),
         }
 

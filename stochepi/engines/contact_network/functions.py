@@ -36,6 +36,9 @@ class Routes:
                 found.setdefault(contacted, []).append((transition, part))
         self.by_contacted = {contacted: tuple(routes) for contacted, routes in found.items()}
         self.columns: list[_Routes] = sorted(dict.fromkeys(self.by_contacted.values()), key=_is_steady)
+        # Pairs of a compartment and a transition, or -1.
+        self.channels = sorted([*((i, row) for row, i in enumerate(self.sources)), *((i, -1) for i in found)])
+        self.depth = len(self.channels).bit_length()
 
     def starts(self) -> IntArray:
         """Over (column, source), and one more: the first route."""
@@ -85,7 +88,10 @@ class Routes:
         module.constant("COLUMNS", len(columns))
         module.constant("VARYING_COLUMNS", sum(not _is_steady(column) for column in columns))
         module.constant("VARYING_COMPARTMENTS", len(varying))
-        module.constant("DEPTH", depth(self.count))
+        module.constant("CHANNELS", len(self.channels))
+        module.constant("DEPTH", self.depth)
+        module.constant("READS_TOTALS", bool(read))
+        owners, transitions = zip(*self.channels, strict=True)
         gains = zip(structure.changes, self.sources, strict=True)
         for name, values in {
             "source_of": self.sources,
@@ -94,8 +100,9 @@ class Routes:
             ],
             "spontaneous_part": [place[part] for part in self.spontaneous],
             "changes_hazards": [int(not read.isdisjoint(change)) for change in self.layout.changes],
-            "first_way_out": np.searchsorted(sorted(self.sources), everyone).tolist(),
-            "way_out": np.argsort(self.sources, kind="stable").tolist(),
+            "first_channel": np.searchsorted(owners, range(self.count + 2)).tolist(),
+            "channel_compartment": owners,
+            "channel_transition": transitions,
             "is_exposed": [int(i in exposed) for i in everyone],
             "term_of": [terms.get(i, len(terms)) for i in everyone],
             "column_of": [columns.get(self.by_contacted.get(i, ()), len(columns)) for i in everyone],
@@ -106,11 +113,6 @@ class Routes:
             "rank_of": np.argsort([*by_labels(structure), self.count]).tolist(),
         }.items():
             module.lookup(name, values)
-
-
-def depth(compartments: int) -> int:
-    """Of a binary tree with a leaf for each, and for those who have left."""
-    return compartments.bit_length()
 
 
 def _is_steady(routes: _Routes) -> bool:

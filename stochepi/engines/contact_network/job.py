@@ -41,9 +41,9 @@ class ContactNetworkJob(Job):
     strengths: Floats  # for each compartment, the sum of its members' bucket strengths
     multiplier_low: Floats
     multiplier_high: Floats
-    own: Floats  # for each compartment, the sum of `high` over the transitions out of it
     push: Floats  # for each column
     tree: Floats
+    height: Floats
     is_pulled: Ints
     any_pulled: Ints
     contact: Floats

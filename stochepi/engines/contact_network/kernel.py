@@ -15,7 +15,7 @@ import math
 from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.engines.contact_network import model
 from stochepi.engines.contact_network.candidates import (
-    pushed_rate,
+    choose_channel,
     route_ceiling,
     total_rate,
     update_after,
@@ -56,11 +56,10 @@ def _true_hazard(job: ContactNetworkJob, person: int, transition: int) -> float:
 def _check_everyone(job: ContactNetworkJob, only_pulled: int) -> None:
     for person in range(job.people if job.any_pulled[0] or not only_pulled else 0):
         source = job.status[person]
-        for position in range(
-            model.first_way_out(source), model.first_way_out(min(source + 1, COMPARTMENTS()))
-        ):
-            if job.is_pulled[model.way_out(position)] or not only_pulled:
-                _true_hazard(job, person, model.way_out(position))
+        for channel in range(model.first_channel(source), model.first_channel(source + 1)):
+            transition = model.channel_transition(channel)
+            if transition >= 0 and (job.is_pulled[transition] or not only_pulled):
+                _true_hazard(job, person, transition)
 
 
 @inlined
@@ -102,62 +101,43 @@ def _is_under(job: ContactNetworkJob, multiplier: int, height: float) -> bool:
 
 
 @inlined
-def _jump(job: ContactNetworkJob, run: int, person: int, transition: int, source: int) -> int:
-    move(job, person, model.target_of(transition))
-    fire(job, job.x, transition, 1.0)
-    log_move(job, run, person, transition, source)
-    return transition
-
-
-@inlined
-def _try_push(job: ContactNetworkJob, run: int, contacted: int, height: float) -> int:
-    source = draw_member(job, contacted, True)
-    person = _draw_exposed(job, source) if source >= 0 else -1
-    if person < 0:
-        return -1
-    routes = job.route_starts + (model.column_of(contacted) * (COMPARTMENTS() + 1) + job.status[person])
+def _choose_route(job: ContactNetworkJob, contacted: int, exposed: int, height: float) -> int:
+    """The transition out of the compartment `exposed` on which a height under the push falls, or -1."""
+    routes = job.route_starts + (model.column_of(contacted) * (COMPARTMENTS() + 1) + exposed)
     for route in range(routes[0], routes[1]):
         if height < route_ceiling(job, route):
-            if _is_under(job, model.route_multiplier(route), height):
-                return _jump(job, run, person, model.route_transition(route), source)
-            break
+            return (
+                model.route_transition(route) if _is_under(job, model.route_multiplier(route), height) else -1
+            )
         height -= route_ceiling(job, route)
     return -1
 
 
 @inlined
-def _try_own(job: ContactNetworkJob, run: int, compartment: int, height: float) -> int:
-    for position in range(model.first_way_out(compartment), model.first_way_out(compartment + 1)):
-        transition = model.way_out(position)
-        if height < job.high[transition]:
-            is_pulled = job.is_pulled[transition]
-            if not is_pulled and not _is_under(job, model.spontaneous_part(transition), height):
-                break
-            person = draw_member(job, compartment, False)
-            if person < 0 or (is_pulled and height >= _true_hazard(job, person, transition)):
-                break
-            return _jump(
-                job, run, person, transition, _draw_infector(job, person, transition) if is_pulled else -1
-            )
-        height -= job.high[transition]
-    return -1
-
-
-@inlined
 def _try_candidate(job: ContactNetworkJob, run: int) -> int:
-    """Returns the transition made, or -1. What is left of one height, at each choice, makes the next."""
-    height, cell = uniform(job) * total_rate(job), 1
-    for _ in range(model.DEPTH()):
-        left = job.tree[2 * cell]
-        cell, height = 2 * cell + (height >= left), height - (left if height >= left else 0.0)
-    compartment = cell - (1 << model.DEPTH())
-    # Rounding can lead past the last.
-    if compartment >= COMPARTMENTS():
+    """Returns the transition made, or -1. What is left of one height, after each choice, makes the next."""
+    channel, source = choose_channel(job, uniform(job) * total_rate(job)), -1
+    if channel >= model.CHANNELS():
         return -1
-    pushed = pushed_rate(job, compartment)
-    if height < pushed:
-        return _try_push(job, run, compartment, height / (job.strengths[compartment] * job.strength_unit))
-    return _try_own(job, run, compartment, (height - pushed) / job.members[compartment])
+    compartment, transition = model.channel_compartment(channel), model.channel_transition(channel)
+    if transition < 0:
+        source = draw_member(job, compartment, True)
+        person = _draw_exposed(job, source) if source >= 0 else -1
+        height = job.height[0] / (job.strengths[compartment] * job.strength_unit)
+        transition = _choose_route(job, compartment, job.status[person], height) if person >= 0 else -1
+    else:
+        person, height = draw_member(job, compartment, False), job.height[0] / job.members[compartment]
+        if person >= 0 and job.is_pulled[transition]:
+            if height >= _true_hazard(job, person, transition):
+                return -1
+            source = _draw_infector(job, person, transition)
+        elif person < 0 or not _is_under(job, model.spontaneous_part(transition), height):
+            return -1
+    if transition >= 0:
+        move(job, person, model.target_of(transition))
+        fire(job, job.x, transition, 1.0)
+        log_move(job, run, person, transition, source)
+    return transition
 
 
 @kernel

@@ -2,7 +2,8 @@
 
 A hazard is a spontaneous part plus a multiple of each contact term. Each distinct part or multiple is a
 *multiplier*. A *route* is a transition with its multiplier for one contacted compartment, and contacted
-compartments with the same routes share a *column*.
+compartments with the same routes share a *column*. A compartment has a *channel* of candidates for each
+transition out of it, and one that pushes if it is contacted.
 """
 # mypy: disable-error-code="empty-body"
 
@@ -15,7 +16,9 @@ COLUMNS = constant("COLUMNS")
 VARYING_MULTIPLIERS = constant("VARYING_MULTIPLIERS")
 VARYING_COLUMNS = constant("VARYING_COLUMNS")
 VARYING_COMPARTMENTS = constant("VARYING_COMPARTMENTS")
-DEPTH = constant("DEPTH")  # of a binary tree with a leaf for each compartment
+CHANNELS = constant("CHANNELS")
+DEPTH = constant("DEPTH")  # of a binary tree with a leaf for each channel
+READS_TOTALS = constant("READS_TOTALS")  # whether any hazard does
 
 
 @linked
@@ -49,10 +52,12 @@ def changes_hazards(transition: int) -> int:
 
 
 @linked
-def first_way_out(compartment: int) -> int: ...
+def first_channel(compartment: int) -> int: ...
 @linked
-def way_out(position: int) -> int:
-    """The transitions, by their source."""
+def channel_compartment(channel: int) -> int: ...
+@linked
+def channel_transition(channel: int) -> int:
+    """-1 for the channel that pushes."""
 
 
 @linked

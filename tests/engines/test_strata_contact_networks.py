@@ -26,6 +26,7 @@ def sir(strata, force="contact(I)", **keys):
     model = se.Model(
         until=2,
         strata=strata,
+        infected=["I"],
         initial={"S": "rest", "I": 1, "R": 0},
         transitions={"infection": f"S -> I : S * {force}", "recovery": "I -> R : I"},
         parameters=keys.pop("parameters", {}),
@@ -297,3 +298,17 @@ def test_what_cannot_be_placed_is_refused(attributes, initial, message):
 def test_an_attribute_under_another_name_gets_a_warning():
     with pytest.warns(se.StochepiWarning, match="no attribute 'generation'.*from the attribute 'age'"):
         se.solve(sir({"generation": AGE}), population=ten())
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("initial", [{"I": 1}, {"I[old]": 1}, {"I": [0], "I[young]": 1}])
+def test_the_outbreak_probability_draws_its_first_cases_as_runs_do(initial):
+    graph = nx.random_regular_graph(6, 3000, seed=1)
+    nx.set_node_attributes(graph, {x: "old" if x < 1200 else "young" for x in graph}, "age")
+    model = sir(
+        {"age": AGE}, "contact(shed * I)", parameters={"shed": {"by": "age", "values": [1, 9]}}, until=60
+    )
+    people = se.ContactNetwork(graph)
+    expected = se.analyze(model, population=people, initial=initial).outbreak_probability
+    major = int((simulate(model, people, initial=initial, runs=1000, times=[60]).total("R") > 300).sum())
+    assert stats.binomtest(major, 1000, expected).pvalue > P_FLOOR

@@ -88,3 +88,19 @@ def test_the_master_equation_lists_every_outcome(move, law):
     found = se.master_equation(moving(move), record=["V[c]"]).distribution("V[c]").isel(time=-1)
     np.testing.assert_allclose(found, law(found["value"].to_numpy()), atol=1e-12)
     assert float(found.sum()) == pytest.approx(1)
+
+
+def test_the_linear_noise_has_the_variance_of_the_draws():
+    # The first move leaves the pool uncertain, and the second draws from what is left.
+    model = moving(["S[a] -> V[a] : chance(0.5)", "S -> V : 800", "-> V : 300"], [500, 0, 1200, 300])
+    model = model.replace(outputs={"a": "V[a]", "c": "V[c]"})
+    rng = np.random.default_rng(1)
+    first = rng.binomial(500, 0.5, 200_000)
+    a = rng.hypergeometric(500 - first, 1500, 800)
+    c = rng.hypergeometric(1200, 300, 800 - a)
+    expected = [
+        (first + a + rng.binomial(300, 0.25, len(a))).std(),
+        (c + rng.binomial(300, 0.6, len(a))).std(),
+    ]
+    found = se.analyze(model).linear_noise()["V"].isel(time=-1).sel(age=["a", "c"])
+    np.testing.assert_allclose(found, expected, rtol=0.01)

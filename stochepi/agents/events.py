@@ -105,7 +105,8 @@ class Events:
         for name, value in zip(event.parameters, values, strict=False):
             self.sites.set_parameter(name, value, [node])
         if event.compartments:
-            self._resize(index, node, dict(zip(event.compartments, values, strict=False)))
+            wanted = dict(zip(event.compartments, values, strict=False))
+            self._resize(index, node, wanted, self.prepared.exchange_groups[index])
         amounts = list(values)
         for first, parts in pools(event.moves):
             if not 0 <= amounts[first] <= (1 if event.moves[first].by_chance else limits.COUNT):
@@ -113,7 +114,8 @@ class Events:
             moves, shares = event.moves[parts.start : parts.stop], amounts[parts.start : parts.stop]
             for move, count in zip(moves, self._draw(amounts[first], moves, shares, own), strict=True):
                 ends = (move.source, -count), (move.target, count)
-                self._resize(index, node, {end: own[end] + change for end, change in ends if end is not None})
+                wanted = {end: own[end] + change for end, change in ends if end is not None}
+                self._resize(index, node, wanted, [tuple(wanted)])
 
     def _draw(self, amount: float, parts: Sequence[Move], shares: list[float], own: list[float]) -> list[int]:
         """How many people each part of a move takes."""
@@ -129,8 +131,10 @@ class Events:
             return list(rng.multivariate_hypergeometric(present, count).tolist())
         return list(rng.multinomial(count * any(shares), np.divide(shares, sum(shares) or 1)).tolist())
 
-    def _resize(self, index: int, node: int, wanted: dict[int, float]) -> None:
-        """Those taken from one compartment fill the ones that grow. The rest leave, or arrive."""
+    def _resize(
+        self, index: int, node: int, wanted: dict[int, float], exchanging: list[tuple[int, ...]]
+    ) -> None:
+        """Those taken from a compartment fill the ones that grow in its groups. The rest leave or arrive."""
         moves, sites = self.moves, self.sites
         groups = sites.members[node]
         after = [wanted.get(compartment, len(group)) for compartment, group in enumerate(groups)]
@@ -146,7 +150,7 @@ class Events:
         entering = [i for i, change in changes for _ in range(change)]
         sites.random.shuffle(leaving)
         sites.random.shuffle(entering)
-        for group in map(set, self.prepared.exchange_groups[index] if len(wanted) > 2 else ()):
+        for group in map(set, exchanging):
             own = [one for one in leaving if one._compartment in group]
             filled = [k for k, i in enumerate(entering) if i in group][: len(own)]
             paired, taken = dict.fromkeys(own[: len(filled)]), set(filled)
@@ -154,7 +158,10 @@ class Events:
             leaving = [one for one in leaving if one not in paired]
             entering = [i for k, i in enumerate(entering) if k not in taken]
         places: Iterator[int] = itertools.repeat(node)
-        if isinstance(sites, ContactSites) and len(entering) > len(leaving):
+        if isinstance(sites, ContactSites) and entering:
             vacant = [place for place, person in enumerate(sites.occupants) if person is None]
-            places = iter(sites.random.sample(vacant, len(entering) - len(leaving)))
-        moves.rearrange(leaving, entering, places)
+            if len(entering) > len(vacant):
+                raise faults.invalid_setting(self.problem, index, moves.now, node, after)
+            places = iter(sites.random.sample(vacant, len(entering)))
+        moves.rearrange(leaving, [], places)
+        moves.rearrange([], entering, places)

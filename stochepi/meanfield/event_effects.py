@@ -36,7 +36,8 @@ def apply_event(
             new = before.copy()
             for compartment, value in zip(event.compartments, values, strict=False):
                 new[compartment] = np.where(places, value, new[compartment])
-            amounts = _changed(field, index, time, amounts, new)
+            groups = exchange_groups(structure, index) if field.sites > problem.nodes else []
+            amounts = _changed(field, index, time, amounts, new, groups)
         gained = np.maximum((field.counts(amounts) - before)[structure.cases].sum(axis=0), 0)
         amounts, moved = _after_moves(field, index, time, amounts, [np.where(places, x, 0.0) for x in values])
         if structure.tracks_seeding:
@@ -60,17 +61,17 @@ def _after_moves(
         moves = [all_moves[part] for part in parts]
         shared = _shared(counts, np.maximum(asked[first], 0), moves, [asked[part] for part in parts])
         for move, moved in zip(moves, shared, strict=True):
-            for end, sign in ((move.source, -1), (move.target, 1)):
-                if end is not None:
-                    counts[end] += sign * moved
+            signs = {end: sign for end, sign in ((move.source, -1), (move.target, 1)) if end is not None}
+            for end, sign in signs.items():
+                counts[end] += sign * moved
             if move.target in cases and move.source not in cases:
                 brought += moved
             # Who is moved on a contact network depends on the moves before.
             if field.sites > field.problem.nodes:
-                amounts = _changed(field, index, time, amounts, counts)
+                amounts = _changed(field, index, time, amounts, counts, [tuple(signs)])
                 counts = field.counts(amounts)
     is_done = field.sites > field.problem.nodes
-    return amounts if is_done else _changed(field, index, time, amounts, counts), brought
+    return amounts if is_done else _changed(field, index, time, amounts, counts, []), brought
 
 
 def _check_amount(field: MeanField, index: int, time: float, old: Array, move: Move, amount: Array) -> None:
@@ -92,22 +93,28 @@ def _shared(old: Array, amount: Array, parts: list[Move], shares: list[Array]) -
     return np.minimum(moved, weights) if sources else moved
 
 
-def _changed(field: MeanField, index: int, time: float, amounts: Array, new: Array) -> Array:
+def _changed(
+    field: MeanField, index: int, time: float, amounts: Array, new: Array, groups: list[tuple[int, ...]]
+) -> Array:
     """The state that has the `new` counts, if they are possible."""
     problem, old = field.problem, field.counts(amounts)
     noise = 1e-9 * np.abs(old).sum(axis=0)
     valid = (np.isfinite(new) & (new >= -noise)).all(axis=0)
-    crowded = field.sites > problem.nodes and new[: field.equations.compartments].sum() > field.sites + noise
-    for node in np.flatnonzero(~valid | crowded)[:1]:
-        raise faults.invalid_setting(problem, index, time, int(node), new[:, node])
-    new = np.maximum(new, 0)
-    if field.sites == problem.nodes:
-        return new.ravel()
-    return _moved(field, amounts, old, new, exchange_groups(problem.structure, index))
+    if valid.all():
+        counts = np.maximum(new, 0)
+        after = (
+            counts.ravel() if field.sites == problem.nodes else _moved(field, amounts, old, counts, groups)
+        )
+        if after is not None:
+            return after
+    node = int(valid.argmin())
+    raise faults.invalid_setting(problem, index, time, node, new[:, node])
 
 
-def _moved(field: MeanField, amounts: Array, old: Array, new: Array, groups: list[tuple[int, ...]]) -> Array:
-    """Each person's chances after an event has moved people, chosen at random, between compartments."""
+def _moved(
+    field: MeanField, amounts: Array, old: Array, new: Array, groups: list[tuple[int, ...]]
+) -> Array | None:
+    """Each person's chances after an event has moved people, chosen at random; None if there is no room."""
     moved = amounts.reshape(-1, field.sites).copy()
     count = field.equations.compartments
     chances, change = moved[:count], (new - old)[:count]
@@ -121,10 +128,8 @@ def _moved(field: MeanField, amounts: Array, old: Array, new: Array, groups: lis
             chances[group] += growth[group] * pool / most
             removed[group] *= 1 - wanted / most
             growth[group] *= 1 - pool.sum() / most
-    pool = removed.sum(axis=0)
-    shortfall = growth.sum() - pool.sum()
-    if shortfall > 0 and gone.any():
-        pool += gone * shortfall / gone.sum()
-    if pool.any():
-        chances += growth * pool / pool.sum()
+    if growth.sum() > gone.sum() + 1e-6 * field.sites:
+        return None
+    if gone.any():
+        chances += growth * gone / gone.sum()
     return moved.ravel()

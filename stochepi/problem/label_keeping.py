@@ -33,16 +33,23 @@ def by_labels(structure: Structure) -> list[int]:
 
 def exchange_groups(structure: Structure, event: int) -> list[tuple[int, ...]]:
     """An event's `set` gives counts, and not who goes where. Those who leave one compartment fill another in
-    the first of these groups that has both, so that they keep as many labels as they can.
+    the first of these groups that has both, so that they keep as many labels as they can. They change none in
+    a stratum that all have and no key names. Whoever is left over leaves the population, or joins it.
     """
-    strata, labels = structure.model._strata, _labels(structure)
-    if not strata or not structure.events[event].compartments:
-        return []
-    named = {name for key in structure.model.events[event]["set"] for name in strata.select(key)[1]}
+    strata, labels, members = (
+        structure.model._strata,
+        _labels(structure),
+        structure.events[event].compartments,
+    )
+    keys = structure.model.events[event].get("set", ()) if strata else ()
+    named = {x for name, own in map(strata.select, keys) if name in structure.model.initial for x in own}
     order, groups = _most_lasting_first(structure, named), dict[tuple[int, ...], None]()
     for kept in itertools.product((True, False), repeat=len(order)):
+        dropped = {name for name, is_kept in zip(order, kept, strict=True) if not is_kept} - named
+        if any(all(name in labels[index] for index in members) for name in dropped):
+            continue
         alike: dict[tuple[str | None, ...], list[int]] = {}
-        for index in structure.events[event].compartments if any(kept) else ():
+        for index in members:
             alike.setdefault(tuple(map(labels[index].get, itertools.compress(order, kept))), []).append(index)
         groups |= {tuple(group): None for group in alike.values() if len(group) > 1}
     return list(groups)

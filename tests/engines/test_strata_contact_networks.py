@@ -312,3 +312,16 @@ def test_the_outbreak_probability_draws_its_first_cases_as_runs_do(initial):
     expected = se.analyze(model, population=people, initial=initial).outbreak_probability
     major = int((simulate(model, people, initial=initial, runs=1000, times=[60]).total("R") > 300).sum())
     assert stats.binomtest(major, 1000, expected).pvalue > P_FLOOR
+
+
+@pytest.mark.parametrize("method", ["gillespie", "mesa", "ode"])
+def test_a_setting_changes_labels_only_if_its_keys_name_them(method):
+    def run(settings):
+        model = sir({"age": AGE}, parameters={"k": {"by": "age", "values": [-1, 1]}})
+        model = model.replace(initial={"I": 0}, events=[{"when": "t >= 1", "set": settings}])
+        return se.solve(model, population=ten()) if method == "ode" else simulate(model, ten(), method=method)
+
+    found = run({"S[young]": "S[young] - 1", "S[old]": "S[old] + 1"})["S"].isel(time=-1)
+    np.testing.assert_allclose(found.squeeze(), [5, 5])
+    with pytest.raises(se.StochepiError, match="impossible state"):
+        run({"S": "S + k"})

@@ -53,14 +53,20 @@ class ContactNetworkEngine(CompiledEngine):
         structure, routes = layout.structure, Routes(layout)
         count, transitions = len(structure.compartments), len(layout.rates)
         read = [np.isin([*structure.contacts, -1], leaves([hazard], "contact")) for hazard in layout.rates]
-        by_event = [exchange_groups(structure, event) for event in range(len(structure.events))]
-        groups = [tuple(range(count)), *chain.from_iterable(by_event)]
+        by_event = [
+            [
+                *exchange_groups(structure, k),
+                *((x.source, x.target) for x in event.moves if None not in x[:2]),
+            ]
+            for k, event in enumerate(structure.events)
+        ]
+        groups = list(chain.from_iterable(by_event))
         return super().structural_fields(layout) | {
             "route_starts": routes.starts(),
             "contacts_term": np.array(read, np.int16),
-            "event_groups": np.cumsum([1, *map(len, by_event)]),
+            "event_groups": np.cumsum([0, *map(len, by_event)]),
             "group_starts": np.cumsum([0, *map(len, groups)]),
-            "group_members": np.concatenate(groups),
+            "group_members": np.fromiter(chain.from_iterable(groups), np.int64),
             "logs_everyone": bool(structure.model._strata),
             "contact": len(structure.contacts) + 1,
             "is_pulled": transitions,

@@ -114,24 +114,27 @@ def save_people(job: ContactNetworkJob, run: int) -> None:
         job.saved_people[run * job.people + person] = status if status < COMPARTMENTS() else -1
 
 
+@inlined
+def _move_anyone(job: ContactNetworkJob, run: int, source: int, target: int) -> None:
+    person = draw_member(job, source, False)
+    if person >= 0:
+        move(job, person, target)
+        log_move(job, run, person, -1, -1)
+
+
 @kernel
-def _exchange(job: ContactNetworkJob, run: int, event: int, group: int) -> None:
-    """Group 0 has every compartment. Only there do people leave the population, or join it."""
-    absent, first, end = COMPARTMENTS(), job.group_starts[group], job.group_starts[group + 1]
-    while not job.fault[0]:
+def _exchange(job: ContactNetworkJob, run: int, group: int) -> None:
+    """Fill the compartments of a group that are short from those that have too many."""
+    first, end = job.group_starts[group], job.group_starts[group + 1]
+    while True:
         surplus, shortfall = 0.0, 0.0
         for position in range(first, end):
             i = job.group_members[position]
             surplus += max(job.members[i] - job.x[i], 0.0)
             shortfall += max(job.x[i] - job.members[i], 0.0)
-        if group == 0:
-            if shortfall - surplus > job.members[absent]:
-                report(job, Fault.INVALID_SETTING.value, event, -1, job.clock[NOW], 0.0, job.x)
-                return
-            surplus = shortfall = max(surplus, shortfall)
         if surplus == 0 or shortfall == 0:
             return
-        source, target = absent, absent
+        source, target = 0, 0
         leaver, place = math.floor(uniform(job) * surplus), math.floor(uniform(job) * shortfall)
         for position in range(first, end):
             i = job.group_members[position]
@@ -139,15 +142,21 @@ def _exchange(job: ContactNetworkJob, run: int, event: int, group: int) -> None:
             source = i if 0 <= leaver < excess else source
             target = i if 0 <= place < -excess else target
             leaver, place = leaver - max(excess, 0), place - max(-excess, 0)
-        person = draw_member(job, source, False)
-        if person >= 0:
-            move(job, person, target)
-            log_move(job, run, person, -1, -1)
+        _move_anyone(job, run, source, target)
 
 
 @kernel
 def match_totals(job: ContactNetworkJob, run: int, event: int) -> None:
     """After an event has changed counts, move people at random until the compartments agree with `x`."""
+    absent, arrivals = COMPARTMENTS(), 0.0
     for group in range(job.event_groups[event], job.event_groups[event + 1]):
-        _exchange(job, run, event, group)
-    _exchange(job, run, event, 0)
+        _exchange(job, run, group)
+    for i in range(COMPARTMENTS()):
+        arrivals += max(job.x[i] - job.members[i], 0.0)
+    if arrivals > job.members[absent]:
+        report(job, Fault.INVALID_SETTING.value, event, -1, job.clock[NOW], 0.0, job.x)
+    # Arrivals come first, since one in the place of someone leaving would be that person with other labels.
+    for cell in range(0 if job.fault[0] else 2 * COMPARTMENTS()):
+        i, sign = cell % COMPARTMENTS(), 1 if cell < COMPARTMENTS() else -1
+        while sign * (job.x[i] - job.members[i]) > 0:
+            _move_anyone(job, run, absent if sign > 0 else i, i if sign > 0 else absent)

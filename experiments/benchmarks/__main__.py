@@ -17,6 +17,7 @@ from experiments.benchmarks import (
     ode,
     peers,
     scaling,
+    strata_people,
     strata_steps,
 )
 from experiments.benchmarks.race import HEADER, Row
@@ -35,6 +36,7 @@ def main() -> None:
         "steps": lambda: daily_steps.main(options.data),
         "districts": lambda: district_leaps.main(options.data),
         "strata-steps": lambda: strata_steps.main(options.data),
+        "strata-people": strata_people.main,
         "large": large_models.main,
         "ode": lambda: ode.main(options.data),
         "overheads": peers.overheads,

@@ -248,5 +248,8 @@ def _deal(counts: FloatArray, is_open: BoolArray, uniforms: FloatArray) -> IntAr
     whole = np.column_stack([whole, people - whole.sum(axis=1)])
     in_order = np.repeat(np.tile(np.arange(whole.shape[1]), runs), whole.ravel()).reshape(runs, people)
     dealt = np.empty_like(in_order)
-    np.put_along_axis(dealt, np.argsort(uniforms + ~is_open, axis=1), in_order, axis=1)
+    keys, cuts = uniforms + ~is_open, np.unique(whole.cumsum(axis=1) % people)
+    # Either gives the same people each number, and one cut is quicker than a sort.
+    order = np.argpartition(keys, cuts[-1], axis=1) if len(cuts) <= 2 else np.argsort(keys, axis=1)
+    np.put_along_axis(dealt, order, in_order, axis=1)
     return dealt

@@ -10,6 +10,7 @@ import argparse
 import sys
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -54,6 +55,11 @@ def _coupled(
     return exposure, exposure.transpose(0, 2, 1)
 
 
+def _population(links: FloatArray, sizes: FloatArray, coupling: str, scale: str | float) -> se.Metapopulation:
+    own = np.eye(len(links)) * (coupling == "contact")
+    return se.Metapopulation.from_matrix(links + own, sizes, coupling=coupling, scale=scale)
+
+
 def _share(people: FloatArray, sizes: FloatArray) -> FloatArray:
     return np.divide(people, sizes, out=np.zeros_like(people), where=sizes > 0)
 
@@ -75,20 +81,20 @@ class Case:
     has_travel_ban: bool = False  # which is brought in gradually
     saturates: bool = False
 
-    @property
+    @cached_property
     def start(self) -> FloatArray:
         """Over (compartment, node, age, vaccine)."""
         x = np.zeros((3, self.nodes, 3, 2))
         x[0, ..., 0] = np.random.default_rng(0).integers(self.size // 2, 2 * self.size, (self.nodes, 3))
         x[0, 1:2, 0] = x[0, 2:3] = 0
-        x[1, 0, 1, 0] = max(self.size // 5, 2)
+        x[1, 0, 1, 0] = max(self.size // 2, 3)
         return x
 
-    @property
+    @cached_property
     def sizes(self) -> FloatArray:
         return np.asarray(self.start.sum(axis=(0, 2, 3)))
 
-    @property
+    @cached_property
     def links(self) -> FloatArray:
         identity, weights = np.eye(self.nodes), np.random.default_rng(1).random((self.nodes, self.nodes))
         linked = 1 - identity if self.nodes <= 4 else np.roll(identity, 1, 0) + np.roll(identity, -1, 0)
@@ -102,7 +108,7 @@ class Case:
 
     @property
     def threshold(self) -> int:
-        return 2 * (self.size // 2)
+        return 2 * self.size
 
     def problem(self) -> Problem:
         force = "contact(spread * I)"
@@ -141,9 +147,7 @@ class Case:
         if not self.coupling:
             return make_problem(model, initial=initial, times=[UNTIL])
         scale = "1 - ramp(1, 4)" if self.has_travel_ban else 1
-        population = se.Metapopulation.from_matrix(
-            self.links, self.sizes, coupling=self.coupling, scale=scale
-        )
+        population = _population(self.links, self.sizes, self.coupling, scale)
         return make_problem(model, population=population, initial=initial, times=[UNTIL])
 
     def _force(self, x: FloatArray, t: FloatArray, closed: FloatArray) -> FloatArray:
@@ -256,7 +260,7 @@ def against_closed_form(engine: MakeEngine, coupling: str, nodes: int, runs: int
             "I -> R : 0.5 * I",
         ],
     )
-    population = se.Metapopulation.from_matrix(links, sizes, coupling=coupling, scale="1 - 0.5 * step(2)")
+    population = _population(links, sizes, coupling, "1 - 0.5 * step(2)")
     problem = make_problem(
         model, population=population, initial={"E": dict(enumerate(exposed))}, times=[UNTIL]
     )

@@ -7,11 +7,13 @@ term[k] = raw[k] or, within a block, the sum over its layers of scale * (matrix 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
-from stochepi.expressions.tree import ONE, SIZE0, Expr, apply, contact, state, total
+from stochepi.expressions import schedules
+from stochepi.expressions.tree import ONE, SIZE0, ZERO, Expr, apply, contact, state, total
 from stochepi.model.mixing_terms import Group, Layers, Members, MixedTerms
 
 
@@ -95,7 +97,18 @@ def within_one_node(block: MixedTerms, is_density: bool) -> dict[Expr, Expr]:
 
 
 def through_layers(layers: Layers, shares: Sequence[Expr]) -> list[Expr]:
-    """The scaled matrices times the shares. The layers are added first, since their sum seldom changes."""
+    """The scaled matrices times the shares. A scale that moves smoothly multiplies its layer's product."""
+    frozen = schedules.freeze(scale for scale, _ in layers)[0]
+    is_smooth = ["time" in scale.kinds for scale in frozen]
+    steady = tuple(layer for layer, smooth in zip(layers, is_smooth, strict=True) if not smooth)
+    terms = _product(steady, shares) if steady else [ZERO] * len(shares)
+    for scale, matrix in compress(layers, is_smooth):
+        terms = [x + scale * y for x, y in zip(terms, _product(((ONE, matrix),), shares), strict=True)]
+    return terms
+
+
+def _product(layers: Layers, shares: Sequence[Expr]) -> list[Expr]:
+    """The layers are added first, since their sum seldom changes."""
     is_linked = np.any([matrix for _, matrix in layers], axis=0)
     numbers = [(scale, matrix.tolist()) for scale, matrix in layers]
     return [

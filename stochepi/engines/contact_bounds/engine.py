@@ -7,7 +7,6 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.contact_bounds.job import FAMILY_CELLS
 from stochepi.engines.shared.node_engine import NodesEngine
-from stochepi.expressions.algebra import is_affine
 from stochepi.expressions.tree import contact, leaf_masks, set_bits
 
 
@@ -23,8 +22,11 @@ class ContactBoundsEngine(NodesEngine):
         return fields | {
             "place_margin": 0.01,
             "exposure_margin": 0.005 if "stride" in fields or layout.mixing.blocks else 0.0,
-            **dict.fromkeys(("count_intervals", "place_intervals", "place_rooms"), 2 * nodes * counted),
-            **dict.fromkeys(("prevalence_intervals", "contact_bounds"), 2 * nodes * terms),
+            **dict.fromkeys(("count_intervals", "loose_counts"), 2 * nodes * counted),
+            **dict.fromkeys(("place_intervals", "place_rooms"), 2 * nodes * counted),
+            **dict.fromkeys(
+                ("prevalence_intervals", "loose_prevalences", "contact_bounds"), 2 * nodes * terms
+            ),
             **dict.fromkeys(("exposure_intervals", "exposure_rooms"), 2 * nodes * terms),
             **dict.fromkeys(("is_unsteady", "is_disturbed", "heaviest_weights"), nodes),
             "out_of_room": 2 * nodes,
@@ -41,8 +43,6 @@ def _term_fields(layout: Layout) -> Fields:
     for first, size, _ in layout.mixing.blocks:
         families[first : first + size] = [str(first)] * size
     return {
-        # Any other rate might be large for the least trace of contact, as `contact(I) > 0` is.
-        "has_least_room": all(is_affine(rate, "contact") for rate in layout.rates),
         "family_of": np.unique(families, return_inverse=True)[1].astype(np.int32),
         "families": FAMILY_CELLS * terms,
         "terms_read_start": np.array(starts(map(len, read)), np.int32),

@@ -13,7 +13,7 @@ interval has a *least room*, which is a small part of the mean prevalence over a
 
 import math
 
-from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.compiler.native.jit import inlined, kernel, separate
 from stochepi.compiler.native.structs import Floats
 from stochepi.engines.contact_bounds.job import (
     FAMILY_CELLS,
@@ -25,9 +25,11 @@ from stochepi.engines.contact_bounds.job import (
     SIZE,
     ContactBoundsJob,
 )
+from stochepi.engines.contact_bounds.model import LINEAR
 from stochepi.engines.contact_bounds.sums import (
     EXPOSURE,
     PRESENCE,
+    carried_ends,
     make_room,
     push,
     read_sum,
@@ -67,7 +69,8 @@ def contact_ends(job: ContactBoundsJob, node: int, side: int) -> Floats:
 
 @inlined
 def _has_least_room(job: ContactBoundsJob) -> bool:
-    return job.has_least_room != 0 and job.stride != 0
+    """Any other rate might be large for the least trace of contact, as `contact(I) > 0` is."""
+    return LINEAR() != 0 and job.stride != 0
 
 
 @inlined
@@ -88,7 +91,10 @@ def _highest_visiting_prevalence(job: ContactBoundsJob, place: int, term: int) -
     highest, group = 0.0, CONTACTS() + group_of(term)
     job.is_unsteady[place] = 1
     for edge in range(job.in_start[place], job.in_start[place + 1]):
-        below, above = count_ends(job, job.in_index[edge], LOW), count_ends(job, job.in_index[edge], HIGH)
+        below = carried_ends(
+            job, PRESENCE, job.in_index[edge], 0, weight(job.in_base, job.in_slope, edge, 1.0)
+        )
+        above = below + width(PRESENCE)
         if above[term] > 0 and (model.FIXED_DIVISOR() or above[group] > 0):
             highest = max(highest, above[term] / below[group])
     return highest
@@ -207,7 +213,7 @@ def bound_contacts(job: ContactBoundsJob) -> None:
         _bound_terms(job, node)
 
 
-@kernel
+@separate
 def _review_place(job: ContactBoundsJob, place: int, term: int) -> None:
     low, high = _prevalence_bound(job, place, term, LOW), _prevalence_bound(job, place, term, HIGH)
     ends, listed = term_ends(job, EXPOSURE, place, term), job.out_of_room + nodes(job)
@@ -243,7 +249,7 @@ def _pass_on(job: ContactBoundsJob, node: int, counted: int, low: float, high: f
     return True
 
 
-@kernel
+@separate
 def move_count(job: ContactBoundsJob, node: int, counted: int, low: float, high: float) -> None:
     """Give a count a new interval. The caller then sees to each `next_disturbed`."""
     if counted < CONTACTS() and _has_least_room(job):

@@ -18,17 +18,18 @@ class ContactBoundsJob(NodesJob):
 
     scale_bounds: Floats
     count_intervals: Floats
+    loose_counts: Floats  # the wider intervals that light edges carry
     place_intervals: Floats  # on the people present
     place_rooms: Floats  # how far the bounds on that sum may still move, down and up
     is_unsteady: Indices  # whether a place's prevalence is bounded by that of its visitors' homes
     prevalence_intervals: Floats
+    loose_prevalences: Floats
     exposure_intervals: Floats  # on the contact terms, before any mixing between labels
     exposure_rooms: Floats
     contact_bounds: Floats
     # What a sum's interval adds on each side, as a share of it.
     place_margin: float
     exposure_margin: float
-    has_least_room: int
     family_of: Indices  # terms that count the same compartment, whatever its labels, are one family
     families: Floats
     heaviest_weights: Floats  # of each node's edges

@@ -1,8 +1,11 @@
-"""What `narrowing` asks of the model, beside `shared.model`. `functions` writes the body."""
+"""What this package asks of the model, beside `shared.model`. `functions` writes the bodies."""
 # mypy: disable-error-code="empty-body"
 
-from stochepi.compiler.native.jit import linked
+from stochepi.compiler.native.jit import constant, linked
 from stochepi.compiler.native.structs import Floats
+
+# Whether every rate is a sum of multiples of its contact terms.
+LINEAR = constant("LINEAR")
 
 
 @linked

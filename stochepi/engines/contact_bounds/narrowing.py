@@ -1,26 +1,28 @@
 """Deciding a candidate that fell between the bounds on its rate.
 
-The bounds on the node's heaviest edges are replaced by the truth, and then those on ever lighter ones, until
-the rate's bounds are both on one side of the candidate. With commuters, an edge is a pair: from the node to a
-place, and from there to a visitor's home.
+`linear_rates` has a quicker way for most models. For the rest, the bounds on the node's heaviest edges are
+replaced by the truth, and then those on ever lighter ones, until the rate's bounds are both on one side of
+the candidate. With commuters, an edge is a pair: from the node to a place, and from there to a visitor's
+home.
 """
 
-from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.compiler.native.jit import inlined, kernel, separate
 from stochepi.compiler.native.structs import Floats
-from stochepi.engines.contact_bounds.intervals import contact_ends, count_ends, moving_counts
+from stochepi.engines.contact_bounds.intervals import contact_ends, moving_counts
 from stochepi.engines.contact_bounds.job import HIGH, LOW, ContactBoundsJob
-from stochepi.engines.contact_bounds.model import bound_rate_at
+from stochepi.engines.contact_bounds.linear_rates import follow_one_part
+from stochepi.engines.contact_bounds.model import LINEAR, bound_rate_at
 from stochepi.engines.contact_bounds.sums import (
     EXPOSURE,
     PRESENCE,
-    rooms,
+    sum_bound,
     sum_ends,
     term_ends,
     weight_bound,
     width,
 )
 from stochepi.engines.shared import model
-from stochepi.engines.shared.label_mixing import find_layer_scales, layer_entry, mix_labels
+from stochepi.engines.shared.label_mixing import find_layer_scales, mix_labels, scaled_entry
 from stochepi.engines.shared.mixing import find_prevalence, has_visitors, met, scale_at, weight
 from stochepi.engines.shared.model import (
     BLOCKS,
@@ -30,25 +32,28 @@ from stochepi.engines.shared.model import (
     TRANSITIONS,
     block_first,
     block_size,
-    first_layer,
     group_of,
 )
 from stochepi.engines.shared.runs import LARGEST, check_rates, clear
 
 # Each round takes the edges down to this share of the heaviest that was left.
 _LIGHTER = 0.2
-# As a share of a sum's interval, this keeps rounding on the safe side.
-_ROUNDING = 1e-9
+
+
+@inlined
+def _uncertain(stage: int) -> int:
+    """How many of a node's sums are not known exactly."""
+    return width(stage) if stage == EXPOSURE or model.SCALED() else moving_counts()
 
 
 @inlined
 def _read_sums(job: ContactBoundsJob, stage: int, node: int, out: Floats) -> None:
     """The bounds on a node's sums, without their rooms."""
-    for term in range(width(stage)):
-        ends, room = sum_ends(job, stage, node, term), rooms(job, stage, node, term)
-        rounding = _ROUNDING * ends[width(stage)]
-        out[term] = ends[0] + room[LOW] - rounding
-        out[width(stage) + term] = ends[width(stage)] - room[HIGH] + rounding
+    for term in range(_uncertain(stage), width(stage)):
+        out[term] = out[width(stage) + term] = sum_ends(job, stage, node, term)[0]
+    for term in range(_uncertain(stage)):
+        out[term] = sum_bound(job, stage, node, term, LOW)
+        out[width(stage) + term] = sum_bound(job, stage, node, term, HIGH)
 
 
 @inlined
@@ -63,10 +68,11 @@ def _narrow_place(job: ContactBoundsJob, place: int, lightest: float, scaled_by:
         home, share = job.in_index[edge], weight(job.in_base, job.in_slope, edge, scaled_by)
         least = weight_bound(job, job.in_base, job.in_slope, edge, LOW)
         most = weight_bound(job, job.in_base, job.in_slope, edge, HIGH)
-        for counted in range(width(PRESENCE) if model.SCALED() else moving_counts()):
+        ends = term_ends(job, PRESENCE, home, 0)
+        for counted in range(_uncertain(PRESENCE)):
             people = share * met(job, job.x, job.c, home, counted, t)
-            below[counted] += people - least * count_ends(job, home, LOW)[counted]
-            above[counted] += people - most * count_ends(job, home, HIGH)[counted]
+            below[counted] += people - least * ends[counted]
+            above[counted] += people - most * ends[width(PRESENCE) + counted]
     return 0.0
 
 
@@ -109,9 +115,7 @@ def _bound_term(job: ContactBoundsJob, term: int) -> None:
         if first <= term < first + block_size(block):
             low = high = 0.0
             for column in range(block_size(block)):
-                contacts = 0.0
-                for layer in range(first_layer(block), first_layer(block + 1)):
-                    contacts += job.layer_scales[layer] * layer_entry(job, block, layer, term - first, column)
+                contacts = scaled_entry(job, block, term - first, column)
                 low, high = low + contacts * below[first + column], high + contacts * above[first + column]
     job.narrowed[term], job.narrowed[CONTACTS() + term] = max(low, 0.0), high
 
@@ -147,26 +151,31 @@ def _bound_rate(
     return float(ends[HIGH]) if ends[HIGH] <= height else -1.0
 
 
-@kernel
-def deciding_rate(job: ContactBoundsJob, node: int, transition: int, height: float, t: float) -> float:
-    """The true rate, or a bound on it that is on the same side of `height`."""
-    if not CONTACTS():
-        return _true_rate(job, node, transition, t)
+@inlined
+def _narrow(job: ContactBoundsJob, node: int, transition: int, height: float, t: float) -> float:
+    """As `deciding_rate`, or -1 if only the true rate will do."""
     first, end = job.terms_read_start[transition], job.terms_read_start[transition + 1]
-    if model.SMOOTH() or first == end:
-        rate = _bound_rate(job, node, transition, contact_ends(job, node, LOW), height, t)
-        if rate >= 0:
-            return rate
-    scaled_by, left = scale_at(job, job.c, t), float(job.heaviest_weights[node])
+    scaled_by, left, rate = scale_at(job, job.c, t), float(job.heaviest_weights[node]), -1.0
     if BLOCKS():
         find_layer_scales(job, job.c + node * COEFFICIENTS(), node, t)
-    while first < end:
+    while rate < 0 and left > 0 and first < end:
         left = _narrow_exposure(job, node, _LIGHTER * left, scaled_by, t)
         for entry in range(first, end):
             _bound_term(job, job.terms_read[entry])
         rate = _bound_rate(job, node, transition, job.narrowed, height, t)
-        if rate >= 0:
-            return rate
-        if not left > 0:
-            break
-    return _true_rate(job, node, transition, t)
+    return rate
+
+
+@separate
+def deciding_rate(job: ContactBoundsJob, node: int, transition: int, height: float, t: float) -> float:
+    """A stand-in for the rate, which is above `height` with the same chance as the true one."""
+    rate = -1.0
+    if CONTACTS():
+        rate = _bound_rate(job, node, transition, contact_ends(job, node, LOW), height, t)
+        if rate < 0:
+            rate = (
+                follow_one_part(job, node, transition, height, t)
+                if LINEAR()
+                else _narrow(job, node, transition, height, t)
+            )
+    return rate if rate >= 0 else _true_rate(job, node, transition, t)

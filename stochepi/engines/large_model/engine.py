@@ -28,7 +28,7 @@ _WATCHING = 20
 # Over the tolerance: the count below which leaping takes rare transitions jump by jump.
 _FEW_PEOPLE = 3
 # Of a count's interval. A candidate that a sum's bounds leave undecided is the dearest to settle.
-_WIDTH, _WIDTH_IN_SUM = 1.3, 0.6
+_WIDTH, _WIDTH_IN_SUM, _WIDTH_IN_CONTACT = 1.3, 0.6, 1.0
 _graphs: WeakKeyDictionary[Layout, Graph] = WeakKeyDictionary()
 
 
@@ -148,8 +148,11 @@ def _by_quantity(quantities: Sequence[int] | IntArray, count: int) -> tuple[IntA
 
 def _widths(graph: Graph) -> FloatArray:
     widths = np.full(len(graph.inputs), _WIDTH)
-    terms = {term for inputs in graph.inputs[: graph.first_formula] for term in inputs} | {*graph.counted}
+    terms = {term for inputs in graph.inputs[: graph.first_formula] for term in inputs}
     widths[[*terms, *(read for term in terms for read in graph.inputs[term])]] = _WIDTH_IN_SUM
+    widths[[*graph.counted, *(read for counted in graph.counted for read in graph.inputs[counted])]] = (
+        _WIDTH_IN_CONTACT
+    )
     widths[~np.isin(np.arange(len(widths)), [cell for change in graph.changes for cell in change])] = 0
     return widths
 

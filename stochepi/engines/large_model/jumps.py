@@ -8,7 +8,7 @@ no bound until a count leaves its interval.
 
 import math
 
-from numba import uint64
+from numba import int64, uint64
 
 from stochepi.compiler.native.jit import inlined, kernel, member, prefetch
 from stochepi.engines.large_model import model
@@ -45,7 +45,7 @@ def seed_streams(job: LargeModelJob) -> None:
 
 @inlined
 def node_of(leaf: int) -> int:
-    return 0 if SINGLE() else int(uint64(leaf) // uint64(TRANSITIONS()))
+    return 0 if SINGLE() else int(int64(uint64(leaf) // uint64(TRANSITIONS())))
 
 
 @inlined

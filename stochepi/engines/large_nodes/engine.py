@@ -4,7 +4,7 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields, PerCopy
 from stochepi.engines.contact_bounds.engine import ContactBoundsEngine
-from stochepi.engines.contact_bounds.functions import define_bound_rate_at
+from stochepi.engines.contact_bounds.functions import define_contact_functions
 from stochepi.engines.large_model.engine import LargeModelEngine, graph_of, row_cells
 from stochepi.problem import Problem
 
@@ -29,7 +29,7 @@ class LargeNodesEngine(LargeModelEngine, ContactBoundsEngine):
 
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
-        define_bound_rate_at(module, layout, graph_of(layout).rates)
+        define_contact_functions(module, layout, graph_of(layout).rates)
 
     def problem_fields(self, layout: Layout) -> Fields:
         rows = {name: PerCopy(cells, self.problem.scopes) for name, cells in row_cells(layout).items()}

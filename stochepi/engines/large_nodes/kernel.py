@@ -5,7 +5,7 @@
 So a jump costs the same whatever the number of labels. Conditions on the whole population have a graph too.
 """
 
-from stochepi.compiler.native.jit import inlined, kernel, member
+from stochepi.compiler.native.jit import inlined, kernel, member, separate
 from stochepi.engines.contact_bounds.intervals import (
     bound_contacts,
     contact_ends,
@@ -99,7 +99,7 @@ def _rebuild(job: LargeModelJob, is_start: bool) -> None:
     review_unit(job)
 
 
-@kernel
+@separate
 def _update_row(job: LargeModelJob, row: int, transition: int) -> bool:
     """After a jump has changed it. Returns whether one of its conditions has changed."""
     own, job.counters[MAY_HAVE_CHANGED] = member(job, row), 0

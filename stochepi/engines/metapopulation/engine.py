@@ -4,7 +4,7 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import BRANCHING, Fields
 from stochepi.engines.contact_bounds.engine import ContactBoundsEngine
-from stochepi.engines.contact_bounds.functions import define_bound_rate_at
+from stochepi.engines.contact_bounds.functions import define_contact_functions
 from stochepi.engines.metapopulation.job import MetapopulationJob
 
 
@@ -16,7 +16,7 @@ class MetapopulationEngine(ContactBoundsEngine):
     def define_more(self, module: Module, layout: Layout) -> None:
         super().define_more(module, layout)
         module.constant("LEAPING", self.is_leaping)
-        define_bound_rate_at(module, layout, layout.rates)
+        define_contact_functions(module, layout, layout.rates)
 
     def problem_fields(self, layout: Layout) -> Fields:
         fields = super().problem_fields(layout)

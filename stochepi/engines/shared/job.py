@@ -137,6 +137,7 @@ class NodesJob(Job):
     out_index: Indices
     out_base: Floats
     out_slope: Floats
+    light_weight: float  # the edges that are lighter than this are many, and add up to little
     # Place to the nodes exposed there.
     in_start: Ints
     in_index: Indices

@@ -54,9 +54,18 @@ def bound_labels(job: NodesJob, values: Floats, c: Floats, side: int) -> None:
 
 
 @inlined
-def layer_entry(job: NodesJob, block: int, layer: int, row: int, column: int) -> float:
+def _layer_entry(job: NodesJob, block: int, layer: int, row: int, column: int) -> float:
     size = block_size(block)
     row += (layer - first_layer(block)) * size
     return float(
         job.layer_matrices[block_matrix(block) + (row // PANEL * size + column) * PANEL + row % PANEL]
     )
+
+
+@inlined
+def scaled_entry(job: NodesJob, block: int, row: int, column: int) -> float:
+    """Of the sum of a block's layers, given `layer_scales`."""
+    entry = 0.0
+    for layer in range(first_layer(block), first_layer(block + 1)):
+        entry += job.layer_scales[layer] * _layer_entry(job, block, layer, row, column)
+    return entry

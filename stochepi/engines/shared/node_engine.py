@@ -28,6 +28,8 @@ if TYPE_CHECKING:
 _DENSE = 1 / 8
 # Premultiplying takes a time that is cubic in the nodes: about a second for this many.
 _MOST_PREMULTIPLIED = 1500
+# Light edges have this share of all the weight. They are set apart if a node has this many on average.
+_LIGHT_SHARE, _FEWEST_LIGHT = 0.005, 16
 _Settings = ParamSpec("_Settings")
 
 
@@ -98,6 +100,12 @@ def _dense(base: csr_array, slope: csr_array | None, has_visitors: bool) -> Fiel
     return fields | {"exposure": in_panels(matrix), "presence": in_panels(matrix.T) if has_visitors else 0}
 
 
+def _light_weight(weights: FloatArray, nodes: int) -> float:
+    rising = np.sort(weights)
+    light = int(np.searchsorted(np.cumsum(rising), _LIGHT_SHARE * rising.sum()))
+    return float(rising[light]) if light >= _FEWEST_LIGHT * nodes else -np.inf
+
+
 @cached_by_population
 def _mixing(population: Metapopulation, scale: float | None, divides_by_n0: bool) -> Fields:
     """`scale` is None if it varies."""
@@ -115,6 +123,7 @@ def _mixing(population: Metapopulation, scale: float | None, divides_by_n0: bool
             fields["is_premultiplied"], has_visitors = 1, False
         fields |= _dense(base, slope if scale is None else None, has_visitors)
     links = _sparse_rows("out", base, slope) | _sparse_rows("in", base.T, slope.T)
+    fields["light_weight"] = _light_weight(links["out_base"] + links["out_slope"], nodes)
     return {**fields, **links, "place_sizes": place_sizes}
 
 

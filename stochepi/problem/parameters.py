@@ -58,18 +58,18 @@ def read_parameters(model: Model, population: Population | None, given: object) 
     return overrides
 
 
-def declared_by_node(
-    model: Model, population: Population | None, given: Mapping[str, Override]
+def with_declared_nodes(
+    model: Model, population: Population | None, given: dict[str, Override]
 ) -> dict[str, Override]:
-    """The model's own values by node, for the parameters that the caller leaves alone."""
-    found: dict[str, Override] = {}
-    for name in model._by_node.keys() - given.keys():
-        nodes = {str(label): label for label in getattr(population, "labels", ())}
-        with at("parameters", name):
-            found[name] = _by_node(
-                population, name, {nodes.get(x, x): y for x, y in model._by_node[name].values.items()}
-            )
-    return dict(sorted(found.items()))
+    """`given`, with the model's own values by node wherever it leaves them."""
+    found = dict(given)
+    for name, declared in model._by_node.items():
+        if isinstance(own := given.get(name, {}), dict):
+            nodes = {str(label): label for label in getattr(population, "labels", ())}
+            values = {nodes.get(node, node): value for node, value in declared.values.items()}
+            with at("parameters", name):
+                found[name] = _by_node(population, name, values | own)
+    return found
 
 
 def by_label(model: Model, population: Population | None, name: str, value: Any) -> dict[str, object] | None:

@@ -33,10 +33,10 @@ from stochepi.problem.likely_mistakes import likely_mistakes
 from stochepi.problem.parameters import (
     Override,
     cells_by_key,
-    declared_by_node,
     is_free,
     over_nodes,
     read_parameters,
+    with_declared_nodes,
 )
 from stochepi.problem.placement import Kinds
 from stochepi.problem.state import State
@@ -235,7 +235,7 @@ def make_problem(
     carried = initial if isinstance(initial, State) else None
     timeline = make_timeline(model, start, until, every, times, None if carried is None else carried.time)
     overrides = read_parameters(model, people, {} if parameters is None else parameters)
-    overrides = declared_by_node(model, people, overrides) | overrides
+    overrides = with_declared_nodes(model, people, overrides)
     given: dict[str, _Given] = {
         key: ByNode((x,)) if isinstance(x, Drawn) else x
         for key, x in overrides.items()

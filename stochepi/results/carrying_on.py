@@ -147,7 +147,9 @@ class _Past:
 
     def _is_unchanged(self, key: str) -> bool:
         name, declared = split_labels(key)[0], self.model.parameters
-        return name in declared and declared[name] == self.contents.problem.model.parameters[name]
+        before = self.contents.problem.model
+        is_same = name in declared and declared[name] == before.parameters[name]
+        return is_same and self.model._by_node.get(name) == before._by_node.get(name)
 
     def state(self, parameters: ParametersInput | None) -> State:
         """By the new model's compartments and events, and without the parameters that are given anew."""

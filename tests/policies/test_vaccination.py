@@ -186,3 +186,13 @@ def test_a_value_for_one_label_cannot_multiply_the_doses(key):
 def test_replacing_the_events_warns_of_the_lost_rollout():
     with pytest.warns(se.StochepiWarning, match="gave out the doses"):
         vaccination(QUIET, 10).replace(events=[])
+
+
+def test_doses_by_node_are_changed_node_by_node_and_in_a_later_model():
+    model = vaccination(QUIET, {7: 10, 8: 30})
+    changed = dosed(model, population=TOWNS, parameters={"vaccine_doses": {7: 5}})
+    assert changed[0].sum(axis=1) == pytest.approx([5, 30])
+    past = se.solve(model, population=TOWNS, until=0.5)
+    assert dosed(vaccination(QUIET, {7: 100}), initial=past, times=[1])[0].sum(axis=1) == pytest.approx(
+        [110, 30]
+    )

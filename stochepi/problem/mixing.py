@@ -30,6 +30,26 @@ class Block(NamedTuple):
     layers: Layers
 
 
+class WrittenBlock(NamedTuple):
+    """A block whose terms are written out in the rates, as `sums` of the layers times the `shares`."""
+
+    sums: list[Expr]
+    shares: list[Expr]
+    layers: Layers
+
+    @classmethod
+    def of(cls, block: MixedTerms, is_density: bool) -> WrittenBlock:
+        return cls(list(map(contact, block.terms)), shares_in_node(block, is_density), block.layers)
+
+    @property
+    def formulas(self) -> list[Expr]:
+        return [*self.sums, *self.shares, *(scale for scale, _ in self.layers)]
+
+    def rewritten(self, new: Mapping[Expr, Expr]) -> WrittenBlock:
+        layers = tuple((new[scale], matrix) for scale, matrix in self.layers)
+        return WrittenBlock([new[x] for x in self.sums], [new[x] for x in self.shares], layers)
+
+
 class Mixing(NamedTuple):
     """`met` has an entry for each of the structure's `contacts`."""
 
@@ -86,13 +106,18 @@ def make_mixing(
     return Mixing(tuple(met), tuple(groups), tuple(blocks), is_fixed(list(groups)))
 
 
-def within_one_node(block: MixedTerms, is_density: bool) -> dict[Expr, Expr]:
-    """Each term as a tree."""
-    shares = [
+def shares_in_node(block: MixedTerms, is_density: bool) -> list[Expr]:
+    """For each label, its members' share of its people."""
+    return [
         total(weight * state(index) for index, weight in members)
         * apply("inverse", group.share * SIZE0 if is_density else total(map(state, group.hosts)))
         for members, group in zip(block.members, block.groups, strict=True)
     ]
+
+
+def within_one_node(block: MixedTerms, is_density: bool) -> dict[Expr, Expr]:
+    """Each term as a tree."""
+    shares = shares_in_node(block, is_density)
     return dict(zip(map(contact, block.terms), through_layers(block.layers, shares), strict=True))
 
 

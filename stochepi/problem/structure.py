@@ -38,7 +38,14 @@ from stochepi.model.mixing_terms import FIRST_MIXED, Group, MixedTerms
 from stochepi.model.resolution import NODE_SHARE, Resolution, differs_by_node
 from stochepi.model.strata import Dims
 from stochepi.model.vanishing_rates import provably_vanishes
-from stochepi.problem.mixing import Mixing, along_links, formulas_of, make_mixing, within_one_node
+from stochepi.problem.mixing import (
+    Mixing,
+    WrittenBlock,
+    along_links,
+    formulas_of,
+    make_mixing,
+    within_one_node,
+)
 from stochepi.problem.recording import SEEDED, Column, declared_name, incidence_of, recorded_names
 from stochepi.problem.suitability import check_population
 
@@ -293,7 +300,9 @@ class Structure:
         mixed = self._blocks(terms) if self.kind in ("contact", "commuting") else []
         scales = [source.meanings[x.layer_scale(layer)] for x in self.model._strata for layer in x.scale]
         moving = [x for x in scales if "time" in x.kinds and self.kind != "individuals"]
-        roots += [*formulas_of(mixed), *moving]
+        is_density = self.model.incidence == "density"
+        written = [WrittenBlock.of(block, is_density) for block in self._blocks(terms) if not self.coupled]
+        roots += [*formulas_of(mixed), *moving, *(x for block in written for x in block.formulas)]
 
         # The transitions whose counts are recorded or read, in the order in which the state holds them.
         first = len(self.compartments)
@@ -317,6 +326,7 @@ class Structure:
         self.scale = lowered[scale]
         # Those that change in time, and so must be checked as a run goes.
         self.layer_scales = [lowered[x] for x in moving]
+        self.written_blocks = [block.rewritten(lowered) for block in written]
         self.rates = [lowered[rate] for rate in rates]
         self.noise = {row: lowered[sigma] for row, sigma in source.noise.items()}
         self.noise_shared_with = source.noise_shared_with

@@ -112,6 +112,52 @@ def test_a_negative_layer_scale_is_reported():
         se.simulate(model, **request)
 
 
+def many_ages(scale, **more):
+    """Enough for their mixing to be a product, with a label that is empty and one that meets nobody."""
+    home, school = np.random.default_rng(3).random((2, 19, 19)) * (np.arange(19) != 4)[:, None]
+    sizes = np.arange(19) != 7
+    age = {
+        "labels": range(19),
+        "sizes": sizes * 1,
+        "mixing": {"home": home, "school": school},
+        "scale": {"school": scale},
+    }
+    model = se.Model(
+        initial={"S": "rest", "I": 0},
+        strata={"age": age},
+        population=9e14,
+        parameters={"open": 1},
+        transitions=["S -> I : 0.05 * S * contact(I)"],
+        **more,
+    )
+    return model, home, school
+
+
+def test_many_ages_in_one_population_step_by_their_matrices():
+    model, home, school = many_ages("1 + cos(t) / 2")
+    result = se.simulate(model, initial={"I[2]": 2.5e13}, until=3, seed=1, method="chain-binomial")
+    well, ill = (result[name].to_numpy()[0] for name in "SI")
+    for t in range(3):
+        force = 0.05 * (home + (1 + np.cos(t) / 2) * school) @ (ill[t] / 5e13)
+        np.testing.assert_allclose(well[t] - well[t + 1], -well[t] * np.expm1(-force), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("method", "scale", "moment"),
+    [
+        ("chain-binomial", "open", "-0.01 at t = 2"),
+        ("chain-binomial", "1.01 - t / 2", "at t = 3"),
+        pytest.param("tau-leap", "0.99 + cos(t)", r"at t = 3\.00", marks=pytest.mark.long),
+        pytest.param("gillespie", "open", "-0.01 at t = 2", marks=pytest.mark.long),
+    ],
+)
+def test_a_layer_scale_that_turns_negative_is_reported_on_one_population(method, scale, moment):
+    # The other layer keeps every rate above 0.
+    model = many_ages(scale, events=[{"when": "t >= 2", "set": {"open": -0.01}}])[0]
+    with pytest.raises(se.StochepiError, match=f"mixing layer is .*{moment}"):
+        se.simulate(model, population=1800, initial={"I[2]": 50}, until=4, seed=1, method=method)
+
+
 def test_the_labels_of_a_transition_share_their_noise():
     sigma, chance = 0.5, 1e-3
     model = se.Model(

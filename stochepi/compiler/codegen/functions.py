@@ -33,8 +33,12 @@ _ARRAYS = {"state": "x", "const": LITERAL}
 POINT = "ptr %x, ptr %contact, ptr %c, ptr %tables, double %t"
 
 
+def define_rates(module: Module, layout: Layout) -> None:
+    _Writer(module, layout).fill("rates", f"{POINT}, ptr %out", into("out", layout.rates), hot=True)
+
+
 def define_functions(module: Module, layout: Layout, count_listener: str | None, with_bounds: bool) -> None:
-    """`count_listener` is the kernel function to call whenever an event has changed a count."""
+    """All but `rates`. `count_listener` is the kernel function to call when an event has changed a count."""
     structure = layout.structure
     for name, value in {
         "COMPARTMENTS": len(structure.compartments),
@@ -64,7 +68,7 @@ def define_functions(module: Module, layout: Layout, count_listener: str | None,
     module.lookup("watched_event", layout.watched_events)
     writer = _Writer(module, layout)
     writer.time_functions()
-    writer.rate_functions()
+    writer.scale_functions()
     writer.contact_functions()
     if with_bounds:
         writer.rate_bounds()
@@ -153,13 +157,13 @@ class _Writer:
         statements.append([(RESULT, largest(unless_nan(width, math.inf) for width in widths))])
         define_value(self.begin(FLOAT, "enclose", window), locator(layout, epoch="start"), statements)
 
-    def rate_functions(self) -> None:
+    def scale_functions(self) -> None:
         layout = self.layout
-        self.fill("rates", f"{POINT}, ptr %out", into("out", layout.rates), hot=True)
-
         scale, moment = self.structure.scale, "ptr %c, ptr %tables, double %t"
         self.value("scale", moment, scale)
         self.fill("scale_bounds", "ptr %c, ptr %low, ptr %high", _ends(bounds([scale], layout.ranges)))
+        self.module.constant("WRITTEN_SCALES", len(layout.written_scales))
+        self.coefficients("written_scale", layout.written_scales)
 
     def contact_functions(self) -> None:
         module, layout, mixing = self.module, self.layout, self.layout.mixing
@@ -205,7 +209,10 @@ class _Writer:
         layout = self.layout
         ranges = {contact(i): _between(k) for k, i in enumerate(self.structure.contacts)} | layout.ranges
         arguments = "ptr %x, ptr %below, ptr %above, ptr %c, ptr %low, ptr %high"
-        if ranges or len(layout.rates) <= MOST_UNROLLED:
+        is_large = len(layout.rates) > MOST_UNROLLED or any(
+            len(x.sums) ** 2 > MOST_UNROLLED / 2 for x in layout.written_blocks
+        )
+        if ranges or not is_large:
             self.fill("rate_bounds", arguments, _ends(bounds(layout.rates, ranges)), hot=True)
             return
         # Both bounds are the rates, whose loops need not be written twice.

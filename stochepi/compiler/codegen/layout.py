@@ -50,7 +50,13 @@ class Layout:
         self.structure, self.whole_people = structure, whole_people
         individuals = structure.kind == "individuals"
         totals = structure.guarded_rates if whole_people else structure.rates
-        self.rates = _regroup(structure.hazards if individuals else totals)
+        rates, written = structure.hazards if individuals else totals, structure.written_blocks
+        trees = [*rates, *(x for block in written for x in block.formulas)]
+        regrouped = dict(zip(trees, _regroup(trees), strict=True))
+        self.rates = [regrouped[rate] for rate in rates]
+        self.written_blocks = [block.rewritten(regrouped) for block in written]
+        # Nothing else would notice that one of these has turned negative.
+        self.written_scales = [scale for block in written for scale, _ in block.layers if scale is not ONE]
         # Inlining pays for small models; for large ones it multiplies the time to compile.
         self.inlining = "alwaysinline" if len(self.rates) <= 24 else "noinline"
         self.is_scaled = structure.coupled and structure.scale not in (ONE, parameter(SCALE))
@@ -71,7 +77,8 @@ class Layout:
         # Those whose conditions a jump can change.
         self.watched_events = [index for index, when in enumerate(triggers) if "state" in when.kinds]
         self.mixing = mixing = MixingLayout(structure)
-        bounded = [*self.rates, structure.scale, *mixing.weights, *mixing.scales]
+        bounded = [*self.rates, structure.scale, *mixing.weights, *mixing.scales, *self.written_scales]
+        bounded += [share for block in self.written_blocks for share in block.shares]
         bounded += [part for _, _, part in self.channels]
         self.smooth = [node for node in _parts(bounded, _VARYING) if "time" in node.kinds]
         untimed = [triggers[index] for index in self.untimed_events]

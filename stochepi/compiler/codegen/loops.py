@@ -4,9 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from stochepi.compiler.native.ir import FLOAT, INT, Function, Value
+from stochepi.compiler.native.ir import FLOAT, INT, Function, Module, Value
 
 
 def local_array(function: Function, name: str, cells: int = 1) -> str:
@@ -30,16 +30,23 @@ def repeat(function: Function, first: Value | int, end: Value | int) -> Iterator
     function.module.declarations['!0 = !{!0, !{!"llvm.loop.unroll.disable"}}'] = None
 
 
+def constant_table(module: Module, values: NDArray[np.generic]) -> str:
+    """The name of an array that is compiled in."""
+    name, text = f"@table{len(module.declarations)}", values.tobytes().hex("\\")
+    module.declarations[
+        f'{name} = private unnamed_addr constant [{values.nbytes} x i8] c"\\{text}", align 64'
+    ] = None
+    return name
+
+
 def look_up(function: Function, values: ArrayLike, index: Value, kind: str = INT) -> Value:
     """values[index], from a table that is compiled in."""
     table = np.asarray(values, np.float64 if kind == FLOAT else np.int32)
     data, size = table.tobytes(), table.itemsize
     if data == data[:size] * len(table):
         return function.lift(table[0].item() if data else 0, kind)
-    name, text = f"@table{len(function.module.declarations)}", data.hex("\\")
-    function.module.declarations[
-        f'{name} = private unnamed_addr constant [{len(data)} x i8] c"\\{text}", align 8'
-    ] = None
-    stored = FLOAT if kind == FLOAT else "i32"
+    if kind == INT and len(strides := np.unique(np.diff(table))) == 1:
+        return index * int(strides[0]) + int(table[0])
+    name, stored = constant_table(function.module, table), FLOAT if kind == FLOAT else "i32"
     value = function.raw(f"load {stored}, ptr {function.raw(f'getelementptr {stored}, ptr {name}, {index}')}")
     return Value(function, FLOAT, value) if kind == FLOAT else function.emit(INT, f"sext i32 {value} to i64")

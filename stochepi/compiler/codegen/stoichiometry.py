@@ -18,6 +18,8 @@ from stochepi.expressions.tree import EPOCH, TIME, ZERO, Expr, apply, const, lea
 
 # A sparse matrix: for each row, its entries by column.
 Rows = Sequence[Mapping[int, float]]
+# Rows with the same amounts share a loop, as the labels of a stratum do, if all loops have this few entries.
+_MOST_ALIKE_ENTRIES = 80
 
 
 def live_states(layout: Layout) -> BoolArray:
@@ -170,11 +172,21 @@ def _reduce_rows(
     def join(a: Value, b: Value) -> Value:
         return (a < b).choose(a, b) if least else a + b
 
+    alike: dict[tuple[float, ...], list[int]] = {}
+    for index, entries in enumerate(rows):
+        alike.setdefault(tuple(entries.values()), []).append(index)
     if max(len(rows), sum(map(len, rows))) <= MOST_UNROLLED:
         terms = [[read(function.lift(k, INT)) * x for k, x in entries.items()] for entries in rows]
         found = [reduce(join, own) if own else empty for own in terms]
         for index, value in enumerate([finish(function.lift(k, INT), x) for k, x in enumerate(found)]):
             function.store("out", index, value)
+    elif sum(len(amounts) + 1 for amounts in alike) <= _MOST_ALIKE_ENTRIES:
+        for amounts, indices in alike.items():
+            table = np.array([[*rows[index]] for index in indices])
+            with repeat(function, 0, len(indices)) as place:
+                own = [read(look_up(function, k, place)) * x for k, x in zip(table.T, amounts, strict=True)]
+                row = look_up(function, indices, place)
+                function.store("out", row.name, finish(row, reduce(join, own) if own else empty))
     else:
         starts, running = np.cumsum([0, *map(len, rows)]), local_array(function, "running")
         with repeat(function, 0, len(rows)) as row:

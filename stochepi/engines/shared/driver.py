@@ -7,7 +7,7 @@ from typing import ClassVar
 import numpy as np
 
 from stochepi.arrays import FloatArray
-from stochepi.compiler.codegen.functions import define_functions
+from stochepi.compiler.codegen.functions import define_functions, define_rates
 from stochepi.compiler.codegen.layout import AGENDA_ROW, Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.linker import Kernel, link
@@ -39,7 +39,7 @@ class _Built:
 
 
 class KernelDriver:
-    """A subclass names its kernel and job, and adds its own code and fields in the four hooks below."""
+    """A subclass names its kernel and job, and adds its own code and fields in the hooks below."""
 
     kernel_module: ClassVar[str]
     job: ClassVar[type[Job]]
@@ -61,6 +61,9 @@ class KernelDriver:
 
     def make_layout(self) -> Layout:
         return Layout(self.problem.structure, self.whole_people)
+
+    def define_rates(self, module: Module, layout: Layout) -> None:
+        define_rates(module, layout)
 
     def define_more(self, module: Module, layout: Layout) -> None:
         """Generate any functions that only this kernel links to."""
@@ -112,6 +115,7 @@ class KernelDriver:
         if name not in known:
             layout, module = self.make_layout(), Module()
             define_functions(module, layout, self.count_listener, self.calls_rate_bounds)
+            self.define_rates(module, layout)
             self.define_more(module, layout)
             fields = self.structural_fields(layout)
             known[name] = _Built(self.kernel_module, str(module), layout, fields)

@@ -168,12 +168,13 @@ def _pick_columns(job: NodesJob, first: Floats, second: Floats) -> int:
 @kernel
 def multiply(job: NodesJob, matrix: Floats, count: int) -> None:
     """Set the first `count` vectors of `products` to the matrix times those of `factors`."""
-    size, stride, done = nodes(job), job.stride, 0
-    while count - done > 4:
-        for row in range(0, size, PANEL):
-            out = job.products + (done * stride + row)
-            model.multiply_block(matrix + row * size, size, job.factors + done * stride, out, stride)
-        done += BLOCK_VECTORS
+    size, stride = nodes(job), job.stride
+    # Up to four that are left over go quicker in pairs.
+    done = (count + BLOCK_VECTORS - 5) // BLOCK_VECTORS * BLOCK_VECTORS
+    for row in range(0, size, PANEL):
+        for vector in range(0, done, BLOCK_VECTORS):
+            out = job.products + (vector * stride + row)
+            model.multiply_block(matrix + row * size, size, job.factors + vector * stride, out, stride)
     for vector in range(done, count, 2):
         given, is_pair = job.factors + vector * stride, vector + 1 < count
         picked = _pick_columns(job, given, given + is_pair * stride)

@@ -27,6 +27,7 @@ DATED = constant("DATED")  # whether any event has a table
 GROUPS = constant("GROUPS")  # the sets of hosts whose sizes the contact terms are divided by
 BLOCKS = constant("BLOCKS")  # the runs of contact terms that a mixing matrix joins
 WEIGHTED = constant("WEIGHTED")  # whether any member of a contact term has a multiplier
+WRITTEN_SCALES = constant("WRITTEN_SCALES")  # the scales of layers that are written out in the rates
 STEPS = constant("STEPS")
 SMOOTH = constant("SMOOTH")
 SINGLE = constant("SINGLE")
@@ -42,6 +43,7 @@ AFFINE_IN_CONTACTS = constant("AFFINE_IN_CONTACTS")  # of every rate
 PAIRS = constant("PAIRS")
 BINOMIAL_LEAPS = constant("BINOMIAL_LEAPS")  # whether small counts may leap, as they do with strata
 GENERATIONS = constant("GENERATIONS")  # whether, in such a leap, firings can bring on more at once
+FEEDS_BACK = constant("FEEDS_BACK")  # whether that is so among linear ones, as where S -> I
 ALL_LINEAR = constant("ALL_LINEAR")  # whether every transition can take part in such a leap
 # How many rates hold a difference, and so may fall to 0 while no compartment is small.
 CAPPED = constant("CAPPED")
@@ -127,6 +129,10 @@ def contact_weight_bound(cell: int, c: Floats) -> float:
     """Over the window: the lower bound for member k at 2k, and its upper bound at 2k + 1."""
 
 
+@linked
+def written_scale(layer: int, c: Floats, tables: Floats, t: float) -> float: ...
+@linked
+def written_scale_bound(cell: int, c: Floats) -> float: ...
 @linked
 def block_first(block: int) -> int: ...
 @linked

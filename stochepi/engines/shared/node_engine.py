@@ -15,6 +15,7 @@ from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
 from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, rounded_up
+from stochepi.engines.shared.written_mixing import define_rates_by_products, large_blocks
 from stochepi.errors import StochepiError
 from stochepi.libraries import sparse
 from stochepi.populations import Metapopulation
@@ -154,6 +155,9 @@ class NodesEngine(CompiledEngine):
                 'This method moves groups, but a contact network has only people. Use method="gillespie".'
             )
         super().__init__(problem)
+
+    def define_rates(self, module: Module, layout: Layout) -> None:
+        (define_rates_by_products if large_blocks(layout) else super().define_rates)(module, layout)
 
     def define_more(self, module: Module, layout: Layout) -> None:
         define_products(module)

@@ -65,7 +65,11 @@ def _lower_binomial(job: Job, n: float, p: float) -> float:
     """For 0 < p <= 1/2."""
     q, mean = 1 - p, n * p
     while mean < _SMALL_MEAN:
-        k, term, left = 0.0, math.exp(n * math.log1p(-p)), uniform(job)
+        left = uniform(job)
+        # The chance of 0 is at least 1 - mean, which settles most draws of a rare transition.
+        if left + mean < 1 - 1e-15:
+            return 0.0
+        k, term = 0.0, math.exp(n * math.log1p(-p))
         while left > term > 0:
             left -= term
             k += 1

@@ -2,12 +2,24 @@
 
 import math
 
-from stochepi.compiler.native.jit import kernel
+from stochepi.compiler.native.jit import inlined, kernel
 from stochepi.compiler.native.structs import Floats, Ints
 from stochepi.engines.shared.dates import next_date
 from stochepi.engines.shared.job import KNOWN_WINDOWS, Fault, Job
-from stochepi.engines.shared.model import COEFFICIENTS, DATES, INPUTS, SINGLE, SMOOTH, enclose, hold, steady
-from stochepi.engines.shared.runs import copy, just_before, report, whole
+from stochepi.engines.shared.model import (
+    COEFFICIENTS,
+    DATES,
+    INPUTS,
+    SINGLE,
+    SMOOTH,
+    WRITTEN_SCALES,
+    enclose,
+    hold,
+    steady,
+    written_scale,
+    written_scale_bound,
+)
+from stochepi.engines.shared.runs import LARGEST, copy, just_before, nodes, report, whole
 from stochepi.limits import BREAKPOINTS
 
 _MOST_TRIALS = 1_000_000
@@ -35,6 +47,23 @@ def next_breakpoint(job: Job, c: Floats, t: float, limit: float) -> float:
     return math.inf
 
 
+@inlined
+def _check_scales(job: Job, c: Floats, node: int, t: float) -> None:
+    for layer in range(WRITTEN_SCALES() if node < nodes(job) else 0):
+        scale = written_scale(layer, c, job.tables, t)
+        if not 0 <= scale <= LARGEST:
+            report(job, Fault.INVALID_LAYER_SCALE.value, layer, node, t, scale, job.x)
+
+
+@inlined
+def _scales_stay_valid(c: Floats) -> bool:
+    """Over the window. If not it is narrowed, so that a later one starts where a scale is invalid."""
+    is_valid = True
+    for cell in range(2 * WRITTEN_SCALES()):
+        is_valid &= 0 <= written_scale_bound(cell, c) <= LARGEST
+    return is_valid
+
+
 @kernel
 def find_window(job: Job, c: Floats, t: float) -> float:
     horizon = job.times[job.outputs - 1]
@@ -47,6 +76,7 @@ def find_window(job: Job, c: Floats, t: float) -> float:
     for node in range(whole(job) + 1):
         own = c + node * COEFFICIENTS()
         hold(own, job.tables, t)
+        _check_scales(job, own, node, t)
         found = next_breakpoint(job, own, t, limit)
         if found < end:
             end, limit = found, just_before(found)
@@ -58,7 +88,8 @@ def find_window(job: Job, c: Floats, t: float) -> float:
                 length = min(end, horizon) - t
                 width = enclose(c + node * COEFFICIENTS(), job.tables, t, t + length)
                 floor = narrowest if width < math.inf else narrowest * 2.0**-24
-                if width <= job.slack or length <= floor or t + length / 2 <= t:
+                is_close = width <= job.slack and _scales_stay_valid(c + node * COEFFICIENTS())
+                if is_close or length <= floor or t + length / 2 <= t:
                     break
                 end = t + length / 2
     job.slivers[0] = job.slivers[0] + 1 if end - t < (horizon - job.start) / BREAKPOINTS else 0

@@ -51,6 +51,7 @@ class TauLeapEngine(MetapopulationEngine):
         linear = _linear_transitions(layout)
         module.constant("BINOMIAL_LEAPS", linear is not None)
         module.constant("ALL_LINEAR", linear is not None and bool(linear.is_linear.all()))
+        module.constant("FEEDS_BACK", linear is not None and linear.feeds_back)
         module.constant("GENERATIONS", linear is not None and linear.has_generations)
         module.lookup("first_sibling", _first_siblings(layout.structure))
         if linear:

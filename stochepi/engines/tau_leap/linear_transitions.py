@@ -44,8 +44,10 @@ class LinearTransitions:
         self._paired = [index for pair in reversible_pairs(layout) for index in pair[:2]]
         self.responds = self.is_linear & [bool(hazard.kinds & _MOVING) for hazard in hazards]
         read = reduce(or_, (forms.counts[hazard] for hazard in compress(hazards, self.responds)), 0)
-        feeds_back = any(read >> index & 1 for row in compress(self.changes, self.responds) for index in row)
-        self.has_generations = feeds_back or bool(self._paired) or not self.is_linear.all()
+        self.feeds_back = any(
+            read >> index & 1 for row in compress(self.changes, self.responds) for index in row
+        )
+        self.has_generations = self.feeds_back or bool(self._paired) or not self.is_linear.all()
         self._first_departure = len(hazards) - len(structure.migrants)
 
     def fields(self, few: float) -> Fields:

@@ -93,13 +93,17 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
         job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
     clear(growth, STATES())
     model.net_change(job.low, 1.0, growth, growth)
-    if is_binomial(job) and not job.plan[EXACT]:
+    is_all_leapt = is_binomial(job) and not job.plan[EXACT]
+    if is_all_leapt:
         # The leap itself follows those who arrive.
         clear(drift, STATES())
     pace = 0.0
     for i in range(STATES()):
         if job.trial[i] > x[i]:
             hazard = outflow[i] / job.trial[i]
+            if is_all_leapt and not model.FEEDS_BACK():
+                # Those who come must leave again before they bring on more, so growth is at most this.
+                growth[i] = math.sqrt(max(growth[i] + hazard, 0.0) * hazard)
             own = max(growth[i], hazard if is_read[i] or not model.SINGLE() else 0.4 * hazard)
             own = max(own, drift[i] / (x[i] + job.few / 3) if is_read[i] else 0.0) / job.reach
             # The state with one more person may be one that the model never reaches, and has no rates for.

@@ -17,6 +17,7 @@ from experiments.benchmarks import (
     ode,
     peers,
     scaling,
+    strata_exact,
     strata_people,
     strata_steps,
 )
@@ -35,6 +36,7 @@ def main() -> None:
         "leaping": peers.leaping,
         "steps": lambda: daily_steps.main(options.data),
         "districts": lambda: district_leaps.main(options.data),
+        "strata-exact": lambda: strata_exact.main(options.data),
         "strata-steps": lambda: strata_steps.main(options.data),
         "strata-people": strata_people.main,
         "large": large_models.main,

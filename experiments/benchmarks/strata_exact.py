@@ -11,10 +11,12 @@ from experiments.benchmarks.race import Row, duration, timed
 
 
 def _jump_time(model: se.Model, rounds: int, **request: Any) -> float:
-    run = partial(se.simulate, model, record=list(model.transitions), seed=1, workers=1, **request)
+    """Jumps are counted from where people end: the first cases' are too few to matter."""
+    jumps = {"E": 1, "I": 2, "R": 3} | ({"dose": 1} if "dose" in model.transitions else {})
+    run = partial(se.simulate, model, record=list(jumps), seed=1, workers=1, **request)
     run(until=0)
     seconds, result = min((timed(run) for _ in range(rounds)), key=lambda lap: lap[0])
-    return seconds / sum(float(result.total(name)[:, -1].sum()) for name in model.transitions)
+    return seconds / sum(each * float(result.total(name)[:, -1].sum()) for name, each in jumps.items())
 
 
 def main(data: Path | None) -> Iterator[Row | str]:

@@ -8,8 +8,8 @@ from stochepi.engines.contact_bounds.functions import define_contact_functions
 from stochepi.engines.large_model.engine import LargeModelEngine, graph_of, row_cells
 from stochepi.problem import Problem
 
-# From this many transitions, bounding all those of a node at every jump costs more than a jump here.
-_FEWEST_TRANSITIONS = 12
+# From the first number of transitions a jump is quicker here. Compiling is not, until about the second.
+_FEWEST_WITH_STRATA, _FEWEST_WITHOUT = 6, 40
 # The tree's whole numbers cannot tell more apart.
 _MOST_LEAVES = 2**23
 
@@ -19,7 +19,8 @@ class LargeNodesEngine(LargeModelEngine, ContactBoundsEngine):
 
     @staticmethod
     def suits(problem: Problem) -> bool:
-        return _FEWEST_TRANSITIONS <= len(problem.structure.transitions) <= _MOST_LEAVES / problem.nodes
+        fewest = _FEWEST_WITH_STRATA if problem.model._strata else _FEWEST_WITHOUT
+        return fewest <= len(problem.structure.transitions) <= _MOST_LEAVES / problem.nodes
 
     def make_layout(self) -> Layout:
         layout = super().make_layout()

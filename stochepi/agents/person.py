@@ -50,7 +50,17 @@ class Person(Agent):  # type: ignore[misc]
     @property
     def labels(self) -> Mapping[str, str]:
         """The person's label in each stratum of their compartment, or of their last if they have left."""
-        return MappingProxyType(self.model._process.prepared.names.cells[self._latest].labels)
+        return cast(Mapping[str, str], vars(self).get("labels", MappingProxyType(self._cell_labels())))
+
+    @labels.setter
+    def labels(self, value: Mapping[str, str]) -> None:
+        # A subclass for a model without strata may have an attribute of its own by this name.
+        if self.model._process.prepared.names.strata:
+            raise StochepiError('A label changes with the compartment, as in person.move_to("S[dosed]").')
+        vars(self)["labels"] = value
+
+    def _cell_labels(self) -> Mapping[str, str]:
+        return self.model._process.prepared.names.cells[self._latest].labels
 
     @property
     def node(self) -> Hashable:
@@ -110,7 +120,9 @@ class Person(Agent):  # type: ignore[misc]
         process = self.model._process
         if self.state is None:
             raise StochepiError("This person has left the population. Check that state is not None first.")
-        process.moves.rearrange([self], [process.prepared.names.compartment(state, self.labels)], iter(()))
+        process.moves.rearrange(
+            [self], [process.prepared.names.compartment(state, self._cell_labels())], iter(())
+        )
         process.moves.announce()
 
     def remove(self) -> None:

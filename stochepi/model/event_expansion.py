@@ -10,7 +10,7 @@ from stochepi.expressions.tree import ONE, Expr
 from stochepi.model import label_slips
 from stochepi.model.by_label import deciding_keys, group_by_name
 from stochepi.model.expansion import Expansion
-from stochepi.model.label_binding import NONE, Scope
+from stochepi.model.label_binding import NONE, Scope, outer_nodes
 from stochepi.model.label_shares import share_of, strata_read
 from stochepi.model.sides import Sides
 from stochepi.model.transitions import Transition
@@ -49,17 +49,21 @@ def expand_move(
     """A chance holds for each label. A number is for all together, unless its parameters differ by label."""
     strata = expansion.strata
     own = strata_read(expansion.binder, expansion.inlined(amount)) if strata else NONE
+    has_open_counts = bool(strata) and any(
+        expansion.binder.is_compartment(node) and expansion.binder.unnamed(node)
+        for node in outer_nodes(amount)
+    )
     # The moves that share an amount, under the labels that it is worked out with.
     pools: dict[tuple[object, ...], tuple[Scope, list[CellMove]]] = {}
     for number, pair in enumerate(pairs):
         sides = Sides(strata, pair)
         _check_target(pair, sides, own)
         if strata and not by_chance:
-            for stratum, label in sides.named.items():
+            for stratum, label in sides.named.items() if has_open_counts else ():
                 label_slips.check_named_label(expansion.binder, amount, stratum, label)
             together = (share_of(stratum) for stratum in sides.repeated if stratum not in own)
             movement = " -> ".join(map(listing, (pair.sources, pair.targets)))
-            expansion.sharing[f"the move '{movement} : {pair.rate_text}'"] = reduce(mul, together, amount)
+            expansion.sharing[f"the move '{movement} : {pairs[0].rate_text}'"] = reduce(mul, together, amount)
         for cell in strata.cells(sides.repeated):
             labels = {**sides.named, **cell}
             source, target = (next(iter(side), None) for side in sides.at(labels))

@@ -124,6 +124,8 @@ class Expansion:
 
     def inlined(self, formula: Expr, scope: Scope = NO_LABELS) -> Expr:
         """With outputs written out, but for those that must stay summed while compartments follow labels."""
+        if not self._formulas:
+            return formula
         done: dict[Expr, Expr] = {}
         for node in outer_nodes(formula):
             if node.op in ("contact_of", "total_of"):

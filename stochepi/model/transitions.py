@@ -42,7 +42,7 @@ def declared_names(terms: Iterable[str]) -> set[str]:
 
 
 def split_pairs(text: str) -> list[str]:
-    """A move such as `S, R -> V, W : 9` as `S -> V : 9` and `R -> W : 9`."""
+    """A move such as `S, R -> V, W : 9` as `S -> V : 9` and `R -> W : 0`. The first has the amount."""
     movement, _, amount = plain(text).partition(":")
     sides = [_split(side, _COMMA) for side in _split(movement, _ARROW)]
     if len(sides) != 2 or len(sides[0]) == len(sides[1]) == 1:
@@ -50,7 +50,10 @@ def split_pairs(text: str) -> list[str]:
     sources, targets = sides[0], sides[1] * len(sides[0]) if len(sides[1]) == 1 else sides[1]
     if len(sources) != len(targets) or not all(source.strip() for source in sources):
         raise StochepiError(f"Cannot read {shorten(text)}. Give one target, or one for each source.")
-    return [f"{source} -> {target} : {amount}" for source, target in zip(sources, targets, strict=True)]
+    amounts = [amount, *["0"] * (len(sources) - 1)]
+    return [
+        f"{source} -> {target} : {x}" for source, target, x in zip(sources, targets, amounts, strict=True)
+    ]
 
 
 def _split(text: str, sign: re.Pattern[str]) -> list[str]:

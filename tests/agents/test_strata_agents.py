@@ -205,3 +205,16 @@ def test_an_event_that_sets_counts_leaves_each_agent_their_labels():
     epidemic.run_model()
     assert epidemic.value("S") == 0
     assert {person: person.labels["age"] for person in epidemic.people()} == before
+
+
+def test_a_subclass_without_strata_may_have_labels_of_its_own():
+    seen = []
+
+    class Tagged(se.agents.Person):
+        def on_transition(self, transition, previous, source):
+            self.labels = [transition]
+            seen.append(self.labels)
+
+    model = se.Model(initial={"I": 1, "R": 0}, transitions={"recovery": "I -> R : 9 * I"}, until=9)
+    se.simulate(model, method="mesa", mesa_model=Tagged, seed=1)
+    assert seen[-1] == ["recovery"]

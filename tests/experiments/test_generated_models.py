@@ -10,9 +10,10 @@ import stochepi as se
 from experiments.validation.generated import parts, sampling
 from experiments.validation.generated.__main__ import main
 from experiments.validation.generated.cases import PARTS, Case
-from experiments.validation.generated.checks import CHECKS, run_check
+from experiments.validation.generated.checks import CHECKS, STRATA_CHECKS, run_check
 from experiments.validation.generated.draft import FAMILY
 from experiments.validation.generated.invariance import STRUCTURES
+from experiments.validation.generated.stratified import STRATA_PARTS, Stratified
 from experiments.validation.generated.trial import Trial
 
 
@@ -147,6 +148,65 @@ def refusal(model, request):
 def test_a_planted_fault_is_caught(plain, monkeypatch, check, function, fault, caught_by):
     plant(monkeypatch, function, fault)
     assert caught_by <= failures(check, plain)
+
+
+def test_stratified_models_are_valid_and_varied():
+    cases = [Stratified(1, number) for number in range(0, 2000, FAMILY + 1)]
+    assert {part for case in cases for part in case.strata_parts} == set(STRATA_PARTS)
+    with_rollout = {case.draft.coupling for case in cases if case.stratified.rollout}
+    assert with_rollout == {None, "contact", "commuting"}
+    for case in cases[:10]:
+        assert not case.written_out.to_dict().get("strata")
+        assert (
+            case.stratified.rollout
+            or se.Model(**tomllib.loads(str(case))).to_dict() == case.compact.to_dict()
+        )
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("number", [30, 40, 380])
+def test_a_sample_of_stratified_models_solves_as_written_out(number):
+    assert not failures("written-ode", Stratified(1, number)) | failures("written-r0", Stratified(1, number))
+
+
+@pytest.fixture(scope="module")
+def aged():
+    """The first SIR model with only ages and their matrix, and a clear outbreak."""
+    for number in count():
+        case = Stratified(1, number)
+        if case.parts + case.strata_parts != [parts.sir, parts.transmission, *list(STRATA_PARTS)[:3]]:
+            continue
+        if not case.draft.coupling and 2 < case.draft.parameters["r"] < 4 and not case.start["R"].any():
+            return case
+
+
+@pytest.mark.long
+def test_the_stratified_model_for_planted_faults_passes_without_them(aged):
+    assert not any(failures(check, aged) for check in STRATA_CHECKS)
+
+
+def one_label_off(model, request):
+    """The old are infected a fifth too fast, in the compact model alone."""
+    if model.to_dict().get("strata"):
+        request["parameters"] = {"force[old]": 1.2}
+
+
+@pytest.mark.parametrize(
+    ("check", "function", "caught_by"),
+    [
+        ("written-ode", "solve", "written out: ODE"),
+        ("written-r0", "analyze", "written out: r0"),
+        ("written-runs", "simulate", "written out: exact runs: mean"),
+        ("written-leaps", "simulate", "written out: leaping: mean"),
+        ("written-steps", "simulate", "written out: chain binomial: mean"),
+        ("totals", "solve", "totals: ODE"),
+        ("totals", "simulate", "totals: exact runs: mean"),
+    ],
+)
+@pytest.mark.long
+def test_a_planted_fault_in_one_label_is_caught(aged, monkeypatch, check, function, caught_by):
+    plant(monkeypatch, function, one_label_off)
+    assert caught_by in failures(check, aged)
 
 
 def test_too_little_spread_is_caught_though_the_mean_is_right():

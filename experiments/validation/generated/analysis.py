@@ -8,7 +8,8 @@ from scipy import stats
 
 import stochepi as se
 from experiments.validation.generated import ode
-from experiments.validation.generated.cases import Array, Case, Keywords
+from experiments.validation.generated.cases import Array, Case
+from experiments.validation.generated.draft import Keywords
 from experiments.validation.generated.sampling import LARGER, LEVEL, SUSPECT, Outcome
 from experiments.validation.generated.trial import Trial, arrays
 

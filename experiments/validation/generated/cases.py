@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Self
 
 import numpy as np
 import tomli_w
@@ -11,11 +11,9 @@ from numpy.typing import NDArray
 
 import stochepi as se
 from experiments.validation.generated import interventions, parts
-from experiments.validation.generated.draft import FAMILY, Dice, Draft
+from experiments.validation.generated.draft import FAMILY, Dice, Draft, Keywords
 
 Array = NDArray[np.float64]
-# Keywords for stochepi, which checks them.
-Keywords = dict[str, Any]
 
 # Each part, and the share of structures that have it. A part may read what those above it have written.
 PARTS: dict[Callable[[Draft], None], float] = {
@@ -61,8 +59,9 @@ class Case:
     cases: int | None = None  # of each strain, in every node
     least_seeded: float = 0
     calm: bool = False
+    has_strata: bool = False  # see `Stratified`
 
-    def enlarged(self, size: int) -> "Case":
+    def enlarged(self, size: int) -> Self:
         """With the same shares at any size, and with enough first cases for the ODE to be the runs' limit."""
         return replace(self, size=size, least_seeded=0.01)
 
@@ -90,20 +89,25 @@ class Case:
 
     @cached_property
     def draft(self) -> Draft:
-        new_words = self.form.chance("new words", 0.5) and not self.released_words
+        new_words = self.has_strata or (self.form.chance("new words", 0.5) and not self.released_words)
+        # Strata are checked more often on nodes, with people for every label, and for a shorter time.
+        nodes, fewest, longest = (0.6, 1e4, 150) if self.has_strata else (0.18, 1e2, 730)
         # Without `hosts`, a node's size would count mosquitoes and water.
-        on_nodes = self.form.chance("nodes", 0.18) and (new_words or not NOT_PEOPLE.intersection(self.parts))
-        own_size = round(self.numbers.log_uniform("size", 1e2, 1e7))
+        on_nodes = self.form.chance("nodes", nodes) and (new_words or not NOT_PEOPLE.intersection(self.parts))
+        own_size = round(self.numbers.log_uniform("size", fewest, 1e7))
         draft = Draft(
             self.form,
             self.numbers,
             size=self.size or own_size,
             own_size=own_size,
-            until=self.numbers.choice("until", [30, 60, 100, 100, 100, 150, 200, 200, 365, 730]),
+            until=min(
+                self.numbers.choice("until", [30, 60, 100, 100, 100, 150, 200, 200, 365, 730]), longest
+            ),
             coupling=self.form.choice("coupling", COUPLINGS) if on_nodes else None,
             new_words=new_words,
             calm=self.calm,
             least_seeded=self.least_seeded,
+            has_strata=self.has_strata,
         )
         draft.seeded.append("E" if parts.latency in self.parts else "I")
         for part in self.parts:

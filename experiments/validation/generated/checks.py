@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from pathlib import Path
 
 import stochepi as se
-from experiments.validation.generated import analysis, invariance, leaping, ode
+from experiments.validation.generated import analysis, equivalence, invariance, leaping, ode
 from experiments.validation.generated.sampling import Outcome
 from experiments.validation.generated.trial import Trial
 
@@ -22,6 +22,15 @@ CHECKS: dict[str, Callable[[Trial], Iterator[Outcome]]] = {
     "rewriting": invariance.check_rewriting,
     "rewritten-runs": invariance.check_rewritten_runs,
 }
+# For models with strata.
+STRATA_CHECKS: dict[str, Callable[[Trial], Iterator[Outcome]]] = {
+    "written-ode": equivalence.check_ode,
+    "written-r0": equivalence.check_r0,
+    "written-runs": equivalence.check_exact_runs,
+    "written-leaps": equivalence.check_leaping,
+    "written-steps": equivalence.check_chain_binomial,
+    "totals": equivalence.check_totals,
+}
 ANSWERS = "no refusal, crash or hang"
 
 
@@ -31,7 +40,7 @@ def run_check(name: str, trial: Trial) -> list[Outcome]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", se.StochepiWarning)
         try:
-            outcomes.extend(CHECKS[name](trial))
+            outcomes.extend((CHECKS | STRATA_CHECKS)[name](trial))
         except Exception as error:
             frame = traceback.extract_tb(error.__traceback__)[-1]
             where = f"{type(error).__name__} at {Path(frame.filename).name}:{frame.lineno}"

@@ -4,9 +4,11 @@ import hashlib
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 T = TypeVar("T")
+# Keywords for stochepi, which checks them.
+Keywords = dict[str, Any]
 # Consecutive models that share a structure, and so one compilation. They share no number.
 FAMILY = 10
 
@@ -56,6 +58,7 @@ class Draft:
     new_words: bool
     calm: bool
     least_seeded: float  # the smallest share of the population in which an infection may start
+    has_strata: bool  # or will have, once the other parts are done
 
     parameters: dict[str, object] = field(default_factory=dict)
     shares: dict[str, float] = field(default_factory=dict)  # each compartment's, at the start
@@ -78,6 +81,10 @@ class Draft:
     counters: tuple[str, ...] = ()
     # What a check must know: "renewed", "imports", "changing" (rates or events) and "nonlinear" (in cases).
     traits: set[str] = field(default_factory=set)
+
+    strata: dict[str, Keywords] = field(default_factory=dict)
+    rollout: Keywords = field(default_factory=dict)  # for `policies.vaccination`
+    equal: bool = False
 
     @property
     def people(self) -> list[str]:

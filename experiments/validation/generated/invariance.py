@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 import stochepi as se
-from experiments.validation.generated.cases import Array, Case, Keywords
-from experiments.validation.generated.draft import FAMILY
+from experiments.validation.generated.cases import Array, Case
+from experiments.validation.generated.draft import FAMILY, Keywords
 from experiments.validation.generated.leaping import BUDGET, TOLERANCES, paired, plan, with_peaks
 from experiments.validation.generated.sampling import Outcome, Pair, compare, highest, place
 from experiments.validation.generated.trial import Trial, arrays

@@ -168,7 +168,8 @@ def scaling(d: Draft) -> str:
 
 
 def meeting(d: Draft, infectious: str) -> str:
-    by_hand = (d.not_people and not d.new_words) or (not d.coupling and d.form.chance("own sum", 0.3))
+    own_sum = not (d.coupling or d.has_strata) and d.form.chance("own sum", 0.3)
+    by_hand = own_sum or (d.not_people and not d.new_words)
     return f"({infectious}) / ({' + '.join(d.living)})" if by_hand else f"contact({infectious})"
 
 

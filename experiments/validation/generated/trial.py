@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 
 import stochepi as se
-from experiments.validation.generated.cases import Array, Case, Keywords
+from experiments.validation.generated.cases import Array, Case
+from experiments.validation.generated.draft import Keywords
 
 # Rough CPU seconds. Budgets come from these and not from a clock, so that a check repeats exactly.
 JUMP_IN_LANES = 0.35e-9  # for each transition of the model
@@ -18,8 +19,11 @@ FEW = 50  # about the count below which leaping takes exact jumps
 
 
 def arrays(result: se.Result, names: Sequence[str]) -> Array:
-    """Over ([run,] name, time, node)."""
-    found = [result[name].to_numpy() for name in names]
+    """Over ([run,] name, time, node), and summed over any strata."""
+    found = [
+        x.to_numpy().sum(axis=tuple(k for k, dim in enumerate(x.dims) if dim not in ("run", "time", "node")))
+        for x in map(result.__getitem__, names)
+    ]
     has_nodes = "node" in result[names[0]].dims
     return np.stack([x if has_nodes else x[..., None] for x in found], axis=-3, dtype=float)
 

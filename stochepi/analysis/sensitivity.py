@@ -29,10 +29,20 @@ def _slope(function: Callable[[float], float | Array], value: float, share: floa
 
 
 def r0_slope(snapshot: Snapshot, name: str) -> float:
-    value = value_of(snapshot, name)
-    slope = float(_slope(lambda x: moved(snapshot, name, x).invasion.reproduction_number, value, 1e-5))
+    """NaN where R0 jumps, as when a later start loses a whole day's doses."""
+    value, r0, seen = value_of(snapshot, name), snapshot.invasion.reproduction_number, list[float]()
+
+    def change(x: float) -> float:
+        seen.append(moved(snapshot, name, x).invasion.reproduction_number - r0)
+        return seen[-1]
+
+    slope = float(_slope(change, value, 1e-5))
     # Below this the difference is rounding error.
-    return slope if abs(slope * (value or 0.1)) > 1e-9 * snapshot.invasion.reproduction_number else 0.0
+    if abs(slope * (value or 0.1)) <= 1e-9 * r0:
+        return 0.0
+    # Where the two sides disagree, a kink gives the same slope over a shorter step, and a jump does not.
+    is_uneven = abs(sum(seen)) > max(0.5 * max(map(abs, seen)), 1e-7 * r0)
+    return np.nan if is_uneven and abs(_slope(change, value, 1e-6)) > 5 * abs(slope) else slope
 
 
 def trajectory_slope(snapshot: Snapshot, name: str) -> Array:

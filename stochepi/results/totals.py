@@ -5,15 +5,17 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from stochepi.errors import StochepiError, listing, warn
 from stochepi.expressions.evaluation import Evaluator
-from stochepi.expressions.tree import Expr, leaves, walk
+from stochepi.expressions.tree import SIZE0, Expr, leaves, walk
 from stochepi.libraries import xr
+from stochepi.model.strata import Labels
 from stochepi.problem import Problem
 from stochepi.results.blocks import blockwise
 from stochepi.results.contents import Contents
-from stochepi.results.labelled_names import labels_in, places
+from stochepi.results.labelled_names import find_part, labels_in, places
 
 _PROBES = 64
 
@@ -63,8 +65,7 @@ def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) 
     structure = problem.structure
     kinds = structure.meaning(name).kinds
     if structure.size_is_fixed or "size0" in kinds or not kinds & {"state", "contact"}:
-        initial = xr.DataArray(contents.initial_sizes(), dims=("run", "node"))
-        return initial[0] if len(initial) == 1 else initial.isel(selection, missing_dims="ignore")
+        return _by_run(contents.initial_sizes(), selection)
     hosts = problem.model.hosts or problem.model.compartments
     if not all(compartment in contents.values for compartment in hosts):
         raise StochepiError(
@@ -72,6 +73,58 @@ def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) 
             "Record every compartment as well."
         )
     return added(contents, hosts, {dim: x for dim, x in selection.items() if dim not in problem.model.strata})
+
+
+def label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
+    """If a share's one divisor is such as N[old] or N0[old]: that, with its labels."""
+    structure, strata = problem.structure, problem.model._strata
+    divisors = {node.args[1] for node in walk([expr] if strata else []) if node.op == "div"}
+    sizes = [divisor for divisor in divisors if divisor.kinds & {"state", "size0"}]
+    if len(sizes) != 1 or sizes[0] is structure.resolution.size:
+        return None
+    (size,), cells = sizes, list(structure.resolution.expansion.compartments.values())
+    if "state" in size.kinds:
+        first, *others = (cells[k].labels if k < len(cells) else {} for k in leaves([size], "state"))
+        labels = {x: label for x, label in first.items() if all(other.get(x) == label for other in others)}
+    else:
+        shares = set(leaves([size], "parameter"))
+        labels = {x.name: label for x in strata for label in x.labels if x.share(label) in shares}
+    name = strata.name("N" if "state" in size.kinds else "N0", labels)
+    return (size, labels) if labels and size is structure.resolution.read(name) else None
+
+
+def _label_sizes(
+    contents: Contents, selection: Mapping[str, slice | int], name: str
+) -> xr.DataArray | None:
+    """What a share of one label's people is a share of. None for other shares, or if it was not recorded."""
+    problem, (variable, labels, strata) = contents.problem, contents.part(name)
+    model, (dims, trees) = problem.model, problem.structure.cells(variable)
+    hosts, sizes = model.hosts or model.compartments, []
+    elsewhere = {dim: x for dim, x in selection.items() if dim not in model.strata}
+    for cell, tree in zip(model._strata.cells(dims), trees, strict=True):
+        if not labels.items() <= cell.items():
+            continue
+        if (found := label_divisor(problem, tree)) is None:
+            return None
+        size, own = found
+        if "state" in size.kinds:
+            parts = [model._strata.name(x, own) for x in hosts if own.keys() <= set(model._strata.of(x))]
+            if not all(find_part(problem, contents.values, part) for part in parts):
+                return None
+            sizes.append(added(contents, parts, elsewhere))
+        else:
+            bindings = problem.parameter_bindings() | {SIZE0: contents.initial_sizes()}
+            sizes.append(_by_run(Evaluator([size])(bindings)[0], elsewhere))
+    for stratum in reversed(strata):
+        count = len(model._strata[stratum].labels)
+        sizes = [xr.concat(sizes[k : k + count], stratum) for k in range(0, len(sizes), count)]
+    return sizes[0].isel({dim: x for dim, x in selection.items() if dim in strata})
+
+
+def _by_run(sizes: ArrayLike, selection: Mapping[str, slice | int]) -> xr.DataArray:
+    """Sizes over (run, node), whose only row may stand for every run."""
+    array = xr.DataArray(sizes, dims=("run", "node"))
+    return array[0] if len(array) == 1 else array.isel(selection, missing_dims="ignore")
 
 
 def added(contents: Contents, names: Iterable[str], selection: Mapping[str, slice | int]) -> xr.DataArray:
@@ -104,8 +157,9 @@ def total_of(
     contents.need_paths("A total over nodes")
     if not is_share(problem, name):
         return array.sum(summed, skipna=False)
-    warn_of_other_denominator(problem, name)
-    weights = _sizes(contents, selection, name)
+    if (weights := _label_sizes(contents, selection, name)) is None:
+        warn_of_other_denominator(problem, name)
+        weights = _sizes(contents, selection, name)
     people = weights.sum("node")
     weighted = (array * weights).where(weights > 0, 0).sum("node", skipna=False)
     return (weighted / people.where(people > 0, 1)).rename(array.name)

@@ -321,3 +321,10 @@ def test_the_command_line(tmp_path):
     expected = generations(SIZES * [1, 1, 0.5])
     assert found["matrix"]["old"]["young"] == pytest.approx(expected[2, 0])
     assert found["thresholds"]["beta"] == pytest.approx(2 * BETA / radius(expected))
+
+
+def test_r0_has_no_slope_where_a_later_start_loses_a_day_of_doses():
+    rollout = se.policies.vaccination(se.load("sir").replace(population=1000), 100, efficacy=0.8, start=1)
+    slopes = se.analyze(rollout, time=3).sensitivity(["vaccine_start", "vaccine_efficacy"])["derivative"]
+    assert np.isnan(slopes["vaccine_start"])
+    assert slopes["vaccine_efficacy"] == pytest.approx(-2.5 * 0.3, rel=1e-5)

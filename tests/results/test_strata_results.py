@@ -209,3 +209,24 @@ def test_other_sizes_by_label_cannot_carry_runs_on():
     past = se.solve(MODEL, population=first, until=1)
     with pytest.raises(se.StochepiError, match="sizes by label"):
         se.solve(MODEL, initial=past, population=second)
+
+
+def test_a_share_of_one_label_is_totalled_by_that_labels_people():
+    people = pd.DataFrame({"young": [900, 100, 300], "old": [100, 700, 0]})
+    places = se.Metapopulation.from_matrix(np.full((3, 3), 0.2), people)
+    model = se.load("sir").replace(
+        strata={"age": {"labels": ["young", "old"], "sizes": [1, 1]}},
+        outputs={"ill": "I[age] / N[age]", "hit": "R[age] / N0[age]", "ill_old": "I[old] / N[old]"},
+    )
+    given = {"population": places, "initial": {"I[young]": {0: 30}}, "until": 10, "runs": 3, "seed": 1}
+    given |= {"method": "chain-binomial", "workers": 1}
+    runs = se.simulate(model, **given)
+    ill, hit = (runs[name].values.sum(axis=2) / [1300, 800] for name in "IR")
+    close(runs.total("ill", by="age"), ill)
+    close(runs.total("hit", by="age"), hit)
+    close(runs.total("ill[old]"), ill[..., 1])
+    close(runs.total("ill_old"), ill[..., 1])
+    close(se.simulate(model, measures={"top": "peak(I / N[age], by=age)"}, **given)["top"], ill.max(axis=1))
+    close(se.simulate(model, keep="summary", **given).summary("ill", by="age")["mean"], ill.mean(0).ravel())
+    with pytest.warns(UserWarning, match="share of something else"):
+        se.simulate(model, record=["ill"], **given).total("ill[old]")

@@ -43,6 +43,10 @@ def _cells(structure: Structure, key: str) -> list[str]:
     )
 
 
+def is_by_label(problem: Problem, key: str) -> bool:
+    return len(_cells(problem.structure, key)) > 1
+
+
 def _undivided(structure: Structure, cell: str) -> str:
     """The structure's own cell that covers this one."""
     strata = structure.model._strata

@@ -85,6 +85,7 @@ def analyze(
     stochepi analyze seir --threshold beta --r0 2.5
     """
     from stochepi.analysis import analyze as derive
+    from stochepi.analysis.varying import is_by_label
 
     if r0 is not None and not threshold:
         raise StochepiError("--r0 needs the parameter to solve for, as in --threshold beta.")
@@ -108,10 +109,12 @@ def analyze(
             | keywords(thresholds=thresholds or None, sensitivity=rows or None, matrix=infections or None)
         )
         return
+    means = [name for name in thresholds if r0 is None and is_by_label(analysis._snapshot.problem, name)]
     printing.say(
         text,
         "\n".join(
             f"R0 = {r0 or 1:g} at {name} = {value:{'.6g' * isinstance(value, float)}}"
+            + ", as a mean over its labels. Add --r0 1 for each label's value." * (name in means)
             for name, value in thresholds.items()
         ),
         printing.table([list(rows[0]), *(list(row.values()) for row in rows)]) if rows else "",

@@ -75,7 +75,7 @@ def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) 
     return added(contents, hosts, {dim: x for dim, x in selection.items() if dim not in problem.model.strata})
 
 
-def label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
+def _label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
     """If a share's one divisor is such as N[old] or N0[old]: that, with its labels."""
     structure, strata = problem.structure, problem.model._strata
     divisors = {node.args[1] for node in walk([expr] if strata else []) if node.op == "div"}
@@ -84,8 +84,8 @@ def label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
         return None
     (size,), cells = sizes, list(structure.resolution.expansion.compartments.values())
     if "state" in size.kinds:
-        first, *others = (cells[k].labels if k < len(cells) else {} for k in leaves([size], "state"))
-        labels = {x: label for x, label in first.items() if all(other.get(x) == label for other in others)}
+        own: list[Labels] = [cells[k].labels if k < len(cells) else {} for k in leaves([size], "state")]
+        labels = {x: label for x, label in own[0].items() if all(other.get(x) == label for other in own)}
     else:
         shares = set(leaves([size], "parameter"))
         labels = {x.name: label for x in strata for label in x.labels if x.share(label) in shares}
@@ -93,9 +93,7 @@ def label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
     return (size, labels) if labels and size is structure.resolution.read(name) else None
 
 
-def _label_sizes(
-    contents: Contents, selection: Mapping[str, slice | int], name: str
-) -> xr.DataArray | None:
+def _label_sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) -> xr.DataArray | None:
     """What a share of one label's people is a share of. None for other shares, or if it was not recorded."""
     problem, (variable, labels, strata) = contents.problem, contents.part(name)
     model, (dims, trees) = problem.model, problem.structure.cells(variable)
@@ -104,7 +102,7 @@ def _label_sizes(
     for cell, tree in zip(model._strata.cells(dims), trees, strict=True):
         if not labels.items() <= cell.items():
             continue
-        if (found := label_divisor(problem, tree)) is None:
+        if (found := _label_divisor(problem, tree)) is None:
             return None
         size, own = found
         if "state" in size.kinds:

@@ -48,6 +48,9 @@ def as_matrix(grid: Grid, insist: bool, remedy: str) -> Matrix | None:
             )
         return _matrix(body, None if body.header is None else list(body.header))
     if insist or (columns > 5 and all(map(table.is_numeric, range(1, columns)))):
+        if rows == columns > 1 and is_words and not table.is_numeric(0):
+            # Labels on both sides that do not match, which this names.
+            with_row_labels(headings.under_header(table, 0))
         raise StochepiError(
             f"{grid.name} has {rows} rows and {columns} columns, but a matrix has as many of each, with the "
             f"same labels on both. {remedy}"

@@ -5,6 +5,8 @@ from pathlib import Path
 
 import pytest
 
+import stochepi as se
+
 MODEL = """
 until = 1
 population = 4000
@@ -76,3 +78,12 @@ def test_printing(stochepi):
     assert "ambiguous" in stochepi("run m.toml --variable 'I[0]'", 2).err
     assert "Did you mean 'age'" in stochepi("run m.toml --by ages", 2).err
     assert "I[old]=5" in stochepi("run --help").out
+
+
+def test_a_threshold_by_label_is_said_to_be_a_mean(stochepi):
+    ages = {"age": {"labels": ["young", "old"], "sizes": [3, 1]}}
+    model = se.load("sir").replace(strata=ages, parameters={"beta": {"by": "age", "values": [0.6, 0.2]}})
+    Path("sir.toml").write_text(model.to_toml())
+    *_, beta, gamma = stochepi("analyze sir.toml --threshold beta,gamma").out.strip().splitlines()
+    assert beta.startswith("R0 = 1 at beta = 0.16, as a mean over its labels")
+    assert gamma == "R0 = 1 at gamma = 0.5"

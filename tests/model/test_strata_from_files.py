@@ -238,3 +238,8 @@ def test_the_uk_as_published(data):
         assert np.average(age.mixing["all"].sum(axis=1), weights=age.sizes) == pytest.approx(
             contacts, abs=5e-4
         )
+
+
+def test_a_square_table_whose_two_sets_of_labels_differ_is_told_so():
+    with pytest.raises(se.StochepiError, match=r"Only in rows: '0-17', '18\+'. Only in columns: 'a', 'b'"):
+        model(labels=WIDE, mixing=write("age,a,b\n0-17,1,2\n18+,3,4\n"))

@@ -57,7 +57,7 @@ class Person(Agent):  # type: ignore[misc]
         # A subclass for a model without strata may have an attribute of its own by this name.
         if self.model._process.prepared.names.strata:
             raise StochepiError('A label changes with the compartment, as in person.move_to("S[dosed]").')
-        vars(self)["labels"] = value
+        self.__dict__["labels"] = value
 
     def _cell_labels(self) -> Mapping[str, str]:
         return self.model._process.prepared.names.cells[self._latest].labels

@@ -21,7 +21,7 @@ from stochepi.meanfield.runge_kutta.path import compiled_path
 from stochepi.meanfield.step_limits import StepLimiter
 from stochepi.memory import check_fits
 from stochepi.problem import Problem
-from stochepi.results.totals import is_share
+from stochepi.results.totals import is_share, label_divisor
 
 _FINE = np.linspace(0, 1, 65)
 # With more amounts than this over nodes and labels, the steps would take many times the memory of the output.
@@ -97,8 +97,13 @@ class DenseOutput:
         if not is_share(problem, text):
             return Observer(problem, [expr]), lambda values: values[0].sum(axis=1)
         resolution = problem.structure.resolution
-        kinds = problem.structure.meaning(text).kinds
-        size = resolution.size if "size0" not in kinds and kinds & {"state", "contact"} else SIZE0
+        meaning = problem.structure.meaning(text)
+        size = (
+            resolution.size
+            if "size0" not in meaning.kinds and meaning.kinds & {"state", "contact"}
+            else SIZE0
+        )
+        size = (label_divisor(problem, meaning) or (size,))[0]
         observer = Observer(problem, [apply("select", size, expr * size, 0), size])
         return observer, lambda values: values[0].sum(axis=1) / np.maximum(values[1].sum(axis=1), 1e-300)
 

@@ -8,6 +8,7 @@ from typing import TypeVar
 
 from stochepi.errors import StochepiError, listing, shorten
 from stochepi.model import fields
+from stochepi.model.by_node import is_by_node
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.strata import Dims, Strata, check_named, split_labels
 from stochepi.model.strata_declaration import for_labels, label_text
@@ -40,7 +41,9 @@ class ByLabel:
 
 
 def is_by_label(value: object) -> bool:
-    return isinstance(value, ByLabel) or (isinstance(value, Mapping) and "by" in value)
+    return isinstance(value, ByLabel) or (
+        isinstance(value, Mapping) and "by" in value and not is_by_node(value)
+    )
 
 
 def stratum_of_keys(value: object, strata: Strata) -> str | None:

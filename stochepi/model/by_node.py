@@ -46,7 +46,11 @@ def is_by_node(value: object) -> bool:
 
 def read_by_node(name: str, value: object) -> DeclaredByNode:
     with fields.at("parameters", name):
-        if not isinstance(value, Mapping) or set(value) != {"by", "values", "others"} or "[" in name:
+        if "[" in name:
+            raise StochepiError(
+                "A model gives values by node to a whole parameter. For one label, use parameters=."
+            )
+        if not isinstance(value, Mapping) or set(value) != {"by", "values", "others"}:
             raise StochepiError('A value by node is { by = "node", values = { Leeds = 2 }, others = 1 }.')
         if not isinstance(value["values"], Mapping):
             raise StochepiError(

@@ -15,6 +15,7 @@ from stochepi.model import fields
 from stochepi.model.fields import ParameterValue, at
 from stochepi.model.rebinning import reciprocal, summed_sizes
 from stochepi.model.strata import Strata, Stratum
+from stochepi.tabular.age_bands import are_bands, spans
 
 T = TypeVar("T")
 Matrix = tuple[tuple[float, ...], ...]
@@ -124,7 +125,10 @@ def check_order_kept(old: Mapping[str, object], changes: Mapping[str, object]) -
     ]
     stale = [key for key in stale if key in old and key not in changes]
     if stale and isinstance(before, list) and isinstance(after, list | tuple):
-        for place, label in enumerate(map(label_text, after)):
+        labels = list(map(label_text, after))
+        if are_bands(before) and are_bands(labels) and spans(before) != spans(labels):
+            raise StochepiError(f"These are other ages than those of {listing(stale)}. Give those again.")
+        for place, label in enumerate(labels):
             if label in before and before.index(label) != place:
                 raise StochepiError(
                     f"{label!r} has moved, but not its entries in {listing(stale)}. Give those again."

@@ -18,7 +18,7 @@ from stochepi.model.by_label import (
     labelled_entries,
     named_strata,
 )
-from stochepi.model.by_node import ByNode
+from stochepi.model.by_node import ByNode, DeclaredByNode, is_by_node, read_by_node
 from stochepi.model.drawn import Drawn
 from stochepi.model.expansion import Expansion
 from stochepi.model.fields import ParameterValue, at
@@ -34,7 +34,7 @@ def read_parameters(model: Model, population: Population | None, given: object) 
     if not isinstance(given, Mapping):
         raise StochepiError(f'parameters must be a dict such as {{"beta": 0.4}}, not {shorten(given)}.')
     overrides: dict[str, Override] = {}
-    for key, value in given.items():
+    for key, written in given.items():
         name = plain(key) if isinstance(key, str) else key
         with at("parameters", str(name)):
             declared = model._strata.select(name)[0] if isinstance(name, str) else name
@@ -45,6 +45,7 @@ def read_parameters(model: Model, population: Population | None, given: object) 
                     else suggestion(declared, model.parameters)
                 )
                 raise StochepiError(f"Unknown parameter {shorten(declared)}. {hint}")
+            value = _as_dict_by_node(population, declared, written)
             entries = by_label(model, population, name, value)
             for cell, entry in ({name: value} if entries is None else entries).items():
                 if entries is not None and cell in given:
@@ -58,6 +59,19 @@ def read_parameters(model: Model, population: Population | None, given: object) 
     return overrides
 
 
+def _as_dict_by_node(population: Population | None, name: str, value: object) -> object:
+    """A value by node in the form that a model has it, for every node."""
+    if not is_by_node(value):
+        return value
+    declared = read_by_node(name, value)
+    return dict.fromkeys(getattr(population, "labels", ()), declared.others) | _at_nodes(population, declared)
+
+
+def _at_nodes(population: Population | None, declared: DeclaredByNode) -> NodeValues:
+    nodes = {str(label): label for label in getattr(population, "labels", ())}
+    return {nodes.get(node, node): value for node, value in declared.values.items()}
+
+
 def with_declared_nodes(
     model: Model, population: Population | None, given: dict[str, Override]
 ) -> dict[str, Override]:
@@ -65,10 +79,8 @@ def with_declared_nodes(
     found = dict(given)
     for name, declared in model._by_node.items():
         if isinstance(own := given.get(name, {}), dict):
-            nodes = {str(label): label for label in getattr(population, "labels", ())}
-            values = {nodes.get(node, node): value for node, value in declared.values.items()}
             with at("parameters", name):
-                found[name] = _by_node(population, name, values | own)
+                found[name] = _by_node(population, name, _at_nodes(population, declared) | own)
     return found
 
 

@@ -75,7 +75,7 @@ def _sizes(contents: Contents, selection: Mapping[str, slice | int], name: str) 
     return added(contents, hosts, {dim: x for dim, x in selection.items() if dim not in problem.model.strata})
 
 
-def _label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
+def label_divisor(problem: Problem, expr: Expr) -> tuple[Expr, Labels] | None:
     """If a share's one divisor is such as N[old] or N0[old]: that, with its labels."""
     structure, strata = problem.structure, problem.model._strata
     divisors = {node.args[1] for node in walk([expr] if strata else []) if node.op == "div"}
@@ -102,7 +102,7 @@ def _label_sizes(contents: Contents, selection: Mapping[str, slice | int], name:
     for cell, tree in zip(model._strata.cells(dims), trees, strict=True):
         if not labels.items() <= cell.items():
             continue
-        if (found := _label_divisor(problem, tree)) is None:
+        if (found := label_divisor(problem, tree)) is None:
             return None
         size, own = found
         if "state" in size.kinds:

@@ -363,3 +363,16 @@ def test_doubtful_meanings_get_a_warning(keys, message):
 def test_labels_cannot_move_from_under_their_sizes():
     with pytest.raises(se.StochepiError, match="has moved.*sizes"):
         sir().replace(strata={"age": {"labels": AGES[::-1]}})
+    banded = sir({"age": AGE, "band": {"labels": ["0-17", "18+"], "sizes": [1, 4]}})
+    with pytest.raises(se.StochepiError, match="other ages than those of sizes"):
+        banded.replace(strata={"band": {"labels": ["0-49", "50+"]}})
+
+
+def test_a_share_of_one_label_is_totalled_over_nodes_by_its_own_people():
+    towns = se.Metapopulation.from_matrix(
+        np.eye(2), [1000, 1000], label_sizes={"young": [1, 8], "adult": [1, 1], "65+": [8, 1]}
+    )
+    parameters = {"beta": {"by": "node", "values": {"0": 1.0}, "others": 0.1}}
+    solved = se.solve(sir(outputs={"x": "R[65+] / N[65+]"}), population=towns, parameters=parameters)
+    assert solved["R"][-1, 0].sum() > 900 > 100 > solved["R"][-1, 1].sum()
+    assert solved.at(20, "x") == pytest.approx(float(solved.total("R[65+]")[20]) / 900)

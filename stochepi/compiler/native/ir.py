@@ -5,6 +5,7 @@ from __future__ import annotations
 import struct
 from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import pairwise
 
 FLOAT, INT, BOOL = "double", "i64", "i1"
 
@@ -181,9 +182,13 @@ class Module:
 
     def lookup(self, name: str, values: Iterable[int]) -> None:
         """A function that returns the value at its argument's index."""
+        values = [int(value) for value in values]
+        function = self.define(INT, name, "i64 %index", attributes="alwaysinline")
+        if len(strides := {b - a for a, b in pairwise(values)}) == 1:
+            function.finish(function.argument("index", INT) * strides.pop() + values[0])
+            return
         cells = [f"i64 {value}" for value in values]
         self.declarations[f"@{name} = private constant [{len(cells)} x i64] [{', '.join(cells)}]"] = None
-        function = self.define(INT, name, "i64 %index", attributes="alwaysinline")
         cell = function.raw(f"getelementptr i64, ptr @{name}, i64 %index")
         function.finish(function.emit(INT, f"load i64, ptr {cell}"))
 

@@ -2,7 +2,7 @@
 
 Every entry of a result is one chain of multiply-adds over the columns in order. So its bits depend neither on
 the other vectors nor on the width of the processor's registers. Nor do they change when columns whose
-factors are 0 are left out, as they are for one or two vectors.
+factors are 0 are left out, as they are.
 """
 
 import numpy as np
@@ -32,14 +32,13 @@ def in_panels(*matrices: FloatArray) -> FloatArray:
 
 def define_products(module: Module) -> None:
     _define(module, "multiply_block", 1, BLOCK_VECTORS)
+    _define(module, "multiply_five", 1, BLOCK_VECTORS - 1)
     _define(module, "multiply_pair", PAIR_PANELS, 2)
     _define(module, "multiply_lone", LONE_PANELS, 1)
 
 
 def _define(module: Module, name: str, panels: int, vectors: int) -> None:
-    arguments = "ptr %panels, i64 %size, ptr %vectors, ptr %out, i64 %stride"
-    is_picking = vectors < BLOCK_VECTORS
-    arguments += ", ptr %picked, i64 %count" * is_picking
+    arguments = "ptr %panels, i64 %size, ptr %vectors, ptr %out, i64 %stride, ptr %picked, i64 %count"
     function = module.define("void", name, arguments, PANEL, 'noinline "min-legal-vector-width"="512"')
     lanes, cells = function.type(FLOAT), [(p, v) for v in range(vectors) for p in range(panels)]
 
@@ -51,7 +50,7 @@ def _define(module: Module, name: str, panels: int, vectors: int) -> None:
     function.write("br label %next", "next:", "%done = phi i64 [0, %entry], [%following, %next]")
     for p, v in cells:
         function.write(f"%sum{p}.{v} = phi {lanes} [zeroinitializer, %entry], [%new{p}.{v}, %next]")
-    column = function.raw(f"load i64, ptr {function.address('picked', '%done')}") if is_picking else "%done"
+    column = function.raw(f"load i64, ptr {function.address('picked', '%done')}")
     offset = function.raw(f"mul i64 {column}, {PANEL}")
     weights = [function.load(start, offset) for start in starts]
     for v in range(vectors):
@@ -60,7 +59,7 @@ def _define(module: Module, name: str, panels: int, vectors: int) -> None:
             total = weights[p].call("fmuladd", every, function.argument(f"sum{p}.{v}"))
             function.write(f"%new{p}.{v} = bitcast {total} to {lanes}")
     function.write("%following = add i64 %done, 1")
-    again = function.raw(f"icmp slt i64 %following, {'%count' if is_picking else '%size'}")
+    again = function.raw("icmp slt i64 %following, %count")
     function.write(f"br i1 {again}, label %next, label %end", "end:")
     for p, v in cells:
         function.store(out[v], p * PANEL, Value(function, FLOAT, f"%new{p}.{v}"))

@@ -165,16 +165,33 @@ def _pick_columns(job: NodesJob, first: Floats, second: Floats) -> int:
     return count
 
 
+@inlined
+def _multiply_blocks(job: NodesJob, matrix: Floats, count: int) -> None:
+    """The last block may be one short."""
+    size, stride, picked = nodes(job), job.stride, 1
+    for node in range(1, size):
+        vector = 0
+        while vector < count and job.factors[vector * stride + node] == 0:
+            vector += 1
+        job.picked[picked] = node
+        picked += vector < count
+    for row in range(0, size, PANEL):
+        for vector in range(0, count, BLOCK_VECTORS):
+            given, out = job.factors + vector * stride, job.products + (vector * stride + row)
+            if count - vector >= BLOCK_VECTORS:
+                model.multiply_block(matrix + row * size, size, given, out, stride, job.picked, picked)
+            else:
+                model.multiply_five(matrix + row * size, size, given, out, stride, job.picked, picked)
+
+
 @kernel
 def multiply(job: NodesJob, matrix: Floats, count: int) -> None:
     """Set the first `count` vectors of `products` to the matrix times those of `factors`."""
     size, stride = nodes(job), job.stride
     # Up to four that are left over go quicker in pairs.
-    done = (count + BLOCK_VECTORS - 5) // BLOCK_VECTORS * BLOCK_VECTORS
-    for row in range(0, size, PANEL):
-        for vector in range(0, done, BLOCK_VECTORS):
-            out = job.products + (vector * stride + row)
-            model.multiply_block(matrix + row * size, size, job.factors + vector * stride, out, stride)
+    done = count if count % BLOCK_VECTORS > 4 else count - count % BLOCK_VECTORS
+    if done:
+        _multiply_blocks(job, matrix, done)
     for vector in range(done, count, 2):
         given, is_pair = job.factors + vector * stride, vector + 1 < count
         picked = _pick_columns(job, given, given + is_pair * stride)

@@ -168,7 +168,13 @@ def advance_unmasked(lanes: Floats, streams: Words, most: int) -> int:
 
 
 @linked
-def multiply_block(panels: Floats, size: int, vectors: Floats, out: Floats, stride: int) -> None: ...
+def multiply_block(
+    panels: Floats, size: int, vectors: Floats, out: Floats, stride: int, picked: Ints, count: int
+) -> None: ...
+@linked
+def multiply_five(
+    panels: Floats, size: int, vectors: Floats, out: Floats, stride: int, picked: Ints, count: int
+) -> None: ...
 @linked
 def multiply_pair(
     panels: Floats, size: int, vectors: Floats, out: Floats, stride: int, picked: Ints, count: int

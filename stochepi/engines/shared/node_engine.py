@@ -14,7 +14,7 @@ from stochepi.compiler.codegen.layout import Layout
 from stochepi.compiler.native.ir import Module
 from stochepi.compiler.native.structs import Fields
 from stochepi.engines.shared.compiled import CompiledEngine
-from stochepi.engines.shared.dense_product import BLOCK_VECTORS, define_products, in_panels, rounded_up
+from stochepi.engines.shared.dense_product import define_products, in_panels, rounded_up
 from stochepi.engines.shared.written_mixing import define_rates_by_products, large_blocks
 from stochepi.errors import StochepiError
 from stochepi.libraries import sparse
@@ -177,7 +177,7 @@ class NodesEngine(CompiledEngine):
             if structure.coupled:
                 fields |= _coupling(problem, problem.population, layout)
                 if "stride" in fields:
-                    vectors = rounded_up(max(self.batch, 2) * len(layout.mixing.members), BLOCK_VECTORS)
+                    vectors = max(self.batch, 2) * len(layout.mixing.members)
                     fields |= dict.fromkeys(("factors", "products"), vectors * rounded_up(problem.nodes))
                     fields["scales"] = self.batch
             else:

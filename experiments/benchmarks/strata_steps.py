@@ -101,7 +101,7 @@ def _ages(data: Path) -> list[Row]:
     model = strata_models.seir_by_age(data, ages)
     peer = _epydemix(model, strata_models.uk_layers(data, ages), _start(model, request))
     ours = _ours(model, request, "chain-binomial")
-    return race("Chain binomial, 16 ages in four layers", (ours, 500), {"Epydemix": (peer, 20)})
+    return race("Chain binomial, 16 ages in four layers", (ours, 500), {"Epydemix": (peer, 10)})
 
 
 def _districts(data: Path) -> Iterator[Row | str]:
@@ -127,12 +127,13 @@ def _in_new_process(data: Path, ages: str, method: str, days: int) -> dict[str, 
 
 
 def _largest(data: Path) -> Iterator[Row | str]:
-    for method in ("tau-leap", "ode"):
+    for method, days in (("tau-leap", 20), ("ode", 30)):
         small = _in_new_process(data, "TWO_AGES", method, 1)
-        large = _in_new_process(data, "SINGLE_YEARS", method, 150)
+        large = _in_new_process(data, "SINGLE_YEARS", method, days)
         name = f"85 ages x 401 districts x 2 vaccine states, {method}"
         yield Row(f"First result, {name}", "2 ages", large["first"], small["first"], is_peer=False)
-        yield f"{name}: {duration(large['run'])} for 150 days; {large['megabytes']:.0f} MB beside the output"
+        memory = f"{large['megabytes']:.0f} MB beside the output"
+        yield f"{name}: {duration(large['run'])} for {days} days, and {memory}"
 
 
 def main(data: Path | None) -> Iterator[Row | str]:

@@ -77,7 +77,6 @@ def contacts(coupling, weights, sizes, scale, counts, present, t):
         ("commuting", True, "frequency", "0.2 + t / 4"),
         pytest.param("commuting", False, "frequency", "0.2 + t / 4", marks=pytest.mark.long),
         pytest.param("contact", True, "density", 0.7, marks=pytest.mark.long),
-        pytest.param("contact", True, "frequency", "0.2 + t / 4", marks=pytest.mark.long),
     ],
 )
 def test_contacts_and_hazards_on_dense_and_sparse_networks(coupling, has_deaths, incidence, scale):

@@ -75,7 +75,7 @@ class TauLeapEngine(MetapopulationEngine):
         rates, states = nodes * len(layout.rates), (nodes + 1) * layout.states
         few, fields = max(0.3 / self.tolerance, 10.0), super().problem_fields(layout)
         if linear := _linear_transitions(layout):
-            fields |= linear.fields(few) | {"chances": rates}
+            fields |= linear.fields(few) | {"chances": rates, "is_near": nodes}
             fields |= dict.fromkeys(("arrivals", "remaining", "leaving", "offered"), states)
         return fields | {
             "tolerance": self.tolerance,

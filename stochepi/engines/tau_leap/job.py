@@ -43,6 +43,7 @@ class TauLeapJob(MetapopulationJob):
     exit_sources: Ints
     binomial_below: Floats  # the level of its source from which it is Poisson
     responds: Ints  # whether it is linear, and its hazard reads any count
+    is_near: Floats  # by node: whether it is so near a threshold that its small counts jump after all
     chances: Floats  # (node, transition): that someone present at the start takes the exit
     arrivals: Floats
     remaining: Floats  # of those present at the start

@@ -23,7 +23,7 @@ from stochepi.engines.tau_leap.step_limits import (
     pace_of_fast_pairs,
     pace_of_small_counts,
 )
-from stochepi.engines.tau_leap.thresholds import AT_BEND, AT_THRESHOLD, look_ahead
+from stochepi.engines.tau_leap.thresholds import AT_BEND, AT_THRESHOLD, IN_MORE_NODES, look_ahead
 
 # Near a condition or among modest counts, a transition that fires fewer times than this goes jump by jump.
 _HANDFUL = 4.0
@@ -41,8 +41,8 @@ def _pool(values: Floats, a: int, b: int) -> None:
 
 
 @inlined
-def _always_leaps(job: TauLeapJob, transition: int) -> bool:
-    return is_binomial(job) and job.is_linear[transition] > 0
+def _always_leaps(job: TauLeapJob, node: int, transition: int) -> bool:
+    return is_binomial(job) and job.is_linear[transition] > 0 and job.is_near[node] == 0
 
 
 @inlined
@@ -80,7 +80,7 @@ def _sort_node(job: TauLeapJob, node: int, t: float) -> float:
 
     model.smallest_changed(level, job.low)
     for transition in range(TRANSITIONS()):
-        can_leap = job.low[transition] >= job.few or _always_leaps(job, transition)
+        can_leap = job.low[transition] >= job.few or _always_leaps(job, node, transition)
         leaping[transition] = exact[transition] if can_leap else 0.0
         exact[transition] -= leaping[transition]
     contact, c = job.contact + node * CONTACTS(), job.c + node * COEFFICIENTS()
@@ -90,7 +90,7 @@ def _sort_node(job: TauLeapJob, node: int, t: float) -> float:
         model.firings_left(job.x + node * STATES(), contact, c, job.tables, t, job.low)
         for transition in range(TRANSITIONS()):
             is_spent = job.low[transition] < job.few or rates[transition] == 0
-            if leaping[transition] and is_spent and not _always_leaps(job, transition):
+            if leaping[transition] and is_spent and not _always_leaps(job, node, transition):
                 leaping[transition], exact[transition] = 0.0, 1.0
     for i in range(STATES()):
         if job.is_live[i] and level[i] >= job.few:
@@ -113,7 +113,8 @@ def _make_rare_exact(job: TauLeapJob, step: float, is_near: bool) -> float:
     """Make rare transitions exact where there are small counts. Returns the slowest fast pair's rate."""
     leaps, jumps, fast, slowest = 0, 0, 0, math.inf
     for node in range(nodes(job)):
-        if not (model.ALL_LINEAR() and is_binomial(job)):
+        is_set_apart = is_binomial(job) and job.is_near[node] > 0
+        if is_set_apart or not (model.ALL_LINEAR() and is_binomial(job)):
             model.smallest_read(job.level + node * STATES(), job.low)
         # Splitting one chain of transitions between the two parts would shift a near-critical growth rate.
         has_jumps = False
@@ -123,7 +124,10 @@ def _make_rare_exact(job: TauLeapJob, step: float, is_near: bool) -> float:
             cell = node * TRANSITIONS() + transition
             rare = _HANDFUL if is_near or job.low[transition] < 10 * job.few else 0.0
             rare = job.few if has_jumps or job.low[transition] < job.few else rare
-            if job.leaping[cell] and job.rates[cell] * step < rare and not _always_leaps(job, transition):
+            # A shorter step would cost every node more than these jumps cost one.
+            rare = 10 * job.few if is_set_apart else rare
+            rare = 0.0 if _always_leaps(job, node, transition) else rare
+            if job.leaping[cell] and job.rates[cell] * step < rare:
                 job.leaping[cell], job.exact[cell] = 0.0, 1.0
             leaps += job.leaping[cell] * job.rates[cell] > 0
             jumps += job.exact[cell] > 0
@@ -140,9 +144,9 @@ def _pace_with_small_counts(job: TauLeapJob, t: float, pace: float) -> float:
     care = _BINOMIAL_CARE if is_binomial(job) else 1.0
     for node in range(nodes(job)):
         pace = max(pace, care * pace_of_small_counts(job, node, t))
-    return (
-        max(pace, pace_of_fast_pairs(job)) if PAIRS() and job.plan[FAST_PAIRS] and job.plan[EXACT] else pace
-    )
+    if PAIRS() and job.plan[FAST_PAIRS] and job.plan[EXACT]:
+        pace = max(pace, pace_of_fast_pairs(job))
+    return pace
 
 
 @inlined
@@ -155,6 +159,7 @@ def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
     add_arrivals(job, job.rates, 1.0, job.drift)
     step, pace, is_sorted, is_near = longest, 0.0, False, False
     job.plan[BINOMIAL] = model.BINOMIAL_LEAPS()
+    clear(job.is_near, nodes(job) * model.BINOMIAL_LEAPS())
     while True:
         if not is_sorted:
             pace = _sort(job, t, step)
@@ -176,6 +181,9 @@ def plan_leap(job: TauLeapJob, t: float, longest: float) -> float:
             continue
         has_thresholds = EVENTS() or model.STEPS() or model.BENDS() or model.STEEP_RATES()
         ahead = look_ahead(job, t, step, pace) if has_thresholds else 0
+        if ahead == IN_MORE_NODES:
+            is_sorted = False
+            continue
         if ahead == AT_THRESHOLD:
             is_near = True
         elif not (

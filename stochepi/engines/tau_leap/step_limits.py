@@ -3,6 +3,7 @@
 import math
 
 from stochepi.compiler.native.jit import inlined, kernel
+from stochepi.compiler.native.structs import Floats
 from stochepi.engines.shared import model
 from stochepi.engines.shared.label_mixing import mix_labels
 from stochepi.engines.shared.migration import add_arrivals
@@ -10,12 +11,21 @@ from stochepi.engines.shared.mixing import size_of
 from stochepi.engines.shared.model import COEFFICIENTS, COMPARTMENTS, CONTACTS, PAIRS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, copy, nodes, whole
 from stochepi.engines.tau_leap.fast_pairs import NOISE, speed, work
-from stochepi.engines.tau_leap.job import BINOMIAL, EXACT, TauLeapJob
+from stochepi.engines.tau_leap.job import BINOMIAL, TauLeapJob
 
 
 @inlined
 def is_binomial(job: TauLeapJob) -> bool:
     return model.BINOMIAL_LEAPS() != 0 and job.plan[BINOMIAL] != 0
+
+
+@inlined
+def any_in_node(flags: Floats, node: int) -> bool:
+    """Of flags by node and transition."""
+    found = False
+    for cell in range(node * TRANSITIONS(), (node + 1) * TRANSITIONS()):
+        found |= flags[cell] > 0
+    return found
 
 
 @inlined
@@ -93,7 +103,7 @@ def pace_of_small_counts(job: TauLeapJob, node: int, t: float) -> float:
         job.low[transition] = (job.low[transition] - now[transition]) * counted[transition]
     clear(growth, STATES())
     model.net_change(job.low, 1.0, growth, growth)
-    is_all_leapt = is_binomial(job) and not job.plan[EXACT]
+    is_all_leapt = is_binomial(job) and not any_in_node(job.exact, node)
     if is_all_leapt:
         # The leap itself follows those who arrive.
         clear(drift, STATES())

@@ -12,9 +12,10 @@ from stochepi.engines.shared.mixing import find_contacts, find_rates
 from stochepi.engines.shared.model import COEFFICIENTS, CONTACTS, STATES, TRANSITIONS
 from stochepi.engines.shared.runs import clear, nodes, whole
 from stochepi.engines.tau_leap.job import TauLeapJob
+from stochepi.engines.tau_leap.step_limits import any_in_node, is_binomial
 
 # What `look_ahead` finds, if anything.
-AT_BEND, AT_THRESHOLD = 1, 2
+AT_BEND, AT_THRESHOLD, IN_MORE_NODES = 1, 2, 3
 # How far a count might move in the step, how far the leap might move it, and how far it is likely to move.
 _POSSIBLE, _BY_LEAP, _LIKELY = range(3)
 # Divided by `reach`: how many leaps ahead to look for a narrow band in a rate.
@@ -110,13 +111,26 @@ def _nears_a_band(job: TauLeapJob, node: int, share: float) -> bool:
     return model.bends_in_one_rate(job.below, job.above, contact, c, min(leaps * share, 1.0)) > 1.5
 
 
+@inlined
+def _mark_near_nodes(job: TauLeapJob) -> bool:
+    """Returns whether any is new."""
+    is_new = False
+    for node in range(nodes(job)):
+        if not job.is_near[node] and _may_cross(job, node, _POSSIBLE, True):
+            job.is_near[node], is_new = 1.0, True
+    return is_new
+
+
 @kernel
 def look_ahead(job: TauLeapJob, t: float, step: float, pace: float) -> int:
     """AT_THRESHOLD if the step must be shorter, AT_BEND if it must be well under the usual, or else 0.
 
     The leap must not cross a threshold. Jumps may, but only now and then if the leap depends on it.
+    IN_MORE_NODES asks for a binomial leap to be planned again, with jumps in the nodes that are near one.
     """
     _find_movement(job, t, step)
+    if is_binomial(job) and _mark_near_nodes(job):
+        return IN_MORE_NODES
     found = 0
     for row in range(whole(job) + 1):
         is_node = row < nodes(job)
@@ -127,7 +141,9 @@ def look_ahead(job: TauLeapJob, t: float, step: float, pace: float) -> int:
             contact, c = job.contact + row * CONTACTS(), job.c + row * COEFFICIENTS()
             if model.bends_in_rates(job.below, job.above, contact, c, job.reach * step * pace):
                 found = AT_BEND
-        if is_crossing:
+        # Unless migrants leap into it, a node that only jumps finds its crossings exactly.
+        only_jumps = is_binomial(job) and is_node and not any_in_node(job.leaping, row)
+        if is_crossing and (not only_jumps or _may_cross(job, row, _BY_LEAP, True)):
             is_seen = is_node and _leaps_a_stepped_rate(job, row)
             if _may_cross(job, row, _BY_LEAP, is_node) or _may_cross(job, row, _LIKELY, is_seen):
                 return AT_THRESHOLD

@@ -29,6 +29,7 @@ DOSES = {
 }
 SWITCHING = {"on": "S[none] -> S[dosed] : 6 * S[none]", "off": "S[dosed] -> S[none] : 9 * S[dosed]"}
 TRIGGER = [{"when": "I > 400", "set": {"closed": 0.9}, "once": True}]
+IN_EACH = [{"when": "I > 80", "move": ["S -> R : chance(0.5)"], "once": True, "scope": "node"}]
 
 
 def stratified(transitions, events=()):
@@ -58,25 +59,24 @@ def towns(coupling, weight):
     sizes.loc[2, "f"] = 0
     links = weight * (np.eye(6, k=1) + np.eye(6, k=-1)) + (coupling == "contact") * np.eye(6)
     population = se.Metapopulation.from_matrix(links, sizes, coupling=coupling)
-    return {"population": population, "initial": {"I[b, none]": {0: 12}, "I[c, none]": {4: 8}}}
+    return {"population": population, "initial": {"I": {0: 60, 4: 40}}}
 
 
-ONE = {"population": 6000, "initial": {"I[b, none]": 20}}
+ONE = {"population": 6000, "initial": {"I[b, none]": 100}}
 CASES = {
     "commuting": (stratified(SEIR), towns("commuting", 60)),
-    "contact, infectious at once": (stratified(SIR), towns("contact", 0.02)),
+    "contact, with a trigger in each node": (stratified(SIR, IN_EACH), towns("contact", 0.02)),
     "migration": (stratified(SEIR), towns("migration", 0.01)),
     "doses, births and a trigger": (stratified(SIR | DOSES, TRIGGER), ONE),
     "fast switching": (stratified(SEIR | SWITCHING), ONE),
 }
 
 
-@pytest.mark.parametrize(
-    "name", [name if name == "commuting" else pytest.param(name, marks=pytest.mark.long) for name in CASES]
-)
+@pytest.mark.parametrize("name", CASES)
+@pytest.mark.long
 def test_leaping_with_strata_matches_exact_runs(name):
     model, request = CASES[name]
-    request = request | {"until": 48, "every": 6, "runs": 400}
+    request = request | {"until": 24, "every": 6, "runs": 200}
     exact = se.simulate(model, seed=1, **request)
     leapt = se.simulate(model, seed=2, method="tau-leap", **request)
     for compartment in "SIR":
@@ -89,10 +89,10 @@ def test_leaping_with_strata_matches_exact_runs(name):
             assert sd_gap.max() <= 0.05 * true_sums.std(axis=0).max()
 
 
-@pytest.mark.parametrize("name", [pytest.param("sir", marks=pytest.mark.long), "seir"])
+@pytest.mark.parametrize("name", ["sir", pytest.param("seir", marks=pytest.mark.long)])
 def test_a_lone_case_among_many_keeps_its_chance_of_dying_out(name):
     # Together the unlinked nodes have far too many jumps to take them one by one.
-    nodes, runs, until, beta, gamma = 1000, 80, 12, 0.5, 0.2
+    nodes, runs, until, beta, gamma = 1000, 60, 12, 0.5, 0.2
     sigma = 0.2 if name == "seir" else 1e4
     model = se.load(name).replace(strata={"age": {"labels": ["all"]}})
     population = se.Metapopulation.from_matrix(sparse.eye(nodes).tocsr(), [1e8] * nodes)

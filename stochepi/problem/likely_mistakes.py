@@ -135,6 +135,15 @@ def _idle_strata(problem: Problem) -> Iterator[str]:
                 f'scale are not used. To drop them, give strata={{"{stratum.name}": {{"mixing": None, '
                 '"scale": None}} to replace().'
             )
+        elif problem.model.incidence == "density":
+            is_peopled = problem.ode_start.sizes[0] > 0
+            shares = {label: problem.values[stratum.share(label)] for label in stratum.labels}
+            if empty := [label for label, share in shares.items() if (is_peopled & (share == 0)).any()]:
+                yield (
+                    f'With incidence = "density", contact() divides by the size of each label at the start, '
+                    f"which is 0 for {listing(empty)}. Anyone who comes to have that label there infects "
+                    'nobody. Give it a size, or use incidence = "frequency".'
+                )
         elif stratum.name not in problem.sized_strata and not stratum.ageing and problem.carried is None:
             rest = [name for name, count in problem.initial.items() if count == REST]
             if rest and not any(key.startswith(f"{rest[0]}[") for key in problem.initial):

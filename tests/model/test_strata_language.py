@@ -376,3 +376,9 @@ def test_a_share_of_one_label_is_totalled_over_nodes_by_its_own_people():
     solved = se.solve(sir(outputs={"x": "R[65+] / N[65+]"}), population=towns, parameters=parameters)
     assert solved["R"][-1, 0].sum() > 900 > 100 > solved["R"][-1, 1].sum()
     assert solved.at(20, "x") == pytest.approx(float(solved.total("R[65+]")[20]) / 900)
+
+
+def test_an_empty_label_gets_a_warning_where_it_is_the_divisor():
+    model = sir({"age": MIXED | {"sizes": [1, 1, 0], "ageing": [0.1, 0.1]}}, incidence="density")
+    with pytest.warns(se.StochepiWarning, match=r"which is 0 for 65\+"):
+        se.solve(model)

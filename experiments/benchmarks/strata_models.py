@@ -90,8 +90,9 @@ def districts_by_age(data: Path, ages: Sequence[int]) -> se.Metapopulation:
     return se.Metapopulation.from_matrix(commuters, table, coupling="commuting")
 
 
-def costs(data: Path, ages: Sequence[int], method: str, days: int, output: str) -> dict[str, float]:
+def costs(folder: str, ages: Sequence[int], method: str, days: int, output: str) -> dict[str, float]:
     """For a new process, on the districts with a vaccine: the seconds to a first result, and for a run."""
+    data = Path(folder)
     run = se.solve if method == "ode" else partial(se.simulate, method=method, seed=1, workers=1)
     request: dict[str, Any] = {"population": districts_by_age(data, ages), "initial": {"I": {MUNICH: 100}}}
     began = time.perf_counter()

@@ -127,7 +127,7 @@ def _in_new_process(data: Path, ages: str, method: str, days: int) -> dict[str, 
 
 
 def _largest(data: Path) -> Iterator[Row | str]:
-    for method, days in (("tau-leap", 20), ("ode", 30)):
+    for method, days in (("tau-leap", 10), ("ode", 20)):
         small = _in_new_process(data, "TWO_AGES", method, 1)
         large = _in_new_process(data, "SINGLE_YEARS", method, days)
         name = f"85 ages x 401 districts x 2 vaccine states, {method}"

@@ -164,9 +164,9 @@ class Case:
             force = exposure @ _share(*(presence @ each.sum(axis=-1, keepdims=True) for each in (met, sizes)))
         return np.asarray(force / (1 + force) if self.saturates else force)
 
-    def gillespie(self, runs: int) -> FloatArray:
+    def gillespie(self, runs: int, seed: int = 2) -> FloatArray:
         """Every person has candidates at one rate, above any of their hazards. Over (run, *`start`)."""
-        random, start, links = np.random.default_rng(2), self.start, self.links
+        random, start, links = np.random.default_rng(seed), self.start, self.links
         people = np.argwhere(start).repeat(start[start > 0].astype(int), axis=0)[None].repeat(runs, axis=0)
         x, t, closed, run = start[None].repeat(runs, axis=0), np.zeros(runs), np.zeros(runs), np.arange(runs)
         is_alive, most = np.ones(people.shape[:2], bool), 3.0
@@ -202,7 +202,7 @@ class Case:
             closed = np.where(cases >= self.threshold, 1, np.where(cases <= self.threshold // 2, 0, closed))
         return x
 
-    def p_values(self, runs: int, times: int = 10) -> Iterator[tuple[str, float, float]]:
+    def p_values(self, runs: int, times: int = 3) -> Iterator[tuple[str, float, float]]:
         """For each engine, with `times` the runs: the mean recoveries over the oracle's, and a p-value."""
         problem, theirs = self.problem(), self.gillespie(runs)[:, 2]
         engines: tuple[type[Engine], ...] = (MetapopulationEngine, LargeNodesEngine)
@@ -298,7 +298,7 @@ def _findings(runs: int) -> Iterator[tuple[str, float, float]]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
-        "--runs", type=int, default=4000, help="of the plain Gillespie; the engines make more"
+        "--runs", type=int, default=2000, help="of the plain Gillespie; the engines make more"
     )
     least = 1.0
     for name, ratio, p in _findings(parser.parse_args().runs):

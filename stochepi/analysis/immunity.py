@@ -163,7 +163,7 @@ class Immunity:
         matters = roles.change[:, roles.is_infected].any(axis=1) | (purpose == "solution")
         choices = range(max(map(len, targets.values())))
         first, *others = (self._rates(self._moved(targets, choice))[matters] for choice in choices)
-        formulas = [x for event in self._structure.events for x in (event.when, *event.formulas)]
+        formulas = [x for event in self._structure.events for x in event.trees]
         watched = set(leaves(formulas, "state") if purpose == "solution" else ())
         is_watched = not all(map(watched.isdisjoint, targets.values()))
         return not is_watched and all(np.allclose(first, other, 1e-9, 0) for other in others)

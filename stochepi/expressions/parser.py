@@ -29,7 +29,7 @@ _PASTED = str.maketrans(
 )
 # Read as arithmetic, 2020-03-15 would quietly be day 2002.
 _DATE = re.compile(r"(?<![\w.])(?:(?:19|20)\d\d([-/])\d\d?\1\d\d?|\d\d?([-/])\d\d?\2(?:19|20)\d\d)(?![\w.])")
-_ARITY = dict.fromkeys((*FUNCTIONS, "abs", "floor", "step", "contact", "total", "shared"), 1)
+_ARITY = dict.fromkeys((*FUNCTIONS, "abs", "floor", "step", "contact", "total", "shared", "whole"), 1)
 _ARITY |= {"incidence": 1, "chance": 1, "ramp": 2, "pulse": 2, "min": 2, "max": 2}
 _COMPARISONS = ("<", "<=", ">", ">=", "==", "!=")
 _NOT, _COMPARE, _SIGN = 3, 4, 7

@@ -2,7 +2,8 @@
 
 Leaves:    const, time, epoch, state, previous (a state at the last output time), parameter, size0, contact
 Operators: those in `OPERATIONS`, and `row` and `cell`, which look up a table
-Only in parsed text: name, incidence, and, or, not, step, ramp, pulse, contact_of, total_of, shared, chance
+Only in parsed text: name, incidence, and, or, not, step, ramp, pulse, contact_of, total_of, shared, chance,
+    whole
 
 Every traversal is iterative, since a sum of a thousand terms is a tree a thousand deep.
 """

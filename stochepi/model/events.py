@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple, TypedDict
 from stochepi.errors import StochepiError, shorten, suggestion
 from stochepi.expressions import schedules
 from stochepi.expressions.parser import parse, plain
-from stochepi.expressions.tree import TIME, ZERO, Expr, apply, is_true, parameter, substitute
+from stochepi.expressions.tree import TIME, ZERO, Expr, apply, is_true, parameter, rewrite, substitute
 from stochepi.model.event_expansion import expand_move, expand_settings
 from stochepi.model.expansion import parsed
 from stochepi.model.fields import at
@@ -43,6 +43,7 @@ class Move(NamedTuple):
 
     A move with `parts` has no ends of its own, and shares its amount among that many moves after it. If they
     have sources, the people are drawn at random from all of those together. If not, their amounts are shares.
+    `rounded` is the amount in whole people, if whole() makes that differ.
     """
 
     source: int | None
@@ -50,6 +51,10 @@ class Move(NamedTuple):
     amount: Expr
     by_chance: bool
     parts: int = 0
+    rounded: Expr | None = None
+
+    def rewritten(self, new: Callable[[Expr], Expr]) -> Move:
+        return self._replace(amount=new(self.amount), rounded=self.rounded and new(self.rounded))
 
 
 @dataclass(frozen=True)
@@ -79,6 +84,15 @@ class Event:
         return [*self.parameters.values(), *self.compartments.values(), *(m.amount for m in self.moves)]
 
     @property
+    def trees(self) -> list[Expr]:
+        """All that any method may work out for it."""
+        return [self.when, *self.formulas, *self.rounded]
+
+    @property
+    def rounded(self) -> list[Expr]:
+        return [move.rounded for move in self.moves if move.rounded]
+
+    @property
     def changes_counts(self) -> bool:
         return bool(self.compartments or self.moves)
 
@@ -88,7 +102,7 @@ class Event:
             when=new(self.when),
             parameters={name: new(expr) for name, expr in self.parameters.items()},
             compartments={index: new(expr) for index, expr in self.compartments.items()},
-            moves=tuple(move._replace(amount=new(move.amount)) for move in self.moves),
+            moves=tuple(move.rewritten(new) for move in self.moves),
         )
 
 
@@ -189,11 +203,20 @@ def _moves(
     if by_chance and not move.sources:
         raise StochepiError(f"chance() is each person's, and {shorten(text)} has no source. Give a number.")
     for cell in cells:
-        amount = read(cell.amount)
+        (real,), (rounded,) = rewrite([cell.amount], _not_rounded), rewrite([cell.amount], _to_nearest)
+        amount = read(real)
         if amount.op == "const" and not 0 <= amount.value <= (1 if by_chance else float("inf")):
             limit = "A chance is from 0 to 1, such as 0.4" if by_chance else "A number of people is 0 or more"
             raise StochepiError(f"{limit}, not {amount.value:g}, in {shorten(text)}.")
         source, target = (
             None if end is None else resolution.index[end] for end in (cell.source, cell.target)
         )
-        yield Move(source, target, amount, by_chance, cell.parts)
+        yield Move(source, target, amount, by_chance, cell.parts, None if rounded is real else read(rounded))
+
+
+def _not_rounded(node: Expr) -> Expr:
+    return node.args[0] if node.op == "whole" else node
+
+
+def _to_nearest(node: Expr) -> Expr:
+    return apply("floor", node.args[0] + 0.5) if node.op == "whole" else node

@@ -8,7 +8,7 @@ from stochepi.expressions.tree import COMPARISONS, Expr, walk
 from stochepi.model.label_binding import ENCLOSING, Binder, Names, outer_nodes
 
 # Functions for which sharing the result is sharing each argument.
-_TERMWISE = ("add", "sub", "neg", "min", "max", "floor", "abs")
+_TERMWISE = ("add", "sub", "neg", "min", "max", "floor", "whole", "abs")
 
 
 class _Reads(NamedTuple):

@@ -256,6 +256,8 @@ class Resolution:
                 raise StochepiError(
                     "chance() stands alone, as the amount of an event's move: 'S -> V : chance(0.4 * p)'."
                 )
+            case "whole", _:
+                raise StochepiError("whole() is for the amount of an event's move. Elsewhere, use floor().")
             case "not", (a,):
                 return tree.is_false(a)
             case "and" | "or", (a, b):

@@ -101,7 +101,7 @@ def isolation(model: Model, rates: Mapping[str, object]) -> Model:
     for name in (*copies, *parameters, *added):
         model._check_unused(name, "Give all the rates in one call, or rename it.")
     read = [*resolution.rates, *(resolution.meanings[name] for name in resolution.expansion.outputs)]
-    read += [expr for event in resolution.events for expr in (event.when, *event.formulas)]
+    read += [expr for event in resolution.events for expr in event.trees]
     copied = [key for key in model.transitions if f"{key}_isolated" in added]
     counts = {
         key: {resolution.counts[x] for x in resolution.expansion.transition_cells(key)} for key in copied

@@ -1,6 +1,6 @@
 """A vaccine rollout: a stratum for the vaccine, and a daily event that gives out the doses.
 
-An event, unlike a rate, gives the same number of doses by every method and never passes the uptake.
+An event, unlike a rate, gives the same number of doses by every method and stops at the uptake.
 """
 
 import datetime as dt
@@ -157,7 +157,8 @@ def _dose_moves(
                         f"The doses go by {stratum}, but {host} lacks that stratum. Give it to all hosts."
                     )
             uptake, everyone = (cell(x, None, labels) for x in (f"{name}_uptake", "N"))
-            room = f"{cell('N', NONE, labels)} - (1 - {uptake}) * {everyone}"
+            # A fraction of a person would be offered a dose every day, until it was rounded up.
+            room = f"{cell('N', NONE, labels)} - whole((1 - {uptake}) * {everyone})"
             if rollout.eligible != rollout.hosts:
                 room = f"min({room}, {' + '.join(cell(x, NONE, labels) for x in rollout.eligible)})"
             wanting.append(f"max({room}, 0)")

@@ -38,7 +38,8 @@ def whole_formulas(event: Event, hosts: Collection[int]) -> list[Expr]:
         if len(fractional.intersection(group)) > 1:
             counts |= _largest_remainders({index: settings[index] for index in group}, counts)
     asked, made = (total(apply("abs", x - state(i)) for i, x in new.items()) for new in (settings, counts))
-    return [*replace(event, compartments=counts).formulas, asked, made]
+    moves = tuple(move._replace(amount=move.rounded or move.amount) for move in event.moves)
+    return [*replace(event, compartments=counts, moves=moves).formulas, asked, made]
 
 
 def _largest_remainders(values: Mapping[int, Expr], nearest: Mapping[int, Expr]) -> dict[int, Expr]:

@@ -293,7 +293,7 @@ class Structure:
         self.dims = {name: dims for name, (dims, _) in cells.items()}
         self.columns = [Column(name, k, len(x)) for name, (_, x) in cells.items() for k in range(len(x))]
         observed = [tree for _, trees in cells.values() for tree in trees]
-        in_events = [expr for event in source.events for expr in (event.when, *event.formulas)]
+        in_events = [expr for event in source.events for expr in event.trees]
         roots = [scale, *observed, *rates, *in_events, *(weight for _, weight in source.weighted_terms)]
         roots += source.noise.values()
         terms = leaves(roots, "contact")
@@ -356,7 +356,7 @@ class Structure:
         """Free parameters that no rate, output, event or scale depends on."""
         source = self.resolution
         roots = [self.scale, *self.rates, *(source.meanings[name] for name in source.expansion.outputs)]
-        roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
+        roots += [expr for event in self.events for expr in event.trees]
         roots += [*self.noise.values(), *(weight for _, weight in source.weighted_terms)]
         roots += formulas_of(self._blocks(leaves(roots, "contact")))
         return self.free.keys() - set(leaves(roots, "parameter"))
@@ -365,7 +365,7 @@ class Structure:
     def cumulative(self) -> list[str]:
         """The transitions whose running counts are read, rather than their incidence alone."""
         roots = [self.scale, *self.rates, *self.observed]
-        roots += [expr for event in self.events for expr in (event.when, *event.formulas)]
+        roots += [expr for event in self.events for expr in event.trees]
         read = leaves(substitute(roots, {state(i) - previous(i): ZERO for i in self.marked}), "state")
         first = len(self.compartments)
         return [self.transitions[row] for place, row in enumerate(self.counted, first) if place in read]

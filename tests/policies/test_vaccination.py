@@ -196,3 +196,21 @@ def test_doses_by_node_are_changed_node_by_node_and_in_a_later_model():
     assert dosed(vaccination(QUIET, {7: 100}), initial=past, times=[1])[0].sum(axis=1) == pytest.approx(
         [110, 30]
     )
+
+
+@pytest.mark.parametrize("options", METHODS)
+def test_a_fraction_of_a_person_does_not_creep_past_the_uptake(options):
+    model = vaccination(QUIET, 7, priority="oldest", uptake=0.71)
+    ends = dosed(model, options, population=30, initial={"R": 0}, until=40)[-1]
+    wanted = 0.71 * np.array([9, 15, 6])
+    np.testing.assert_allclose(ends, wanted if options is None else wanted.round())
+
+
+def test_whole_rounds_only_the_amount_of_a_move():
+    model = QUIET.replace(
+        parameters={"k": 2.4}, events=[{"when": "t >= 1", "move": "S -> R : 10 * (k - whole(k))"}]
+    )
+    assert se.solve(model).total("R")[-1] == pytest.approx(100)
+    assert se.simulate(model, runs=5, seed=1).total("R")[:, -1].values.tolist() == [104] * 5
+    with pytest.raises(se.StochepiError, match="whole.. is for the amount of an event's move"):
+        QUIET.replace(outputs={"cases": "whole(I)"})

@@ -85,7 +85,7 @@ class Layout:
         fixed = _parts([*bounded, *untimed, *structure.observed], _VARYING | {"time"})
         # A timed event's condition is worked out only when its date comes, from the time that is held first.
         self.held = [*[EPOCH] * bool(agenda), *(node for node in fixed if node.args)]
-        settings = [expr for event in structure.events for expr in event.formulas]
+        settings = [expr for event in structure.events for expr in (*event.formulas, *event.rounded)]
         everything = [*bounded, *triggers, *structure.observed, *settings, *structure.switches]
         everything += [*structure.noise.values(), *mixing.fixed_sizes]
         self.inputs = [

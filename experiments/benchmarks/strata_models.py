@@ -51,7 +51,7 @@ def uk_layers(data: Path, ages: Sequence[int]) -> dict[str, FloatArray]:
     }
 
 
-def seir_by_age(data: Path, ages: Sequence[int], with_vaccine: bool = False) -> se.Model:
+def seir_by_age(data: Path, ages: Sequence[int], with_vaccine: bool = False, **outputs: str) -> se.Model:
     """R0 is that of the UK. Give `initial`, and a population other than the UK's, when it is run."""
     layers, sizes = uk_layers(data, ages), uk_sizes(data, ages)
     beta = R0 * GAMMA / np.abs(np.linalg.eigvals(np.sum(list(layers.values()), axis=0))).max()
@@ -74,6 +74,7 @@ def seir_by_age(data: Path, ages: Sequence[int], with_vaccine: bool = False) -> 
         strata=strata,
         parameters=parameters,
         transitions=transitions,
+        outputs=outputs,
     )
 
 
@@ -96,7 +97,7 @@ def costs(folder: str, ages: Sequence[int], method: str, days: int, output: str)
     run = se.solve if method == "ode" else partial(se.simulate, method=method, seed=1, workers=1)
     request: dict[str, Any] = {"population": districts_by_age(data, ages), "initial": {"I": {MUNICH: 100}}}
     began = time.perf_counter()
-    model = seir_by_age(data, ages, with_vaccine=True).replace(outputs={"new": output})
+    model = seir_by_age(data, ages, with_vaccine=True, new=output)
     run(model, until=1, **request)
     compiled = time.perf_counter()
     result = run(model, until=days, **request)

@@ -37,6 +37,7 @@ def likely_mistakes(problem: Problem) -> Iterator[str]:
     yield from _unread(problem)
     yield from found.messages
     yield from _idle_strata(problem)
+    yield from _uptakes_in_percent(problem)
     if isinstance(problem.population, ContactNetwork) and problem.carried is None:
         yield from unused_attributes(problem.model, problem.population)
     # Once for each declared transition, however many labels it has.
@@ -125,6 +126,16 @@ def _unread(problem: Problem) -> Iterator[str]:
             meant = nearest(name, [known for known in model.parameters if known not in unread])
             remedy = "Check its spelling." if meant is None else f"Did you mean {meant!r}?"
             yield f"The parameter {name}, which replace() added, has no effect: nothing reads it. {remedy}"
+
+
+def _uptakes_in_percent(problem: Problem) -> Iterator[str]:
+    """`policies.vaccination` checks its own argument, but the parameter can be changed afterwards."""
+    for stratum in problem.model._strata:
+        name = f"{stratum.name}_uptake"
+        if name in problem.model.parameters and f"{stratum.name}_last_day" in problem.values:
+            cells = problem.structure.resolution.expansion.cells_of(name)
+            if (most := max(np.max(problem.values.get(cell, 0)) for cell in cells)) > 1:
+                yield f"{name} is {most:g}, but it is a share from 0 to 1, such as 0.8. Doses will be lost."
 
 
 def _idle_strata(problem: Problem) -> Iterator[str]:

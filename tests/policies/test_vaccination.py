@@ -214,3 +214,10 @@ def test_whole_rounds_only_the_amount_of_a_move():
     assert se.simulate(model, runs=5, seed=1).total("R")[:, -1].values.tolist() == [104] * 5
     with pytest.raises(se.StochepiError, match="whole.. is for the amount of an event's move"):
         QUIET.replace(outputs={"cases": "whole(I)"})
+
+
+@pytest.mark.parametrize("key", ["vaccine_uptake", "vaccine_uptake[old]"])
+def test_an_uptake_later_given_in_percent_is_warned_of(key):
+    model = vaccination(QUIET, 70, priority="oldest", uptake=0.8)
+    with pytest.warns(se.StochepiWarning, match="vaccine_uptake is 80, but it is a share"):
+        se.solve(model, parameters={key: 80})

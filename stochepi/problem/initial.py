@@ -164,16 +164,16 @@ def place_entry(
     name, named = strata.select(key)
     counts = (value.values() if isinstance(value, dict) else [value]) if strata else ()
     binder = problem.structure.resolution.expansion.binder
-    read = {x for count in counts if isinstance(count, str) for x in strata_read(binder, parse(count))}
-    for count in [count for count in counts if isinstance(count, str)]:
+    formulas = {count: parse(count) for count in counts if isinstance(count, str)}
+    read = {x for formula in formulas.values() for x in strata_read(binder, formula)}
+    repeated = tuple(x for x in strata.of(name) if x in read and x not in named)
+    for count, formula in formulas.items():
         declared = problem.model._resolution.expansion.binder
-        for stratum in (
-            read.intersection(strata.of(name)) - named.keys() - strata_read(declared, parse(count))
-        ):
-            if "share" not in shared_out(binder, parse(count), stratum).kinds:
+        for stratum in set(repeated) - strata_read(declared, formula):
+            if "share" not in shared_out(binder, formula, stratum).kinds:
                 raise StochepiError(repeated_message(f"the count {count!r}"))
     found = []
-    for cell in strata.cells(tuple(x for x in strata.of(name) if x in read and x not in named)):
+    for cell in strata.cells(repeated):
         amount = _column(problem, key, value, bindings, whole, {**named, **cell})
         if isinstance(population, Metapopulation) and not isinstance(value, dict):
             amount = amount * (population.sizes != 0)

@@ -41,11 +41,12 @@ def likely_mistakes(problem: Problem) -> Iterator[str]:
     if isinstance(problem.population, ContactNetwork) and problem.carried is None:
         yield from unused_attributes(problem.model, problem.population)
     # Once for each declared transition, however many labels it has.
-    cells, told = list(problem.structure.resolution.expansion.transitions.values()), set()
+    cells, told = problem.structure.resolution.expansion.transitions, set()
     for suspect in found.mass_action:
-        for message in () if (name := cells[suspect.row].name) in told else suspect.forgotten_size(problem):
+        name = cells[problem.structure.transitions[suspect.row]].name
+        if name not in told and (messages := list(suspect.forgotten_size(problem))):
             told.add(name)
-            yield message
+            yield from messages
     for index, event in enumerate(problem.structure.events):
         if (
             event.table is not None
